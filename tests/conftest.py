@@ -1,0 +1,76 @@
+"""Brokers for the tests, and the rules of a run."""
+
+import os
+
+# Before numpy loads: the workers already use every core.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+from contextlib import closing
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from rcps_ops.brokers import ApacheKafka, EmbeddedBroker
+from tests.support.kafka import KafkaHelper
+from tests.support.needs import needs_java
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    max_examples=50,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+class NothingSkips:
+    """Fails a run in which any test or module was skipped."""
+
+    @pytest.hookimpl(trylast=True)
+    def pytest_sessionfinish(self, session):
+        reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+        if skipped := reporter.stats.get("skipped"):
+            reporter.write_line(f"\nWith CI=true nothing may skip, but {len(skipped)} did.")
+            if session.exitstatus == pytest.ExitCode.OK:
+                session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+def pytest_configure(config):
+    if os.environ.get("CI") == "true" and not hasattr(config, "workerinput"):
+        config.pluginmanager.register(NothingSkips())
+
+
+@pytest.fixture(scope="session")
+def apache_kafka():
+    """Apache Kafka, shared by a worker's tests. A test that stops a broker starts its own."""
+    needs_java()
+    with ApacheKafka() as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def broker(request):
+    """The broker that RCPS_OPS_TEST_BROKER names: `embedded` (default), `apache` or HOST:PORT."""
+    choice = os.environ.get("RCPS_OPS_TEST_BROKER") or "embedded"
+    if choice == "embedded":
+        with EmbeddedBroker() as running:
+            yield running
+    elif choice == "apache":
+        yield request.getfixturevalue("apache_kafka")
+    else:
+        yield SimpleNamespace(address=choice, properties={"bootstrap.servers": choice})
+
+
+@pytest.fixture
+def kafka(broker):
+    with closing(KafkaHelper(broker.properties)) as helper:
+        yield helper
+
+
+@pytest.fixture
+def real_kafka(apache_kafka):
+    with closing(KafkaHelper(apache_kafka.properties)) as helper:
+        yield helper

@@ -1,0 +1,45 @@
+"""Call these in a test or fixture. Each returns what was asked for, or skips with the reason."""
+
+import functools
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from rcps_ops.brokers.java import find_java
+from rcps_ops.errors import BrokerError
+
+CHECKOUT = Path(__file__).resolve().parents[2]
+
+
+def needs_program(name, variable=None):
+    """The path of a program on PATH, or of the one that an environment variable names."""
+    path = shutil.which(os.environ.get(variable or "") or name)
+    if path is None:
+        pytest.skip(f"needs {name} on PATH" + (f", or its path in {variable}" if variable else ""))
+    return path
+
+
+@functools.cache
+def needs_java():
+    """The path of a Java that can run Apache Kafka, if Maven is there too."""
+    needs_program("mvn")
+    try:
+        return find_java()
+    except BrokerError as error:
+        pytest.skip(str(error))
+
+
+def needs_torch():
+    return pytest.importorskip("torch", reason="needs the 'torch' extra")
+
+
+def shared_data(name):
+    """The arrays of ../shared/data/NAME.npz, by name."""
+    path = CHECKOUT.parent / "shared" / "data" / f"{name}.npz"
+    if not path.exists():
+        pytest.skip(f"needs the real scores in {path}")
+    with np.load(path) as arrays:
+        return dict(arrays)
