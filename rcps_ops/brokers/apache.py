@@ -14,6 +14,7 @@ from rcps_ops.errors import BrokerError
 
 # A small heap and only the quick compiler: start-up matters more here than peak speed.
 _JVM_OPTIONS = ("-Xms128m", "-Xmx768m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1")
+_LOG_LEVEL = "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"
 _TOOL_SECONDS = 180
 
 _SINGLE_NODE = {
@@ -72,7 +73,7 @@ class ApacheKafka(LocalBroker):
         return result.stdout
 
     def _java_command(self, *arguments: str) -> list[str]:
-        return [self._java, *_JVM_OPTIONS, "-cp", self.class_path, *arguments]
+        return [self._java, *_JVM_OPTIONS, _LOG_LEVEL, "-cp", self.class_path, *arguments]
 
     def _prepare(self) -> list[str]:
         storage = self.data_dir / "kafka"
@@ -88,7 +89,7 @@ class ApacheKafka(LocalBroker):
                 *("format", f"--cluster-id={cluster_id}", f"--config={config}"),
                 *self._format_arguments,
             )
-        return self._java_command("-Dlog4j2.level=WARN", "kafka.Kafka", str(config))
+        return self._java_command("kafka.Kafka", str(config))
 
     def _network(self) -> dict[str, str]:
         controller = f"{HOST}:{free_port()}"
