@@ -1,7 +1,7 @@
 """The `rcps-ops` command.
 
 Each module of `commands` is one subcommand. Its docstring is the help, and it defines
-`add_arguments(parser)` and `run(arguments)`. Heavy imports wait inside `run`, to keep `--help` quick.
+`add_arguments(parser)` and `run(arguments)`. Heavy imports wait inside `run`, for a quick `--help`.
 """
 
 import argparse

@@ -1,0 +1,9 @@
+"""Names for the kinds of numpy array that the package passes around."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Bools = NDArray[np.bool_]
+Keys = NDArray[np.uint64]

@@ -1,0 +1,20 @@
+"""Policies decide which labels to ask for."""
+
+from rcps_ops.calibration.policies.auto import Auto
+from rcps_ops.calibration.policies.base import Policy
+from rcps_ops.calibration.policies.baselines import LabelAll, Uniform
+from rcps_ops.errors import ConfigError
+from rcps_ops.risks.base import Risk
+
+POLICIES: dict[str, type[Policy]] = {policy.name: policy for policy in (Auto, LabelAll, Uniform)}
+_ALIASES = {"oblivious": "uniform"}
+
+
+def make_policy(name: str, risk: Risk, predictor: str | None = None) -> Policy:
+    """`predictor` names a user's own torch module, as `module:Class`."""
+    policy = POLICIES.get(_ALIASES.get(name, name))
+    if policy is None:
+        raise ConfigError(f"policy {name!r} is unknown: use one of {', '.join(POLICIES)}")
+    if predictor is not None:
+        raise ConfigError('predictor needs policy = "learned"')
+    return policy(risk)

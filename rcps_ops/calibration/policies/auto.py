@@ -1,0 +1,96 @@
+"""The default policy: spend where a label can still decide something."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from rcps_ops.arrays import Floats
+from rcps_ops.calibration.policies.base import Events, Outlook, Plan, Policy, stakes
+from rcps_ops.calibration.policies.recalibration import Recalibration
+from rcps_ops.risks.base import Risk
+
+OUTSIDE_SHARE = 0.02
+"""Of the budget, for events that matter only below the window, in case it is misplaced."""
+EVEN_SHARE = 0.75
+"""Of the budget, spread evenly in the window. It bounds what a misleading model can cost."""
+MOST_LEAN = 16
+"""The probability of asking rises to at most half this many times the floor."""
+
+
+class Auto(Policy):
+    """Spreads labels over the events that are live in the window, leaning toward uncertain ones."""
+
+    name = "auto"
+
+    def __init__(self, risk: Risk) -> None:
+        super().__init__(risk)
+        self._recalibration = Recalibration()
+        self._lean, self._focus = 0.0, 0
+
+    def plan(self, outlook: Outlook) -> Plan:
+        self._recalibration.fit()
+        window, budget = outlook.evidence.window, outlook.spendable
+        # One imagined live event keeps a sample that has none from promising too much.
+        edges = np.append(outlook.recent_edges, self.risk.top)
+        at_stake = stakes(self.risk, edges, window)
+        spreads = _spreads(self._recalibration.apply(np.append(outlook.recent_estimates, 0.5)))
+        live = float(np.mean(at_stake == at_stake[-1]))
+        least = budget * OUTSIDE_SHARE / max(1 - live, OUTSIDE_SHARE)
+        # While losses are rare the largest bet is the best, and it is the floor that caps it.
+        losses_are_rare = outlook.evidence.next_spread**2 < min(outlook.requests / 50, 16)
+        even = 1.0 if losses_are_rare else EVEN_SHARE
+
+        def plan_with(floor: float) -> Plan:
+            return Plan(window, outlook.evidence.focus, floor, min(least, floor))
+
+        kinds, shares = np.array([at_stake[-1], at_stake.min()]), np.array([live, 1 - live])
+        plan = plan_with(
+            _largest(lambda f: shares @ plan_with(f).floors(kinds) <= even * budget, budget / 4, 1)
+        )
+        floors, wishes = plan.floors(at_stake), stakes(self.risk, edges, plan.focus) * spreads
+        self._lean = _largest(
+            lambda lean: np.clip(lean * wishes, floors, 1).mean() <= budget,
+            budget / 4,
+            MOST_LEAN * plan.floor,
+        )
+        self._focus = plan.focus
+        return plan
+
+    def propose(self, events: Events) -> tuple[Floats, Floats]:
+        predictions = self._recalibration.apply(events.estimates)
+        return predictions, self._lean * stakes(self.risk, events.edges, self._focus) * _spreads(
+            predictions
+        )
+
+    def learn(self, events: Events, misses: Floats, probabilities: Floats) -> None:
+        live = events.stakes > 0
+        self._recalibration.count(events.estimates[live], misses[live])
+
+    def snapshot(self) -> dict[str, Any]:
+        learned = self._recalibration
+        return {
+            "counts": learned.counts.copy(),
+            "weights": learned.weights,
+            "lean": self._lean,
+            "focus": self._focus,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._recalibration.counts = state["counts"].copy()
+        self._recalibration.weights = state["weights"]
+        self._lean, self._focus = state["lean"], state["focus"]
+
+
+def _spreads(predictions: Floats) -> Floats:
+    return np.sqrt(predictions * (1 - predictions))
+
+
+def _largest(fits: Callable[[float], Any], low: float, high: float) -> float:
+    """The largest value in [low, high] that fits, to within half a percent."""
+    if fits(high):
+        return high
+    while high > 1.005 * low:
+        middle = (low * high) ** 0.5
+        low, high = (middle, high) if fits(middle) else (low, middle)
+    return low

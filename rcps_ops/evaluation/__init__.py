@@ -1,0 +1,1 @@
+"""Try the calibrator on labelled data, away from Kafka."""
