@@ -3,10 +3,14 @@
 from rcps_ops.calibration.policies.auto import Auto
 from rcps_ops.calibration.policies.base import Policy
 from rcps_ops.calibration.policies.baselines import LabelAll, Uniform
+from rcps_ops.calibration.policies.learned import Learned
+from rcps_ops.calibration.policies.pretrain import Pretrain
 from rcps_ops.errors import ConfigError
 from rcps_ops.risks.base import Risk
 
-POLICIES: dict[str, type[Policy]] = {policy.name: policy for policy in (Auto, LabelAll, Uniform)}
+POLICIES: dict[str, type[Policy]] = {
+    policy.name: policy for policy in (Auto, LabelAll, Uniform, Pretrain, Learned)
+}
 _ALIASES = {"oblivious": "uniform"}
 
 
@@ -15,6 +19,8 @@ def make_policy(name: str, risk: Risk, predictor: str | None = None) -> Policy:
     policy = POLICIES.get(_ALIASES.get(name, name))
     if policy is None:
         raise ConfigError(f"policy {name!r} is unknown: use one of {', '.join(POLICIES)}")
+    if policy is Learned:
+        return Learned(risk, predictor)
     if predictor is not None:
         raise ConfigError('predictor needs policy = "learned"')
     return policy(risk)

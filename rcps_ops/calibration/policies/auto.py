@@ -7,7 +7,7 @@ import numpy as np
 
 from rcps_ops.arrays import Floats
 from rcps_ops.calibration.policies.base import Events, Outlook, Plan, Policy, stakes
-from rcps_ops.calibration.policies.recalibration import Recalibration
+from rcps_ops.calibration.policies.recalibration import Recalibration, spreads
 from rcps_ops.risks.base import Risk
 
 OUTSIDE_SHARE = 0.02
@@ -34,7 +34,7 @@ class Auto(Policy):
         # One imagined live event keeps a sample that has none from promising too much.
         edges = np.append(outlook.recent_edges, self.risk.top)
         at_stake = stakes(self.risk, edges, window)
-        spreads = _spreads(self._recalibration.apply(np.append(outlook.recent_estimates, 0.5)))
+        predictions = self._recalibration.apply(np.append(outlook.recent_estimates, 0.5))
         live = float(np.mean(at_stake == at_stake[-1]))
         least = budget * OUTSIDE_SHARE / max(1 - live, OUTSIDE_SHARE)
         # While losses are rare the largest bet is the best, and it is the floor that caps it.
@@ -48,7 +48,8 @@ class Auto(Policy):
         plan = plan_with(
             _largest(lambda f: shares @ plan_with(f).floors(kinds) <= even * budget, budget / 4, 1)
         )
-        floors, wishes = plan.floors(at_stake), stakes(self.risk, edges, plan.focus) * spreads
+        floors = plan.floors(at_stake)
+        wishes = stakes(self.risk, edges, plan.focus) * spreads(predictions)
         self._lean = _largest(
             lambda lean: np.clip(lean * wishes, floors, 1).mean() <= budget,
             budget / 4,
@@ -59,9 +60,8 @@ class Auto(Policy):
 
     def propose(self, events: Events) -> tuple[Floats, Floats]:
         predictions = self._recalibration.apply(events.estimates)
-        return predictions, self._lean * stakes(self.risk, events.edges, self._focus) * _spreads(
-            predictions
-        )
+        at_stake = stakes(self.risk, events.edges, self._focus)
+        return predictions, self._lean * at_stake * spreads(predictions)
 
     def learn(self, events: Events, misses: Floats, probabilities: Floats) -> None:
         live = events.stakes > 0
@@ -80,10 +80,6 @@ class Auto(Policy):
         self._recalibration.counts = state["counts"].copy()
         self._recalibration.weights = state["weights"]
         self._lean, self._focus = state["lean"], state["focus"]
-
-
-def _spreads(predictions: Floats) -> Floats:
-    return np.sqrt(predictions * (1 - predictions))
 
 
 def _largest(fits: Callable[[float], Any], low: float, high: float) -> float:

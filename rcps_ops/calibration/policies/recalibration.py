@@ -11,10 +11,15 @@ _IDENTITY = np.array([0.0, 1.0])
 _PRIOR_PRECISION = np.diag([1.0, 4.0])
 
 
-def _log_odds(estimates: Floats) -> Floats:
+def log_odds(estimates: Floats) -> Floats:
     least = 1 / (1 + np.exp(_LARGEST_LOG_ODDS))
     estimates = np.clip(estimates, least, 1 - least)
     return np.log(estimates / (1 - estimates))
+
+
+def spreads(predictions: Floats) -> Floats:
+    """The standard deviation of a miss that is 0 or 1. No other miss has a larger one."""
+    return np.sqrt(predictions * (1 - predictions))
 
 
 class Recalibration:
@@ -25,7 +30,7 @@ class Recalibration:
         self.weights = _IDENTITY
 
     def count(self, estimates: Floats, misses: Floats) -> None:
-        odds = _log_odds(estimates)
+        odds = log_odds(estimates)
         bins = np.clip(((odds / _LARGEST_LOG_ODDS + 1) * _BINS / 2).astype(np.intp), 0, _BINS - 1)
         for row, values in enumerate((None, odds, misses)):
             self.counts[row] += np.bincount(bins, values, _BINS)
@@ -45,4 +50,4 @@ class Recalibration:
                 break
 
     def apply(self, estimates: Floats) -> Floats:
-        return sigmoid(self.weights[0] + self.weights[1] * _log_odds(estimates))
+        return sigmoid(self.weights[0] + self.weights[1] * log_odds(estimates))

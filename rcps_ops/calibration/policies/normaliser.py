@@ -1,0 +1,60 @@
+"""The paper's labelling policy q = σ̂ / exp(c), with c learned in a Lagrangian game."""
+
+import numpy as np
+
+from rcps_ops.arrays import Floats
+from rcps_ops.calibration.policies.base import Outlook, Plan
+from rcps_ops.calibration.policies.cocob import Cocob
+
+_FLOOR_SHARE = 0.5
+"""Of the budget, spread over all events. The floor caps the bet, so a low one wastes labels."""
+_MOST_LEAN = 64.0
+"""q stays under this many times σ̂ × budget, in case the sample has missed the uncertain events."""
+_ROUNDS = 48
+_TOLERANCE = 0.005
+
+
+def paper_plan(outlook: Outlook) -> Plan:
+    """One floor for every event, and σ̂ taken at the next threshold to be certified."""
+    floor = _FLOOR_SHARE * outlook.spendable
+    return Plan(window=0, focus=max(outlook.certified - 1, 0), floor=floor, least=floor)
+
+
+class Normaliser:
+    """Plays max over c, min over ν, of −c − ν·(E q − B).
+
+    c steps by COCOB. ν plays its best response, regularised toward 1/B, where the game comes to
+    rest: ν = E q / B². The unregularised response jumps between 0 and ∞, and c would never settle.
+    c is measured against the budget, so that it need not be learned again when that changes.
+    """
+
+    def __init__(self) -> None:
+        self._player = Cocob(np.array([-1.0]), caution=4)
+        self._lean = 0.0
+
+    def play(self, budget: float, spreads: Floats, floors: Floats, shares: Floats) -> None:
+        """Play on a sample of events, each of which stands for its share of the stream."""
+
+        def spending(lean: float) -> float:
+            return float(shares @ np.clip(lean * spreads, floors, 1))
+
+        # With too little to spend on there is no rest point, and c would run off.
+        self._lean = _MOST_LEAN * budget
+        if spending(self._lean) <= budget:
+            return
+        for _ in range(_ROUNDS):
+            self._lean = budget * np.exp(min(-self._player.weights[0], np.log(_MOST_LEAN))).item()
+            spent = spending(self._lean)
+            if abs(spent / budget - 1) <= _TOLERANCE:
+                return
+            multiplier = spent / budget**2
+            self._player.step(np.array([max(1 - multiplier * spent, -1.0)]))
+
+    def probabilities(self, spreads: Floats) -> Floats:
+        return self._lean * spreads
+
+    def snapshot(self) -> dict[str, Floats | float]:
+        return {"player": self._player.state.copy(), "lean": self._lean}
+
+    def restore(self, state: dict[str, Floats | float]) -> None:
+        self._player.state, self._lean = np.array(state["player"]), float(state["lean"])
