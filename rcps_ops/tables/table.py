@@ -1,0 +1,79 @@
+"""A file's columns, with the place of each row for error messages."""
+
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rcps_ops.errors import RcpsOpsError
+
+Cells = Sequence[Any] | np.ndarray[Any, Any]
+"""One entry a row: trimmed text from a CSV file, and the stored values from other formats."""
+
+
+class TableError(RcpsOpsError):
+    """A file cannot be read, or could be read in more than one way."""
+
+
+def plain_name(name: str) -> str:
+    """A name without its case and spacing.
+
+    >>> plain_name(" Event-ID "), plain_name("P(Cat)")
+    ('event_id', 'p_cat')
+    """
+    folded = unicodedata.normalize("NFKC", name).casefold()
+    return re.sub(r"[\s_\-.:*()\[\]\ufeff\u200b]+", "_", folded).strip("_")
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(repr(name[:40]) for name in names[:most]) + rest
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    header: list[str]
+    columns: list[Cells]
+    row_numbers: Sequence[int]
+    """Where each row stands in the file, from 1, as a spreadsheet or an editor counts."""
+    delimiter: str | None = None
+    notes: list[str] = field(default_factory=list)
+    """What was assumed or left out in reading, for the user to see."""
+    arrays: dict[str, np.ndarray[Any, Any]] = field(default_factory=dict)
+    """Every array of an `.npz` file, also those that are not one entry a row."""
+
+    def __len__(self) -> int:
+        return len(self.row_numbers)
+
+    def rows(self) -> Iterator[tuple[int, tuple[Any, ...]]]:
+        """Each row's number, and its cells in the order of the header."""
+        return zip(self.row_numbers, zip(*self.columns, strict=True), strict=True)
+
+    def find(self, *names: str) -> int | None:
+        """The position of the column with the first of these names that the table has."""
+        plain = [plain_name(title).replace("_", "") for title in self.header]
+        for name in names:
+            wanted = plain_name(name).replace("_", "")
+            found = [at for at, title in enumerate(plain) if title == wanted]
+            if len(found) > 1:
+                raise self.error(f"{len(found)} columns are named {name!r}: rename all but one")
+            if found:
+                return found[0]
+        return None
+
+    def error(self, reason: str, row: int | None = None, column: int | None = None) -> TableError:
+        """An error that names its place. `row` and `column` are positions in this table."""
+        place = [str(self.path)]
+        if row is not None:
+            place.append(f"row {self.row_numbers[row]}")
+        if column is not None:
+            place.append(f"column {self.header[column]!r}")
+        return TableError(f"{', '.join(place)}: {reason}")
+
+    def lacks(self, what: str, advice: str) -> TableError:
+        return self.error(f"there is no {what}. The columns are {listed(self.header)}. {advice}")
