@@ -144,10 +144,8 @@ def set_labels(table: Table, column: int, outputs: Outputs) -> Items:
     read_class = _class_reader(outputs, strangers)
 
     def split(value: Any) -> list[Any]:
-        if value == "":
-            return []
-        if isinstance(value, str) and value in (outputs.classes or ()):
-            return [value]
+        if isinstance(value, str) and (not value or value in (outputs.classes or ())):
+            return [value] if value else []
         if cells.is_missing(value):
             raise ValueError(f"{_NO_LABEL}. For an item with no true label, write []")
         if not cells.is_nested(value):
