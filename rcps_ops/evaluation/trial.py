@@ -1,5 +1,6 @@
 """Feed one calibrator from a labelled data set, with a simulated annotator."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,11 @@ import numpy as np
 from rcps_ops.arrays import Floats, Ints
 from rcps_ops.calibration.calibrator import Calibrator
 from rcps_ops.risks.base import Items
+
+_LARGEST_BATCH = 20_000
+_PATIENCE = 50
+"""A trial gives up after this many times the events that its labels need at the budget."""
+_MOST_EVENTS = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -20,12 +26,43 @@ class Dataset:
 
 @dataclass(frozen=True)
 class Step:
-    """Where a trial stands after a batch. `labels` counts every request, answered or not."""
+    """Where a trial stands after a batch. Counts run on through every generation."""
 
     events: int
     labels: int
+    """Every request, answered or not."""
     threshold: float
     generation: int
+    lost: int = 0
+    passed_over: int = 0
+    """Rows that came while too many requests were open. They are not among `events`."""
+
+
+class Annotator:
+    """Answers after a random number of events, `delay` on average, and gives up on a share."""
+
+    def __init__(self, delay: float = 0, loss: float = 0, seed: Any = 0) -> None:
+        self._delay, self._loss, self._rng = delay, loss, np.random.default_rng(seed)
+        self._open = np.empty(0, [("id", np.int64), ("row", np.intp), ("due", np.float64)])
+        self.lost = 0
+
+    def ask(self, ids: list[int], rows: Ints, times: Ints) -> None:
+        asked = np.empty(len(ids), self._open.dtype)
+        asked["id"], asked["row"] = ids, rows
+        asked["due"] = times + self._rng.exponential(self._delay, len(ids))
+        self._open = np.concatenate([self._open, asked])
+
+    def answer(self, labels: Items, now: float) -> tuple[list[int], list[Any]]:
+        """The ids and labels that are due by `now`."""
+        is_due = self._open["due"] <= now
+        due, self._open = self._open[is_due], self._open[~is_due]
+        is_lost = self._rng.random(len(due)) < self._loss
+        self.lost += int(is_lost.sum())
+        answers = zip(due["row"].tolist(), is_lost.tolist(), strict=True)
+        return due["id"].tolist(), [None if lost else labels[row] for row, lost in answers]
+
+    def __len__(self) -> int:
+        return len(self._open)
 
 
 def _take(column: Items, rows: Ints) -> Any:
@@ -37,23 +74,54 @@ def run_trial(
     data: Dataset,
     draw: Callable[[int], Ints],
     stops: list[int],
+    annotator: Annotator | None = None,
 ) -> Iterator[Step]:
     """Run until the last of `stops` labels are spent, or `draw(n)` gives no more rows.
 
-    There is a step at exactly each of `stops`, and others between.
+    There is a step at exactly each of `stops`, and others between. If labels are still due at
+    the end, one more step waits for them. A policy that asks for next to nothing ends short.
     """
-    spent = 0
+    annotator = Annotator() if annotator is None else annotator
+    patience = _PATIENCE * max(stops, default=0) / calibrator.budget
+    most_events = min(patience, max(_MOST_EVENTS, len(data.items)))
+    waiting = np.empty(0, np.intp)
+    clock = spent = passed_over = 0
+
+    def settle(now: float) -> Step:
+        calibrator.settle(*annotator.answer(data.labels, now))
+        return Step(
+            clock - passed_over,
+            spent,
+            calibrator.threshold,
+            calibrator.generation,
+            annotator.lost,
+            passed_over,
+        )
+
     for stop in stops:
-        while spent < stop:
-            rows = draw(min(int(max(20, spent / 16) / calibrator.budget), 20_000))
+        while spent < stop and clock < most_events:
+            wanted = min(max(20, spent // 16), 250, stop - spent)
+            rate = max(calibrator.budget, spent / max(clock, 1))
+            size = min(math.ceil(max(wanted, 20) / rate), _LARGEST_BATCH)
+            if len(waiting) < size:
+                waiting = np.concatenate([waiting, draw(size - len(waiting))])
+            rows = waiting[:size]
             if not len(rows):
-                return
-            features = None if data.features is None else data.features[rows]
+                break
+            skipped_before = calibrator.progress.skipped
             requests = calibrator.observe(
-                _take(data.items, rows), features=features, max_requests=stop - spent
+                _take(data.items, rows),
+                features=None if data.features is None else data.features[rows],
+                max_requests=wanted,
             )
-            calibrator.settle(requests.ids, _take(data.labels, rows[requests.rows]))
-            spent += len(requests.ids)
-            yield Step(
-                calibrator.progress.events, spent, calibrator.threshold, calibrator.generation
-            )
+            skipped = calibrator.progress.skipped - skipped_before
+            # Rows cut off by our own limit come again. Those cut off by `max_pending` are gone,
+            # as in the service.
+            is_our_limit = len(requests.ids) == wanted
+            taken = len(rows) - skipped if is_our_limit else len(rows)
+            passed_over += 0 if is_our_limit else skipped
+            annotator.ask(requests.ids, rows[requests.rows], clock + requests.rows)
+            waiting, clock, spent = waiting[taken:], clock + taken, spent + len(requests.ids)
+            yield settle(clock)
+    if len(annotator):
+        yield settle(math.inf)
