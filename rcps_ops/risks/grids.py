@@ -29,10 +29,13 @@ def _shared(values: Floats) -> Floats:
 
 @cache
 def probabilities(size: int = 2000) -> Floats:
-    """About `size` rising points from 0 to 1: half evenly spaced, half crowding the two ends."""
+    """About `size` rising points from 0 to 1: evenly spaced, and closer toward the two ends."""
     _check(size)
-    even = np.arange(size // 2 + 1) / (size // 2)
-    tail = _rounded(np.geomspace(1e-10, 0.1, size // 4), 5)
+    steps = size // 2
+    even = np.arange(steps + 1) / steps
+    halves, quarters = np.arange(steps // 5) / (2 * steps), np.arange(steps // 5) / (4 * steps)
+    ratios = _rounded(np.geomspace(1e-10, min(10 / steps, 0.1), size // 4), 5)
+    tail = np.concatenate([ratios, quarters, halves])
     return _shared(np.unique(np.round(np.concatenate([even, tail, 1 - tail]), 15)))
 
 
