@@ -5,18 +5,22 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rcps_ops.calibration.calibrator import Calibrator
+    from rcps_ops.config.loading import load_config
     from rcps_ops.errors import RcpsOpsError
     from rcps_ops.risks import make_risk
     from rcps_ops.risks.custom import CustomRisk
 
 __version__ = "0.1.0"
-__all__ = ["Calibrator", "CustomRisk", "RcpsOpsError", "make_risk"]
+__all__ = ["Calibrator", "CustomRisk", "RcpsOpsError", "load_config", "make_risk"]
 
 # Loaded on first use, so that a serving process or `--help` pays only for what it needs.
 _HOMES = {
     "Calibrator": "calibration.calibrator",
     "CustomRisk": "risks.custom",
     "RcpsOpsError": "errors",
+    "EventPublisher": "serving",
+    "ThresholdSubscriber": "serving",
+    "load_config": "config.loading",
     "make_risk": "risks",
 }
 

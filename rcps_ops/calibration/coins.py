@@ -43,4 +43,5 @@ class Coin:
         self._salt = np.uint64(xxh3_64_intdigest(str(seed).encode()))
 
     def toss(self, keys: Keys) -> Floats:
-        return (_scramble(_scramble(keys) ^ self._salt) >> np.uint64(11)) * 2.0**-53
+        bits = _scramble(_scramble(keys) ^ self._salt) >> np.uint64(11)
+        return bits.astype(np.float64) * 2.0**-53

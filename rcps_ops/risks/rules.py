@@ -11,7 +11,7 @@ from rcps_ops.arrays import Bools, Floats, Ints
 
 
 def sigmoid(logits: Floats) -> Floats:
-    return 0.5 + 0.5 * np.tanh(0.5 * logits)
+    return 0.5 + 0.5 * np.tanh(0.5 * logits)  # type: ignore[no-any-return]
 
 
 def softmax(logits: Floats) -> Floats:

@@ -1,0 +1,7 @@
+"""The `[formats]` section."""
+
+from rcps_ops.config.values import Section
+
+
+class Formats(Section):
+    pass

@@ -1,0 +1,105 @@
+"""Read a configuration file, and say what is wrong with it by key."""
+
+import codecs
+import difflib
+import os
+import re
+import tomllib
+import typing
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from rcps_ops.config import Config
+from rcps_ops.errors import ConfigError
+
+_VARIABLE = re.compile(r"\$(\$?)\{(\w+)\}")
+
+
+def load_config(path: str | os.PathLike[str]) -> Config:
+    """Read a TOML file. `${VAR}` reads the environment; `state.dir` is relative to the file."""
+    path = Path(path)
+    try:
+        config = Config.model_validate(_expanded(tomllib.loads(_read_text(path)), ""))
+    except OSError as error:
+        raise ConfigError(
+            f"cannot read {path}: {error.strerror}. `rcps-ops init` writes a configuration"
+        ) from None
+    except ValidationError as error:
+        # A union complains once for each branch.
+        problems = {_place(problem): _mend(problem) for problem in reversed(error.errors())}
+        lines = [f"{key}: {mend}" if key else mend for key, mend in reversed(problems.items())]
+        raise ConfigError(f"{path}: " + "\n  ".join(lines)) from None
+    except tomllib.TOMLDecodeError as error:
+        raise ConfigError(f"{path} is not valid TOML: {error}") from None
+    except ConfigError as error:
+        raise ConfigError(f"{path}: {error}") from None
+    directory = path.absolute().parent / config.state.dir.expanduser()
+    return config.model_copy(update={"state": config.state.model_copy(update={"dir": directory})})
+
+
+def _read_text(path: Path) -> str:
+    raw = path.read_bytes()
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return raw.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise ConfigError(f"line {line} is not UTF-8: save the file as UTF-8") from None
+
+
+def _expanded(value: Any, key: str) -> Any:
+    def look_up(match: re.Match[str]) -> str:
+        if match[1]:
+            return match[0][1:]
+        if match[2] not in os.environ:
+            raise ConfigError(f"{key} reads the environment variable {match[2]}: set it")
+        return os.environ[match[2]]
+
+    if isinstance(value, dict):
+        return {name: _expanded(item, f"{key}.{name}".lstrip(".")) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_expanded(item, key) for item in value]
+    return _VARIABLE.sub(look_up, value) if isinstance(value, str) else value
+
+
+def _follow(location: tuple[int | str, ...]) -> tuple[list[str], list[str]]:
+    """The part of a location that is the user's keys, and the keys allowed beside the last."""
+    kind: Any = Config
+    keys: list[str] = []
+    allowed: list[str] = []
+    for part in map(str, location):
+        options = [kind, *typing.get_args(kind)]
+        sections = [
+            each for each in options if isinstance(each, type) and issubclass(each, BaseModel)
+        ]
+        if typing.get_origin(kind) in (dict, list):
+            kind = typing.get_args(kind)[-1]
+        elif sections:
+            fields = sections[0].model_fields
+            allowed, kind = list(fields), fields[part].annotation if part in fields else None
+        else:
+            break
+        keys.append(part)
+    return keys, allowed
+
+
+def _place(problem: ErrorDetails) -> str:
+    return ".".join(_follow(problem["loc"])[0])
+
+
+def _mend(problem: ErrorDetails) -> str:
+    if problem["type"] == "missing":
+        return "this is required: add it"
+    if problem["type"] == "extra_forbidden":
+        keys, allowed = _follow(problem["loc"])
+        if close := difflib.get_close_matches(keys[-1].lower(), allowed, 1):
+            return f"unknown key: did you mean {close[0]}?"
+        if keys[0] == "models" and isinstance(problem["input"], dict):
+            return f'unknown key: put a name with a dot in quotes, [models."{".".join(keys[1:])}"]'
+        return f"unknown key: the keys here are {', '.join(allowed)}"
+    if problem["type"] == "string_pattern_mismatch" and "topic" in _place(problem):
+        return "a topic's name has only letters, digits, dots, hyphens and underscores"
+    return problem["msg"].removeprefix("Value error, ").replace("Input should", "this should")

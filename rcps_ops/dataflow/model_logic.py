@@ -1,0 +1,104 @@
+"""Run one desk under Bytewax: its clock, its checkpoints and its wake-ups."""
+
+import math
+import time
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from typing import Any
+
+from bytewax.operators import StatefulBatchLogic
+
+from rcps_ops.calibration.durable import Seal
+from rcps_ops.config.models import ModelConfig, find_model
+from rcps_ops.dataflow.host import Host
+from rcps_ops.desk.desk import Desk, Output
+from rcps_ops.desk.inbox import EventBatch, LabelsReadTo, Reset
+from rcps_ops.desk.snapshots import Snapshot, pack, unpack
+from rcps_ops.desk.succession import catch_up
+from rcps_ops.messages import split_key
+
+_RECHECK_SECONDS = 0.25
+
+
+class ModelLogic(StatefulBatchLogic[tuple[str, Any], Output, Snapshot | None]):
+    """Bytewax does not say when a checkpoint is durable, but its sources wait for it. So the last
+    one is durable once more input arrives, or once the next is taken."""
+
+    def __init__(
+        self, models: Mapping[str, ModelConfig], host: Host, snapshot: Snapshot | None
+    ) -> None:
+        self._models, self._host = models, host
+        self._desk: Desk | None = None
+        # A model that has left the configuration keeps its state, in case it returns.
+        self._dormant = snapshot
+        self._sealed: Seal | None = None
+        self._durable: Seal | None = None
+        if snapshot:
+            state = unpack(snapshot)
+            self._open(state["key"], state)
+
+    def _open(self, key: str, state: dict[str, Any] | None) -> None:
+        model = find_model(self._models, split_key(key)[0])
+        if model is None:
+            return
+        host = self._host
+        desk = self._desk = Desk(key, model, host.limits, state)
+        self._dormant = None
+        if published := host.published.get(key):
+            catch_up(desk.calibrator, model, published, state_was_lost=host.state_is_new)
+            desk.mark_announced(published)
+        if state:
+            self._durable = desk.calibrator.seal()
+            host.reports[key] = desk.report(time.time())
+
+    def _finish(self, outputs: list[Output]) -> tuple[list[Output], bool]:
+        if self._desk:
+            if self._durable:
+                self._desk.calibrator.release(self._durable)
+                self._durable = None
+            outputs += self._desk.announce(time.time())
+        return outputs, self.RETAIN
+
+    def on_batch(self, values: list[tuple[str, Any]]) -> tuple[list[Output], bool]:
+        if not self._desk and not self._dormant:
+            self._open(values[0][0], None)
+        if not (desk := self._desk):
+            return [], self.RETAIN
+        self._durable, self._sealed = self._sealed or self._durable, None
+        outputs, now = self._finish([])[0], time.time()
+        for _, value in values:
+            if isinstance(value, EventBatch):
+                outputs += desk.take_events(value, now)
+            elif isinstance(value, LabelsReadTo):
+                desk.expire(value.time)
+            elif isinstance(value, Reset):
+                desk.reset(value.generation)
+            else:
+                outputs += desk.take_labels(value, now)
+        return self._finish(outputs)
+
+    def on_notify(self) -> tuple[list[Output], bool]:
+        if self._desk and not self._host.reads_kafka:
+            self._desk.expire(time.time())
+        return self._finish([])
+
+    def on_eof(self) -> tuple[list[Output], bool]:
+        if self._desk and not self._host.reads_kafka:
+            self._durable = self._desk.calibrator.seal()  # finite input: no later chance to tell
+        return self._finish([])
+
+    def notify_at(self) -> datetime | None:
+        if not self._desk:
+            return None
+        calibrator = self._desk.calibrator
+        due = math.inf if self._host.reads_kafka else calibrator.next_deadline
+        if self._durable or calibrator.holds_back_evidence:
+            due = min(due, time.time() + _RECHECK_SECONDS)
+        return None if due == math.inf else datetime.fromtimestamp(due, UTC)
+
+    def snapshot(self) -> Snapshot | None:
+        if not (desk := self._desk):
+            return self._dormant
+        self._durable, self._sealed = self._sealed or self._durable, desk.calibrator.seal()
+        self._host.reports[desk.key] = desk.report(time.time())
+        return pack(desk.snapshot())

@@ -1,0 +1,77 @@
+"""What reaches a desk."""
+
+from base64 import b64encode
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from confluent_kafka import Message
+
+from rcps_ops.messages import DeadLetter
+from rcps_ops.messages.decoding import Event
+from rcps_ops.risks.base import Items
+
+
+class Origin(NamedTuple):
+    """Where a message came from, and what it said."""
+
+    topic: str | None
+    partition: int | None
+    offset: int | None
+    key: bytes | None
+    value: bytes
+
+    @classmethod
+    def of(cls, record: Message) -> "Origin":
+        place = (record.topic(), record.partition(), record.offset())
+        return cls(*(place if place[0] else (None,) * 3), record.key(), record.value() or b"")
+
+    def refused(self, reason: str, room: int) -> DeadLetter:
+        """A dead letter of about `room` bytes at most."""
+        key, value = self.key and self.key[:512], self.value[: max(room * 3 // 4 - 1024, 0)]
+        return DeadLetter(
+            topic=self.topic,
+            partition=self.partition,
+            offset=self.offset,
+            reason=reason[:500].encode(errors="replace").decode(),
+            key_base64=None if key is None else b64encode(key).decode(),
+            value_base64=b64encode(value).decode(),
+            truncated=(key, value) != (self.key, self.value),
+        )
+
+
+@dataclass
+class EventBatch:
+    """Checked events of one model and version. `items` is what its risk reads."""
+
+    items: Items
+    events: Sequence[Event]
+    records: Sequence[Message]
+
+    def take(self, rows: list[int]) -> "EventBatch":
+        return EventBatch(
+            [self.items[row] for row in rows],
+            [self.events[row] for row in rows],
+            [self.records[row] for row in rows],
+        )
+
+
+class Answer(NamedTuple):
+    event_id: str
+    label: Any
+    origin: Origin
+
+
+@dataclass(frozen=True)
+class LabelsReadTo:
+    """Every label written before this Unix time has been handled."""
+
+    time: float
+
+
+@dataclass(frozen=True)
+class Reset:
+    """Ends this generation. Naming it makes a replayed reset harmless."""
+
+    key: str
+    generation: int

@@ -1,0 +1,1 @@
+"""Kafka clients and topics, with no Bytewax in them."""

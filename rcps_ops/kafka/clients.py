@@ -1,0 +1,98 @@
+"""Build clients from the user's properties, with the settings that our guarantees need."""
+
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka.admin import AdminClient
+
+from rcps_ops.errors import ConfigError
+
+Properties = Mapping[str, Any]
+_Client = TypeVar("_Client")
+
+# librdkafka repeats itself on every retry. Its errors reach users through `Trouble` instead.
+_client_log = logging.getLogger("rcps_ops.librdkafka")
+_client_log.addHandler(logging.NullHandler())
+
+
+class Trouble:
+    """A client's `error_cb`: remembers the most telling error, to explain a later time-out."""
+
+    def __init__(self) -> None:
+        self.error: KafkaError | None = None
+
+    def __call__(self, error: KafkaError) -> None:
+        if self.error is None or not (
+            self.is_refusal or error.code() == KafkaError._ALL_BROKERS_DOWN
+        ):
+            self.error = error
+
+    @property
+    def is_refusal(self) -> bool:
+        """Whether the credentials or the certificate were refused, which waiting will not mend."""
+        if self.error is None:
+            return False
+        text = self.error.str()
+        return (
+            self.error.code() == KafkaError._AUTHENTICATION or "certificate verify failed" in text
+        )
+
+    def explain(self) -> str:
+        if self.error is None:
+            return "no broker answered. Check bootstrap.servers and security.protocol"
+        if self.error.code() == KafkaError._AUTHENTICATION:
+            mend = "authentication failed: check sasl.username, sasl.password and sasl.mechanism"
+        elif self.error.code() == KafkaError._SSL:
+            mend = (
+                "TLS failed: check that ssl.ca.location signed the broker's certificate, "
+                "and that the certificate names this host"
+            )
+        else:
+            mend = "check that a broker runs there, and that security.protocol matches it"
+        return f"{mend} ({self.error.str()})"
+
+
+def _build(kind: Callable[[dict[str, Any]], _Client], properties: Properties) -> _Client:
+    logging_options = {"logger": _client_log, "log_level": 7 if "debug" in properties else 2}
+    try:
+        return kind({"client.id": "rcps-ops", **logging_options, **properties})
+    except KafkaException as error:
+        raise ConfigError(f"kafka: {error.args[0].str()}") from None
+
+
+def make_admin(properties: Properties, trouble: Trouble) -> AdminClient:
+    fixed = {"allow.auto.create.topics": False, "error_cb": trouble}
+    return _build(AdminClient, {"reconnect.backoff.max.ms": 1000, **properties, **fixed})
+
+
+def make_consumer(properties: Properties, **fixed: Any) -> Consumer:
+    """A consumer for `assign`. In `fixed`, underscores stand for dots, except in callbacks."""
+    defaults = {
+        "group.id": "rcps-ops",
+        "isolation.level": "read_committed",
+        "fetch.queue.backoff.ms": 10,
+        "fetch.wait.max.ms": 250,
+        "queued.max.messages.kbytes": 16_384,
+        "reconnect.backoff.max.ms": 1000,
+    }
+    required = {
+        "enable.auto.commit": False,
+        "auto.offset.reset": "error",
+        "allow.auto.create.topics": False,
+    }
+    named = {key if callable(on) else key.replace("_", "."): on for key, on in fixed.items()}
+    return _build(Consumer, {**defaults, **properties, **required, **named})
+
+
+def make_producer(properties: Properties, trouble: Trouble, timeout: float = 300) -> Producer:
+    """An ordered, acknowledged producer that partitions keys as the Java client does."""
+    defaults = {
+        "partitioner": "murmur2_random",
+        "linger.ms": 2,
+        "message.timeout.ms": min(int(timeout * 1000), 2**31 - 1),
+        "reconnect.backoff.max.ms": 1000,
+    }
+    fixed = {"enable.idempotence": True, "acks": "all", "error_cb": trouble}
+    return _build(Producer, {**defaults, **properties, **fixed})

@@ -1,0 +1,1 @@
+"""The service as a process: its state directory, signals and log."""
