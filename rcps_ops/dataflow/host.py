@@ -15,6 +15,8 @@ class Host:
     published: dict[str, ThresholdUpdate] = field(default_factory=dict)
     """The last message for each key on the thresholds topic, at start."""
     state_is_new: bool = False
+    state_created_at: float = 0.0
+    """Thresholds published before this Unix time came from a state that has been lost."""
     reads_kafka: bool = False
     """If so, the labels source says when deadlines pass, and the end of input is only a stop."""
     reports: dict[str, Report] = field(default_factory=dict)

@@ -45,7 +45,8 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], Output, Snapshot | None]):
         desk = self._desk = Desk(key, model, host.limits, state)
         self._dormant = None
         if published := host.published.get(key):
-            catch_up(desk.calibrator, model, published, state_was_lost=host.state_is_new)
+            is_older = host.state_is_new or published.emitted_at.timestamp() < host.state_created_at
+            catch_up(desk.calibrator, model, published, state_was_lost=is_older and not state)
             desk.mark_announced(published)
         if state:
             self._durable = desk.calibrator.seal()
@@ -92,7 +93,9 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], Output, Snapshot | None]):
             return None
         calibrator = self._desk.calibrator
         due = math.inf if self._host.reads_kafka else calibrator.next_deadline
-        if self._durable or calibrator.holds_back_evidence:
+        if self._durable:
+            due = time.time()  # just restored
+        elif calibrator.holds_back_evidence:
             due = min(due, time.time() + _RECHECK_SECONDS)
         return None if due == math.inf else datetime.fromtimestamp(due, UTC)
 

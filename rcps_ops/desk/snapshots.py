@@ -14,6 +14,22 @@ _ARRAY = 1
 Snapshot = dict[str, Any]
 
 
+class DamagedStateError(StateError):
+    def __init__(self, damage: str) -> None:
+        super().__init__(
+            f"the state is damaged ({damage}). Restore a backup, or move the state directory "
+            "away to start the next generation of every model"
+        )
+
+
+class NewerStateError(StateError):
+    def __init__(self, what: str, found: int, known: int) -> None:
+        super().__init__(
+            f"a newer release wrote this state ({what} {found}; this one reads up to {known}): "
+            "upgrade rcps-ops"
+        )
+
+
 def _encode_array(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
@@ -35,14 +51,11 @@ def pack(state: dict[str, Any]) -> Snapshot:
 
 def unpack(snapshot: Any) -> dict[str, Any]:
     if not isinstance(snapshot, dict) or not isinstance(snapshot.get("format"), int):
-        raise StateError("a snapshot is damaged: it has no format number")
+        raise DamagedStateError("a snapshot has no format number")
     if snapshot["format"] > FORMAT:
-        raise StateError(
-            f"a newer release wrote this state (format {snapshot['format']}; this one reads up "
-            f"to {FORMAT}): upgrade rcps-ops"
-        )
+        raise NewerStateError("format", snapshot["format"], FORMAT)
     data = snapshot.get("data")
     if not isinstance(data, bytes) or xxh3_64_hexdigest(data) != snapshot.get("checksum"):
-        raise StateError("a snapshot is damaged: its checksum does not match")
+        raise DamagedStateError("a snapshot's checksum does not match")
     state: dict[str, Any] = msgspec.msgpack.decode(data, ext_hook=_decode_array)
     return state

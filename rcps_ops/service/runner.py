@@ -1,26 +1,43 @@
-"""Run the service in this process."""
+"""Run the service in this process, alone or as one of a cluster."""
 
+import hashlib
 import logging
-import signal
+import os
+import sys
+import time
+from contextlib import ExitStack
+from dataclasses import replace
 from datetime import timedelta
+from pathlib import Path
 
 import bytewax.operators as op
 from bytewax.dataflow import Dataflow
 from bytewax.recovery import RecoveryConfig
 from bytewax.run import cli_main
 
+from rcps_ops import __version__
 from rcps_ops.config import Config
 from rcps_ops.dataflow import KafkaIO, calibrate
+from rcps_ops.errors import RcpsOpsError
 from rcps_ops.monitoring.server import serve_monitoring
-from rcps_ops.service import state_directory
+from rcps_ops.service.guard import guard
+from rcps_ops.service.lifetime import Lifetime
 from rcps_ops.service.narration import Narrator
+from rcps_ops.service.peers import Peers, Place
+from rcps_ops.service.siblings import Siblings, is_sibling
+from rcps_ops.service.state_directory import Age, claim
+from rcps_ops.service.store import FLOW_ID
 
 log = logging.getLogger(__name__)
+
+# Process 0 holds the whole store. Bytewax asks the others for a directory that has none.
+_NO_STORE = Path(__file__).parent
+_PEER_NEWS_SECONDS = 3.0
 
 
 def build_flow(config: Config, kafka: KafkaIO, narrator: Narrator) -> Dataflow:
     # These ids name the stored state, so they must never change.
-    flow = Dataflow("rcps_ops")
+    flow = Dataflow(FLOW_ID)
     events = op.input("events", flow, kafka.events)
     labels = op.input("labels", flow, kafka.labels)
     out = calibrate("calibrate", events, labels, config.models, kafka.host)
@@ -30,17 +47,79 @@ def build_flow(config: Config, kafka: KafkaIO, narrator: Narrator) -> Dataflow:
     return flow
 
 
-def run_service(config: Config) -> None:
-    state_is_new = state_directory.prepare(config.state.dir)
-    kafka = KafkaIO(config, _state_is_new=state_is_new)
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: kafka.stop())
-    log.info("Running: reading %s, state in %s.", ", ".join(config.topics.events), config.state.dir)
-    narrator = Narrator()
-    with serve_monitoring(config, kafka, narrator.dead_letters, port_offset=0):
+def run_service(
+    config: Config, lifetime: Lifetime, place: Place, siblings_read: str | None
+) -> None:
+    """With `siblings_read`, the path of the configuration, it starts the other processes too."""
+    setup = hashlib.sha256(repr((__version__, config.topics, config.models)).encode()).hexdigest()
+    peers = Peers(place, lifetime, config.service.outage_timeout, setup)
+    with ExitStack() as stack:
+        siblings = Siblings(stack)
+        try:
+            if place.process_id:
+                age = Age(*peers.join())
+                lifetime.speaks = not is_sibling()
+            else:
+                age = stack.enter_context(claim(config.state.dir))
+                if siblings_read:
+                    siblings.start(siblings_read, place.addresses)
+                if place.addresses:
+                    peers.gather(age, siblings.check_alive)
+            # Only now that no earlier run can be publishing are the thresholds read.
+            _run_flow(config, lifetime, place, peers, age)
+            peers.tell("done")
+            siblings.wait()
+        except Exception as error:
+            if place.addresses:
+                lifetime.fail(error)  # the peers must hear why
+            raise
+    if lifetime.speaks:
+        log.info("Stopped, with everything checkpointed.")
+
+
+def _run_flow(config: Config, lifetime: Lifetime, place: Place, peers: Peers, age: Age) -> None:
+    kafka, narrator = KafkaIO(config, _state_is_new=age.is_new), Narrator()
+    kafka.host = replace(kafka.host, state_created_at=age.created_at)
+    flow = build_flow(config, kafka, narrator)
+    guard(flow, lifetime.fail)
+    port_offset = place.process_id if is_sibling() else 0
+    with serve_monitoring(config, kafka, narrator.dead_letters, port_offset=port_offset):
+        lifetime.wind_down = kafka.stop
+        peers.start_together()
+        if lifetime.speaks:
+            log.info(
+                "Running: reading %s, %s.", ", ".join(config.topics.events), _role(config, place)
+            )
+        _execute(flow, config, place)
+
+
+def _role(config: Config, place: Place) -> str:
+    state = "state with process 0" if place.process_id else f"state in {config.state.dir}"
+    count = len(place.addresses)
+    return f"{state}, as process {place.process_id} of {count}" if count else state
+
+
+def _execute(flow: Dataflow, config: Config, place: Place) -> None:
+    directory = _NO_STORE if place.process_id else config.state.dir
+    if place.addresses:
+        _silence_native_output()
+    try:
         cli_main(
-            build_flow(config, kafka, narrator),
+            flow,
+            process_id=place.process_id if place.addresses else None,
+            addresses=list(place.addresses) or None,
             epoch_interval=timedelta(seconds=config.state.checkpoint_interval),
-            recovery_config=RecoveryConfig(config.state.dir, timedelta(0)),
+            recovery_config=RecoveryConfig(directory, timedelta(0)),
         )
-    log.info("Stopped, with everything checkpointed.")
+    except BaseException as error:  # a Rust panic is no Exception
+        if place.addresses:
+            time.sleep(_PEER_NEWS_SECONDS)  # if a peer has gone, its line knows why
+        cause = " ".join(f"{error} {error.__cause__ or ''}".split())
+        raise RcpsOpsError(f"Bytewax stopped: {cause}") from None
+
+
+def _silence_native_output() -> None:
+    """Bytewax prints an error each time that it tries a peer a moment too early."""
+    sys.stdout = os.fdopen(os.dup(1), "w", buffering=1)
+    with Path(os.devnull).open("w") as nowhere:
+        os.dup2(nowhere.fileno(), 1)

@@ -1,14 +1,82 @@
-"""The directory that holds Bytewax's recovery store."""
+"""Make the state directory ready for Bytewax: locked, checked, and set up if it is new."""
 
+import fcntl
+import os
+import shutil
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from bytewax.recovery import init_db_dir
 
+from rcps_ops.desk.snapshots import DamagedStateError
+from rcps_ops.errors import StateError
+from rcps_ops.service import store
 
-def prepare(directory: Path) -> bool:
-    """Set up the store if there is none, and say whether it is new."""
-    directory.mkdir(parents=True, exist_ok=True)
-    if any(directory.glob("*.sqlite3")):
-        return False
-    init_db_dir(directory, 1)
-    return True
+
+class Age(NamedTuple):
+    is_new: bool
+    created_at: float
+
+
+@contextmanager
+def claim(directory: Path) -> Iterator[Age]:
+    """Hold the directory for this process alone. One that is refused is left as it was."""
+    with ExitStack() as stack:
+        try:
+            directory.mkdir(parents=True, exist_ok=True)
+            handle = os.open(directory, os.O_RDONLY)
+            stack.callback(os.close, handle)
+            # The kernel drops this lock however the process ends.
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            age = _prepare(directory)
+            os.fsync(handle)
+        except BlockingIOError:
+            raise StateError(
+                f"another service is using the state directory {directory}: stop it, "
+                "or use --processes to run several processes"
+            ) from None
+        except (OSError, sqlite3.Error, StateError) as error:
+            cause = error.strerror if isinstance(error, OSError) else error
+            raise StateError(f"cannot use the state directory {directory}: {cause}") from None
+        yield age
+
+
+def _prepare(directory: Path) -> Age:
+    names = {path.name for path in directory.iterdir()}
+    # Bytewax would take any such file for a part of the store.
+    if strays := sorted(name for name in names - {store.STORE} if name.endswith(".sqlite3")):
+        raise StateError(f"{strays[0]} does not belong in it: move it elsewhere")
+    if not os.access(directory, os.W_OK):
+        raise StateError("this user may not write to it")
+    if is_new := store.STORE not in names:
+        if store.WRITE_AHEAD_LOG in names:
+            raise DamagedStateError(f"{store.STORE} is missing, though its log is there")
+        _set_up(directory)
+    with store.open_store(directory) as stored:
+        for _ in store.read_snapshots(stored):
+            pass  # to read one is to check it
+        resume_epoch, created_at = store.resume_epoch(stored), store.created_at(stored)
+    _drop_unfinished_checkpoint(directory, resume_epoch)
+    return Age(is_new, created_at)
+
+
+def _set_up(directory: Path) -> None:
+    """The store appears whole or not at all, so a crash cannot leave half of one."""
+    workshop = directory / "setting-up"
+    shutil.rmtree(workshop, ignore_errors=True)
+    workshop.mkdir()
+    init_db_dir(workshop, 1)
+    (workshop / store.STORE).rename(directory / store.STORE)
+    workshop.rmdir()
+
+
+def _drop_unfinished_checkpoint(directory: Path, resume_epoch: int) -> None:
+    """Bytewax skips these snapshots, but keeps them and uses their epoch's number again.
+
+    After a second crash it would load one beside older offsets, and count its events twice.
+    """
+    with closing(sqlite3.connect(directory / store.STORE)) as stored, stored:
+        stored.execute("DELETE FROM snaps WHERE snap_epoch >= ?", (resume_epoch,))
