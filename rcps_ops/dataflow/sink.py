@@ -18,9 +18,8 @@ from rcps_ops.messages import DeadLetter, ThresholdUpdate
 
 
 class _Outputs(StatefulSinkPartition[Output, None]):
-    def __init__(self, config: Config, codec: Codec) -> None:
-        self._config, self._codec = config, codec
-        self._writer = Writer(config.kafka, config.service.outage_timeout)
+    def __init__(self, config: Config, codec: Codec, writer: Writer) -> None:
+        self._config, self._codec, self._writer = config, codec, writer
 
     def _address(self, output: Output) -> tuple[str, str | None]:
         topics = self._config.topics
@@ -44,11 +43,11 @@ class _Outputs(StatefulSinkPartition[Output, None]):
 class KafkaSink(FixedPartitionedSink[Output, None]):
     """One part, so that a model's thresholds keep their order."""
 
-    def __init__(self, config: Config, codec: Codec) -> None:
-        self._config, self._codec = config, codec
+    def __init__(self, config: Config, codec: Codec, writer: Writer) -> None:
+        self._part = _Outputs(config, codec, writer)
 
     def list_parts(self) -> list[str]:
         return ["outputs"]
 
     def build_part(self, step_id: str, for_part: str, resume_state: None) -> _Outputs:
-        return _Outputs(self._config, self._codec)
+        return self._part

@@ -1,6 +1,7 @@
 """Build clients from the user's properties, with the settings that our guarantees need."""
 
 import logging
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -11,6 +12,7 @@ from rcps_ops.errors import ConfigError
 
 Properties = Mapping[str, Any]
 _Client = TypeVar("_Client")
+_SECRET_KEY = re.compile(r"password|secret|passphrase|key\.pem|\.config$")
 
 # librdkafka repeats itself on every retry. Its errors reach users through `Trouble` instead.
 _client_log = logging.getLogger("rcps_ops.librdkafka")
@@ -55,11 +57,26 @@ class Trouble:
 
 
 def _build(kind: Callable[[dict[str, Any]], _Client], properties: Properties) -> _Client:
+    if "debug" in properties:
+        _client_log.setLevel(logging.DEBUG)
     logging_options = {"logger": _client_log, "log_level": 7 if "debug" in properties else 2}
     try:
         return kind({"client.id": "rcps-ops", **logging_options, **properties})
     except KafkaException as error:
-        raise ConfigError(f"kafka: {error.args[0].str()}") from None
+        raise ConfigError(f"kafka: {_without_secrets(error.args[0].str(), properties)}") from None
+
+
+def _without_secrets(complaint: str, properties: Properties) -> str:
+    """librdkafka quotes the values that it cannot use, or their ends."""
+    for key, value in properties.items():
+        if _SECRET_KEY.search(key):
+            for word in sorted(str(value).split(), key=len, reverse=True):
+                complaint = re.sub(rf"(?<![\w.]){re.escape(word)}(?!\w)", "[hidden]", complaint)
+    return complaint
+
+
+def group_of(properties: Properties) -> str:
+    return str(properties.get("group.id") or "rcps-ops")
 
 
 def make_admin(properties: Properties, trouble: Trouble) -> AdminClient:
@@ -70,7 +87,6 @@ def make_admin(properties: Properties, trouble: Trouble) -> AdminClient:
 def make_consumer(properties: Properties, **fixed: Any) -> Consumer:
     """A consumer for `assign`. In `fixed`, underscores stand for dots, except in callbacks."""
     defaults = {
-        "group.id": "rcps-ops",
         "isolation.level": "read_committed",
         "fetch.queue.backoff.ms": 10,
         "fetch.wait.max.ms": 250,
@@ -78,6 +94,7 @@ def make_consumer(properties: Properties, **fixed: Any) -> Consumer:
         "reconnect.backoff.max.ms": 1000,
     }
     required = {
+        "group.id": group_of(properties),
         "enable.auto.commit": False,
         "auto.offset.reset": "error",
         "allow.auto.create.topics": False,
@@ -91,8 +108,15 @@ def make_producer(properties: Properties, trouble: Trouble, timeout: float = 300
     defaults = {
         "partitioner": "murmur2_random",
         "linger.ms": 2,
-        "message.timeout.ms": min(int(timeout * 1000), 2**31 - 1),
         "reconnect.backoff.max.ms": 1000,
     }
-    fixed = {"enable.idempotence": True, "acks": "all", "error_cb": trouble}
+    fixed = {
+        "enable.idempotence": True,
+        "acks": "all",
+        "message.timeout.ms": min(max(int(timeout * 1000), 1000), 2**31 - 1),
+        "delivery.report.only.error": False,
+        "error_cb": trouble,
+    }
+    if "transactional.id" in properties:
+        raise ConfigError("kafka: remove transactional.id, as rcps-ops writes no transactions")
     return _build(Producer, {**defaults, **properties, **fixed})

@@ -14,15 +14,24 @@ def _lateness(update: ThresholdUpdate) -> tuple[int, bool, float]:
     return update.generation, update.status == "certified", -(update.beta or 0)
 
 
-def read_published(cluster: Cluster, topic: str, codec: Codec) -> dict[str, ThresholdUpdate]:
-    """The latest update for each key."""
-    latest: dict[str, ThresholdUpdate] = {}
+def locate_published(
+    cluster: Cluster, topic: str, codec: Codec
+) -> dict[str, tuple[int, ThresholdUpdate]]:
+    """The latest update for each key, with its partition."""
+    held: dict[tuple[str, int], ThresholdUpdate] = {}
     for record in read_to_end(cluster, topic):
+        number = record.partition() or 0
         if record.value() is None:
-            latest.pop((record.key() or b"").decode(errors="replace"), None)
+            held.pop(((record.key() or b"").decode(errors="replace"), number), None)
         elif isinstance(update := codec.read_threshold(record), str):
             log.warning("Ignoring offset %s of %s: %s", record.offset(), topic, update)
-        # Adding partitions moves a key, so the order of reading is not that of writing.
-        elif update.key not in latest or _lateness(update) >= _lateness(latest[update.key]):
-            latest[update.key] = update
-    return latest
+        elif _lateness(update) >= _lateness(held.get((update.key, number), update)):
+            held[update.key, number] = update
+    # Partitions have no order among them, should a key be on several.
+    by_lateness = sorted(held.items(), key=lambda item: _lateness(item[1]))
+    return {key: (number, update) for (key, number), update in by_lateness}
+
+
+def read_published(cluster: Cluster, topic: str, codec: Codec) -> dict[str, ThresholdUpdate]:
+    """The latest update for each key."""
+    return {key: update for key, (_, update) in locate_published(cluster, topic, codec).items()}

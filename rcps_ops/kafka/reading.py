@@ -1,4 +1,4 @@
-"""Read a topic from its start to its present end."""
+"""Read a topic up to its present end."""
 
 import time
 from collections.abc import Iterator
@@ -11,13 +11,35 @@ from rcps_ops.kafka.clients import Trouble, make_consumer
 from rcps_ops.kafka.cluster import Cluster, TopicDeniedError
 
 _PATIENCE = 60.0
+_UNREADABLE = (KafkaError._BAD_COMPRESSION, KafkaError._BAD_MSG, KafkaError._NOT_IMPLEMENTED)
 
 
-def read_to_end(cluster: Cluster, topic: str) -> Iterator[Message]:
-    """Every committed message, in order within each partition. A missing topic has none."""
-    unfinished = set(cluster.partitions(topic))
-    trouble = Trouble()
-    # Offsets cannot mark the end: a transaction marker or a compacted record may be last.
+def raise_if_unreadable(record: Message, error: KafkaError) -> None:
+    """Raise for the errors of a consumer that no retry will mend."""
+    topic = str(record.topic())
+    if error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+        raise TopicDeniedError(topic, "read")
+    if error.fatal() or error.code() in _UNREADABLE:
+        raise BrokerError(
+            f"cannot read the topic {topic!r}, partition {record.partition()}: {error.str()}"
+        )
+
+
+def read_to_end(cluster: Cluster, topic: str, last: int | None = None) -> Iterator[Message]:
+    """Every message committed before the call, in order within each partition.
+
+    `last` keeps to that many offsets at the end of each partition. A missing topic has no messages.
+    """
+    extent, trouble = cluster.extent(topic), Trouble()
+    unfinished = {number: end for number, end in extent.ends.items() if end > extent.starts[number]}
+    if not unfinished:
+        return
+    places = [
+        TopicPartition(topic, number, max(end - last, extent.starts[number]))
+        if last
+        else TopicPartition(topic, number, OFFSET_BEGINNING)
+        for number, end in unfinished.items()
+    ]
     consumer = make_consumer(
         cluster.properties,
         enable_partition_eof=True,
@@ -26,19 +48,22 @@ def read_to_end(cluster: Cluster, topic: str) -> Iterator[Message]:
         error_cb=trouble,
     )
     with closing(consumer):
-        consumer.assign([TopicPartition(topic, number, OFFSET_BEGINNING) for number in unfinished])
+        consumer.assign(places)
         heard = time.monotonic()
         while unfinished:
             for message in consumer.consume(10_000, 0.05):
-                if (error := message.error()) is None:
-                    yield message
-                elif error.code() == KafkaError._PARTITION_EOF:
-                    unfinished.discard(message.partition() or 0)
-                elif error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
-                    raise TopicDeniedError(topic, "read")
-                else:
+                number, error = message.partition() or 0, message.error()
+                if error is not None and error.code() != KafkaError._PARTITION_EOF:
+                    raise_if_unreadable(message, error)
                     trouble(error)
-                    continue
-                heard = time.monotonic()
+                elif number in unfinished:
+                    left = unfinished[number] - (message.offset() or 0)
+                    if error is None and left > 0:
+                        yield message
+                    # A busy topic may never report its end, and a quiet one may end in a marker.
+                    if error is not None or left <= 1:
+                        del unfinished[number]
+                        consumer.pause([TopicPartition(topic, number)])
+                    heard = time.monotonic()
             if time.monotonic() - heard > _PATIENCE:
                 raise BrokerError(f"cannot read the topic {topic!r}: {trouble.explain()}")

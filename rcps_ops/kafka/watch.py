@@ -7,18 +7,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rcps_ops.errors import BrokerError
-from rcps_ops.kafka.cluster import Cluster, TopicDeniedError
+from rcps_ops.kafka.cluster import TIMEOUT, Cluster, Extent, TopicDeniedError
 
 log = logging.getLogger(__name__)
-_INTERVAL = 1.0
+INTERVAL = 1.0
+_BRIEF_SECONDS = 5.0  # a failure shorter than this is no outage
 
 
 @dataclass(frozen=True)
 class Sighting:
     time: float
-    """Everything committed before this Unix time lies below `ends`."""
-    ends: dict[str, dict[int, int]]
-    """By topic and partition."""
+    """Everything written before this Unix time is within `topics`."""
+    topics: dict[str, Extent]
+
+    @property
+    def ends(self) -> dict[str, dict[int, int]]:
+        """By topic and partition."""
+        return {topic: extent.ends for topic, extent in self.topics.items()}
 
 
 class Watch:
@@ -30,61 +35,58 @@ class Watch:
         self._cluster, self._patience = cluster, patience
         self._topics, self._optional = topics, optional
         self._stopped = threading.Event()
-        self._failure: BrokerError | None = None
+        self._failure: Exception | None = None
         self.reachable = True
-        self.latest = self._first_look()
-        self._thread = threading.Thread(target=self._follow, name="kafka-watch", daemon=True)
+        self.first = self.latest = self._look(TIMEOUT)
+        self._thread = threading.Thread(target=self._run, name="kafka-watch", daemon=True)
         self._thread.start()
 
-    def _first_look(self) -> Sighting:
-        for _ in range(40):  # a new topic takes a moment to get its leaders
+    def _look(self, timeout: float) -> Sighting:
+        started, extents = time.time(), {}
+        for topic in self._topics:
+            extents[topic] = self._cluster.extent(topic, timeout)
+            if not extents[topic].ends:
+                raise BrokerError(f"the topic {topic!r} has been deleted: create it again")
+        for topic in self._optional:
             try:
-                return self._look()
+                extents[topic] = self._cluster.extent(topic, timeout)
+            except TopicDeniedError:
+                extents[topic] = Extent()
+        return Sighting(started, extents)
+
+    def _run(self) -> None:
+        try:
+            while not self._stopped.wait(INTERVAL):
+                self._look_until_answered()
+        except Exception as error:  # whatever ends this thread must end the service too
+            self._failure = error
+
+    def _look_until_answered(self) -> None:
+        deadline = time.monotonic() + self._patience
+        while not self._stopped.is_set():
+            try:
+                self.latest = self._look(min(self._patience / 2, _BRIEF_SECONDS))
             except TopicDeniedError:
                 raise
-            except BrokerError:
-                time.sleep(0.1)
-        return self._look()
-
-    def _look(self) -> Sighting:
-        started, ends = time.time(), {}
-        timeout = min(self._patience / 2, 5)
-        for topic in (*self._topics, *self._optional):
-            try:
-                partitions = self._cluster.partitions(topic, timeout)
-            except TopicDeniedError:
-                if topic not in self._optional:
-                    raise
-                partitions = []
-            if not partitions and topic not in self._optional:
-                raise BrokerError(f"the topic {topic!r} does not exist")
-            ends[topic] = self._cluster.end_offsets(topic, partitions, timeout)
-        return Sighting(started, ends)
-
-    def _follow(self) -> None:
-        heard = time.monotonic()
-        while not self._stopped.wait(_INTERVAL) and not self._failure:
-            try:
-                self.latest = self._look()
-            except TopicDeniedError as error:
-                self._failure = error
             except BrokerError as error:
                 if self.reachable:
-                    log.warning("%s. Waiting up to %g s for it.", error, self._patience)
-                self.reachable = False
-                if time.monotonic() - heard > self._patience:
-                    self._failure = BrokerError(
+                    log.warning("Waiting up to %g s: %s", self._patience, error)
+                elif time.monotonic() > deadline:
+                    raise BrokerError(
                         f"gave up after {self._patience:g} s (service.outage_timeout): {error}"
-                    )
+                    ) from None
+                self.reachable = False
+                self._stopped.wait(INTERVAL)
             else:
                 if not self.reachable:
                     log.info("Kafka is back.")
-                self.reachable, heard = True, time.monotonic()
+                self.reachable = True
+                return
 
     def check(self) -> None:
         if self._failure:
             raise self._failure
 
     def stop(self) -> None:
+        """Does not wait for the thread, which may be waiting for a broker."""
         self._stopped.set()
-        self._thread.join()
