@@ -18,9 +18,10 @@ from rcps_ops.risks.binary import BinaryRisk
 from rcps_ops.risks.intervals import IntervalMiscoverage
 from rcps_ops.risks.selective import SelectiveError
 from rcps_ops.risks.sets import Miscoverage, MissedLabels
-from rcps_ops.tables import Table, cells, read_table
+from rcps_ops.tables import Table, cells, plain_name, read_table
 
 _LABEL_NAMES = ("label", "labels")
+_TOTALS = ("total", "totals", "grand_total", "sum", "average")
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ def load_dataset(
     """The data, with every row checked against the risk, and notes on how it was read."""
     if not isinstance(risk, IntervalMiscoverage) and (layout.scale or layout.lower or layout.upper):
         raise ConfigError("the scale, lower and upper columns go with interval_miscoverage only")
+    if layout.scale and (layout.lower or layout.upper):
+        raise ConfigError("give --scale-column, or --lower-column and --upper-column, not both")
     if layout.positive is not None and not isinstance(risk, BinaryRisk | SelectiveError):
         raise ConfigError(f"--positive does not apply to the risk {risk.name}: remove it")
     named = (layout.scores, layout.label, layout.scale, layout.lower, layout.upper)
@@ -50,6 +53,7 @@ def load_dataset(
     table = read_table(path, expected + [n for names in named if names for n in names.split(",")])
     if not len(table):
         raise table.error("there are no rows of data")
+    _refuse_totals(table)
 
     if layout.label is not None:
         label_columns = scoring.select(table, layout.label, "--label-columns")
@@ -74,6 +78,13 @@ def load_dataset(
         raise table.error(reason + (f" (and {others:,} more rows)" * bool(others)), row) from None
     features = _read_features(table, layout.features) if need_features or layout.features else None
     return Dataset(outputs.items, labels, features), table.notes
+
+
+def _refuse_totals(table: Table) -> None:
+    """Where scores have no bounds, a spreadsheet's last row of totals would pass for an event."""
+    if table.delimiter and plain_name(last := table.columns[0][-1]) in _TOTALS:
+        if last not in table.columns[0][:-1]:
+            raise table.error(f"{last!r} looks like a row of totals: remove it", len(table) - 1)
 
 
 def _find_outputs(table: Table, risk: Risk, layout: Layout, label: int | None) -> Outputs:
@@ -129,11 +140,13 @@ def _read_labels(
     return labelling.custom_labels(table, column)
 
 
-def _read_features(table: Table, choice: str | None) -> Floats | None:
+def _read_features(table: Table, choice: str | None) -> Floats:
     if choice is None and table.find("features") is None:
         columns = list(scoring.family(table, "features?").values())
     else:
         columns = list(scoring.select(table, choice or "features", "--feature-columns").values())
+    if not columns:
+        raise table.lacks("column of features for the predictor", "Use --feature-columns.")
     parts = [scoring.read_column(table, column) for column in columns]
     for column, part in zip(columns, parts, strict=True):
         if not isinstance(part, np.ndarray):
@@ -141,4 +154,4 @@ def _read_features(table: Table, choice: str | None) -> Floats | None:
             raise table.error("expected a list of numbers, as long in every row", odd, column)
         if len(bad := np.nonzero(~np.isfinite(part))[0]):
             raise table.error("a feature is not a finite number", int(bad[0]), column)
-    return np.column_stack(parts) if parts else None
+    return np.column_stack(parts)

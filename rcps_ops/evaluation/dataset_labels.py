@@ -17,8 +17,12 @@ _NO_LABEL = "the label is missing. Replay needs every label: fill it in, or remo
 
 
 def _name(value: Any) -> str:
-    """A class as text. A whole number loses the `.0` that pandas gives it."""
-    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", str(value).strip())
+    """A class as text. A whole number loses the `.0` or `e+01` that a program gives it."""
+    text = str(value).strip()
+    if re.fullmatch(r"-?\d+([.,]0+|([.,]\d+)?[eE]\+\d\d)", text):
+        number = float(text.replace(",", "."))
+        return str(int(number)) if number.is_integer() else text
+    return text
 
 
 def _single(value: Any) -> Any:
@@ -152,7 +156,7 @@ def set_labels(table: Table, column: int, outputs: Outputs) -> Items:
             return [name.strip() for name in re.split(r"[|;,]", str(value)) if name.strip()]
         if isinstance(parsed := cells.nested(value), Mapping):
             raise ValueError("expected a list of classes or a mask, not an object")
-        return np.ravel(parsed).tolist()
+        return list(np.ravel(parsed).tolist())
 
     rows = cells.each(table, column, split)
     if blank := sum(isinstance(cell, str) and not cell for cell in table.columns[column]):

@@ -14,7 +14,8 @@ from rcps_ops.risks.base import Items
 from rcps_ops.tables import Table, TableError, cells, plain_name
 from rcps_ops.tables.table import listed
 
-SCORE_NAMES = ("score", "scores", "prediction", "predictions")
+# `prediction` comes last: beside a probability, it is the predicted class.
+SCORE_NAMES = ("score", "scores", "probability", "probabilities", "prediction", "predictions")
 _SCORE_PREFIX = r"scores?|probability|probabilities|proba|probs?|logits?|p"
 
 
@@ -144,8 +145,9 @@ def find_scores(
                 per_class = _bare_classes(table, label)
             if len(per_class) > 1:
                 chosen = per_class
-                titles = [table.header[at] for at in chosen.values()]
-                table.notes.append(f"the scores are read from the columns {listed(titles)}")
+        titles = [table.header[at] for at in chosen.values()]
+        if titles and plain_name(titles[0]) not in ("score", "scores"):
+            table.notes.append(f"the scores are read from {listed(titles)}")
     if not chosen:
         raise table.lacks("column of scores", "Name it, or one a class, with --score-columns.")
     if len(chosen) == 1:
@@ -172,7 +174,7 @@ def find_predictions(
     table: Table, choice: str | None, scale: str | None, lower: str | None, upper: str | None
 ) -> Floats:
     """Point predictions, alone or each with its scale."""
-    scale_at = one_column(table, scale, "--scale-column", *(() if lower or upper else ["scale"]))
+    scale_at = one_column(table, scale, "--scale-column", "scale")
     bounds = [
         one_column(table, name, f"--{usual}-column", *(() if scale else [usual]))
         for name, usual in ((lower, "lower"), (upper, "upper"))
@@ -180,12 +182,8 @@ def find_predictions(
     if found := [at for at in bounds if at is not None]:
         if len(found) == 1:
             raise table.error("lower and upper go together, but only one of them is there")
-        if scale_at is not None:
-            raise table.error(
-                "there is both a scale and a lower and upper bound. "
-                "Choose with --scale-column, or with --lower-column"
-            )
-        table.notes.append("the prediction is midway from lower to upper, and the scale is half")
+        if table.find("scale", *SCORE_NAMES) is not None:
+            table.notes.append("lower and upper take the place of the prediction and its scale")
         return np.column_stack(rules.centre_and_scale(*stack(table, found).T))
     at = one_column(table, choice, "--score-column", "prediction", "predictions", *SCORE_NAMES)
     if at is None:

@@ -47,6 +47,7 @@ class Trial:
 class Replay:
     name: str
     settings: Settings
+    data: Dataset
     truth: Truth
     trials: dict[str, list[Trial]]
     """By policy, in the order of the settings."""
@@ -54,6 +55,11 @@ class Replay:
     @property
     def main(self) -> list[Trial]:
         return self.trials[self.settings.policies[0]]
+
+    def truth_between(self, start: int, stop: int) -> Truth:
+        """What thresholds do on a stretch of the file."""
+        part = Dataset(self.data.items[start:stop], self.data.labels[start:stop])
+        return Truth(self.truth.risk, part)
 
 
 def make_calibrator(risk: Risk, settings: Settings, policy: str, trial: int = 0) -> Calibrator:
@@ -107,7 +113,7 @@ def replay(
         for step in _steps(risk, data, settings, policy, trial):
             steps.append(step)
             of_labels = step.labels / (settings.max_labels or len(data.items))
-            of_rows = 0 if settings.trials else (step.events + step.passed_over) / len(data.items)
+            of_rows = 0 if settings.trials else step.rows / len(data.items)
             on_progress((done + max(of_labels, of_rows)) / len(runs))
         trials[policy].append(Trial(steps))
-    return Replay(name, settings, Truth(risk, data), trials)
+    return Replay(name, settings, data, Truth(risk, data), trials)

@@ -7,7 +7,6 @@ from typing import Any
 
 from rcps_ops.evaluation.replay import Replay, Trial
 from rcps_ops.evaluation.replay_truth import Truth
-from rcps_ops.evaluation.trial import Step
 from rcps_ops.risks.grids import ENDLESS
 
 _MEANINGS = {
@@ -72,11 +71,14 @@ def headline(replay: Replay) -> str:
     if not truth.is_useful(threshold):
         if trials[0].alarms and len(trials) == 1:
             return "No threshold is certified since the last drift alarm."
+        if _is_out_of_reach(replay):
+            return "No useful threshold meets the target on this file, so none is certified."
         most = " in half of the trials or more" if len(trials) > 1 else ""
         return f"Too little data: no useful threshold is certified after {labels}{most}."
     if len(trials) > 1:
         return f"Median threshold {threshold_text(threshold)}, certified with {labels}."
-    return f"Threshold {threshold_text(threshold)}, certified with {labels}."
+    miss = "" if truth.meets_target(threshold) else ", but above the target on this file"
+    return f"Threshold {threshold_text(threshold)}, certified with {labels}{miss}."
 
 
 def method(replay: Replay) -> str:
@@ -107,18 +109,18 @@ def findings(replay: Replay) -> list[str]:
     truth, trials = replay.truth, replay.main
     threshold = typical(truth, trials)
     if truth.is_useful(threshold):
-        said = [f"The rule is: {truth.risk.rule}. On this file {_on_file(truth, threshold)}."]
+        said = [f"Served as `{truth.risk.rule}`, on this file {_on_file(truth, threshold)}."]
     else:
         said = [
             f"The service would publish {threshold_text(threshold)} for the rule "
-            f"{truth.risk.rule}, which decides every row as the safe end of the scale does."
+            f"`{truth.risk.rule}`, which decides every row as the safe end of the scale does."
         ]
     if truth.is_useful(truth.best):
         said.append(
             f"With every label known and no margin for chance, the threshold would be "
             f"{threshold_text(truth.best)}: {_on_file(truth, truth.best)}."
         )
-    else:
+    elif _is_out_of_reach(replay):
         said.append(
             "Even with every label known, no useful threshold meets the target on this file. "
             "Raise --target-risk, or improve the model."
@@ -133,26 +135,42 @@ def findings(replay: Replay) -> list[str]:
             f"them ever published a threshold above the target; the guarantee allows a chance of "
             f"{_exact_percent(1 - replay.settings.confidence)} in each."
         )
-    elif not truth.meets_target(threshold):
-        said.append("That result is above the target on this file: do not serve this threshold.")
-    if truth.is_useful(truth.best) and not truth.is_useful(threshold):
+    elif not replay.settings.in_order and not truth.meets_target(threshold):
+        said.append(
+            "The certified threshold is above the target on this file, so do not serve it. The "
+            f"guarantee allows such a miss in {_exact_percent(1 - replay.settings.confidence)} "
+            "of runs: --trials shows how rare it is, and a higher --confidence makes it rarer."
+        )
+    if not truth.is_useful(threshold) and not _is_out_of_reach(replay):
         said.append(_advice(replay))
     return [*said, *_mishaps(replay), _meaning(replay)]
 
 
+def _fewest_events(replay: Replay) -> int:
+    """With fewer, a run of no errors is too likely at the target to rule the target out."""
+    return math.ceil(
+        math.log1p(-replay.settings.confidence) / math.log1p(-replay.truth.risk.target)
+    )
+
+
+def _is_out_of_reach(replay: Replay) -> bool:
+    """Whether the model is at fault, rather than the amount of data."""
+    truth = replay.truth
+    return not truth.is_useful(truth.best) and truth.rows >= _fewest_events(replay)
+
+
 def _advice(replay: Replay) -> str:
-    settings = replay.settings
-    fewest = math.ceil(math.log1p(-settings.confidence) / math.log1p(-replay.truth.risk.target))
+    settings, fewest = replay.settings, _fewest_events(replay)
     remedies = ["a higher --target-risk"]
     if settings.max_labels and all(t.last.labels >= settings.max_labels for t in replay.main):
         remedies.insert(0, "a higher --max-labels")
     elif not settings.trials:
-        remedies[:0] = ["a longer file", "--trials to draw rows again"]
+        remedies[:0] = ["a longer file", "--trials"]
         if settings.budget < 1 and settings.policies[0] != "all":
             remedies.insert(0, "a higher --budget")
     return (
         f"Proving this target takes at least {counted(fewest, 'event')} that count toward the "
-        f"risk, even if none is an error, and usually many times that. Try {', '.join(remedies)}."
+        f"risk, even if none is an error, and usually many times that. Try {' or '.join(remedies)}."
     )
 
 
@@ -169,17 +187,18 @@ def _mishaps(replay: Replay) -> Iterable[str]:
     if settings.trials and (short := sum(t.last.labels != settings.max_labels for t in trials)):
         yield f"{counted(short, 'trial')} stopped short of --max-labels: too few were asked for."
     if len(trials) == 1 and (alarms := trials[0].alarms):
-        events = ", ".join(f"{_position(step):,}" for step in alarms)
+        events = ", ".join(f"{step.rows:,}" for step in alarms)
         yield (
             f"{counted(len(alarms), 'drift alarm')}, by event {events}: the served threshold's "
-            "risk had risen above the target, so calibration began again from the safe end."
+            "risk appeared to be above the target, so calibration began again from the safe end."
         )
+        if settings.in_order and (start := alarms[-1].rows) < (last := trials[0].last).rows:
+            yield (
+                f"The final threshold rests on the {counted(last.rows - start, 'row')} since "
+                f"then. There {_on_file(replay.truth_between(start, last.rows), last.threshold)}."
+            )
     elif alarmed := sum(bool(trial.alarms) for trial in trials):
         yield f"{counted(alarmed, 'trial')} raised a drift alarm and began again."
-
-
-def _position(step: Step) -> int:
-    return step.events + step.passed_over
 
 
 def _meaning(replay: Replay) -> str:
@@ -195,8 +214,8 @@ def _meaning(replay: Replay) -> str:
     if settings.in_order:
         return (
             "The guarantee needs the rows since the last alarm to be independent draws from one "
-            "distribution, which a sorted or drifting file is not. Risks here are those of the "
-            "whole file, before and after any shift."
+            "distribution, which a sorted or drifting file is not. The risk on this file mixes "
+            "the rows before and after any shift."
         )
     return (
         "The guarantee covers new events if the rows are independent draws from the same traffic. "
@@ -249,7 +268,7 @@ def as_json(replay: Replay) -> dict[str, Any]:
             "lost_labels": last.lost,
             "passed_over": last.passed_over,
             "ever_above_target": _ever_unsafe(truth, trial),
-            "drift_alarms": [_position(step) for step in trial.alarms],
+            "drift_alarms": [step.rows for step in trial.alarms],
         }
 
     by_policy = {policy: list(map(describe, trials)) for policy, trials in replay.trials.items()}

@@ -1,9 +1,12 @@
 """A replay as one HTML page that needs no script, font or network."""
 
 import math
+import re
+from bisect import bisect
 from collections.abc import Callable
 from html import escape
 from importlib.resources import files
+from itertools import pairwise
 from statistics import median_low
 
 import numpy as np
@@ -26,6 +29,8 @@ from rcps_ops.risks.grids import ENDLESS
 
 _POINTS = 200
 _COLOURS = 5
+_SHORTEST_STRETCH = 2000
+_MOST_STRETCHES = 40
 
 Position = Callable[[Step], int]
 
@@ -35,7 +40,7 @@ def _labels(step: Step) -> int:
 
 
 def _events(step: Step) -> int:
-    return step.events + step.passed_over
+    return step.rows
 
 
 def _style(place: int) -> str:
@@ -65,6 +70,26 @@ def _lines(replay: Replay, position: Position, value: Callable[[float], float]) 
         lines.append(
             Line(policy, _style(place), x, y, (band[0], band[1]) if band else None, alarms)
         )
+    return lines
+
+
+def _stretch_lines(replay: Replay) -> list[Line]:
+    """The risk of the served threshold, on the stretch of the file where it was served."""
+    count = min(max(replay.truth.rows // _SHORTEST_STRETCH, 1), _MOST_STRETCHES)
+    edges = np.linspace(0, replay.truth.rows, count + 1).astype(int).tolist()
+    stretches = [replay.truth_between(start, stop) for start, stop in pairwise(edges)]
+    lines = []
+    for place, (policy, [trial]) in enumerate(replay.trials.items()):
+        rows = [step.rows for step in trial.steps]
+        x = sorted({*rows, *(edge for edge in edges if edge < rows[-1])})
+        y = [
+            stretches[bisect(edges[:-1], at) - 1].risk_of(
+                trial.steps[bisect(rows, at) - 1].threshold
+            )
+            for at in x
+        ]
+        alarms = [step.rows for step in trial.alarms]
+        lines.append(Line(policy, _style(place), np.array(x), np.array(y), alarms=alarms))
     return lines
 
 
@@ -100,7 +125,7 @@ def _charts(replay: Replay) -> list[str]:
         most = max(2, *(line.x[-1] for line in lines))
         if most <= 3 * min(line.x[-1] for line in lines):
             return chart(title, "labels", linear_axis(0, max(most, 6)), up, lines, level)
-        return chart(title, "labels (log scale)", log_axis(min(20, most), most), up, lines, level)
+        return chart(title, "labels (log scale)", log_axis(most), up, lines, level)
 
     best = ("with every label known", threshold(truth.best))
     lines = _lines(replay, _labels, threshold)
@@ -108,8 +133,8 @@ def _charts(replay: Replay) -> list[str]:
 
     lines, target = _lines(replay, _labels, truth.risk_of), truth.risk.target
     up = linear_axis(*_span(lines, 0, target), tick_percent)
-    level = (f"target {summary.percent(target)}", target)
-    charts.append(against_labels("Risk on this file", up, lines, level))
+    at_target = (f"target {summary.percent(target)}", target)
+    charts.append(against_labels("Risk over the whole file", up, lines, at_target))
 
     if truth.effect_name:
         lines, level = _lines(replay, _labels, effect), (best[0], effect(truth.best))
@@ -120,7 +145,15 @@ def _charts(replay: Replay) -> list[str]:
     lines = _lines(replay, _events, threshold)
     across = linear_axis(0, max(6, *(line.x[-1] for line in lines)))
     up = _threshold_axis(lines, best[1])
-    return [*charts, chart("Threshold as events arrive", "events", across, up, lines, best)]
+    in_time = [chart("Threshold as events arrive", "events", across, up, lines, best)]
+    if not replay.settings.in_order:
+        return charts + in_time
+    lines = _stretch_lines(replay)
+    up = linear_axis(*_span(lines, 0, target), tick_percent)
+    in_time.append(
+        chart("Risk as served, stretch by stretch", "events", across, up, lines, at_target)
+    )
+    return in_time + charts
 
 
 def _figures(replay: Replay) -> str:
@@ -150,12 +183,22 @@ def _table(replay: Replay) -> str:
     return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
 
 
+def _code(match: re.Match[str]) -> str:
+    return f"<code>{match[1]}</code>"
+
+
 def render(replay: Replay) -> str:
     guide = "A threshold is drawn once it is certified and useful."
     if len(replay.main) > 1:
         guide += " Lines and the table give medians. Bands hold the middle 80% of trials."
     if any(trial.alarms for trials in replay.trials.values() for trial in trials):
         guide += " ▼ marks a drift alarm."
+    if replay.settings.in_order:
+        guide += " A stretch has few rows, so its risk can cross the target by chance."
+    findings = "".join(
+        f"<li>{re.sub('`(.+?)`', _code, escape(finding))}</li>"
+        for finding in summary.findings(replay)
+    )
     name, risk = escape(replay.name), escape(replay.truth.risk.name)
     return f"""<!doctype html>
 <html lang="en">
@@ -168,10 +211,10 @@ def render(replay: Replay) -> str:
 <h1>{escape(summary.headline(replay))}</h1>
 <p>{escape(summary.method(replay))}</p>
 <dl>{_figures(replay)}</dl>
-<ul>{"".join(f"<li>{escape(finding)}</li>" for finding in summary.findings(replay))}</ul>
+<ul>{findings}</ul>
 <h2>Policies side by side</h2>
 <div class="table">{_table(replay)}</div>
-<h2>As labels come in</h2>
+<h2>How the run went</h2>
 <p>{" ".join(_key(place, policy) for place, policy in enumerate(replay.trials))}</p>
 <p class="soft">{guide}</p>
 <div class="charts">{"".join(_charts(replay))}</div>

@@ -10,7 +10,7 @@ import numpy as np
 from rcps_ops.arrays import Floats
 
 _WIDTH, _HEIGHT = 520, 310
-_LEFT, _RIGHT, _TOP, _BOTTOM = 68, 498, 20, 262
+_LEFT, _RIGHT, _TOP, _BOTTOM = 68, 490, 20, 262
 
 
 @dataclass(frozen=True)
@@ -27,14 +27,15 @@ class Line:
 
 @dataclass(frozen=True)
 class Axis:
-    """Linear in `warp` of a value, from the first tick to the last."""
+    """Linear in `warp` of a value, from the first tick to the last, or to `end` beyond it."""
 
     ticks: list[float]
     text: Callable[[float], str]
     warp: Callable[[Floats], Floats] = np.asarray
+    end: float = -math.inf
 
     def place(self, values: Sequence[float] | Floats, start: float, end: float) -> Floats:
-        low, high = self.ticks[0], self.ticks[-1]
+        low, high = self.ticks[0], max(self.ticks[-1], self.end)
         warped = self.warp(np.clip(np.array([low, high, *values], np.float64), low, high))
         return start + (end - start) * (warped[2:] - warped[0]) / (warped[1] - warped[0])  # type: ignore[no-any-return]
 
@@ -52,15 +53,15 @@ def linear_axis(low: float, high: float, text: Callable[[float], str] = number) 
     return Axis([count * step for count in range(first, last + 1)], text)
 
 
-def log_axis(low: float, high: float) -> Axis:
-    powers = range(math.floor(math.log10(low)), math.floor(math.log10(high)) + 2)
+def log_axis(high: float) -> Axis:
+    """For counts, from 10 where they go well beyond it."""
+    powers = range(1 if high > 100 else 0, math.floor(math.log10(high)) + 1)
     for factors in ((1, 2, 5), (1, 3), (1,)):
         ticks = [factor * 10.0**power for power in powers for factor in factors]
-        first = max(at for at, tick in enumerate(ticks) if tick <= low or not at)
-        last = max(min(at for at, tick in enumerate(ticks) if tick >= high), first + 1)
-        if last - first < 7:
+        ticks = [tick for tick in ticks if tick <= high]
+        if len(ticks) <= 7:
             break
-    return Axis(ticks[first : last + 1], number, np.log)
+    return Axis(ticks, number, np.log, high)
 
 
 def odds_axis(low: float, high: float) -> Axis:

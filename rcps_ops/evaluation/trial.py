@@ -37,6 +37,10 @@ class Step:
     passed_over: int = 0
     """Rows that came while too many requests were open. They are not among `events`."""
 
+    @property
+    def rows(self) -> int:
+        return self.events + self.passed_over
+
 
 class Annotator:
     """Answers after a random number of events, `delay` on average, and gives up on a share."""

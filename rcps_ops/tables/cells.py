@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from decimal import Decimal
@@ -25,7 +26,7 @@ _WITH_MARK = {
     )
     for mark, other in (".,", ",.")
 }
-_TYPOGRAPHY = str.maketrans("−–\u00a0\u202f\u2019", "--  '")
+_TYPOGRAPHY = str.maketrans("−–\u2019", "--'")
 
 
 def plain_value(cell: Any) -> Any:
@@ -57,7 +58,7 @@ def yes_or_no(value: Any) -> bool | None:
 
 def _readings(text: str) -> dict[str, float]:
     """The number that a text spells with each decimal mark that fits it."""
-    text = text.translate(_TYPOGRAPHY).strip()
+    text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY).strip()
     digits, readings = text.removesuffix("%").rstrip(), {}
     for mark, pattern in _WITH_MARK.items():
         if pattern.fullmatch(digits):

@@ -37,7 +37,7 @@ def read_table(path: Path, expected: Collection[str] = ()) -> Table:
     text = _decode(path, content, notes).lstrip("\ufeff").rstrip("\x1a")
     if not text.strip():
         raise TableError(f"{path} is empty")
-    if re.match(r"\s*(\[\s*)?\{", text):
+    if re.match(r"(?:\s|(?:#|//|```)[^,;\t\n]*\n)*+(\[\s*)?\{", text):
         return read_json(path, text, notes)
     return read_delimited(path, text, expected, notes)
 
@@ -48,7 +48,7 @@ def _declared_encoding(content: bytes) -> str | None:
             return encoding
     # In UTF-16 every other byte of digits and Latin letters is zero.
     even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
-    if max(even, odd) > 4 * min(even, odd):
+    if max(even, odd) > max(4 * min(even, odd), len(content[:2000]) / 10):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 
@@ -64,9 +64,12 @@ def _decode(path: Path, content: bytes, notes: list[str]) -> str:
         page = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
         text = content.decode("latin-1").translate(page)
         notes.append("the text is not UTF-8, and is read as Windows-1252")
-    if text is None or "\0" in text:
+    if text is None or "\0" in text[:20]:
         raise TableError(
             f"{path}: this is damaged, or is not CSV, TSV, JSON Lines, Parquet or .npz. "
             "Save it as CSV in UTF-8"
         )
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise TableError(f"{path}, line {line}: a zero byte is not text. Save it as CSV in UTF-8")
     return text

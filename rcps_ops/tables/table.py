@@ -26,7 +26,7 @@ def plain_name(name: str) -> str:
     ('event_id', 'p_cat')
     """
     folded = unicodedata.normalize("NFKC", name).casefold()
-    return re.sub(r"[\s_\-.:*()\[\]\ufeff\u200b]+", "_", folded).strip("_")
+    return re.sub(r"[\s_\-.:#*()\[\]\ufeff\u200b]+", "_", folded).strip("_")
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:

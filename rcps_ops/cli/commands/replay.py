@@ -126,10 +126,19 @@ def _print_result(result: "Replay") -> None:
             print(policy.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), sep="  ")
 
 
+def _write_report(result: "Replay", path: Path) -> None:
+    from rcps_ops.evaluation.report import render
+
+    try:
+        path.write_text(render(result), encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise RcpsOpsError(f"cannot write {path}: {error.strerror}") from None
+    print(f"Wrote {path}", file=sys.stderr)
+
+
 def run(arguments: argparse.Namespace) -> None:
     from rcps_ops.evaluation.replay import make_calibrator, replay
     from rcps_ops.evaluation.replay_summary import as_json
-    from rcps_ops.evaluation.report import render
 
     settings = _settings(arguments)
     if arguments.report:
@@ -139,13 +148,11 @@ def run(arguments: argparse.Namespace) -> None:
         make_calibrator(risk, settings, policy)
     with _progress_bar() as on_progress:
         result = replay(arguments.file.name, risk, data, settings, on_progress)
-    if arguments.json:
-        print(json.dumps(as_json(result), indent=2))
-    else:
-        _print_result(result)
-    if arguments.report:
-        try:
-            arguments.report.write_text(render(result), encoding="utf-8", errors="replace")
-        except OSError as error:
-            raise RcpsOpsError(f"cannot write {arguments.report}: {error.strerror}") from None
-        print(f"Wrote {arguments.report}", file=sys.stderr)
+    try:
+        if arguments.json:
+            print(json.dumps(as_json(result), indent=2))
+        else:
+            _print_result(result)
+    finally:  # also when the output is piped to a reader that has left
+        if arguments.report:
+            _write_report(result, arguments.report)
