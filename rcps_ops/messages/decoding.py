@@ -16,11 +16,14 @@ from pydantic import BaseModel, ValidationError
 from rcps_ops.messages import LONGEST_NAME, ScoredEvent
 
 MAX_NESTING = 64
+MAX_DIGITS = 4000  # the two parsers disagree about integers of over 4,300
 
 _Message = TypeVar("_Message", bound=BaseModel)
 _Name = Annotated[str, msgspec.Meta(min_length=1, max_length=LONGEST_NAME)]
 _Integer = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
+_TOO_MANY_DIGITS = b"0" * (MAX_DIGITS + 1)
 
 
 class Event(msgspec.Struct, gc=False):
@@ -48,6 +51,10 @@ def _nesting(value: bytes) -> int:
     return int(steps.cumsum().max(initial=0))
 
 
+def _has_long_digits(value: bytes) -> bool:
+    return len(value) > MAX_DIGITS and _TOO_MANY_DIGITS in value.translate(_DIGITS_AS_ZEROS)
+
+
 def _outer_fault(value: bytes, max_bytes: int) -> str | None:
     """What is wrong with the bytes before any parser may see them."""
     if len(value) > max_bytes:
@@ -63,6 +70,8 @@ def _outer_fault(value: bytes, max_bytes: int) -> str | None:
         return f"the message is not UTF-8: {error.reason} at byte {error.start}"
     if value.count(b"[") + value.count(b"{") > MAX_NESTING and _nesting(value) > MAX_NESTING:
         return f"the message is nested more than {MAX_NESTING} levels deep"
+    if _has_long_digits(value) and _has_long_digits(_STRING.sub(b"", value)):
+        return f"the message has a number of more than {MAX_DIGITS} digits"
     return None
 
 
@@ -105,6 +114,8 @@ def _are_all_plain(values: Sequence[bytes], max_bytes: int) -> bool:
         if sum(opened) > MAX_NESTING:
             return False
     joined = b" ".join(values)
+    if longest > MAX_DIGITS and _has_long_digits(joined):
+        return False
     return joined.isascii() or bool(joined.decode())
 
 

@@ -74,14 +74,14 @@ class Risk(ABC):
         self.base: Floats = loss[:, 0]
         self.stake: Floats = loss[:, 1] - loss[:, 0]
         self.starts = self._choose_starts()
-        self.fingerprint = (self.name, self.rule, target, _digest(thresholds))
+        self.fingerprint = (self.name, self.rule, target, _digest(np.r_[thresholds, self.starts]))
 
     def _choose_starts(self) -> tuple[int, ...]:
         """The indices from which certification walks down, highest first."""
         if self.among[1] != (0, 0):
             return (self.top - 1,)
         # Nothing is counted near the safe end, so no evidence could ever arrive there.
-        starts = np.searchsorted(self.betas, [0.995, 0.95, 0.8, 0.55, 0.25])
+        starts = np.searchsorted(self.betas, [0.999, 0.98, 0.9, 0.8, 0.65, 0.5, 0.25])
         return tuple(sorted(set(np.minimum(starts, self.top - 1).tolist()), reverse=True))
 
     @abstractmethod

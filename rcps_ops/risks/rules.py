@@ -11,13 +11,13 @@ from rcps_ops.arrays import Bools, Floats, Ints
 
 
 def sigmoid(logits: Floats) -> Floats:
-    return 0.5 + 0.5 * np.tanh(0.5 * logits)  # type: ignore[no-any-return]
+    return 0.5 + 0.5 * np.tanh(0.5 * logits)
 
 
 def softmax(logits: Floats) -> Floats:
     weights: Floats = np.exp(logits - logits.max(axis=-1, keepdims=True))
     # A running sum adds left to right, which other languages can repeat to the last bit.
-    return weights / weights.cumsum(axis=-1)[..., -1:]
+    return weights / weights.cumsum(axis=-1)[..., -1:]  # type: ignore[no-any-return]
 
 
 def mass_above(scores: Floats) -> Floats:

@@ -1,0 +1,24 @@
+import json
+
+import jsonschema
+import pytest
+
+from rcps_ops.messages.schemas import MESSAGES, json_schema
+from tests.support.needs import CHECKOUT
+
+
+def stored(name):
+    return json.loads((CHECKOUT / "schemas" / f"{name}.schema.json").read_text("utf-8"))
+
+
+@pytest.mark.parametrize("name", MESSAGES)
+def test_the_stored_schema_is_current(name):
+    jsonschema.Draft202012Validator.check_schema(stored(name))
+    mend = "run: python -m rcps_ops.messages.schemas schemas"
+    assert stored(name) == json.loads(json_schema(MESSAGES[name])), mend
+
+
+def test_the_event_schema_takes_ids_as_numbers_and_ignores_unknown_fields():
+    jsonschema.validate({"model": "m", "event_id": 7, "colour": "red"}, stored("scored-event"))
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate({"model": "m", "event_id": 7.5}, stored("scored-event"))

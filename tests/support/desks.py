@@ -1,0 +1,51 @@
+"""Drive a desk by hand, with a clock of the test's own."""
+
+import numpy as np
+from confluent_kafka import Message
+
+from rcps_ops.config.models import ModelConfig
+from rcps_ops.config.sections import Limits
+from rcps_ops.desk.desk import Desk
+from rcps_ops.desk.inbox import Answer, EventBatch, Origin
+from rcps_ops.desk.snapshots import pack, unpack
+from rcps_ops.messages import LabelRequest
+from rcps_ops.messages.decoding import Event
+
+RECORD = Message(value=b"{}")
+
+
+def answer(event_id, label):
+    return Answer(str(event_id), label, Origin("labels", 0, 0, None, b"{}"))
+
+
+class Office:
+    """A desk on the paper's simulation, whose checkpoints are durable at once."""
+
+    def __init__(self, limits=None, **settings):
+        self._model = ModelConfig(**{"risk": "false_positive", "target_risk": 0.1, **settings})
+        self._limits = Limits(**limits or {})
+        self.desk = Desk("m", self._model, self._limits)
+        self.rng = np.random.default_rng(0)
+        self.now, self.sent, self.turned = 1e9, 0, 0.0
+
+    def restart(self):
+        self.desk = Desk("m", self._model, self._limits, unpack(pack(self.desk.snapshot())))
+
+    def send(self, scores):
+        events = [Event("m", self.sent + row) for row in range(len(scores))]
+        self.sent += len(events)
+        batch = EventBatch(np.array(scores), events, [RECORD] * len(events))
+        return self.desk.take_events(batch, self.now)
+
+    def work(self, events):
+        """Send events and answer their requests. Gives how many there were."""
+        first, scores = self.sent, self.rng.random(events)
+        truth = self.rng.random(events) < scores * (1 - self.turned)
+        ids = [int(each.event_id) for each in self.send(scores) if isinstance(each, LabelRequest)]
+        self.desk.take_labels([answer(at, bool(truth[at - first])) for at in ids], self.now)
+        self.desk.calibrator.release(self.desk.calibrator.seal())
+        return len(ids)
+
+    @property
+    def report(self):
+        return self.desk.report(self.now)

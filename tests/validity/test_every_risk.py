@@ -1,0 +1,17 @@
+"""The promise, for every risk."""
+
+import pytest
+
+from rcps_ops.risks import RISKS
+from tests.support.populations import POPULATIONS
+from tests.validity.harness import assert_valid, highest_risks, population_world
+
+
+@pytest.mark.parametrize("name", [*RISKS, "miscoverage, threshold, top-k", "custom"])
+def test_the_promise_holds(name):
+    world = population_world(
+        POPULATIONS[name],
+        near=0.15 if name == "custom" else 0.3,
+        grid_size=600 if name == "interval_miscoverage" else 100,
+    )
+    assert_valid(highest_risks(world, rounds=3, events=400))
