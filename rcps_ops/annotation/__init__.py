@@ -1,0 +1,1 @@
+"""Carry label requests to whoever answers them, and the answers back. No Bytewax here."""

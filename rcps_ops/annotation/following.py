@@ -1,0 +1,54 @@
+"""Read topics to their end, and then whatever is added."""
+
+from collections.abc import Iterator, Sequence
+
+from confluent_kafka import OFFSET_BEGINNING, KafkaError, Message, TopicPartition
+
+from rcps_ops.kafka.clients import make_consumer
+from rcps_ops.kafka.cluster import Cluster, TopicDeniedError
+from rcps_ops.kafka.reading import read_to_end
+from rcps_ops.kafka.watch import Watch
+
+
+class Follower:
+    """Joins no group and commits nothing. Topics and partitions may appear later."""
+
+    def __init__(self, cluster: Cluster, topics: Sequence[str], patience: float) -> None:
+        self._cluster, self._topics, self._patience = cluster, topics, patience
+        self._next: dict[tuple[str | None, int | None], int] = {}
+        self._assigned: set[tuple[str, int]] = set()
+        self._watch: Watch | None = None
+        self._consumer = make_consumer(cluster.properties, group_id="rcps-ops-annotation")
+
+    def catch_up(self) -> Iterator[Message]:
+        """All that the topics hold now, one topic after the other."""
+        for topic in self._topics:
+            for record in read_to_end(self._cluster, topic):
+                self._next[topic, record.partition()] = (record.offset() or 0) + 1
+                yield record
+
+    def news(self) -> Iterator[Message]:
+        """What has come since, without waiting."""
+        self._watch = self._watch or Watch(self._cluster, [], self._topics, self._patience)
+        self._watch.check()
+        places = {(topic, at) for topic, ends in self._watch.latest.ends.items() for at in ends}
+        for place in places - self._assigned:
+            self._assign(place, self._next.get(place, OFFSET_BEGINNING))
+        for record in self._consumer.consume(10_000, 0):
+            place = (record.topic() or "", record.partition() or 0)
+            if (error := record.error()) is None:
+                yield record
+            elif error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+                raise TopicDeniedError(place[0], "read")
+            elif error.code() == KafkaError._AUTO_OFFSET_RESET:  # retention has overtaken us
+                self._consumer.incremental_unassign([TopicPartition(*place)])
+                self._assign(place, OFFSET_BEGINNING)
+
+    def _assign(self, place: tuple[str, int], offset: int) -> None:
+        self._consumer.incremental_assign([TopicPartition(*place, offset)])
+        self._assigned.add(place)
+
+    def close(self) -> None:
+        if self._watch:
+            self._watch.stop()
+        self._consumer.close()

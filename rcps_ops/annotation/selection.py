@@ -1,0 +1,46 @@
+"""The models that a command works for."""
+
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+
+from rcps_ops.config import Config
+from rcps_ops.config.models import ModelConfig, find_model
+from rcps_ops.errors import ConfigError
+
+
+def is_pattern(name: str) -> bool:
+    return any(mark in name for mark in "*?[")
+
+
+class Selection:
+    """The configured models that match any of `wanted`, or all of them if it is empty."""
+
+    def __init__(self, config: Config, wanted: Sequence[str] = ()) -> None:
+        self._models, self._wanted = config.models, wanted or ["*"]
+        sections = [section for name in self._wanted for section in self._sections(name)]
+        self.topics = sorted({each.requests_topic or config.topics.requests for each in sections})
+        self.longest_timeout = max(section.label_timeout for section in sections)
+        known = dict.fromkeys([*config.models, *wanted])
+        self.names = [name for name in known if not is_pattern(name) and self.find(name)]
+        """The models that are known by name before any request comes."""
+
+    def _sections(self, wanted: str) -> list[ModelConfig]:
+        if "@" in wanted:
+            raise ConfigError(f"--model {wanted}: leave the version out, as a model covers all")
+        if is_pattern(wanted):
+            # Whether two patterns overlap is hard to tell, and reading a topic too many is safe.
+            found = [
+                section
+                for name, section in self._models.items()
+                if is_pattern(name) or fnmatchcase(name, wanted)
+            ]
+        else:
+            found = [section] if (section := find_model(self._models, wanted)) else []
+        if not found:
+            raise ConfigError(f"--model {wanted} matches none of {', '.join(self._models)}")
+        return found
+
+    def find(self, model: str) -> ModelConfig | None:
+        if any(model == wanted or fnmatchcase(model, wanted) for wanted in self._wanted):
+            return find_model(self._models, model)
+        return None
