@@ -37,16 +37,14 @@ class Auto(Policy):
         predictions = self._recalibration.apply(np.append(outlook.recent_estimates, 0.5))
         live = float(np.mean(at_stake == at_stake[-1]))
         least = budget * OUTSIDE_SHARE / max(1 - live, OUTSIDE_SHARE)
-        # While losses are rare the largest bet is the best, and it is the floor that caps it.
-        losses_are_rare = outlook.evidence.next_spread**2 < min(outlook.requests / 50, 16)
-        even = 1.0 if losses_are_rare else EVEN_SHARE
+        even = EVEN_SHARE * budget
 
         def plan_with(floor: float) -> Plan:
             return Plan(window, outlook.evidence.focus, floor, min(least, floor))
 
         kinds, shares = np.array([at_stake[-1], at_stake.min()]), np.array([live, 1 - live])
         plan = plan_with(
-            _largest(lambda f: shares @ plan_with(f).floors(kinds) <= even * budget, budget / 4, 1)
+            _largest(lambda f: shares @ plan_with(f).floors(kinds) <= even, budget / 4, 1)
         )
         floors = plan.floors(at_stake)
         wishes = stakes(self.risk, edges, plan.focus) * spreads(predictions)

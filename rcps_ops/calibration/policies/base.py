@@ -22,7 +22,7 @@ Features = Sequence[Any] | Floats | None
 def stakes(risk: Risk, edges: Ints, window: int | Ints) -> Floats:
     """The most that each event's label can move the loss, at any index from `window` up."""
     before, after = np.abs(risk.stake)
-    return np.where(edges > window, max(before, after), after)
+    return np.where(edges > window, float(max(before, after)), float(after))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The paper's labelling policy q = σ̂ / exp(c), with c learned in a Lagrangian game."""
 
+import math
+
 import numpy as np
 
 from rcps_ops.arrays import Floats
@@ -10,7 +12,7 @@ _FLOOR_SHARE = 0.5
 """Of the budget, spread over all events. The floor caps the bet, so a low one wastes labels."""
 _MOST_LEAN = 64.0
 """q stays under this many times σ̂ × budget, in case the sample has missed the uncertain events."""
-_ROUNDS = 48
+_ROUNDS = 128
 _TOLERANCE = 0.005
 
 
@@ -29,7 +31,7 @@ class Normaliser:
     """
 
     def __init__(self) -> None:
-        self._player = Cocob(np.array([-1.0]), caution=4)
+        self._log_normaliser = -1.0
         self._lean = 0.0
 
     def play(self, budget: float, spreads: Floats, floors: Floats, shares: Floats) -> None:
@@ -42,19 +44,23 @@ class Normaliser:
         self._lean = _MOST_LEAN * budget
         if spending(self._lean) <= budget:
             return
+        # The rest point moves with the threshold, so each block's bettor starts where the last
+        # one ended, without its winnings.
+        player = Cocob(np.array([self._log_normaliser]), caution=4)
         for _ in range(_ROUNDS):
-            self._lean = budget * np.exp(min(-self._player.weights[0], np.log(_MOST_LEAN))).item()
+            self._log_normaliser = max(float(player.weights[0]), -math.log(_MOST_LEAN))
+            self._lean = budget / math.exp(self._log_normaliser)
             spent = spending(self._lean)
             if abs(spent / budget - 1) <= _TOLERANCE:
                 return
             multiplier = spent / budget**2
-            self._player.step(np.array([max(1 - multiplier * spent, -1.0)]))
+            player.step(np.array([max(1 - multiplier * spent, -1.0)]))
 
     def probabilities(self, spreads: Floats) -> Floats:
         return self._lean * spreads
 
-    def snapshot(self) -> dict[str, Floats | float]:
-        return {"player": self._player.state.copy(), "lean": self._lean}
+    def snapshot(self) -> list[float]:
+        return [self._log_normaliser, float(self._lean)]
 
-    def restore(self, state: dict[str, Floats | float]) -> None:
-        self._player.state, self._lean = np.array(state["player"]), float(state["lean"])
+    def restore(self, state: list[float]) -> None:
+        self._log_normaliser, self._lean = state

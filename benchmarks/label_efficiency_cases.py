@@ -1,0 +1,58 @@
+"""The populations on which label efficiency is measured."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from rcps_ops import make_risk
+from rcps_ops.calibration.policies.recalibration import log_odds
+from rcps_ops.evaluation.simulation import Population, paper_population
+from rcps_ops.evaluation.trial import Dataset
+from rcps_ops.risks.rules import sigmoid
+
+
+@dataclass(frozen=True)
+class FileCase:
+    file: str
+    risk: str
+    target: float
+    sets: str | None = None
+
+    def population(self, directory, grid_size=None):
+        with np.load(Path(directory) / f"{self.file}.npz") as arrays:
+            data = Dataset(arrays["scores"].astype(np.float64), arrays["labels"])
+        return Population(
+            make_risk(self.risk, self.target, sets=self.sets, grid_size=grid_size), data
+        )
+
+
+FILE_CASES = {
+    "census-fp": FileCase("census_employment", "false_positive", 0.05),
+    "census-fn": FileCase("census_employment", "false_negative", 0.02),
+    "toxicity": FileCase("toxicity_perspective", "false_negative_rate", 0.2),
+    "pathmnist": FileCase("pathmnist_resnet50", "miscoverage", 0.05, sets="threshold"),
+    "cifar100": FileCase("cifar100_repvgg", "miscoverage", 0.1),
+    "chestxray": FileCase("chestxray14_densenet", "missed_labels", 0.1),
+    "yeast": FileCase("yeast_expression", "interval_miscoverage", 0.1),
+}
+
+
+def miscalibrated_population():
+    """The paper's simulation, with log-odds stretched threefold and then shifted by 4."""
+    paper = paper_population()
+    scores = sigmoid(3 * log_odds(paper.data.items) + 4)
+    return Population(paper.risk, Dataset(scores, paper.data.labels))
+
+
+def hidden_cause_population(rows=200_000):
+    """The score is calibrated but blind to the main cause, which is one of four features."""
+    generator = np.random.default_rng(0)
+    seen, features = generator.normal(size=rows), generator.normal(size=(rows, 4))
+    labels = seen + 3 * features[:, 0] > generator.normal(size=rows)
+    # P(label | seen) = Φ(seen / √10), and Φ(x) is close to sigmoid(1.7 x).
+    scores = sigmoid(1.7 * seen / 10**0.5)
+    return Population(make_risk("false_positive", 0.1), Dataset(scores, labels, features))
+
+
+SIMULATED_CASES = {"simulation": paper_population, "miscalibrated": miscalibrated_population}

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+
+from rcps_ops import RcpsOpsError, make_risk
+from rcps_ops.errors import ConfigError
+from rcps_ops.evaluation.planning import forecast
+from rcps_ops.evaluation.simulation import Population, paper_population, run_trials
+from rcps_ops.evaluation.trial import Dataset
+
+RISK = make_risk("false_positive", 0.1)
+SCORES = (np.arange(20_000) + 0.5) / 20_000
+
+
+def test_the_optimum_is_the_papers_closed_form():
+    # At a slack of 0.02, β = 0.6. Above it the loss has mean 1 − x and variance x(1 − x).
+    flagged = SCORES > 0.6
+    mean_spread = np.mean(np.sqrt(SCORES * (1 - SCORES)) * flagged)
+    second_moment = 0.02**2 + mean_spread**2 / 0.05 + np.var((1 - SCORES) * flagged)
+    optimum = forecast(RISK, SCORES, 0.02001, budget=0.05).optimum
+    assert optimum.bet == pytest.approx(0.02 / (2 * second_moment), rel=0.002)
+    assert optimum.growth_rate == pytest.approx(0.02**2 / (4 * second_moment), rel=0.002)
+    assert optimum.events == pytest.approx(np.log(20) / optimum.growth_rate, abs=1)
+    assert optimum.labels == pytest.approx(0.05 * optimum.events, rel=0.002)
+
+
+def intervals():
+    values = np.random.default_rng(0).normal(size=20_000)
+    risk = make_risk("interval_miscoverage", 0.1, grid_size=4000)
+    return Population(risk, Dataset(np.zeros(len(values)), values))
+
+
+def recall():
+    return Population(make_risk("false_negative_rate", 0.1), paper_population(20_000).data)
+
+
+@pytest.mark.parametrize(
+    ("populate", "policy"), [(paper_population, "auto"), (recall, "all"), (intervals, "uniform")]
+)
+def test_replay_reaches_the_slack_after_the_labels_and_events_foreseen(populate, policy):
+    population = populate()
+    cost = forecast(population.risk, population.data.items, 0.04, budget=0.1).policies[policy]
+    outcomes = run_trials(population, policy, [cost.labels], 60, budget=0.1)
+    slack, error = outcomes.slack_at(cost.labels)
+    assert abs(slack - 0.04) <= 0.1 * 0.04 + 3 * error  # docs/policies.md promises a tenth
+    assert outcomes.events.mean() == pytest.approx(cost.events, rel=0.15)
+
+
+def test_half_the_slack_takes_about_four_times_the_labels():
+    coarse, fine = (forecast(RISK, SCORES, slack).policies["all"] for slack in (0.02, 0.01))
+    assert 3.8 < fine.labels / coarse.labels < 4.8
+
+
+def test_an_overconfident_model_does_not_make_sets_look_cheap():
+    risk = make_risk("miscoverage", 0.1)
+    humble, bold = (np.tile([top, 1 - top], (50, 1)) for top in (0.7, 1 - 1e-9))
+    costs = [forecast(risk, scores, 0.02).policies["all"].labels for scores in (humble, bold)]
+    assert costs[0] == pytest.approx(costs[1], rel=0.01)
+
+
+def test_says_when_ties_rule_out_the_slack():
+    # Flagging only the scores of 0.9 has a risk of 0.05, and flagging all of them 0.3.
+    assert forecast(RISK, [0.5, 0.9] * 50, 0.01).slack == pytest.approx(0.05)
+
+
+def test_says_when_the_target_is_out_of_reach():
+    with pytest.raises(RcpsOpsError, match="only the safe end"):
+        forecast(make_risk("false_discovery_rate", 0.1), SCORES / 2, 0.02)
+
+
+@pytest.mark.parametrize(
+    "setting", [{"slack": 0}, {"slack": 0.1}, {"budget": 0}, {"confidence": 1}]
+)
+def test_names_a_wrong_setting(setting):
+    with pytest.raises(ConfigError, match=next(iter(setting))):
+        forecast(RISK, SCORES, **{"slack": 0.02} | setting)
