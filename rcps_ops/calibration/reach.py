@@ -1,4 +1,8 @@
-"""Whether a useful threshold is within reach. For display, never for proof."""
+"""Whether a useful threshold is within reach. For display, never for proof.
+
+A threshold *acts* on the events whose edge lies above it: it flags, passes or answers them.
+An event's *merit* is the model's own chance that acting on it is right.
+"""
 
 from dataclasses import dataclass
 
@@ -9,11 +13,10 @@ from rcps_ops.calibration.evidence import weigh
 from rcps_ops.calibration.ledger import Ledger
 from rcps_ops.risks.base import Risk
 
-_USEFUL_SHARE = 0.01
-"""Of the events on which the model expects no miss, a useful threshold acts on at least this."""
-_UNSAFE_SCORE = -3.0
-_HOPEFUL_SCORE = 1.0
-_FEWEST_EVENTS = 200
+_USEFUL_SHARE, _AMPLE_SHARE = 0.01, 0.1  # of all merit
+_LEAST_MERIT = 400
+"""With less among the latest events, chance decides where the useful thresholds seem to begin."""
+_UNSAFE_SCORE, _HOPEFUL_SCORE = -2.0, 1.0  # in standard errors
 
 
 @dataclass(frozen=True)
@@ -29,29 +32,28 @@ class Reach:
 def judge_reach(
     risk: Risk, ledger: Ledger, certified: int, converged: bool, recent: Floats
 ) -> Reach | None:
-    """None if the served threshold is useful, or too few events have come to tell.
-
-    `recent` holds the edges and the estimates of the latest events.
-    """
+    """None if the served threshold is useful. `recent` has the latest edges and estimates."""
     edges, estimates = recent.astype(np.float64)
-    if len(edges) < _FEWEST_EVENTS:
+    if not len(edges):
         return None
-    # A threshold acts on the events whose edge lies above it.
     merits = 1.001 - estimates
-    edge = np.quantile(edges, 1 - _USEFUL_SHARE, weights=merits, method="inverted_cdf")
-    useful = int(edge) - 1
-    if useful < 0 or certified <= useful:
+    shares = [1 - _USEFUL_SHARE, 1 - _AMPLE_SHARE]
+    useful, ample = np.quantile(edges, shares, weights=merits, method="inverted_cdf") - 1
+    if not 0 <= useful < certified:
         return None
 
-    def score(index: int) -> float:
-        return weigh(ledger, index + 1).next_score
+    def score(index: float) -> float:
+        return weigh(ledger, int(index) + 1).next_score
 
-    stuck = converged or score(useful) < _UNSAFE_SCORE
+    # Sampling leaves the thresholds that look unsafe, so the evidence on the thin slice of events
+    # at `useful` may never grow strong. That on a thicker slice has to confirm it.
+    abandoned = weigh(ledger, certified).window >= useful and score(ample) < _UNSAFE_SCORE
     # A rate need not fall steadily toward the safe end, so a lower start may yet succeed.
     hopeful = any(score(start) > _HOPEFUL_SCORE for start in risk.starts if start < useful)
+    blocked = (converged or abandoned) and not hopeful and merits.sum() >= _LEAST_MERIT
 
     sides = (edges <= useful).astype(np.intp)
     stakes, among = risk.stake[sides], np.array(risk.among)[sides]
     charged = np.maximum(stakes, 0) - stakes * estimates
     counted = among[:, 0] + estimates * (among[:, 1] - among[:, 0])
-    return Reach(stuck and not hopeful, float(charged.sum() / max(counted.sum(), 1)))
+    return Reach(bool(blocked), float(charged.sum() / max(counted.sum(), 1)))

@@ -22,7 +22,7 @@ _FEWEST_MISSING = 10
 
 
 class Why(NamedTuple):
-    reason: Reason
+    reason: Reason | Literal["config_changed"]
     detail: str
 
 
@@ -39,6 +39,11 @@ def span(seconds: float) -> str:
         if seconds >= 2 * length:
             return f"{seconds // length:.0f} {unit}"
     return f"{max(seconds, 0):.0f} s"
+
+
+def served_risk(report: Report) -> float | None:
+    """Nothing estimates the risk of a fallback: the gauge is still on the safe end."""
+    return None if report.update.fallback else report.progress.estimated_risk
 
 
 def diagnose(report: Report, reach: Reach | None, now: float, quiet_after: float) -> list[Why]:

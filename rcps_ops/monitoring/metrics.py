@@ -1,7 +1,7 @@
 """Prometheus metrics, worked out at each scrape so that the dataflow pays nothing for them."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from operator import attrgetter
 from typing import get_args
 
@@ -13,22 +13,23 @@ from rcps_ops.calibration.calibrator import Status
 from rcps_ops.config import Config
 from rcps_ops.dataflow import KafkaIO
 from rcps_ops.desk.report import Report
-from rcps_ops.monitoring.diagnosis import REASONS, diagnose
+from rcps_ops.monitoring.diagnosis import REASONS, diagnose, served_risk
 from rcps_ops.monitoring.health import why_not_ready
 
 _MODEL = ["model", "version"]
 
 # Each metric's place in a report, and its help.
-_GAUGES = {
+_Table = dict[str, tuple[str | Callable[[Report], float | None], str]]
+_GAUGES: _Table = {
     "threshold": ("update.threshold", "The threshold to serve, in the model's own units."),
     "generation": ("update.generation", "Rises whenever calibration starts afresh."),
     "target_risk": ("update.target_risk", "The most risk allowed."),
-    "estimated_risk": ("progress.estimated_risk", "A rough estimate of the risk being served."),
+    "estimated_risk": (served_risk, "A rough estimate of the risk being served."),
     "missing_label_cost": ("progress.missing_cost", "The risk charged for missing labels."),
     "pending_requests": ("progress.pending", "Label requests that await an answer."),
     "parked_labels": ("parked_labels", "Labels whose event has not come."),
 }
-_COUNTERS = {
+_COUNTERS: _Table = {
     "events": ("tally.events", "Events accepted."),
     "duplicate_events": ("progress.duplicates", "Events ignored for a repeated id."),
     "skipped_events": ("progress.skipped", "Events passed over while asking was paused."),
@@ -125,7 +126,8 @@ class ServiceMetrics(Collector):
 def _figures(reports: dict[tuple[str, str], Report]) -> Iterator[Metric]:
     for kind, table in ((GaugeMetricFamily, _GAUGES), (CounterMetricFamily, _COUNTERS)):
         for name, (place, description) in table.items():
-            family, read = kind(f"rcps_{name}", description, labels=_MODEL), attrgetter(place)
+            family = kind(f"rcps_{name}", description, labels=_MODEL)
+            read = attrgetter(place) if isinstance(place, str) else place
             for labels, report in reports.items():
                 if (value := read(report)) is not None:
                     family.add_metric(labels, value)

@@ -1,0 +1,43 @@
+"""Start a new generation of a model in the running service.
+
+The model goes back to the safe end of its scale, and is certified again from new labels.
+"""
+
+from argparse import ArgumentParser, Namespace
+
+from rcps_ops.errors import ConfigError
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "model", metavar="MODEL", help="a name, for all of its versions, or name@version"
+    )
+    parser.add_argument(
+        "config",
+        metavar="CONFIG",
+        nargs="?",
+        default="rcps-ops.toml",
+        help="the service's TOML file (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--timeout",
+        type=float,
+        default=60,
+        metavar="SECONDS",
+        help="how long to wait for the service to act (default: %(default)s)",
+    )
+
+
+def run(arguments: Namespace) -> None:
+    from rcps_ops.config.loading import load_config
+    from rcps_ops.monitoring.reset import reset_model
+    from rcps_ops.monitoring.text import printable
+
+    if not arguments.timeout > 0:
+        raise ConfigError(f"--timeout must be above 0, not {arguments.timeout:g}")
+    for update in reset_model(load_config(arguments.config), arguments.model, arguments.timeout):
+        print(
+            f"{printable(update.key)}: generation {update.generation} has begun. "
+            f"It serves threshold {update.threshold:.15g} ({update.rule}).",
+            flush=True,
+        )

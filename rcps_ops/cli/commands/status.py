@@ -1,0 +1,67 @@
+"""Show how each model stands, and why its threshold is or is not moving.
+
+It reads the state directory, so run it where the service, or its process 0, runs.
+"""
+
+import logging
+import sys
+import time
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from rcps_ops.errors import StateError
+
+if TYPE_CHECKING:
+    from rcps_ops.config import Config
+    from rcps_ops.monitoring.status import ServiceStatus
+
+_REFRESH_SECONDS = 2.0
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("config", metavar="CONFIG", help="the service's TOML file")
+    parser.add_argument("--watch", action="store_true", help="refresh until Ctrl-C")
+    parser.add_argument(
+        "--json", action="store_true", help="print a JSON object; with --watch, one a line"
+    )
+
+
+def _watch(config: "Config") -> Iterator["ServiceStatus"]:
+    from rcps_ops.monitoring.status import read_status
+
+    said = None
+    while True:
+        try:
+            yield read_status(config)
+            said = None
+        except StateError as error:  # the service may be just about to start
+            if said != str(error):
+                print(f"rcps-ops: {error}", file=sys.stderr)
+            said = str(error)
+        time.sleep(_REFRESH_SECONDS)
+
+
+def run(arguments: Namespace) -> None:
+    from rich.live import Live
+
+    from rcps_ops.config.loading import load_config
+    from rcps_ops.monitoring.status import read_status
+    from rcps_ops.monitoring.status_display import as_json, as_table, make_console
+
+    config, console = load_config(arguments.config), make_console()
+    # A restored desk would log what it does, which here is only a rehearsal.
+    logging.getLogger("rcps_ops.desk").setLevel(logging.ERROR)
+    statuses = _watch(config) if arguments.watch else [read_status(config)]
+    with suppress(KeyboardInterrupt, BrokenPipeError):
+        if arguments.json:
+            for status in statuses:
+                print(as_json(status), flush=True)
+        elif arguments.watch and console.is_terminal:
+            with Live(console=console, auto_refresh=False) as live:
+                for status in statuses:
+                    live.update(as_table(status, console.width), refresh=True)
+        else:
+            for status in statuses:
+                console.print(as_table(status, console.width))
