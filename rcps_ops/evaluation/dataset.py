@@ -82,9 +82,9 @@ def load_dataset(
 
 def _refuse_totals(table: Table) -> None:
     """Where scores have no bounds, a spreadsheet's last row of totals would pass for an event."""
-    if table.delimiter and plain_name(last := table.columns[0][-1]) in _TOTALS:
-        if last not in table.columns[0][:-1]:
-            raise table.error(f"{last!r} looks like a row of totals: remove it", len(table) - 1)
+    *others, last = table.columns[0] if table.delimiter else [""]
+    if plain_name(last) in _TOTALS and last not in others:
+        raise table.error(f"{last!r} looks like a row of totals: remove it", len(table) - 1)
 
 
 def _find_outputs(table: Table, risk: Risk, layout: Layout, label: int | None) -> Outputs:

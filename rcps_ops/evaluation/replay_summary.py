@@ -109,7 +109,7 @@ def findings(replay: Replay) -> list[str]:
     truth, trials = replay.truth, replay.main
     threshold = typical(truth, trials)
     if truth.is_useful(threshold):
-        said = [f"Served as `{truth.risk.rule}`, on this file {_on_file(truth, threshold)}."]
+        said = [f"Its rule is `{truth.risk.rule}`. On this file {_on_file(truth, threshold)}."]
     else:
         said = [
             f"The service would publish {threshold_text(threshold)} for the rule "
@@ -131,8 +131,8 @@ def findings(replay: Replay) -> list[str]:
         said.append(
             f"{useful} of {len(trials)} trials ended on a useful threshold. The final risk ran "
             f"from {percent(min(risks))} to {percent(max(risks))}, with a mean of "
-            f"{percent(fmean(risks))}. {sum(_ever_unsafe(truth, trial) for trial in trials)} of "
-            f"them ever published a threshold above the target; the guarantee allows a chance of "
+            f"{percent(fmean(risks))}. In {sum(_ever_unsafe(truth, trial) for trial in trials)} "
+            "of them a threshold was ever above the target; the guarantee allows a chance of "
             f"{_exact_percent(1 - replay.settings.confidence)} in each."
         )
     elif not replay.settings.in_order and not truth.meets_target(threshold):

@@ -68,7 +68,14 @@ def _lines(replay: Replay, position: Position, value: Callable[[float], float]) 
         y, *band = np.vectorize(value, otypes=[np.float64])(thresholds)
         alarms = [position(step) for trial in trials for step in trial.alarms]
         lines.append(
-            Line(policy, _style(place), x, y, (band[0], band[1]) if band else None, alarms)
+            Line(
+                policy,
+                _style(place),
+                x,
+                y,
+                (band[0], band[1]) if band and place == 0 else None,
+                alarms,
+            )
         )
     return lines
 
@@ -82,12 +89,8 @@ def _stretch_lines(replay: Replay) -> list[Line]:
     for place, (policy, [trial]) in enumerate(replay.trials.items()):
         rows = [step.rows for step in trial.steps]
         x = sorted({*rows, *(edge for edge in edges if edge < rows[-1])})
-        y = [
-            stretches[bisect(edges[:-1], at) - 1].risk_of(
-                trial.steps[bisect(rows, at) - 1].threshold
-            )
-            for at in x
-        ]
+        served = {at: trial.steps[bisect(rows, at) - 1].threshold for at in x}
+        y = [stretches[bisect(edges[:-1], at) - 1].risk_of(served[at]) for at in x]
         alarms = [step.rows for step in trial.alarms]
         lines.append(Line(policy, _style(place), np.array(x), np.array(y), alarms=alarms))
     return lines
@@ -190,7 +193,11 @@ def _code(match: re.Match[str]) -> str:
 def render(replay: Replay) -> str:
     guide = "A threshold is drawn once it is certified and useful."
     if len(replay.main) > 1:
-        guide += " Lines and the table give medians. Bands hold the middle 80% of trials."
+        share = "at least the middle 80%" if len(replay.main) >= 10 else "all"
+        guide += (
+            f" Lines and the table give medians. The band holds {share} of the trials of "
+            f"{escape(replay.settings.policies[0])}."
+        )
     if any(trial.alarms for trials in replay.trials.values() for trial in trials):
         guide += " ▼ marks a drift alarm."
     if replay.settings.in_order:

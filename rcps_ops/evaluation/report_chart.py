@@ -135,8 +135,11 @@ def chart(
         )
     if not math.isnan(level[1]):
         [y] = up.place([level[1]], _BOTTOM, _TOP)
+        values = np.concatenate([line.y for line in lines])
+        is_crowded_above = (values > level[1]).sum() > (values < level[1]).sum()
+        name_y = y + 15 if is_crowded_above and y < _BOTTOM - 16 else y - 6
         parts.append(
             f'<path class="level" d="M{_LEFT},{y:.1f}H{_RIGHT}"/>'
-            f'<text class="name" x="{_LEFT + 4}" y="{y - 6:.1f}">{escape(level[0])}</text>'
+            f'<text class="name" x="{_LEFT + 4}" y="{name_y:.1f}">{escape(level[0])}</text>'
         )
     return f"<figure><figcaption>{escape(title)}</figcaption>{''.join(parts)}</svg></figure>"
