@@ -9,9 +9,18 @@ if TYPE_CHECKING:
     from rcps_ops.errors import RcpsOpsError
     from rcps_ops.risks import make_risk
     from rcps_ops.risks.custom import CustomRisk
+    from rcps_ops.serving import EventPublisher, ThresholdSubscriber
 
 __version__ = "0.1.0"
-__all__ = ["Calibrator", "CustomRisk", "RcpsOpsError", "load_config", "make_risk"]
+__all__ = [
+    "Calibrator",
+    "CustomRisk",
+    "EventPublisher",
+    "RcpsOpsError",
+    "ThresholdSubscriber",
+    "load_config",
+    "make_risk",
+]
 
 # Loaded on first use, so that a serving process or `--help` pays only for what it needs.
 _HOMES = {
