@@ -35,12 +35,16 @@ def cleanup_fault(config: Config, topic: str, policy: str | None) -> str | None:
     return None
 
 
-def limits_that_fit(cluster: Cluster, config: Config) -> Limits:
-    """Lower the payload limit to what the producer and the topics take."""
+def payload_room(cluster: Cluster, config: Config) -> int:
+    """The largest payload that the producer and the topics take."""
     sizes = [int(config.kafka.get("message.max.bytes", 1_000_000))]
     for topic in (*config.request_topics, config.topics.dead_letters):
         sizes.append(int(cluster.settings(topic).get("max.message.bytes", sizes[0])))
-    room = max(min(sizes) - _ENVELOPE_BYTES, min(sizes) // 2)
+    return max(min(sizes) - _ENVELOPE_BYTES, min(sizes) // 2)
+
+
+def limits_that_fit(cluster: Cluster, config: Config) -> Limits:
+    room = payload_room(cluster, config)
     if room >= config.limits.max_payload_bytes:
         return config.limits
     log.warning("Payloads are limited to %d bytes, which is what Kafka takes.", room)
