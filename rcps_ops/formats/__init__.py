@@ -1,13 +1,17 @@
 """Between Kafka records and our messages."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 from confluent_kafka import Message
+from pydantic import BaseModel
 
 from rcps_ops.config import Config
 from rcps_ops.config.sections import Limits
-from rcps_ops.messages import DeadLetter, Label, LabelRequest, ThresholdUpdate
+from rcps_ops.messages import Label, LabelRequest, ThresholdUpdate
 from rcps_ops.messages.decoding import Event, decode, decode_events
+
+_Message = TypeVar("_Message", bound=BaseModel)
 
 
 class Codec:
@@ -20,6 +24,9 @@ class Codec:
         """The accepted events in order, and the reasons for the others by their place."""
         return decode_events(list(map(Message.value, records)), self._max_bytes)  # type: ignore[arg-type]
 
+    def read(self, kind: type[_Message], record: Message) -> _Message | str:
+        return decode(kind, record.value() or b"", self._max_bytes)
+
     def read_label(self, record: Message) -> Label | str:
         """Like the other readers, gives the reason for a record that it refuses."""
         return decode(Label, record.value() or b"", self._max_bytes)
@@ -30,9 +37,7 @@ class Codec:
     def read_threshold(self, record: Message) -> ThresholdUpdate | str:
         return decode(ThresholdUpdate, record.value() or b"", self._max_bytes)
 
-    def write(
-        self, topic: str, message: Label | LabelRequest | ThresholdUpdate | DeadLetter
-    ) -> bytes:
+    def write(self, topic: str, message: BaseModel) -> bytes:
         return message.model_dump_json().encode()
 
 

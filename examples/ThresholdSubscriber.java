@@ -1,0 +1,369 @@
+// Follows the thresholds topic, in plain JSON, and applies every rule of rcps-ops.
+// It needs Java 17, kafka-clients and jackson-databind. To try it:
+//
+//   java -cp "$JARS" ThresholdSubscriber.java localhost:9092 rcps.thresholds
+//
+// Type an event a line, such as {"model": "toxicity", "score": 0.7}, and it prints the decision.
+
+import com.fasterxml.jackson.databind.JsonNode;
+import com.fasterxml.jackson.databind.ObjectMapper;
+import com.fasterxml.jackson.databind.node.ArrayNode;
+import com.fasterxml.jackson.databind.node.ObjectNode;
+import java.io.BufferedReader;
+import java.io.IOException;
+import java.io.InputStreamReader;
+import java.io.PrintStream;
+import java.nio.charset.StandardCharsets;
+import java.time.Duration;
+import java.util.ArrayList;
+import java.util.Arrays;
+import java.util.Comparator;
+import java.util.HashMap;
+import java.util.HashSet;
+import java.util.List;
+import java.util.Map;
+import java.util.Optional;
+import java.util.Properties;
+import java.util.Set;
+import java.util.concurrent.ConcurrentHashMap;
+import java.util.concurrent.CountDownLatch;
+import java.util.concurrent.TimeUnit;
+import org.apache.kafka.clients.consumer.ConsumerRecord;
+import org.apache.kafka.clients.consumer.KafkaConsumer;
+import org.apache.kafka.common.KafkaException;
+import org.apache.kafka.common.TopicPartition;
+import org.apache.kafka.common.errors.WakeupException;
+import org.apache.kafka.common.serialization.StringDeserializer;
+
+public final class ThresholdSubscriber implements AutoCloseable {
+  private static final ObjectMapper JSON = new ObjectMapper();
+  private static final System.Logger LOG = System.getLogger("ThresholdSubscriber");
+  private static final Duration LOOK_INTERVAL = Duration.ofSeconds(1);
+  private static final Duration LOOK_TIMEOUT = Duration.ofSeconds(10);
+
+  private final String topic;
+  private final KafkaConsumer<String, String> consumer;
+  private final Map<String, Update> served = new ConcurrentHashMap<>();
+  private final Map<String, History> histories = new HashMap<>();
+  private final Set<String> touched = new HashSet<>();
+  private final CountDownLatch ready = new CountDownLatch(1);
+  private final Thread thread = new Thread(this::follow, "thresholds");
+  private volatile boolean closed;
+
+  public ThresholdSubscriber(Properties kafka, String topic) {
+    Properties settings = new Properties();
+    settings.put("metadata.max.age.ms", "5000"); // how soon added partitions are noticed
+    settings.put("isolation.level", "read_committed");
+    settings.putAll(kafka);
+    settings.remove("group.id"); // every process reads everything
+    settings.put("auto.offset.reset", "earliest");
+    settings.put("allow.auto.create.topics", "false");
+    this.topic = topic;
+    consumer = new KafkaConsumer<>(settings, new StringDeserializer(), new StringDeserializer());
+    thread.setDaemon(true);
+    thread.start();
+  }
+
+  /** Whether the topic has been read to its end once. */
+  public boolean awaitReady(Duration timeout) throws InterruptedException {
+    return ready.await(timeout.toMillis(), TimeUnit.MILLISECONDS);
+  }
+
+  /** The latest update, from memory and from any thread. The version may be null. */
+  public Optional<Update> get(String model, String version) {
+    return Optional.ofNullable(served.get(version == null ? model : model + "@" + version));
+  }
+
+  @Override
+  public void close() throws InterruptedException {
+    closed = true;
+    consumer.wakeup();
+    thread.join();
+  }
+
+  private void follow() {
+    try (consumer) {
+      while (!closed) {
+        try {
+          lookAndRead();
+        } catch (WakeupException stop) {
+          return;
+        } catch (KafkaException error) {
+          LOG.log(System.Logger.Level.WARNING, "Keeping the last thresholds: " + error);
+          Thread.sleep(LOOK_INTERVAL.toMillis());
+        }
+      }
+    } catch (InterruptedException stop) {
+      Thread.currentThread().interrupt();
+    }
+  }
+
+  private void lookAndRead() throws InterruptedException {
+    List<TopicPartition> partitions =
+        consumer.partitionsFor(topic, LOOK_TIMEOUT).stream()
+            .map(found -> new TopicPartition(topic, found.partition()))
+            .toList();
+    consumer.assign(partitions);
+    if (partitions.isEmpty()) {
+      ready.countDown();
+      Thread.sleep(LOOK_INTERVAL.toMillis());
+      return;
+    }
+    // On the way to the end lie thresholds that have since been withdrawn: serve none of them.
+    Map<TopicPartition, Long> ends = consumer.endOffsets(partitions, LOOK_TIMEOUT);
+    while (partitions.stream().anyMatch(each -> consumer.position(each) < ends.get(each))) {
+      consumer.poll(Duration.ofMillis(100)).forEach(this::take);
+    }
+    serve();
+    ready.countDown();
+    consumer.poll(LOOK_INTERVAL).forEach(this::take);
+    serve();
+  }
+
+  private void take(ConsumerRecord<String, String> record) {
+    try {
+      Update update = record.value() == null ? null : Update.parse(record.value());
+      String key = String.valueOf(record.key());
+      histories.computeIfAbsent(key, unused -> new History()).add(record, update);
+      touched.add(key);
+    } catch (IOException error) {
+      LOG.log(System.Logger.Level.WARNING, "Ignoring offset " + record.offset() + ": " + error);
+    }
+  }
+
+  private void serve() {
+    touched.forEach(key -> served.compute(key, (same, old) -> histories.get(key).latest()));
+    touched.clear();
+  }
+
+  /** Adding partitions moves a key, so the order of reading is not that of writing. */
+  private static final class History {
+    private record Entry(Update update, int partition, long written) {}
+
+    private static final Comparator<Entry> LATENESS =
+        Comparator.<Entry>comparingLong(entry -> entry.update.generation)
+            .thenComparing(entry -> entry.update.status.equals("certified"))
+            .thenComparingDouble(entry -> entry.update.beta == null ? 0 : -entry.update.beta)
+            .thenComparingLong(Entry::written);
+
+    private final Map<Integer, Entry> updates = new HashMap<>();
+    private final Map<Integer, Long> removals = new HashMap<>();
+
+    void add(ConsumerRecord<?, ?> record, Update update) {
+      if (update == null) {
+        updates.remove(record.partition());
+        removals.put(record.partition(), record.timestamp());
+      } else {
+        updates.merge(
+            record.partition(),
+            new Entry(update, record.partition(), record.timestamp()),
+            (held, next) -> next.update.generation >= held.update.generation ? next : held);
+      }
+    }
+
+    Update latest() {
+      return updates.values().stream().filter(this::stands).max(LATENESS).map(Entry::update)
+          .orElse(null);
+    }
+
+    private boolean stands(Entry entry) {
+      return removals.entrySet().stream()
+          .allMatch(gone -> gone.getKey() == entry.partition || gone.getValue() < entry.written);
+    }
+  }
+
+  /** Positions in the scores. With `everything`, classes that were not listed are in it too. */
+  public record PredictionSet(List<Integer> positions, boolean everything) {}
+
+  public record Interval(double lower, double upper) {}
+
+  /** Each decision throws IllegalArgumentException for scores that calibration would refuse. */
+  public record Update(
+      long generation, String status, double threshold, String rule, Double beta, String risk) {
+    private static final double LARGEST = 1e90;
+    private static final String INTERVAL =
+        "prediction - threshold * scale <= y <= prediction + threshold * scale";
+    private static final Set<String> ON_EITHER_SCALE =
+        Set.of("false_positive", "false_negative", "false_positive_rate", "false_negative_rate",
+            "false_discovery_rate", "missed_labels");
+
+    static Update parse(String text) throws IOException {
+      JsonNode message = JSON.readTree(text);
+      JsonNode threshold = message.path("threshold");
+      if (!threshold.isNumber() || !Double.isFinite(threshold.asDouble())
+          || !message.path("rule").isTextual() || !message.path("generation").isNumber()) {
+        throw new IOException("it lacks a threshold, a rule or a generation");
+      }
+      return new Update(
+          message.get("generation").asLong(),
+          message.path("status").asText(),
+          threshold.asDouble(),
+          message.get("rule").asText(),
+          message.path("beta").isNumber() ? message.get("beta").asDouble() : null,
+          message.path("risk").asText());
+    }
+
+    public boolean flag(double score) {
+      check(score);
+      return switch (rule) {
+        case "score > threshold" -> score > threshold;
+        case "score >= threshold" -> score >= threshold;
+        default -> throw cannotGive("flag");
+      };
+    }
+
+    public PredictionSet set(double[] scores) {
+      double[] values = probabilities(scores);
+      List<Integer> positions = new ArrayList<>();
+      switch (rule) {
+        case "scores >= threshold", "softmax(scores) >= threshold" -> {
+          for (int at = 0; at < values.length; at++) {
+            if (values[at] >= threshold) positions.add(at);
+          }
+          double lowest = isBounded() || rule.contains("softmax") ? 0 : -LARGEST;
+          return new PredictionSet(positions, threshold <= lowest || (beta != null && beta == 1));
+        }
+        case "mass_above(scores) < threshold or threshold == 1",
+            "mass_above(softmax(scores)) < threshold or threshold == 1" -> {
+          // Add from the highest score down, since the order decides the last bit.
+          double[] rising = Arrays.stream(values).sorted().toArray();
+          double mass = 0;
+          double lowestIn = Double.POSITIVE_INFINITY;
+          for (int at = rising.length - 1; at >= 0 && mass < threshold; at--) {
+            lowestIn = rising[at];
+            mass += Math.max(rising[at], 0);
+          }
+          for (int at = 0; at < values.length; at++) {
+            if (values[at] >= lowestIn || threshold == 1) positions.add(at);
+          }
+          return new PredictionSet(positions, threshold == 1);
+        }
+        default -> throw cannotGive("set");
+      }
+    }
+
+    /** The position of the top class, or nothing to abstain. */
+    public Optional<Integer> answer(double[] scores) {
+      if (!rule.equals("max(scores) > threshold")
+          && !rule.equals("max(softmax(scores)) > threshold")) {
+        throw cannotGive("answer");
+      }
+      double[] values = probabilities(scores);
+      int top = 0;
+      for (int at = 1; at < scores.length; at++) {
+        if (scores[at] > scores[top]) top = at;
+      }
+      return values[top] > threshold ? Optional.of(top) : Optional.empty();
+    }
+
+    /** The same for a binary model's one score. */
+    public Optional<Integer> answer(double score) {
+      return answer(new double[] {rule.contains("softmax") ? 0 : 1 - score, score});
+    }
+
+    /** A model with no scale of its own has the scale 1. */
+    public Interval interval(double prediction, double scale) {
+      if (!rule.equals(INTERVAL)) throw cannotGive("interval");
+      check(prediction);
+      check(scale);
+      if (scale < 1 / LARGEST) throw new IllegalArgumentException("the scale must be positive");
+      return new Interval(prediction - threshold * scale, prediction + threshold * scale);
+    }
+
+    public Interval intervalFromQuantiles(double lower, double upper) {
+      return interval((lower + upper) / 2, (upper - lower) / 2);
+    }
+
+    private double[] probabilities(double[] scores) {
+      if (scores.length == 0) throw new IllegalArgumentException("there are no scores");
+      Arrays.stream(scores).forEach(this::check);
+      if (!rule.contains("softmax")) return scores;
+      double highest = Arrays.stream(scores).max().getAsDouble();
+      double[] weights = Arrays.stream(scores).map(score -> Math.exp(score - highest)).toArray();
+      double total = Arrays.stream(weights).reduce(0, Double::sum); // sum() would compensate
+      return Arrays.stream(weights).map(weight -> weight / total).toArray();
+    }
+
+    private boolean isBounded() {
+      if (risk.equals("miscoverage") || risk.equals("selective_error")) {
+        return !rule.contains("softmax");
+      }
+      // On probabilities the threshold is its own place on the scale. On logits it never is.
+      double place = rule.equals("score > threshold") ? threshold : 1 - threshold;
+      return ON_EITHER_SCALE.contains(risk) && beta != null && Math.abs(place - beta) < 1e-12;
+    }
+
+    private void check(double score) {
+      if (!(score >= 0 && score <= 1) && (isBounded() || !(Math.abs(score) <= LARGEST))) {
+        throw new IllegalArgumentException("the score " + score + " is out of range");
+      }
+    }
+
+    private IllegalStateException cannotGive(String decision) {
+      return new IllegalStateException("no " + decision + " is known for the rule " + rule);
+    }
+  }
+
+  public static void main(String[] arguments) throws Exception {
+    if (arguments.length != 2) {
+      System.err.println("usage: ThresholdSubscriber BOOTSTRAP_SERVERS TOPIC");
+      System.exit(2);
+    }
+    Properties kafka = new Properties();
+    kafka.put("bootstrap.servers", arguments[0]);
+    var input = new BufferedReader(new InputStreamReader(System.in, StandardCharsets.UTF_8));
+    var output = new PrintStream(System.out, true, StandardCharsets.UTF_8);
+    try (var thresholds = new ThresholdSubscriber(kafka, arguments[1])) {
+      if (!thresholds.awaitReady(Duration.ofSeconds(90))) {
+        throw new IOException("could not read " + arguments[1] + " from " + arguments[0]);
+      }
+      for (String line; (line = input.readLine()) != null; ) {
+        JsonNode event = JSON.readTree(line);
+        output.println(
+            thresholds.get(event.path("model").asText(), event.path("model_version").asText(null))
+                .map(update -> decide(update, event).toString())
+                .orElse("null"));
+      }
+    }
+  }
+
+  /** The decision in the form of `expected` in schemas/decision-vectors.json. */
+  private static ObjectNode decide(Update update, JsonNode event) {
+    ObjectNode decision = JSON.createObjectNode();
+    JsonNode listed = event.path("scores");
+    List<String> names = new ArrayList<>();
+    listed.fieldNames().forEachRemaining(names::add);
+    List<Double> values = new ArrayList<>();
+    listed.forEach(score -> values.add(score.asDouble(Double.NaN)));
+    double[] scores = values.stream().mapToDouble(Double::doubleValue).toArray();
+    double score = number(event, "score");
+    try {
+      if (update.rule().startsWith("prediction")) {
+        Interval interval =
+            event.has("lower")
+                ? update.intervalFromQuantiles(number(event, "lower"), number(event, "upper"))
+                : update.interval(number(event, "prediction"), event.path("scale").asDouble(1));
+        return decision.put("lower", interval.lower()).put("upper", interval.upper());
+      }
+      if (update.rule().startsWith("score ")) return decision.put("flag", update.flag(score));
+      if (update.rule().startsWith("max")) {
+        Optional<Integer> top = event.has("scores") ? update.answer(scores) : update.answer(score);
+        return decision.putPOJO("answer", top.map(at -> name(names, at)).orElse(null));
+      }
+      PredictionSet set = update.set(scores);
+      ArrayNode members = decision.putArray("set");
+      set.positions().forEach(at -> members.addPOJO(name(names, at)));
+      return decision.put("everything", set.everything());
+    } catch (IllegalArgumentException refusal) {
+      return decision.put("refused", true);
+    }
+  }
+
+  private static double number(JsonNode event, String field) {
+    return event.path(field).asDouble(Double.NaN);
+  }
+
+  private static Object name(List<String> names, int position) {
+    return names.isEmpty() ? position : names.get(position);
+  }
+}

@@ -1,0 +1,208 @@
+"""`apply` against calibration, the vectors, and bad input."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+from rcps_ops import CustomRisk, RcpsOpsError, make_risk
+from rcps_ops.risks import RISKS, rules
+from tests.serving.updates import GENERATOR, VECTORS, VECTORS_FILE, served
+
+CASES = [
+    (name, {"logits": logits} if logits else {}, shape)
+    for name, shapes in {
+        **{name: ["score"] for name in RISKS if name.startswith("false")},
+        "missed_labels": ["list", "top-k", "image"],
+        "selective_error": ["score", "list", "top-k"],
+    }.items()
+    for shape in shapes
+    for logits in (False, True)
+]
+CASES += [
+    ("miscoverage", {"sets": sets, "logits": logits}, shape)
+    for sets in ("cumulative", "threshold")
+    for logits in (False, True)
+    for shape in ("list", "top-k")
+]
+CASES += [("interval_miscoverage", {}, "interval")]
+EVERY_CASE = pytest.mark.parametrize(("name", "options", "shape"), CASES, ids=str)
+
+
+def draw(rng, risk, logits, shape):
+    """An item that sits on the grid, so that ties are the rule, and a label for it."""
+    if shape == "interval":
+        prediction, scale = rng.choice([0, 0.1, -7]), rng.choice([1, 0.3])
+        reach = rng.choice(risk.thresholds[:-1]) * scale
+        return [prediction, scale], prediction + rng.choice([-1, 1]) * reach
+    on_grid = risk.thresholds[1:-1] if logits else risk.thresholds
+    if shape == "score":
+        return float(rng.choice(on_grid)), int(rng.integers(2))
+    if risk.name == "missed_labels":
+        scores, label = rng.choice(on_grid, 4), np.flatnonzero(rng.random(4) < 0.5).tolist()
+    else:
+        scores = (
+            rng.choice([-900.0, 2, 2, 3], 4) if logits else rng.multinomial(20, [0.25] * 4) / 20
+        )
+        label = int(rng.integers(4))
+    if shape == "top-k":
+        listed = rng.permutation(4)[: rng.integers(1, 4)].tolist()
+        return {at: scores[at] for at in listed}, label
+    return scores.reshape(2, 2) if shape == "image" else scores.tolist(), label
+
+
+def counted_and_among(name, decision, label):
+    """Each risk's definition, in terms of the decision alone."""
+    if name == "miscoverage":
+        return label not in decision, 1
+    if name == "missed_labels":
+        return sum(each not in decision for each in label) / max(len(label), 1), 1
+    if name == "interval_miscoverage":
+        return not decision[0] <= label <= decision[1], 1
+    if name == "selective_error":
+        return decision not in (None, label), decision is not None
+    return {
+        "false_positive": (decision and not label, 1),
+        "false_negative": (label and not decision, 1),
+        "false_positive_rate": (decision and not label, not label),
+        "false_negative_rate": (label and not decision, label),
+        "false_discovery_rate": (decision and not label, decision),
+    }[name]
+
+
+def decide_all(update, items, shape):
+    if shape == "interval":
+        predictions, scales = np.transpose(items)
+        return list(zip(*update.apply(predictions, scale=scales), strict=True))
+    return list(update.apply(items, batch=shape == "score"))
+
+
+def test_the_cases_cover_every_risk_and_rule():
+    assert {name for name, _, _ in CASES} == set(RISKS)
+    every_rule = {*rules.RULES, rules.INTERVAL}
+    assert {make_risk(name, 0.1, **options).rule for name, options, _ in CASES} == every_rule
+    assert {vector["update"]["rule"] for vector in VECTORS if "why" in vector} == every_rule
+
+
+@EVERY_CASE
+def test_the_loss_of_the_served_decision_is_the_loss_that_calibration_charges(name, options, shape):
+    risk, rng = make_risk(name, 0.1, grid_size=40, **options), np.random.default_rng(0)
+    items, labels = zip(
+        *(draw(rng, risk, options.get("logits"), shape) for _ in range(60)), strict=True
+    )
+    scores = risk.read(items)
+    edges, misses = risk.edges(scores), risk.misses(scores, risk.read_labels(items, labels))
+    for index in range(risk.top + 1):
+        update, side = served(risk, index), (index >= edges).astype(int)
+        charged = risk.base[side] + misses.at(index) * risk.stake[side]
+        decisions = decide_all(update, items, shape)
+        counted, among = np.transpose(
+            [counted_and_among(name, *pair) for pair in zip(decisions, labels, strict=True)]
+        ).astype(float)
+        np.testing.assert_allclose(counted + 0.1 * (1 - among), charged, atol=1e-12)
+        for item, decision in zip(items[:10], decisions, strict=False):
+            if shape == "interval":
+                assert update.apply(item[0], scale=item[1]) == decision
+            elif shape == "image":
+                assert set(np.flatnonzero(update.mask(item))) == decision
+            else:
+                assert update.apply(item) == decision
+
+
+@EVERY_CASE
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf, 1e91, 1.5, -0.5, None])
+def test_it_refuses_exactly_the_scores_that_calibration_refuses(name, options, shape, bad):
+    risk = make_risk(name, 0.1, **options)
+    item = {"list": [0.5, bad], "top-k": {"a": bad}, "image": [0.5, bad]}.get(shape, bad)
+    is_fine = bad in (1.5, -0.5) and (options.get("logits") or shape == "interval")
+    for index in (0, risk.top // 3, risk.top):
+        update = served(risk, index)
+        if is_fine:
+            risk.read([item])
+            update.apply(item)
+            continue
+        with pytest.raises(ValueError, match="row 0"):
+            risk.read([item])
+        with pytest.raises((ValueError, TypeError)):
+            update.apply(item)
+        with pytest.raises(ValueError, match="row 0"):
+            update.apply([item], batch=True)
+
+
+@pytest.mark.parametrize("name", ["false_positive", "false_negative", "missed_labels"])
+@pytest.mark.parametrize("grid_size", [20, 333, 2000])
+def test_every_threshold_tells_probabilities_from_logits(name, grid_size):
+    for logits in (False, True):
+        risk = make_risk(name, 0.1, logits=logits, grid_size=grid_size)
+        assert {served(risk, at)._is_bounded() for at in range(risk.top + 1)} == {not logits}
+
+
+def test_a_fallback_warns_of_a_score_that_may_be_out_of_range():
+    update = served(make_risk("false_positive", 0.1), 0, threshold=0.5, beta=None, fallback=True)
+    assert update.apply(0.7) is True
+    with pytest.warns(UserWarning, match="taken as a logit"):
+        assert update.apply(1.5) is True
+    with pytest.raises(ValueError, match="not a finite number"):
+        update.apply(np.nan)
+
+
+def test_float32_scores_do_not_round_the_threshold():
+    update = served(make_risk("false_positive", 0.1), 0, threshold=0.1, beta=0.1)
+    assert update.apply(np.float32(0.1)) is True
+    assert update.apply(np.full((1, 2), 0.1, np.float32)).tolist() == [[True, True]]
+
+
+def test_the_safe_end_holds_the_classes_that_top_k_scores_leave_out():
+    risk = make_risk("miscoverage", 0.1)
+    safe, next_to_it = (served(risk, at).apply({"cat": 0.6}) for at in (risk.top, risk.top - 1))
+    assert (safe.everything, "zebra" in safe, list(safe)) == (True, True, ["cat"])
+    assert (next_to_it.everything, "zebra" in next_to_it) == (False, False)
+    assert pickle.loads(pickle.dumps(safe)).everything
+
+
+def test_arrays_give_what_lists_give_and_an_empty_batch_gives_nothing():
+    update = served(make_risk("miscoverage", 0.1), 0, threshold=0.7, beta=0.7)
+    scores = np.array([[0.1, 0.6, 0.3], [0.8, 0.1, 0.1]])
+    assert update.apply(scores) == update.apply(list(scores)) == [{1, 2}, {0}]
+    assert update.apply(scores[0]) == {1, 2}
+    assert update.mask(scores).tolist() == [[False, True, True], [True, False, False]]
+    assert update.apply(scores[:0]) == update.apply([], batch=True) == []
+
+
+@pytest.mark.parametrize(
+    ("name", "scores", "others", "complaint"),
+    [
+        ("false_positive", {"a": 0.5}, {}, "expected numbers"),
+        ("false_positive", 0.5, {"scale": 2}, "for intervals"),
+        ("miscoverage", 0.5, {}, "expected a list of scores"),
+        ("miscoverage", {}, {}, "expected a list of scores"),
+        ("interval_miscoverage", 1, {"lower": 0}, "both lower and upper"),
+        ("interval_miscoverage", [[1, 2]], {}, "scale="),
+    ],
+)
+def test_the_wrong_shape_is_named(name, scores, others, complaint):
+    with pytest.raises((ValueError, TypeError), match=complaint):
+        served(make_risk(name, 0.1), 5).apply(scores, **others)
+
+
+def test_a_custom_risk_is_applied_only_if_its_rule_is_known():
+    class Amount(CustomRisk):
+        rule = "score >= threshold"
+        thresholds = np.linspace(1, 0, 11)
+
+        def loss(self, scores, label, thresholds):
+            return label * (scores < thresholds)
+
+    risk = make_risk(Amount(), 0.1)
+    assert served(risk, 5).apply([0.4, 0.5, 70]).tolist() == [False, True, True]
+    with pytest.raises(RcpsOpsError, match="cannot apply the rule 'cost < threshold'"):
+        served(risk, 5, rule="cost < threshold").apply(0.5)
+
+
+def test_the_vectors_have_not_drifted():
+    assert VECTORS_FILE.read_text() == GENERATOR["vectors_file"](), "run schemas/make_vectors.py"
+
+
+def test_apply_gives_what_the_vectors_expect():
+    for vector in VECTORS:
+        assert GENERATOR["decide"](vector["update"], vector["event"]) == vector["expected"], vector

@@ -1,0 +1,53 @@
+import datetime
+import uuid
+
+import numpy as np
+import pytest
+
+from rcps_ops import EventPublisher
+from rcps_ops.brokers.ports import free_port
+from rcps_ops.errors import BrokerError
+
+
+def test_it_sends_what_a_model_gives_to_the_last_bit(kafka):
+    topic, event_id = kafka.topics["events"], uuid.uuid4()
+    kafka.create(topic)
+    payload = {"image": b"\xff\xfe", "on": datetime.date(2026, 1, 2), "box": np.arange(2)}
+    with EventPublisher(kafka.properties, topic) as events:
+        events.publish("a", event_id, score=np.float32(0.1), model_version=3, payload=payload)
+        events.publish("b", np.int64(7), scores=np.eye(2))
+        events.publish("c", "x", scores={4: np.float32(0.5)})
+        events.publish("d", 8, lower=1, upper=2)
+    assert [record.key() for record in kafka.read(topic)][1:] == [b"7", b"x", b"8"]
+    first, mask, named, quantiles = kafka.read_json(topic)
+    assert (first["event_id"], first["model_version"]) == (str(event_id), "3")
+    assert first["score"] == 0.10000000149011612
+    assert first["payload"] == {"image": "//4=", "on": "2026-01-02", "box": [0, 1]}
+    assert (mask["scores"], named["scores"]) == ([1, 0, 0, 1], {"4": 0.5})
+    assert (quantiles["lower"], quantiles["upper"]) == (1, 2)
+
+
+def test_one_event_too_large_is_reported_and_the_next_goes_through(kafka):
+    kafka.create(kafka.topics["events"])
+    with EventPublisher(kafka.properties, kafka.topics["events"]) as events:
+        events.publish("a", 1, score=0.5, payload="x" * 2_000_000)
+        events.publish("a", 2, score=0.5)
+        with pytest.raises(BrokerError, match=r"1 events did not reach .* too large"):
+            events.flush(90)
+    assert [event["event_id"] for event in kafka.read_json(kafka.topics["events"])] == ["2"]
+
+
+def test_without_a_broker_it_neither_blocks_nor_loses_events_in_silence(caplog):
+    nowhere = {"bootstrap.servers": f"127.0.0.1:{free_port()}"}
+    events = EventPublisher(
+        {**nowhere, "queue.buffering.max.messages": 2, "message.timeout.ms": 500}
+    )
+    with pytest.raises(ValueError, match="finite"):
+        events.publish("a", 1, score=np.nan)
+    with pytest.raises(TypeError, match="needs score"):
+        events.publish("a", 1, lower=0)
+    with pytest.raises(BrokerError, match="50 events did not reach"), events:
+        for number in range(50):
+            events.publish("a", number, score=0.5)
+    assert events.lost == 50
+    assert "the queue is full" in caplog.text

@@ -1,0 +1,28 @@
+"""Threshold messages for the tests."""
+
+import json
+import runpy
+
+from rcps_ops.serving import ServedThreshold
+from tests.support.needs import CHECKOUT
+
+GENERATOR = runpy.run_path(str(CHECKOUT / "schemas" / "make_vectors.py"))
+VECTORS_FILE = CHECKOUT / "schemas" / "decision-vectors.json"
+VECTORS = json.loads(VECTORS_FILE.read_text())
+
+
+def message(threshold, model="spam", **changes):
+    """A certified threshold for false_positive."""
+    base = VECTORS[0]["update"]
+    return {**base, "model": model, "threshold": threshold, "beta": threshold, **changes}
+
+
+def served(risk, index, **changes):
+    place = {"threshold": risk.thresholds[index], "beta": risk.betas[index]}
+    return ServedThreshold(**message(0, rule=risk.rule, risk=risk.name) | place | changes)
+
+
+def publish(kafka, threshold, model="spam", partition=0, **changes):
+    value = None if threshold is None else message(threshold, model, **changes)
+    key = "@".join([model, *filter(None, [changes.get("model_version")])])
+    kafka.send(kafka.topics["thresholds"], [value], key=key, partition=partition)
