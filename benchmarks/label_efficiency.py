@@ -15,7 +15,8 @@ from benchmarks.label_efficiency_cases import (
     hidden_cause_population,
 )
 from rcps_ops.evaluation import figures
-from rcps_ops.evaluation.simulation import POLICY_ORDER, run_trials, stops_until
+from rcps_ops.evaluation.planning import forecast
+from rcps_ops.evaluation.simulation import PAPER_BUDGET, POLICY_ORDER, run_trials, stops_until
 
 LABELS = 2500
 STOPS = stops_until(LABELS)
@@ -174,6 +175,20 @@ def _report_features(trials):
     )
 
 
+def _report_plan(populations, results):
+    def foreseen(name, policy):
+        slack, error = results[name][policy].slack_at(LABELS)
+        risk, items = populations[name].risk, populations[name].data.items
+        labels = forecast(risk, items, slack, budget=PAPER_BUDGET).policies[policy].labels
+        return _shown((labels / LABELS, labels / LABELS * 2 * error / slack), 2)
+
+    _print_table(
+        "Labels that `plan` foresees for the slack reached, over the labels spent",
+        ["case", "all", "auto"],
+        [[name, foreseen(name, "all"), foreseen(name, "auto")] for name in results],
+    )
+
+
 def _report_grid(names, directory):
     _print_table(
         "Risk lost to the default grid, by target",
@@ -227,6 +242,7 @@ def main(argv=None):
     if results:
         _report_policies(results)
         _report_savings(populations, results, arguments.trials)
+        _report_plan(populations, results)
         _report_grid(results, arguments.data)
         _draw(populations, results, arguments.images)
     if "toxicity" in results:

@@ -156,11 +156,8 @@ def _optimum(risk: Risk, goal: _Goal, budget: float, level: float) -> Optimum:
     asked = np.minimum(lean * deviations, 1)
     margin = risk.target - means.mean()
     second_moment = margin**2 + means.var() + (deviations**2 / np.maximum(asked, 1e-300)).mean()
-    growth_rate = float(margin**2 / (4 * second_moment))
+    # The paper's bound needs this cap even where every label is asked for.
+    bet = float(min(margin / second_moment, 1 / (1 - risk.target)) / 2)
+    growth_rate = float(bet * margin - bet**2 * second_moment)
     count = level / growth_rate
-    return Optimum(
-        float(margin / (2 * second_moment)),
-        growth_rate,
-        math.ceil(count * asked.mean()),
-        math.ceil(count),
-    )
+    return Optimum(bet, growth_rate, math.ceil(count * budget), math.ceil(count))

@@ -81,5 +81,5 @@ def test_labels_to_match_reads_a_known_curve():
 def test_the_benchmark_prints_its_tables_and_draws(tmp_path, capsys):
     needs_torch()
     label_efficiency.main(["--cases", "simulation", "--trials", "2", "--images", str(tmp_path)])
-    assert capsys.readouterr().out.count("| simulation |") == 4
+    assert capsys.readouterr().out.count("| simulation |") == 5
     assert len(list(tmp_path.glob("*.png"))) == 4
