@@ -9,6 +9,9 @@ from pydantic_core import from_json, to_jsonable_python
 
 from rcps_ops.messages.decoding import MAX_NESTING, _outer_fault
 
+OUR_MARK = {"written_by": "rcps-ops"}
+"""On a label, says that it has our own shape, whatever its topic's mapping."""
+
 
 class UnreadableError(Exception):
     """The fault is the record's own, so it is refused with this reason."""

@@ -11,12 +11,12 @@ import numpy as np
 from confluent_kafka import KafkaError, KafkaException, Message
 from pydantic_core import from_json
 
-from rcps_ops.config.sections import Limits, Topics
-from rcps_ops.errors import BrokerError, ConfigError
-from rcps_ops.formats import Codec
+from rcps_ops.config.sections import Topics
+from rcps_ops.errors import BrokerError
 from rcps_ops.formats.documents import as_json
 from rcps_ops.kafka.clients import Properties, Trouble, make_producer
 from rcps_ops.messages import ScoredEvent
+from rcps_ops.serving.connection import check_brokers, codec_for
 
 log = logging.getLogger(__name__)
 
@@ -53,10 +53,11 @@ class EventPublisher:
         format: Literal["json", "avro", "json-schema"] = "json",
         registry: Properties | None = None,
     ) -> None:
-        if not properties.get("bootstrap.servers"):
-            raise ConfigError('add the brokers, as in {"bootstrap.servers": "localhost:9092"}')
+        check_brokers(properties)
         self._topic = topic
-        self._codec = Codec(Limits())
+        self._codec = codec_for(topic, format, registry, _PATIENCE)
+        # This registers the schema now, so that no request ever waits for the registry.
+        self._codec.write(topic, ScoredEvent(model="-", event_id="-"))
         self._trouble = Trouble()
         timeout = float(properties.get("message.timeout.ms", 300_000)) / 1000
         self._producer = make_producer(properties, self._trouble, timeout)

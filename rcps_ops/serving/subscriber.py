@@ -7,12 +7,12 @@ import time
 from collections.abc import Callable
 from typing import Self
 
-from rcps_ops.config.sections import Limits, Topics
-from rcps_ops.errors import BrokerError, ConfigError, RcpsOpsError
-from rcps_ops.formats import Codec
+from rcps_ops.config.sections import Topics
+from rcps_ops.errors import BrokerError, RcpsOpsError
 from rcps_ops.kafka.clients import Properties
 from rcps_ops.kafka.cluster import Cluster
 from rcps_ops.messages import model_key
+from rcps_ops.serving.connection import check_brokers, codec_for
 from rcps_ops.serving.reading import Reading
 from rcps_ops.serving.threshold import ServedThreshold
 
@@ -39,11 +39,11 @@ class ThresholdSubscriber:
         ready_timeout: float = 30.0,
         registry: Properties | None = None,
     ) -> None:
-        if not properties.get("bootstrap.servers"):
-            raise ConfigError('add the brokers, as in {"bootstrap.servers": "localhost:9092"}')
+        check_brokers(properties)
         self._properties, self._topic = dict(properties), topic
         self._on_change, self._ready_timeout = on_change, ready_timeout
-        self._codec = Codec(Limits())
+        # Any registry format reads them all. An outage is waited out by reading again.
+        self._codec = codec_for(topic, "avro" if registry else "json", registry, patience=0)
         self._served: dict[str, ServedThreshold] = {}
         self._ready, self._stopped = threading.Event(), threading.Event()
         self._thread: threading.Thread | None = None

@@ -1,0 +1,32 @@
+"""Check that each topic's format suits what the configuration uses the topic for."""
+
+from rcps_ops.config import Config
+from rcps_ops.config.formats import TopicFormat
+from rcps_ops.config.models import find_model
+from rcps_ops.errors import ConfigError
+from rcps_ops.messages import Label, ScoredEvent
+
+
+def check_roles(config: Config) -> None:
+    for name, topic in config.formats.topics.items():
+        if fault := _fault(config, name, topic):
+            raise ConfigError(f'formats.topics."{name}": {fault}')
+
+
+def _fault(config: Config, name: str, topic: TopicFormat) -> str | None:
+    topics = config.topics
+    inputs = [*topics.events, topics.labels]
+    outputs = [*config.request_topics, topics.thresholds, topics.dead_letters]
+    if name in outputs:
+        if topic.format == "protobuf":
+            return "Protobuf is only read, and the service writes this topic: use another format"
+        return "only events and labels can be mapped" if topic.is_mapped else None
+    if name not in inputs:
+        return f"this topic is not used. The topics are {', '.join(inputs + outputs)}"
+    kind, role = (Label, "labels") if name == topics.labels else (ScoredEvent, "events")
+    for field in topic.fields.model_dump(exclude_none=True):
+        if field not in kind.model_fields:
+            return f"{role} have no {field}: remove fields.{field}"
+    if topic.model and ("@" in topic.model or not find_model(config.models, topic.model)):
+        return f"model must be a name that has a [models] section, not {topic.model!r}"
+    return None
