@@ -24,6 +24,8 @@ class Trouble:
 
     def __init__(self) -> None:
         self.error: KafkaError | None = None
+        self.properties: Properties = {}
+        """The client's, so that their secrets can be hidden."""
 
     def __call__(self, error: KafkaError) -> None:
         if self.error is None or not (
@@ -53,10 +55,16 @@ class Trouble:
             )
         else:
             mend = "check that a broker runs there, and that security.protocol matches it"
-        return f"{mend} ({self.error.str()})"
+        return f"{mend} ({self.detail})"
+
+    @property
+    def detail(self) -> str:
+        return _without_secrets(self.error.str(), self.properties) if self.error else ""
 
 
 def _build(kind: Callable[[dict[str, Any]], _Client], properties: Properties) -> _Client:
+    if isinstance(trouble := properties.get("error_cb"), Trouble):
+        trouble.properties = {key: on for key, on in properties.items() if on is not trouble}
     if "debug" in properties:
         _client_log.setLevel(logging.DEBUG)
     logging_options = {"logger": _client_log, "log_level": 7 if "debug" in properties else 2}

@@ -137,7 +137,7 @@ class Follower:
         self._fruitless_looks = self._fruitless_looks + 1 if behind else 0
         patience = max(self._config.service.outage_timeout, _SHORTEST_STALL)
         if self._fruitless_looks * INTERVAL > patience:
-            cause = self._trouble.error.str() if self._trouble.error else "the brokers send none"
+            cause = self._trouble.detail or "the brokers send none"
             raise BrokerError(
                 f"gave up after {patience:g} s (service.outage_timeout): the topic "
                 f"{behind[0]!r} has records that cannot be fetched ({cause})"

@@ -11,6 +11,7 @@ from rcps_ops.formats import make_codec
 from rcps_ops.kafka.cluster import Cluster
 from rcps_ops.kafka.reading import read_to_end
 from rcps_ops.messages import DeadLetter
+from rcps_ops.monitoring.text import printable
 from rcps_ops.service.check_finding import Finding, counted
 
 _OFFSETS_PER_PARTITION = 20
@@ -38,7 +39,7 @@ def try_events(
     share = f"{taken.total():,} of the latest {len(records):,} would be taken"
     if taken:
         models = ", ".join(f"{count:,} for {key}" for key, count in taken.most_common(_MOST_LISTED))
-        yield Finding("ok", subject, _printable(f"{share} ({models})"))
+        yield Finding("ok", subject, printable(f"{share} ({models})"))
     else:
         yield Finding("FAIL", subject, share)
     commonest = sorted(refused.values(), key=len, reverse=True)
@@ -48,13 +49,8 @@ def try_events(
             "warn",
             subject,
             f"{len(letters):,} would be dead-lettered, as at partition {first.partition}, "
-            f"offset {first.offset}: {_printable(first.reason)}",
+            f"offset {first.offset}: {printable(first.reason)}",
         )
     if rest := commonest[_MOST_LISTED:]:
         others = counted(len(rest), "other reason")
         yield Finding("warn", subject, f"{sum(map(len, rest)):,} more would be, for {others}")
-
-
-def _printable(text: str) -> str:
-    """A producer's text must not steer the terminal."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)

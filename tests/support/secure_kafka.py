@@ -82,6 +82,7 @@ class SecureKafka(ApacheKafka):
         super().__init__(
             listeners={"SASL_SSL": self.secure_port},
             server_properties={
+                "auto.create.topics.enable": "true",  # Kafka's default, which clients must resist
                 "ssl.keystore.type": "PEM",
                 "ssl.keystore.location": keystore,
                 "sasl.enabled.mechanisms": ",".join(MECHANISMS),
@@ -122,3 +123,13 @@ class SecureKafka(ApacheKafka):
                 lambda rule=rule: admin.describe_acls(AclBindingFilter(*rule)).result(),
                 f"the right to {operation} {name}",
             )
+
+    def revoke(self, name):
+        """Take away the limited user's rights on a topic."""
+        admin = AdminClient(self.properties)
+        rules = AclBindingFilter(
+            *(ResourceType.TOPIC, name, ResourcePatternType.LITERAL, f"User:{LIMITED_USER}", "*"),
+            *(AclOperation.ANY, AclPermissionType.ALLOW),
+        )
+        admin.delete_acls([rules])[rules].result()
+        wait_until(lambda: not admin.describe_acls(rules).result(), f"no rights on {name}")
