@@ -22,7 +22,7 @@ _ECHO_SECONDS = 1.0  # a signal to a process group often arrives twice
 
 
 class Lifetime:
-    """Takes over SIGTERM and SIGINT in a `with` block. Its methods may be called from any thread."""
+    """Takes over SIGTERM and SIGINT in a `with` block. Any thread may call its methods."""
 
     def __init__(self) -> None:
         self.wind_down: Callable[[], None] | None = None

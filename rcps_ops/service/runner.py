@@ -24,8 +24,9 @@ from rcps_ops.service.guard import guard
 from rcps_ops.service.lifetime import Lifetime
 from rcps_ops.service.narration import Narrator
 from rcps_ops.service.peers import Peers, Place
+from rcps_ops.service.rollback import warn_if_rolled_back
 from rcps_ops.service.siblings import Siblings, is_sibling
-from rcps_ops.service.state_directory import Age, claim
+from rcps_ops.service.state_directory import Age, Claimed, claim
 from rcps_ops.service.store import FLOW_ID
 
 log = logging.getLogger(__name__)
@@ -57,16 +58,16 @@ def run_service(
         siblings = Siblings(stack)
         try:
             if place.process_id:
-                age = Age(*peers.join())
+                state = Claimed(Age(*peers.join()), positions={})
                 lifetime.speaks = not is_sibling()
             else:
-                age = stack.enter_context(claim(config.state.dir))
+                state = stack.enter_context(claim(config.state.dir))
                 if siblings_read:
                     siblings.start(siblings_read, place.addresses)
                 if place.addresses:
-                    peers.gather(age, siblings.check_alive)
+                    peers.gather(state.age, siblings.check_alive)
             # Only now that no earlier run can be publishing are the thresholds read.
-            _run_flow(config, lifetime, place, peers, age)
+            _run_flow(config, lifetime, place, peers, state)
             peers.tell("done")
             siblings.wait()
         except Exception as error:
@@ -77,9 +78,12 @@ def run_service(
         log.info("Stopped, with everything checkpointed.")
 
 
-def _run_flow(config: Config, lifetime: Lifetime, place: Place, peers: Peers, age: Age) -> None:
-    kafka, narrator = KafkaIO(config, _state_is_new=age.is_new), Narrator()
-    kafka.host = replace(kafka.host, state_created_at=age.created_at)
+def _run_flow(
+    config: Config, lifetime: Lifetime, place: Place, peers: Peers, state: Claimed
+) -> None:
+    kafka, narrator = KafkaIO(config, _state_is_new=state.age.is_new), Narrator()
+    kafka.host = replace(kafka.host, state_created_at=state.age.created_at)
+    warn_if_rolled_back(config.kafka, state.positions)
     flow = build_flow(config, kafka, narrator)
     guard(flow, lifetime.fail)
     port_offset = place.process_id if is_sibling() else 0
@@ -91,6 +95,7 @@ def _run_flow(config: Config, lifetime: Lifetime, place: Place, peers: Peers, ag
                 "Running: reading %s, %s.", ", ".join(config.topics.events), _role(config, place)
             )
         _execute(flow, config, place)
+    kafka.finish()
 
 
 def _role(config: Config, place: Place) -> str:

@@ -13,6 +13,7 @@ from bytewax.recovery import init_db_dir
 
 from rcps_ops.desk.snapshots import DamagedStateError
 from rcps_ops.errors import StateError
+from rcps_ops.kafka.commits import Positions
 from rcps_ops.service import store
 
 
@@ -21,8 +22,13 @@ class Age(NamedTuple):
     created_at: float
 
 
+class Claimed(NamedTuple):
+    age: Age
+    positions: Positions
+
+
 @contextmanager
-def claim(directory: Path) -> Iterator[Age]:
+def claim(directory: Path) -> Iterator[Claimed]:
     """Hold the directory for this process alone. One that is refused is left as it was."""
     with ExitStack() as stack:
         try:
@@ -31,8 +37,12 @@ def claim(directory: Path) -> Iterator[Age]:
             stack.callback(os.close, handle)
             # The kernel drops this lock however the process ends.
             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            age = _prepare(directory)
+            claimed = _prepare(directory)
             os.fsync(handle)
+        except FileExistsError:
+            raise StateError(
+                f"cannot keep the state in {directory}: it is not a directory"
+            ) from None
         except BlockingIOError:
             raise StateError(
                 f"another service is using the state directory {directory}: stop it, "
@@ -41,10 +51,10 @@ def claim(directory: Path) -> Iterator[Age]:
         except (OSError, sqlite3.Error, StateError) as error:
             cause = error.strerror if isinstance(error, OSError) else error
             raise StateError(f"cannot use the state directory {directory}: {cause}") from None
-        yield age
+        yield claimed
 
 
-def _prepare(directory: Path) -> Age:
+def _prepare(directory: Path) -> Claimed:
     names = {path.name for path in directory.iterdir()}
     # Bytewax would take any such file for a part of the store.
     if strays := sorted(name for name in names - {store.STORE} if name.endswith(".sqlite3")):
@@ -56,11 +66,15 @@ def _prepare(directory: Path) -> Age:
             raise DamagedStateError(f"{store.STORE} is missing, though its log is there")
         _set_up(directory)
     with store.open_store(directory) as stored:
-        for _ in store.read_snapshots(stored):
-            pass  # to read one is to check it
+        positions = {
+            (topic, partition): offset
+            for _, _, state in store.read_snapshots(stored)  # to read one is to check it
+            for topic, offsets in state.get("offsets", {}).items()
+            for partition, offset in offsets.items()
+        }
         resume_epoch, created_at = store.resume_epoch(stored), store.created_at(stored)
     _drop_unfinished_checkpoint(directory, resume_epoch)
-    return Age(is_new, created_at)
+    return Claimed(Age(is_new, created_at), positions)
 
 
 def _set_up(directory: Path) -> None:

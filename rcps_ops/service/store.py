@@ -4,7 +4,7 @@ import io
 import pickle
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -15,6 +15,7 @@ STORE = "part-0.sqlite3"
 WRITE_AHEAD_LOG = f"{STORE}-wal"
 FLOW_ID = "rcps_ops"
 _SCHEMA_VERSION = 5  # Bytewax 0.21
+_LOG_HEADER_BYTES = 32
 
 
 class _PlainUnpickler(pickle.Unpickler):
@@ -29,12 +30,17 @@ def open_store(directory: Path) -> Iterator[sqlite3.Connection]:
     # SQLite takes an empty file for a new database, and deletes its log.
     if not path.stat().st_size:
         raise DamagedStateError(f"{STORE} is empty")
-    # An ordinary reader would create or rebuild the log's index file.
-    options = "vfs=unix-none" if log.exists() and log.stat().st_size else "immutable=1"
-    uri = f"{path.absolute().as_uri()}?mode=ro&{options}"
     try:
-        with closing(sqlite3.connect(uri, uri=True)) as store:
-            store.execute("PRAGMA locking_mode = EXCLUSIVE")
+        with ExitStack() as stack:
+            # An ordinary reader would create the log, and rebuild its index.
+            has_log = log.exists() and log.stat().st_size > _LOG_HEADER_BYTES
+            index = directory / f"{STORE}-shm"
+            if has_log and not index.exists():
+                index.touch()
+                stack.callback(index.unlink)
+            options = "readonly_shm=1" if has_log else "immutable=1"
+            uri = f"{path.absolute().as_uri()}?mode=ro&{options}"
+            store = stack.enter_context(closing(sqlite3.connect(uri, uri=True)))
             _check_file(store, path.stat().st_size)
             yield store
     except (sqlite3.Error, UnicodeDecodeError) as error:

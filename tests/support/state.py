@@ -1,0 +1,62 @@
+"""Look inside a state directory."""
+
+import sqlite3
+from contextlib import closing
+from dataclasses import dataclass, field
+
+from rcps_ops.desk.report import Tally
+from rcps_ops.service.store import STORE, open_store, read_snapshots
+
+
+@dataclass
+class Stored:
+    models: dict = field(default_factory=dict)
+    offsets: dict = field(default_factory=dict)
+    """Records read, by topic."""
+
+    def tally(self, key):
+        return Tally(**self.models[key]["tally"]) if key in self.models else Tally()
+
+    def total(self, count):
+        return sum(getattr(self.tally(key), count) for key in self.models)
+
+    def generation(self, key):
+        return self.models[key]["calibrator"]["generation"]
+
+    def current(self, key):
+        return self.models[key]["calibrator"]["current"]
+
+    def pending(self, key):
+        """The hashed event ids of the open requests."""
+        return set(self.current(key)["pending"]["tickets"]["key"].tolist())
+
+    def parked(self, key):
+        return [event_id for event_id, *_ in self.models[key]["parked"]]
+
+
+def _gather(store):
+    stored = Stored()
+    for step, key, state in read_snapshots(store):
+        if ".models" in step:
+            stored.models[key] = state
+        for topic, offsets in state.get("offsets", {}).items():
+            read = sum(max(offset, 0) for offset in offsets.values())
+            stored.offsets[topic] = stored.offsets.get(topic, 0) + read
+    return stored
+
+
+def read_state(directory):
+    """Of a service that has ended, read as the next one checks it."""
+    with open_store(directory) as store:
+        return _gather(store)
+
+
+def peek_state(directory):
+    """The last checkpoint of a service that is running in another process."""
+    with closing(sqlite3.connect(f"{(directory / STORE).as_uri()}?mode=ro", uri=True)) as store:
+        store.execute("BEGIN")
+        return _gather(store)
+
+
+def files_of(directory):
+    return {path.name: path.read_bytes() for path in directory.iterdir()}
