@@ -41,7 +41,7 @@ def as_cell(text: str) -> str:
 
 def row_id(request: LabelRequest) -> str:
     """Letters come first, since a hexadecimal id can look like a number."""
-    return as_cell(f"req-{request.request_id}")
+    return as_cell(f"req-{request.request_id}".strip())
 
 
 def export_requests(backlog: Backlog, path: Path) -> int:

@@ -13,11 +13,15 @@ from rcps_ops.errors import ConfigError, RcpsOpsError, import_extra
 Json = dict[str, Any]
 
 _PAGE = 100
-_TASK_FIELDS = "id,data,annotations,drafts"
+_TASK_FIELDS = "id,data,annotations,drafts,result,was_cancelled"  # also inside annotations
 
 
 class OutageError(RcpsOpsError):
     """Waiting may mend it. What was asked may have been done all the same."""
+
+
+class CrashError(OutageError):
+    """The server ended its work with status 500, as it also does on some bad tasks."""
 
 
 class RefusedError(RcpsOpsError):
@@ -81,7 +85,8 @@ class Api:
             cause = self._without_secrets(str(error)) or type(error).__name__
             raise OutageError(f"cannot reach Label Studio at {self._url}: {cause}") from None
         if response.status_code >= 500 or response.status_code in (408, 429):
-            raise OutageError(f"Label Studio at {self._url} answers {response.status_code}")
+            kind = CrashError if response.status_code == 500 else OutageError
+            raise kind(f"Label Studio at {self._url} answers {response.status_code}")
         if stamp := response.headers.get("Date"):
             self._clock_offset = parsedate_to_datetime(stamp).timestamp() - time.time()
         return response

@@ -17,7 +17,7 @@ _CHOICES_WITHOUT_SEARCH = 20
 def _caption(name: str) -> str:
     """Label Studio reads $name in a form as a field of the task, and XML has no control codes."""
     printable = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in name)
-    return printable.replace("$", "\N{FULLWIDTH DOLLAR SIGN}")
+    return printable.replace("$", "$\N{ZERO WIDTH SPACE}")
 
 
 class StudioForm:
@@ -80,6 +80,7 @@ class StudioForm:
         except ValueError as error:
             return str(error)
         needed = ["Yes", "No"] if kind == "yes_no" else list(self._classes)
+        needed += [NO_CLASS] * self._several
         missing = [choice for choice in needed if self._chosen([choice]) not in labels]
         return f"it does not offer {listed(missing)}" if missing else None
 

@@ -13,7 +13,14 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from rcps_ops.annotation.backlog import Backlog, Item, describe, is_overdue, item_of
-from rcps_ops.annotation.label_studio.api import Api, Json, OutageError, RefusedError, where
+from rcps_ops.annotation.label_studio.api import (
+    Api,
+    CrashError,
+    Json,
+    OutageError,
+    RefusedError,
+    where,
+)
 from rcps_ops.annotation.label_studio.form import StudioForm
 from rcps_ops.annotation.payloads import as_text
 from rcps_ops.messages import LabelRequest, model_key
@@ -26,6 +33,7 @@ _TASKS_IN_AN_IMPORT = 100
 _IMPORTS_IN_A_POLL = 5
 _WITHDRAWALS_IN_A_POLL = 50
 _POLLS_AFTER_A_LOST_IMPORT = 6
+_POLLS_AFTER_A_REFUSAL = 120
 
 
 @dataclass
@@ -47,9 +55,9 @@ class Project:
         self._form = StudioForm(backlog.form(model))
         self._poll_interval = poll_interval
         self._tasks: dict[Item, dict[int, _Task]] = {}
-        self._sent: set[Item] = set()
-        """Imported or refused in this run, whether or not a task has been seen since."""
-        self._imports: list[int] = []
+        self._held: dict[Item, float] = {}
+        """Until when a request is not imported again, even though no task for it is seen."""
+        self._imports: dict[int, list[Item]] = {}
         self._complaints: dict[Item, str] = {}
         self._read_at: datetime | None = None
         # The server may still be at work on the last import of a bridge that was killed.
@@ -107,8 +115,13 @@ class Project:
         self._backlog.answer(answers)
 
     def _ask(self, unanswered: list[LabelRequest]) -> None:
-        self._sent.intersection_update(map(item_of, unanswered))
-        asked = self._sent | self._tasks.keys()
+        now = time.monotonic()
+        self._held = {
+            item: until
+            for item in map(item_of, unanswered)
+            if (until := self._held.get(item, now)) > now
+        }
+        asked = self._held.keys() | self._tasks.keys()
         new = [each for each in unanswered if item_of(each) not in asked and not is_overdue(each)]
         for start in range(0, len(new), _TASKS_IN_AN_IMPORT)[:_IMPORTS_IN_A_POLL]:
             self._import(new[start : start + _TASKS_IN_AN_IMPORT])
@@ -117,6 +130,9 @@ class Project:
         tasks = [{"data": _storable(self._task_data(request))} for request in requests]
         try:
             report = self._api.call("POST", f"/api/projects/{self._number}/import", json=tasks)
+        except CrashError as error:
+            self._read_tasks()  # it may have saved them first
+            self._isolate([each for each in requests if item_of(each) not in self._tasks], error)
         except OutageError:
             # Imports are not deduplicated, so see first whether this one arrives after all.
             self._ask_from = time.monotonic() + _POLLS_AFTER_A_LOST_IMPORT * self._poll_interval
@@ -124,15 +140,25 @@ class Project:
         except RefusedError as error:
             if error.status not in (400, 413):
                 raise
-            if half := len(requests) // 2:
-                self._import(requests[:half])
-                self._import(requests[half:])
-                return
-            log.warning("There is no task for %s. %s", describe(requests[0]), error)
+            self._isolate(requests, error)
         else:
+            items = list(map(item_of, requests))
+            self._held.update(dict.fromkeys(items, math.inf))
             if "import" in report:  # the paid editions import in the background
-                self._imports.append(report["import"])
-        self._sent.update(map(item_of, requests))
+                self._imports[report["import"]] = items
+
+    def _isolate(self, requests: list[LabelRequest], error: Exception) -> None:
+        """Import a refused batch by halves, so that one bad payload holds up no other."""
+        if half := len(requests) // 2:
+            self._import(requests[:half])
+            self._import(requests[half:])
+        elif requests:
+            log.warning("There is no task for %s yet. %s.", describe(requests[0]), error)
+            self._try_later([item_of(requests[0])])
+
+    def _try_later(self, items: list[Item]) -> None:
+        until = time.monotonic() + _POLLS_AFTER_A_REFUSAL * self._poll_interval
+        self._held.update(dict.fromkeys(items, until))
 
     def _task_data(self, request: LabelRequest) -> Json:
         """Leaves out the request's probability, which would hint at the model's score."""
@@ -150,11 +176,11 @@ class Project:
     def _check_imports(self) -> None:
         for number in list(self._imports):
             report = self._api.call("GET", f"/api/projects/{self._number}/imports/{number}/")
-            if report["status"] in ("completed", "failed"):
-                self._imports.remove(number)
-            if report["status"] == "failed":
-                cause = str(report.get("error"))[:300]
-                log.warning("Import %d failed, and a restart will repeat it: %s", number, cause)
+            if report["status"] == "completed":
+                del self._imports[number]
+            elif report["status"] == "failed":
+                log.warning("Import %d failed: %s", number, str(report.get("error"))[:300])
+                self._try_later(self._imports.pop(number))
 
     def _withdraw(self) -> None:
         """Delete the untouched tasks that are not worth anyone's time, and forget the rest."""
@@ -187,7 +213,7 @@ class Project:
         del self._tasks[item][number]
         if not self._tasks[item]:
             del self._tasks[item]
-            self._sent.discard(item)
+            self._held.pop(item, None)
 
 
 def _storable(value: Any) -> Any:

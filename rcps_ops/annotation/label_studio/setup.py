@@ -41,7 +41,6 @@ def _create(api: Api, model: str, form: StudioForm, tag: str) -> int:
         "description": f"Keep this tag here or in the title: {tag}",
         "label_config": form.xml(),
         "show_collab_predictions": False,
-        "enable_empty_annotation": False,
         "skip_queue": "IGNORE_SKIPPED",  # a skip is final, so nobody else should get the task
     }
     return int(api.call("POST", "/api/projects/", json=settings)["id"])

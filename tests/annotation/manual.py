@@ -1,0 +1,35 @@
+"""The examples of docs/annotation.md."""
+
+import re
+import shlex
+import tomllib
+
+from tests.support.needs import CHECKOUT
+from tests.support.service import write_config
+
+
+def examples(language):
+    page = (CHECKOUT / "docs" / "annotation.md").read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+
+
+def example(language):
+    (only,) = examples(language)
+    return only
+
+
+def command(start):
+    """The arguments that follow `start` in the one command that has it."""
+    (line,) = [line for line in "".join(examples("sh")).splitlines() if line.startswith(start)]
+    return shlex.split(line.removeprefix(start), comments=True)
+
+
+def write_example_config(directory, kafka, monkeypatch, studio=None):
+    """The page's configuration, on a test's own broker, topics and server."""
+    config = tomllib.loads("".join(examples("toml")))
+    config["models"]["fraud"]["requests_topic"] += kafka.topics["requests"]
+    monkeypatch.setenv("LABEL_STUDIO_TOKEN", studio.personal_token if studio else "unused")
+    if studio:
+        config["label_studio"] |= {"url": studio.url, "poll_interval": "300ms"}
+    write_config(directory, kafka, config["models"], label_studio=config["label_studio"])
+    return config

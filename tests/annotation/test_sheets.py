@@ -1,0 +1,164 @@
+"""`rcps-ops labels export` and `import`."""
+
+import csv
+import json
+import re
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rcps_ops.annotation.export import as_cell
+from rcps_ops.cli import main
+from tests.annotation.queues import BINARY, PETS, PRICE, TAGS, ask, request
+from tests.support.service import write_config
+
+MODELS = {"spam": BINARY, "pets": PETS | {"classes": ["cat", "NA", "skip"]}, "tags": TAGS}
+MODELS["price"] = PRICE
+
+
+class Desk:
+    def __init__(self, kafka, directory, capsys):
+        self._kafka, self._capsys = kafka, capsys
+        self.path = directory / "labels.csv"
+        self._config = write_config(directory, kafka, MODELS)
+
+    def run(self, action, *options, status=0):
+        assert main(["labels", action, str(self._config), str(self.path), *options]) == status
+        return "".join(self._capsys.readouterr())
+
+    def export(self, *options):
+        self.path.unlink(missing_ok=True)
+        self.run("export", *options)
+        with self.path.open(encoding="utf-8-sig", newline="") as file:
+            return list(csv.DictReader(file))
+
+    def save(self, rows, labels, encoding="utf-8", **dialect):
+        with self.path.open("w", encoding=encoding, newline="") as file:
+            writer = csv.DictWriter(file, rows[0], **dialect)
+            writer.writeheader()
+            writer.writerows(row | {"label": each} for row, each in zip(rows, labels, strict=True))
+
+    def sent(self):
+        labels = self._kafka.read_json(self._kafka.topics["labels"])
+        return sorted(((each["event_id"], each["label"]) for each in labels), key=lambda x: x[0])
+
+
+@pytest.fixture
+def desk(kafka, tmp_path, capsys):
+    return Desk(kafka, tmp_path, capsys)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "delimiter", "number"),
+    [("utf-8-sig", ",", "1,234.5"), ("cp1252", ";", "1.234,5"), ("utf-16", "\t", "1234.5")],
+)
+def test_answers_come_back_and_blank_rows_stay_open(kafka, desk, encoding, delimiter, number):
+    answers = {
+        ("spam", "a"): "WAHR",
+        ("spam", "b"): " ",
+        ("spam", "c"): "Skip",
+        ("spam", "d"): "n/a",
+        ("pets", "e"): "NA",
+        ("pets", "f"): "skip",
+        ("tags", "g"): "blue|red",
+        ("tags", "h"): "[]",
+        ("tags", "i"): "",
+        ("price", "j"): number,
+        ("price", "k"): "skip",
+    }
+    payload = {"text": 'Grüße, "du";\nlabel', "n": 0.5}
+    ask(kafka, *(request(*name, payload) for name in answers), request("spam", "old", due_in=-1))
+    rows = desk.export()
+    assert rows[0]["payload"] == 'text: Grüße, "du";\nlabel\nn: 0.5'
+    assert "0.27" not in desk.path.read_text(encoding="utf-8")
+    desk.save(rows, answers.values(), encoding, delimiter=delimiter)
+
+    assert "Labels sent: 8\nLeft blank: 3\n" in desk.run("import")
+    assert "Labels sent: 0\nLeft blank: 3\nSent before: 8\n" in desk.run("import")
+    assert desk.sent() == [
+        *[("a", 1), ("c", None), ("e", "NA"), ("f", "skip")],
+        *[("g", ["red", "blue"]), ("h", []), ("j", 1234.5), ("k", None)],
+    ]
+    assert [row["event_id"] for row in desk.export()] == ["b", "d", "i"]
+
+
+def test_ids_survive_whatever_becomes_of_their_cells(kafka, desk):
+    ids = ["007", "7", "1E5", "12345678901234567890", "2024-01-02", "MARCH1", "TRUE", " x ", "=1"]
+    ask(kafka, *(request("price", at, version="1.10") | {"request_id": at} for at in ids))
+    rows = desk.export()
+    assert [row["event_id"] for row in rows] == [f"'{at}" for at in ids]
+    mangled = [row | {"event_id": "7", "model_version": "1.1"} for row in reversed(rows)]
+    desk.save(mangled, reversed(range(len(ids))))
+    desk.run("import")
+    assert desk.sent() == sorted(zip(ids, range(len(ids)), strict=True))
+    assert {each["model_version"] for each in kafka.read_json(kafka.topics["labels"])} == {"1.10"}
+
+
+@given(st.text("=+-@;\t\r\n\0\" 'a1", max_size=12))
+def test_no_cell_or_part_of_one_starts_a_formula(text):
+    for part in re.split(r"[;\t\r\n]", as_cell(text)):
+        assert not part.lstrip('\0 "').startswith(("=", "+", "-", "@"))
+
+
+def test_every_column_is_guarded_and_fits_a_cell(kafka, desk):
+    formula = '=HYPERLINK("#A1")'
+    ask(
+        kafka,
+        request("spam", formula, formula, version=formula),
+        request("spam", "b", "😀" * 20_000),
+    )
+    hostile, long = desk.export()
+    assert hostile["payload"] == hostile["event_id"] == hostile["model_version"] == f"'{formula}"
+    assert len(long["payload"].encode("utf-16-le")) // 2 <= 32_767
+    assert long["payload"].endswith("[cut: 4,000 more characters]")
+
+
+def test_unclear_rows_are_named_and_nothing_is_sent(kafka, desk):
+    names = ["spam", "spam", "pets", "tags", "price", "spam"]
+    ask(kafka, *(request(model, f"e{at}") for at, model in enumerate(names)))
+    rows = desk.export()
+    rows[5]["request_id"] = "1E+31"
+    desk.save([*rows, rows[0]], ["yes", "maybe", "dog", "red|pink", "1,234", "no", "no"])
+    output = desk.run("import", status=1)
+    for fault in (
+        "row 3, column 'label': 'maybe' is not yes or no",
+        "row 4, column 'label': 'dog' is none of the classes 'cat'",
+        "row 5, column 'label': 'pink' is none",
+        "row 6, column 'label': '1,234' could be 1234 or 1.234",
+        "row 7, column 'request_id': no request on the topics",
+        "row 8, column 'label': an earlier row gives this request another label",
+    ):
+        assert fault in output
+    assert desk.sent() == []
+
+
+def test_models_can_be_chosen(kafka, desk):
+    ask(kafka, request("spam", "a"), request("price", "b"), request("pets", "c"))
+    rows = desk.export("--model", "p*")
+    assert [row["model"] for row in rows] == ["price", "pets"]
+    desk.save(rows, ["3", "cat"])
+    assert "Of other models: 1" in desk.run("import", "--model", "pets")
+    assert desk.sent() == [("c", "cat")]
+
+
+def test_late_and_changed_answers_go_to_the_service_with_a_word(kafka, desk):
+    late, changed = request("spam", "a", due_in=-1), request("tags", "b")
+    ask(kafka, late, changed)
+
+    def answer(*pairs):
+        rows = [{"request_id": f"req-{asked['request_id']}", "label": x} for asked, x in pairs]
+        desk.path.write_text("\n".join(map(json.dumps, rows)))
+        return desk.run("import")
+
+    assert "past the deadline: 1" in answer((late, True), (changed, ["red"]))
+    assert "an earlier label stands if it was usable: 1" in answer((late, None), (changed, []))
+    assert desk.sent() == [("a", 1), ("b", ["red"]), ("b", [])]
+
+
+def test_files_that_cannot_be_used(desk):
+    assert "cannot read" in desk.run("import", status=1)
+    assert desk.export() == []
+    desk.path.write_text("event_id,label\n7,yes\n")
+    assert "may hold answers" in desk.run("export", status=1)
+    assert "there is no column 'request_id'" in desk.run("import", status=1)
