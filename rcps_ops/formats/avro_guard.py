@@ -51,7 +51,7 @@ class AvroGuard:
         return kind == "null" or (kind == "fixed" and not schema["size"])
 
     def check(self, body: io.BytesIO) -> None:
-        decoder = BinaryDecoder(body)
+        decoder: Any = BinaryDecoder(body)  # type: ignore[no-untyped-call]
         items_left = len(body.getbuffer()) + _MOST_EMPTY_ITEMS
 
         def skip(schema: Any, depth: int) -> None:

@@ -105,12 +105,13 @@ class Framed:
         if schema.schema_type != "JSON":
             return AvroReader(self._registry, schema, _BY_TOPIC, self._max_bytes)
         # Validating would fetch any URL that a schema names. Our own fields are checked later.
-        return JSONDeserializer(
+        reader: _Reader = JSONDeserializer(
             None,
             schema_registry_client=self._registry,
             conf={**_BY_TOPIC, "validate": False},
             json_decode=partial(parse, max_bytes=self._max_bytes),
         )
+        return reader
 
     def write_avro(self, topic: str, message: BaseModel) -> bytes:
         kind = type(message)

@@ -273,7 +273,10 @@ def test_our_labels_pass_a_mapping_and_leave_the_team_s_subject_alone(registry, 
     label = Label(model="fraud-2", event_id="e", label=True)
     written = codec_with(formats, registry).write(LABELS, label)
     assert codec_with(formats, registry).read_label(record(written, LABELS, b"k")) == label
-    assert f"{LABELS}-value" not in client.get_subjects()
+    subjects = client.get_subjects()
+    assert f"{LABELS}-value" not in subjects
+    if own := {"avro": "rcps_ops.Label", "json-schema": "Label"}.get(format):
+        assert f"{LABELS}-{own}" in subjects
 
 
 FAULTS = [
@@ -347,6 +350,18 @@ def test_faulty_registry_settings_are_named_without_their_values(settings, compl
     with pytest.raises(ConfigError, match=complaint) as failure:
         reader({"url": "http://127.0.0.1:1", **settings})
     assert "hunter2" not in str(failure.value)
+
+
+@WRITTEN
+def test_the_publisher_needs_the_registry_only_at_its_start(kafka, client, gate, format):
+    topic = kafka.topics["events"]
+    kafka.create(topic)
+    options = {"format": format, "registry": {"url": gate.url}}
+    with EventPublisher(kafka.properties, topic, **options) as events:
+        gate.fault = lambda *_: FAULTS[0]
+        events.publish("fraud", 1, scores={"cat": 0.5})
+    (sent,) = kafka.read(topic)
+    assert deserializer(client, format)(sent.value(), context())["scores"] == {"cat": 0.5}
 
 
 def test_the_subscriber_loses_nothing_to_a_registry_outage(kafka, registry, gate):
