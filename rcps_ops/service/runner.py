@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 # Process 0 holds the whole store. Bytewax asks the others for a directory that has none.
 _NO_STORE = Path(__file__).parent
 _PEER_NEWS_SECONDS = 3.0
+_SIBLING_SECONDS = 60.0  # a busy machine is no outage
 
 
 def build_flow(config: Config, kafka: KafkaIO, narrator: Narrator) -> Dataflow:
@@ -49,11 +50,14 @@ def build_flow(config: Config, kafka: KafkaIO, narrator: Narrator) -> Dataflow:
 
 
 def run_service(
-    config: Config, lifetime: Lifetime, place: Place, siblings_read: str | None
+    config: Config, lifetime: Lifetime, place: Place, config_for_siblings: str | None
 ) -> None:
-    """With `siblings_read`, the path of the configuration, it starts the other processes too."""
+    """Given `config_for_siblings`, a path, it starts the other processes too."""
     setup = hashlib.sha256(repr((__version__, config.topics, config.models)).encode()).hexdigest()
-    peers = Peers(place, lifetime, config.service.outage_timeout, setup)
+    patience = config.service.outage_timeout
+    if config_for_siblings or is_sibling():
+        patience = max(patience, _SIBLING_SECONDS)
+    peers = Peers(place, lifetime, patience, setup)
     with ExitStack() as stack:
         siblings = Siblings(stack)
         try:
@@ -62,8 +66,8 @@ def run_service(
                 lifetime.speaks = not is_sibling()
             else:
                 state = stack.enter_context(claim(config.state.dir))
-                if siblings_read:
-                    siblings.start(siblings_read, place.addresses)
+                if config_for_siblings:
+                    siblings.start(config_for_siblings, place.addresses)
                 if place.addresses:
                     peers.gather(state.age, siblings.check_alive)
             # Only now that no earlier run can be publishing are the thresholds read.
@@ -120,7 +124,8 @@ def _execute(flow: Dataflow, config: Config, place: Place) -> None:
         if place.addresses:
             time.sleep(_PEER_NEWS_SECONDS)  # if a peer has gone, its line knows why
         cause = " ".join(f"{error} {error.__cause__ or ''}".split())
-        raise RcpsOpsError(f"Bytewax stopped: {cause}") from None
+        suspect = "the network" if place.process_id else f"that {directory} has room"
+        raise RcpsOpsError(f"Bytewax stopped ({cause}): check {suspect}") from None
 
 
 def _silence_native_output() -> None:

@@ -1,10 +1,12 @@
 """Several processes, on one machine or as a cluster, on Apache Kafka."""
 
+import re
 import shutil
 import signal
 import socket
 import time
 from contextlib import ExitStack
+from pathlib import Path
 
 import psutil
 import pytest
@@ -19,6 +21,12 @@ from tests.support.waiting import wait_until
 
 NAMES = [f"model-{number}" for number in range(6)]
 MODELS = {"model-*": {**MODEL, "budget": 0.2}}
+
+
+def flags_on_the_page():
+    """Those of the manual's commands: for one machine, for process 0, and for process 1."""
+    page = (Path(__file__).parents[2] / "docs" / "state.md").read_text()
+    return re.findall(r"^rcps-ops run rcps-ops.toml (.*)", page, re.M)
 
 
 def sibling_of(service):
@@ -52,8 +60,10 @@ class Hosts(ExitStack):
         self._configs = [write_config(root / name, kafka, MODELS, **sections) for name in "01"]
 
     def launch(self, process_id, addresses=None):
-        flags = ("--process-id", process_id, "--addresses", ",".join(addresses or self.addresses))
-        return self.enter_context(Service(self._configs[process_id], *flags))
+        here = ",".join(addresses or self.addresses)
+        flags = flags_on_the_page()[1 + process_id].replace("host-0:2101,host-1:2101", here)
+        assert flags.endswith(f"--addresses {here}")
+        return self.enter_context(Service(self._configs[process_id], *flags.split()))
 
     def start(self):
         return [service.wait_until_running() for service in (self.launch(0), self.launch(1))]
@@ -64,8 +74,8 @@ def test_one_process_to_two_and_back_keeps_every_model_also_when_one_is_killed(
 ):
     config, state = write_config(tmp_path, real_kafka, MODELS), tmp_path / "state"
     traffic = Traffic(real_kafka, NAMES)
-    for count in (1, 2):
-        with Service(config, "--processes", count).wait_until_running() as service:
+    for flags in ("--processes 1", flags_on_the_page()[0]):
+        with Service(config, *flags.split()).wait_until_running() as service:
             traffic.send(500)
             traffic.wait_until_drained(service, state)
             assert service.stop() == 0
