@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, Message, TopicPartition
 
 from rcps_ops.kafka.clients import make_consumer
-from rcps_ops.kafka.cluster import Cluster, TopicDeniedError
-from rcps_ops.kafka.reading import read_to_end
+from rcps_ops.kafka.cluster import Cluster
+from rcps_ops.kafka.reading import raise_if_unreadable, read_to_end
 from rcps_ops.kafka.watch import Watch
 
 
@@ -35,14 +35,14 @@ class Follower:
         for place in places - self._assigned:
             self._assign(place, self._next.get(place, OFFSET_BEGINNING))
         for record in self._consumer.consume(10_000, 0):
-            place = (record.topic() or "", record.partition() or 0)
             if (error := record.error()) is None:
                 yield record
-            elif error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
-                raise TopicDeniedError(place[0], "read")
             elif error.code() == KafkaError._AUTO_OFFSET_RESET:  # retention has overtaken us
+                place = (record.topic() or "", record.partition() or 0)
                 self._consumer.incremental_unassign([TopicPartition(*place)])
                 self._assign(place, OFFSET_BEGINNING)
+            else:
+                raise_if_unreadable(record, error)
 
     def _assign(self, place: tuple[str, int], offset: int) -> None:
         self._consumer.incremental_assign([TopicPartition(*place, offset)])

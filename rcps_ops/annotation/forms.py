@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from numbers import Integral
@@ -31,7 +32,8 @@ _KINDS: dict[type, Kind] = {
 
 def _loose(name: str) -> str:
     """A class's name without what typing or a spreadsheet changes: case, spaces and zeros."""
-    return re.sub(r"^0*(\d+)(?:[.,]0+)?$", r"\1", name.strip().casefold())
+    folded = unicodedata.normalize("NFC", name).strip().casefold()
+    return re.sub(r"^0*(\d+)(?:[.,]0+)?$", r"\1", folded)
 
 
 class Form:

@@ -44,6 +44,7 @@ def test_every_built_in_risk_has_a_form_of_its_own():
         (PETS, "DOG", THREE, 1),
         (PETS, "dog", {"fish": 0.5, "cat": 0.3, "dog": 0.2}, 2),
         (PETS | {"classes": 3}, "2.0", THREE, 2),
+        (PETS | {"classes": ["a", "b", "B\u00e4r"]}, "Ba\u0308r", THREE, 2),
         (NUMERALS, "1", THREE, 0),
         (NUMERALS, "3", THREE, 2),
         (UNNAMED, "2", THREE, 2),

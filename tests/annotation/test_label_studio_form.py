@@ -36,6 +36,11 @@ def test_any_class_name_is_one_choice_that_gives_it_back(classes):
     assert pets.misfit(pets.xml()) is None
 
 
+def test_a_digit_key_picks_the_class_of_that_name():
+    choices = ElementTree.fromstring(form(PETS | {"classes": 11}).xml()).iter("Choice")
+    assert [each.get("hotkey") for each in choices] == [*"0123456789", None]
+
+
 def test_an_answer_outweighs_a_skip_and_a_skipped_answer_is_none():
     assert form(BINARY).label([SKIP, ticked("No")]) == 0
     assert form(BINARY).label([ticked("Yes") | {"was_cancelled": True}]) is None

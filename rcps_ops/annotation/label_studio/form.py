@@ -1,5 +1,6 @@
 """A model's form as Label Studio writes it, and the label in a filled one."""
 
+import string
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
@@ -54,7 +55,9 @@ class StudioForm:
                 view, "Choices", control, choice="multiple" if self._several else "single-radio"
             )
             for choice in choices:
-                SubElement(group, "Choice", value=choice)
+                # Otherwise keys go by position, and pressing 7 would pick the class 6.
+                key = {"hotkey": choice} if choice in list(string.digits) else {}
+                SubElement(group, "Choice", key, value=choice)
         elif self._form.kind == "number":
             SubElement(view, "Number", control)
         else:
