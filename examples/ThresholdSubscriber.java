@@ -179,13 +179,14 @@ public final class ThresholdSubscriber implements AutoCloseable {
 
   /** Each decision throws IllegalArgumentException for scores that calibration would refuse. */
   public record Update(
-      long generation, String status, double threshold, String rule, Double beta, String risk) {
+      long generation, String status, double threshold, String rule, Double beta, String risk,
+      boolean logits) {
     private static final double LARGEST = 1e90;
     private static final String INTERVAL =
         "prediction - threshold * scale <= y <= prediction + threshold * scale";
-    private static final Set<String> ON_EITHER_SCALE =
+    private static final Set<String> ON_PROBABILITIES =
         Set.of("false_positive", "false_negative", "false_positive_rate", "false_negative_rate",
-            "false_discovery_rate", "missed_labels");
+            "false_discovery_rate", "miscoverage", "missed_labels", "selective_error");
 
     static Update parse(String text) throws IOException {
       JsonNode message = JSON.readTree(text);
@@ -200,7 +201,8 @@ public final class ThresholdSubscriber implements AutoCloseable {
           threshold.asDouble(),
           message.get("rule").asText(),
           message.path("beta").isNumber() ? message.get("beta").asDouble() : null,
-          message.path("risk").asText());
+          message.path("risk").asText(),
+          message.path("logits").asBoolean());
     }
 
     public boolean flag(double score) {
@@ -285,12 +287,7 @@ public final class ThresholdSubscriber implements AutoCloseable {
     }
 
     private boolean isBounded() {
-      if (risk.equals("miscoverage") || risk.equals("selective_error")) {
-        return !rule.contains("softmax");
-      }
-      // On probabilities the threshold is its own place on the scale. On logits it never is.
-      double place = rule.equals("score > threshold") ? threshold : 1 - threshold;
-      return ON_EITHER_SCALE.contains(risk) && beta != null && Math.abs(place - beta) < 1e-12;
+      return ON_PROBABILITIES.contains(risk) && !logits;
     }
 
     private void check(double score) {

@@ -117,6 +117,7 @@ def message(risk, threshold):
         "status": "warming_up" if nearest == risk.top else "certified",
         "threshold": float(threshold),
         "rule": risk.rule,
+        "logits": risk.logits,
         "beta": float(risk.betas[nearest]),
         "risk": risk.name,
         "target_risk": risk.target,

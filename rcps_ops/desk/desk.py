@@ -205,6 +205,7 @@ class Desk:
             status=calibrator.status,
             threshold=calibrator.threshold if fallback is None else fallback,
             rule=calibrator.rule,
+            logits=self._model.logits,
             fallback=fallback is not None,
             beta=calibrator.beta if fallback is None else None,
             risk=self._model.built_risk.name,

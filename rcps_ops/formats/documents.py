@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic_core import from_json, to_jsonable_python
 
-from rcps_ops.messages.decoding import MAX_NESTING, _outer_fault
+from rcps_ops.messages.decoding import MAX_NESTING, outer_fault
 
 OUR_MARK = {"written_by": "rcps-ops"}
 """On a label, says that it has our own shape, whatever its topic's mapping."""
@@ -44,7 +44,7 @@ def as_json(value: Any) -> bytes:
 
 
 def parse(text: bytes, max_bytes: int) -> Any:
-    if fault := _outer_fault(text, max_bytes):
+    if fault := outer_fault(text, max_bytes):
         raise UnreadableError(fault)
     try:
         return from_json(text.removeprefix(b"\xef\xbb\xbf"))

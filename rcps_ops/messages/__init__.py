@@ -102,6 +102,8 @@ class ThresholdUpdate(ModelMessage):
     """In the units of the model's own scores."""
     rule: str
     """How to use the threshold, such as `score > threshold`."""
+    logits: bool = False
+    """Whether the model's scores are declared as logits."""
     fallback: bool = False
     """Whether this is the configured fallback, which is not certified."""
     beta: float | None

@@ -55,7 +55,7 @@ def _has_long_digits(value: bytes) -> bool:
     return len(value) > MAX_DIGITS and _TOO_MANY_DIGITS in value.translate(_DIGITS_AS_ZEROS)
 
 
-def _outer_fault(value: bytes, max_bytes: int) -> str | None:
+def outer_fault(value: bytes, max_bytes: int) -> str | None:
     """What is wrong with the bytes before any parser may see them."""
     if len(value) > max_bytes:
         return f"the message has {len(value)} bytes, over limits.max_message_bytes ({max_bytes})"
@@ -87,7 +87,7 @@ def _explain(error: ValidationError) -> str:
 def decode(kind: type[_Message], value: bytes, max_bytes: int) -> _Message | str:
     """One message, or the reason why it is refused."""
     try:
-        return _outer_fault(value, max_bytes) or kind.model_validate_json(
+        return outer_fault(value, max_bytes) or kind.model_validate_json(
             value.removeprefix(b"\xef\xbb\xbf")
         )
     except ValidationError as error:
@@ -95,7 +95,7 @@ def decode(kind: type[_Message], value: bytes, max_bytes: int) -> _Message | str
 
 
 def _decode_event(value: bytes, max_bytes: int) -> Event | str:
-    if fault := _outer_fault(value, max_bytes):
+    if fault := outer_fault(value, max_bytes):
         return fault
     try:
         return _decode_fast(value)

@@ -61,6 +61,7 @@ class Risk(ABC):
     options: ClassVar[tuple[str, ...]] = ()
     counted: ClassVar[Table] = ((0, 1), (0, 0))
     among: ClassVar[Table] = ((1, 1), (1, 1))
+    logits: bool = False
     fixed_width: bool = False
     """Whether every list of scores must be as long as the first one seen."""
 

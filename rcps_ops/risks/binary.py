@@ -17,7 +17,7 @@ class BinaryRisk(Risk):
     """Whether the harm is a positive that passes, rather than a negative that is flagged."""
 
     def __init__(self, target: float, *, logits: bool = False, grid_size: int = 2000) -> None:
-        self._logits = logits
+        self.logits = logits
         self._rule = rules.AT_LEAST if self.misses_positives else rules.ABOVE
         self.rule = self._rule.text
         betas = grids.probabilities(grid_size)
@@ -25,13 +25,13 @@ class BinaryRisk(Risk):
         super().__init__(target, thresholds[::-1] if self.misses_positives else thresholds, betas)
 
     def read(self, items: Items) -> Floats:
-        return check_range(stack_numbers(items), bounded=not self._logits)
+        return check_range(stack_numbers(items), bounded=not self.logits)
 
     def edges(self, scores: Floats) -> Ints:
         return self._rule.edges(scores, self.thresholds)
 
     def estimate(self, scores: Floats, index: int) -> Floats:
-        positive = rules.sigmoid(scores) if self._logits else scores
+        positive = rules.sigmoid(scores) if self.logits else scores
         return positive if self.misses_positives else 1 - positive
 
     def read_label(self, item: Any, label: Any) -> float:

@@ -34,20 +34,19 @@ class SelectiveError(Risk):
         grid_size: int = 2000,
     ) -> None:
         self._rule = rules.SOFTMAX_CONFIDENT if logits else rules.CONFIDENT
-        self.rule = self._rule.text
+        self.rule, self.logits = self._rule.text, logits
         self._classes = Classes(classes)
         self.fixed_width = classes is None
         betas = grids.probabilities(grid_size)
         super().__init__(target, betas, betas)
 
     def read(self, items: Items) -> Floats:
-        logits = self._rule.takes_logits
         if not (isinstance(items, np.ndarray) and items.ndim > 1):
             items = [
-                two_classes(item, logits=logits) if isinstance(item, Real) else item
+                two_classes(item, logits=self.logits) if isinstance(item, Real) else item
                 for item in items
             ]
-        return self._classes.stack(items, logits=logits)
+        return self._classes.stack(items, logits=self.logits)
 
     def edges(self, scores: Floats) -> Ints:
         return self._rule.edges(self._rule.measured(scores), self.thresholds)

@@ -35,14 +35,14 @@ class Miscoverage(Risk):
             self._rule = rules.SOFTMAX_CUMULATIVE if logits else rules.CUMULATIVE
         else:
             self._rule = rules.SOFTMAX_AT_LEAST if logits else rules.EACH_AT_LEAST
-        self.rule = self._rule.text
+        self.rule, self.logits = self._rule.text, logits
         self._classes = Classes(classes)
         self.fixed_width = classes is None
         betas = grids.probabilities(grid_size)
         super().__init__(target, betas if self._cumulative else betas[::-1], betas)
 
     def read(self, items: Items) -> Floats:
-        return self._classes.stack(items, logits=self._rule.takes_logits)
+        return self._classes.stack(items, logits=self.logits)
 
     def estimate(self, scores: Floats, index: int) -> Floats:
         probabilities = np.maximum(self._rule.probabilities(scores), 0)
@@ -81,16 +81,16 @@ class MissedLabels(Risk):
         classes: int | Sequence[str] | None = None,
         grid_size: int = 2000,
     ) -> None:
-        self._logits = logits
+        self.logits = logits
         self._classes = Classes(classes)
         betas = grids.probabilities(grid_size)
         super().__init__(target, (grids.logits(grid_size) if logits else betas)[::-1], betas)
 
     def read(self, items: Items) -> Floats:
-        return self._classes.stack(items, logits=self._logits)
+        return self._classes.stack(items, logits=self.logits)
 
     def estimate(self, scores: Floats, index: int) -> Floats:
-        chances = rules.sigmoid(scores) if self._logits else np.maximum(scores, 0)
+        chances = rules.sigmoid(scores) if self.logits else np.maximum(scores, 0)
         expected = np.maximum(chances.sum(axis=1), 1e-12)
         left_out = chances.sum(axis=1, where=scores < self.thresholds[index])
         return left_out / expected * -np.expm1(-expected)  # type: ignore[no-any-return]

@@ -1,12 +1,11 @@
 """A published threshold that can decide."""
 
 import operator
-import warnings
 from typing import Any
 
 import numpy as np
 
-from rcps_ops.arrays import Bools, Floats
+from rcps_ops.arrays import Bools
 from rcps_ops.errors import RcpsOpsError
 from rcps_ops.messages import Number, ThresholdUpdate
 from rcps_ops.risks import RISKS
@@ -17,7 +16,6 @@ from rcps_ops.serving import decisions
 
 _FLAGS = {text: rule.compare for text, rule in RULES.items() if rule.decision == "flag"}
 _FLOATS = (float, np.floating)
-_EITHER_SCALE = ("score > threshold", "score >= threshold", "scores >= threshold")
 
 
 class ServedThreshold(ThresholdUpdate):
@@ -47,7 +45,7 @@ class ServedThreshold(ThresholdUpdate):
             raise TypeError(f"scale, lower and upper are for intervals, not for {self.rule!r}")
         if isinstance(scores, _FLOATS) and (compare := _FLAGS.get(self.rule)):
             score = float(scores)
-            if 0 <= score <= 1 or (abs(score) <= LARGEST_INPUT and self._is_bounded() is False):
+            if 0 <= score <= 1 or (abs(score) <= LARGEST_INPUT and not self._is_bounded()):
                 return compare(score, self.threshold)
         rule = self._known_rule()
         if rule.decision == "flag":
@@ -65,12 +63,12 @@ class ServedThreshold(ThresholdUpdate):
         if self.rule == INTERVAL or (rule := self._known_rule()).decision == "answer":
             raise TypeError(f"the rule {self.rule!r} gives no mask: call apply")
         values = decisions.as_floats(scores)
-        self._check(np.atleast_1d(values))
+        check_range(np.atleast_1d(values), bounded=self._is_bounded())
         return rule.decide(values, self.threshold)
 
     def _decide_rows(self, rule: Rule, items: Any) -> list[Any]:
         rows, real = decisions.stack(items, rule)
-        self._check(rows, real)
+        check_range(rows, bounded=self._is_bounded(), real=real)
         chosen = rule.decide(rows, self.threshold)
         if rule.decision == "answer":
             return [
@@ -94,29 +92,9 @@ class ServedThreshold(ThresholdUpdate):
             )
         return RULES[self.rule]
 
-    def _is_bounded(self) -> bool | None:
-        """Whether calibration takes only scores in [0, 1]. None if the message cannot tell."""
-        if self.risk not in RISKS:
-            return False
-        if self.rule not in _EITHER_SCALE or self.risk == "miscoverage":
-            return not RULES[self.rule].takes_logits
-        if not 0 <= self.threshold <= 1:
-            return False
-        if self.beta is None:
-            return None
-        # On probabilities the threshold is its own place on the scale. On logits it never is.
-        place = self.threshold if self.rule == "score > threshold" else 1 - self.threshold
-        return abs(place - self.beta) < 1e-12
-
-    def _check(self, values: Floats, real: Any = None) -> None:
-        is_bounded = self._is_bounded()
-        check_range(values, bounded=bool(is_bounded), real=real)
-        if is_bounded is None and (np.isfinite(values) & ((values < 0) | (values > 1))).any():
-            warnings.warn(
-                f"{self.key}: a score outside [0, 1] is taken as a logit, "
-                "since a fallback threshold does not say which scale it is on",
-                stacklevel=1,
-            )
+    def _is_bounded(self) -> bool:
+        """Whether calibration takes only scores in [0, 1]."""
+        return self.risk in RISKS and not self.logits
 
     def _is_safe_end(self, rule: Rule) -> bool:
         if rule.compare is not operator.ge:

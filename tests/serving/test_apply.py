@@ -129,21 +129,11 @@ def test_it_refuses_exactly_the_scores_that_calibration_refuses(name, options, s
             update.apply([item], batch=True)
 
 
-@pytest.mark.parametrize("name", ["false_positive", "false_negative", "missed_labels"])
-@pytest.mark.parametrize("grid_size", [20, 333, 2000])
-def test_every_threshold_tells_probabilities_from_logits(name, grid_size):
-    for logits in (False, True):
-        risk = make_risk(name, 0.1, logits=logits, grid_size=grid_size)
-        assert {served(risk, at)._is_bounded() for at in range(risk.top + 1)} == {not logits}
-
-
-def test_a_fallback_warns_of_a_score_that_may_be_out_of_range():
+def test_a_fallback_refuses_a_score_that_is_out_of_range():
     update = served(make_risk("false_positive", 0.1), 0, threshold=0.5, beta=None, fallback=True)
     assert update.apply(0.7) is True
-    with pytest.warns(UserWarning, match="taken as a logit"):
-        assert update.apply(1.5) is True
-    with pytest.raises(ValueError, match="not a finite number"):
-        update.apply(np.nan)
+    with pytest.raises(ValueError, match="outside"):
+        update.apply(1.5)
 
 
 def test_float32_scores_do_not_round_the_threshold():

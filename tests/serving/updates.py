@@ -19,7 +19,9 @@ def message(threshold, model="spam", **changes):
 
 def served(risk, index, **changes):
     place = {"threshold": risk.thresholds[index], "beta": risk.betas[index]}
-    return ServedThreshold(**message(0, rule=risk.rule, risk=risk.name) | place | changes)
+    return ServedThreshold(
+        **message(0, rule=risk.rule, risk=risk.name, logits=risk.logits) | place | changes
+    )
 
 
 def publish(kafka, threshold, model="spam", partition=0, **changes):

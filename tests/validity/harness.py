@@ -80,12 +80,11 @@ def errors_never(rng, label):
     return 0 if label else None
 
 
-def highest_risks(world, runs=RUNS, **options):
+def highest_risks(world, **options):
     """As shares of the target."""
-    return np.array([run(world, seed, **options) for seed in range(runs)]) / world.risk.target
+    return np.array([run(world, seed, **options) for seed in range(RUNS)]) / world.risk.target
 
 
 def assert_valid(shares, useful=0.3):
-    assert len(shares) == RUNS
     assert np.sum(shares > 1) <= MOST_UNSAFE
     assert np.median(shares) >= useful, "it stayed too near the safe end to prove anything"

@@ -57,6 +57,7 @@ def test_a_jump_is_seen_soon_and_the_next_generation_is_safe(risk, most_labels):
         stream.label(400)
         assert calibrator.status == "certified"
         unsafe += stream.true_risk() > 0.1
+    print(f"jump to {risk}: median {np.median(delays)} labels; {unsafe} runs ended unsafe")
     assert np.median(delays) <= most_labels
     assert unsafe <= binom.ppf(1 - 1e-4, RUNS, 0.05)
 
@@ -67,7 +68,7 @@ def test_no_shift_raises_no_alarm(is_troubled):
     for seed in range(RUNS):
         stream, late = Stream(seed), ([], [])
         for now in range(5):
-            ids, labels = stream.ask(2050, deadline=now + 2)
+            ids, labels = stream.ask(2150, deadline=now + 2)
             if is_troubled:
                 # The errors come first, which is what could mislead a detector.
                 is_late = labels & (stream.rng.random(len(ids)) < 0.97)
@@ -78,6 +79,7 @@ def test_no_shift_raises_no_alarm(is_troubled):
             stream.calibrator.expire(now)
         alarms += stream.calibrator.progress.drift_alarms > 0
         assert stream.calibrator.generation > 1 or stream.calibrator.progress.requests >= 10_000
+    print(f"no shift: {alarms} runs raised an alarm")
     assert alarms <= 0.01 * RUNS
 
 

@@ -106,6 +106,6 @@ class SettlesOnArrival:
 
 def test_the_harness_catches_settling_labels_as_they_arrive():
     shares = highest_risks(
-        binary_world(), runs=100, make=SettlesOnArrival, delay=errors_slow, rounds=10, events=120
+        binary_world(), make=SettlesOnArrival, delay=errors_slow, rounds=10, events=120
     )
-    assert np.sum(shares > 1) > MOST_UNSAFE, "over the limit for all the runs, in a quarter of them"
+    assert np.sum(shares > 1) > MOST_UNSAFE
