@@ -24,6 +24,7 @@ from rcps_ops.desk.desk import Desk
 from rcps_ops.errors import StateError
 from rcps_ops.messages import split_key
 from rcps_ops.monitoring.diagnosis import NEVER_SEEN, Why, diagnose, served_risk
+from rcps_ops.risks.base import Risk
 from rcps_ops.service.store import FLOW_ID, STORE, WRITE_AHEAD_LOG, open_store, read_snapshots
 
 _MODELS_STEP = f"{FLOW_ID}.calibrate.models"
@@ -137,7 +138,7 @@ def _model_status(
     if update.generation != state["calibrator"]["generation"]:
         why = [_CONFIG_CHANGED]
     else:
-        reach = _reach(model, state["calibrator"]["current"])
+        reach = stored_reach(model.built_risk, state["calibrator"])
         why = diagnose(report, reach, now, config.monitoring.quiet_after)
         if tally.events:
             names = {"status", "generation", "threshold", "rule", "fallback"}
@@ -160,9 +161,8 @@ def _model_status(
     )
 
 
-def _reach(model: ModelConfig, generation: dict[str, Any]) -> Reach | None:
-    ledger = Ledger(model.built_risk)
+def stored_reach(risk: Risk, calibrator: dict[str, Any]) -> Reach | None:
+    generation, ledger = calibrator["current"], Ledger(risk)
     ledger.restore(generation["ledger"])
     certified, converged = generation["certified"], generation["converged"]
-    recent = generation["sampler"]["recent"]
-    return judge_reach(model.built_risk, ledger, certified, converged, recent)
+    return judge_reach(risk, ledger, certified, converged, generation["sampler"]["recent"])

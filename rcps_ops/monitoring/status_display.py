@@ -4,7 +4,6 @@ import json
 from dataclasses import asdict
 
 from rich.console import Console, Group
-from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
@@ -14,7 +13,11 @@ from rcps_ops.monitoring.status import ModelStatus, ServiceStatus
 from rcps_ops.monitoring.text import printable
 
 _HEALTHY = ("collecting", "converged")
-_FIGURES = ("threshold", "risk", "target", "events", "labels", "pending", "timed out")
+_HEADINGS = (
+    *("model", "status", "threshold", "risk", "target"),
+    *("events", "labels", "pending", "timed out", "why"),
+)
+_WIDE = 120
 _ROOMY = 1000  # a pipe gets lines that are not wrapped
 
 
@@ -32,23 +35,30 @@ def make_console() -> Console:
 
 def as_table(status: ServiceStatus, width: int) -> Group:
     """Every cell is `Text`, since rich would read a plain string as markup."""
-    table = Table(box=None, pad_edge=False, padding=(0, 1 if width >= 120 else 0, 0, 1))
-    table.add_column("model", overflow="fold")
-    table.add_column("status", overflow="fold")
-    for heading in _FIGURES:
-        table.add_column(heading, justify="right", overflow="fold")
-    table.add_column("why", overflow="fold")
+    # A narrow terminal does without two columns. The notes below the table still say why.
+    headings = _HEADINGS if width >= _WIDE else [h for h in _HEADINGS if h not in ("events", "why")]
+    table = Table(box=None, pad_edge=False)
+    for heading in headings:
+        table.add_column(
+            heading,
+            justify="left" if heading in ("model", "status", "why") else "right",
+            no_wrap=heading not in ("model", "why"),
+            overflow="fold",
+        )
     notes = []
     for model in status.models:
-        name = printable(model_key(model.model, model.model_version))
-        obstacles = [why for why in model.why if why.reason not in _HEALTHY]
-        reasons = ", ".join(why.reason.replace("_", " ") for why in model.why)
-        cells = map(Text, (name, *_cells(model)))
-        table.add_row(*cells, Text(reasons, "yellow" if obstacles else ""))
+        cells = dict(zip(_HEADINGS, _cells(model), strict=True))
+        table.add_row(*(Text(cells[heading]) for heading in headings))
         notes += [
-            Text(f"{name}: {why.reason.replace('_', ' ')}. {why.detail}") for why in obstacles
+            Text.assemble((f"{cells['model']}: {_words(why.reason)}. ", "bold"), why.detail)
+            for why in model.why
+            if why.reason not in _HEALTHY or "why" not in headings
         ]
-    return Group(_headline(status), Padding(table, (1, 0), expand=False), *notes)
+    return Group(_headline(status), Text(), table, Text(), *notes)
+
+
+def _words(code: str) -> str:
+    return code.replace("_", " ")
 
 
 def _headline(status: ServiceStatus) -> Text:
@@ -63,12 +73,14 @@ def _headline(status: ServiceStatus) -> Text:
 
 
 def _cells(model: ModelStatus) -> list[str]:
-    status = (model.status or "-").replace("_", " ") + (" (fallback)" if model.fallback else "")
+    status = _words(model.status or "-") + (" (fallback)" if model.fallback else "")
     # A threshold keeps all its digits: 0.9999999 is not 1.
     numbers = ((model.threshold, ".15g"), (model.estimated_risk, ".2g"), (model.target_risk, "g"))
     counts = (model.events, model.labels, model.pending, model.timed_out)
     return [
+        printable(model_key(model.model, model.model_version)),
         status,
         *("-" if value is None else format(value, form) for value, form in numbers),
         *(f"{count:,}" for count in counts),
+        ", ".join(_words(why.reason) for why in model.why),
     ]

@@ -1,5 +1,14 @@
 """Producers' text, made safe to show on one line of a terminal or a log."""
 
+import io
+import sys
+
+
+def print_any_name() -> None:
+    """Have standard output spell out what its encoding lacks, as standard error does."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
 
 def printable(text: str) -> str:
     r"""Spell out line breaks, escape sequences and other characters that act rather than show.

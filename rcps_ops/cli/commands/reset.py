@@ -31,8 +31,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     from rcps_ops.config.loading import load_config
     from rcps_ops.monitoring.reset import reset_model
-    from rcps_ops.monitoring.text import printable
+    from rcps_ops.monitoring.text import print_any_name, printable
 
+    print_any_name()
     if not arguments.timeout > 0:
         raise ConfigError(f"--timeout must be above 0, not {arguments.timeout:g}")
     for update in reset_model(load_config(arguments.config), arguments.model, arguments.timeout):

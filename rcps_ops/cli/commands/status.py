@@ -4,6 +4,7 @@ It reads the state directory, so run it where the service, or its process 0, run
 """
 
 import logging
+import signal
 import sys
 import time
 from argparse import ArgumentParser, Namespace
@@ -31,6 +32,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def _watch(config: "Config") -> Iterator["ServiceStatus"]:
     from rcps_ops.monitoring.status import read_status
 
+    # Ending in order gives the terminal its cursor back.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
     said = None
     while True:
         try:
@@ -49,7 +53,9 @@ def run(arguments: Namespace) -> None:
     from rcps_ops.config.loading import load_config
     from rcps_ops.monitoring.status import read_status
     from rcps_ops.monitoring.status_display import as_json, as_table, make_console
+    from rcps_ops.monitoring.text import print_any_name
 
+    print_any_name()
     config, console = load_config(arguments.config), make_console()
     # A restored desk would log what it does, which here is only a rehearsal.
     logging.getLogger("rcps_ops.desk").setLevel(logging.ERROR)

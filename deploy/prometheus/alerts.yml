@@ -1,0 +1,88 @@
+# docs/operations.md says what to do for each alert, under its name.
+groups:
+  - name: rcps-ops-service
+    rules:
+      - alert: RcpsDown
+        expr: up{job="rcps-ops"} == 0 or absent(up{job="rcps-ops"})
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The service cannot be scraped, so nothing may be watching for drift.
+      - alert: RcpsKafkaUnreachable
+        # After service.outage_timeout the process exits, and RcpsDown takes over.
+        expr: rcps_kafka_reachable == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The service cannot reach Kafka.
+      - alert: RcpsCheckpointOld
+        expr: rcps_checkpoint_age_seconds > 120
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The service runs, but takes no checkpoints.
+      - alert: RcpsFallingBehind
+        expr: rcps_consumer_lag > 100000 and deriv(rcps_consumer_lag[10m]) >= 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The backlog on {{ $labels.topic }} is large and is not shrinking."
+      - alert: RcpsDeadLetters
+        # The second half sees those that were refused before the first scrape.
+        expr: >-
+          increase(rcps_dead_letters_total[15m]) > 0
+          or (rcps_dead_letters_total > 0 unless rcps_dead_letters_total offset 15m)
+        labels: {severity: warning}
+        annotations:
+          summary: "Messages from {{ $labels.topic }} are being refused."
+
+  - name: rcps-ops-models
+    rules:
+      - alert: RcpsDrift
+        # Without the instance, an alarm is not lost when a model moves to another process.
+        expr: >-
+          max without (instance, pod) (rcps_drift_alarms_total)
+          > min without (instance, pod) (min_over_time(rcps_drift_alarms_total[1h]))
+        labels: {severity: critical}
+        annotations:
+          summary: "The risk served by {{ $labels.model }} rose above its target."
+      - alert: RcpsNotCertified
+        expr: >-
+          max without (instance, pod, status) (rcps_status{status="certified"}) == 0
+          unless max without (instance, pod, reason) (rcps_why{reason="no_events"}) == 1
+        for: 1d
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.model }} has had no certified threshold for a day."
+      - alert: RcpsNoEvents
+        # By name, so that a retired version is quiet while its successor has traffic.
+        expr: >-
+          min without (instance, pod, version, reason) (rcps_why{reason="no_events"}) == 1
+          or (
+            max without (instance, pod) (rcps_configured_model)
+            unless max without (instance, pod, version) (rcps_events_total)
+          )
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.model }} sends no events."
+      - alert: RcpsNoAnswers
+        expr: rcps_why{reason="no_answers"} == 1
+        for: 4h
+        labels: {severity: warning}
+        annotations:
+          summary: "The label requests of {{ $labels.model }} go unanswered."
+      - alert: RcpsAskingPaused
+        expr: avg_over_time(rcps_why{reason="paused"}[30m]) > 0.5
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.model }} asks for labels faster than they are answered."
+      - alert: RcpsMissingLabels
+        expr: >-
+          rcps_why{reason="missing_labels"} == 1
+          unless ignoring (reason) rcps_why{reason="no_events"} == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "Missing labels keep the threshold of {{ $labels.model }} needlessly strict."

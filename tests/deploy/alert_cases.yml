@@ -1,0 +1,148 @@
+# For `promtool test rules`. A check without exp_alerts expects silence.
+rule_files: [../../deploy/prometheus/alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: a process that goes down, but not one that restarts
+    interval: 1m
+    input_series:
+      - {series: 'up{job="rcps-ops", instance="a"}', values: 1 0 0 1x20}
+      - {series: 'up{job="rcps-ops", instance="b"}', values: 1 0x20}
+    alert_rule_test:
+      - {alertname: RcpsDown, eval_time: 2m}
+      - alertname: RcpsDown
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: rcps-ops, instance: b}
+            exp_annotations: &down
+              summary: The service cannot be scraped, so nothing may be watching for drift.
+
+  - name: no process at all
+    interval: 1m
+    input_series: []
+    alert_rule_test:
+      - alertname: RcpsDown
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: rcps-ops}
+            exp_annotations: *down
+
+  - name: an outage
+    interval: 1m
+    input_series:
+      - {series: rcps_kafka_reachable, values: 1 0 1 0x5}
+      - {series: rcps_checkpoint_age_seconds, values: 1 60 1 60+60x5}
+    alert_rule_test:
+      - {alertname: RcpsKafkaUnreachable, eval_time: 1m}
+      - {alertname: RcpsCheckpointOld, eval_time: 4m}
+      - alertname: RcpsKafkaUnreachable
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: The service cannot reach Kafka.}
+      - alertname: RcpsCheckpointOld
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "The service runs, but takes no checkpoints."}
+
+  - name: a growing backlog, but not a shrinking or a small one
+    interval: 1m
+    input_series:
+      - {series: 'rcps_consumer_lag{topic="growing"}', values: 200000+1000x30}
+      - {series: 'rcps_consumer_lag{topic="shrinking"}', values: 900000-1000x30}
+      - {series: 'rcps_consumer_lag{topic="small"}', values: 0+10x30}
+    alert_rule_test:
+      - alertname: RcpsFallingBehind
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, topic: growing}
+            exp_annotations: {summary: The backlog on growing is large and is not shrinking.}
+
+  - name: dead letters before the first scrape, and later
+    interval: 1m
+    input_series:
+      - {series: 'rcps_dead_letters_total{topic="events"}', values: 3x30 4x30}
+      - {series: 'rcps_dead_letters_total{topic="labels"}', values: 0x60}
+    alert_rule_test:
+      - alertname: RcpsDeadLetters
+        eval_time: 2m
+        exp_alerts: &refused
+          - exp_labels: {severity: warning, topic: events}
+            exp_annotations: {summary: Messages from events are being refused.}
+      - {alertname: RcpsDeadLetters, eval_time: 25m}
+      - {alertname: RcpsDeadLetters, eval_time: 35m, exp_alerts: *refused}
+
+  - name: a new alarm as the model moves to another process, but not an old one
+    interval: 1m
+    input_series:
+      - {series: 'rcps_drift_alarms_total{model="m", instance="a"}', values: 2x9 stale}
+      - {series: 'rcps_drift_alarms_total{model="m", instance="b"}', values: _x12 3x90}
+    alert_rule_test:
+      - {alertname: RcpsDrift, eval_time: 5m}
+      - alertname: RcpsDrift
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, model: m}
+            exp_annotations: {summary: The risk served by m rose above its target.}
+      - {alertname: RcpsDrift, eval_time: 80m}
+
+  - name: a day at the safe end, but not for a retired model
+    interval: 5m
+    input_series:
+      - {series: 'rcps_status{model="stuck", status="certified"}', values: 0x300}
+      - {series: 'rcps_why{model="stuck", reason="no_events"}', values: 0x300}
+      - {series: 'rcps_status{model="fine", status="certified"}', values: 0x10 1x290}
+      - {series: 'rcps_status{model="retired", status="certified"}', values: 0x300}
+      - {series: 'rcps_why{model="retired", reason="no_events"}', values: 1x300}
+    alert_rule_test:
+      - {alertname: RcpsNotCertified, eval_time: 23h}
+      - alertname: RcpsNotCertified
+        eval_time: 24h30m
+        exp_alerts:
+          - exp_labels: {severity: warning, model: stuck}
+            exp_annotations: {summary: stuck has had no certified threshold for a day.}
+
+  - name: a silent model and one that never spoke, but not a retired version
+    interval: 1m
+    input_series:
+      - {series: 'rcps_why{model="silent", reason="no_events"}', values: 1x40}
+      - {series: 'rcps_why{model="m", version="1", reason="no_events"}', values: 1x40}
+      - {series: 'rcps_why{model="m", version="2", reason="no_events"}', values: 0x40}
+      - {series: 'rcps_configured_model{model="never", instance="a"}', values: 1x40}
+      - {series: 'rcps_configured_model{model="m", instance="a"}', values: 1x40}
+      - {series: 'rcps_events_total{model="m", version="2", instance="b"}', values: 1+1x40}
+    alert_rule_test:
+      - alertname: RcpsNoEvents
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {severity: warning, model: silent}
+            exp_annotations: {summary: silent sends no events.}
+          - exp_labels: {severity: warning, model: never}
+            exp_annotations: {summary: never sends no events.}
+
+  - name: trouble with labels, but not for a retired model
+    interval: 5m
+    input_series:
+      - {series: 'rcps_why{model="m", reason="no_answers"}', values: 1x60}
+      - {series: 'rcps_why{model="m", reason="missing_labels"}', values: 1x60}
+      - {series: 'rcps_why{model="m", reason="paused"}', values: 1x5 0 1x5 0 1x50}
+      - {series: 'rcps_why{model="retired", reason="missing_labels"}', values: 1x60}
+      - {series: 'rcps_why{model="retired", reason="no_events"}', values: 1x60}
+    alert_rule_test:
+      - {alertname: RcpsNoAnswers, eval_time: 3h}
+      - alertname: RcpsNoAnswers
+        eval_time: 4h30m
+        exp_alerts:
+          - exp_labels: {severity: warning, model: m, reason: no_answers}
+            exp_annotations: {summary: The label requests of m go unanswered.}
+      - alertname: RcpsAskingPaused
+        eval_time: 1h
+        exp_alerts:
+          - exp_labels: {severity: warning, model: m, reason: paused}
+            exp_annotations: {summary: m asks for labels faster than they are answered.}
+      - alertname: RcpsMissingLabels
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {severity: warning, model: m, reason: missing_labels}
+            exp_annotations: {summary: Missing labels keep the threshold of m needlessly strict.}
