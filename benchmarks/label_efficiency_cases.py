@@ -38,11 +38,12 @@ FILE_CASES = {
 }
 
 
-def miscalibrated_population():
-    """The paper's simulation, with log-odds stretched threefold and then shifted by 4."""
-    paper = paper_population()
-    scores = sigmoid(3 * log_odds(paper.data.items) + 4)
-    return Population(paper.risk, Dataset(scores, paper.data.labels))
+def miscalibrated_population(rows=200_000):
+    """Far too sure, biased upward, and wrong in waves that no monotone recalibration can undo."""
+    inputs, coins = np.random.default_rng(0).random((2, rows))
+    labels = coins < inputs + 0.3 * np.sin(8 * np.pi * inputs)
+    scores = sigmoid(3 * log_odds(inputs) + 4)
+    return Population(make_risk("false_positive", 0.1), Dataset(scores, labels))
 
 
 def hidden_cause_population(rows=200_000):

@@ -41,7 +41,7 @@ def test_replay_reaches_the_slack_after_the_labels_and_events_foreseen(populate,
     cost = forecast(population.risk, population.data.items, 0.04, budget=0.1).policies[policy]
     outcomes = run_trials(population, policy, [cost.labels], 60, budget=0.1)
     slack, error = outcomes.slack_at(cost.labels)
-    assert abs(slack - 0.04) <= 0.1 * 0.04 + 3 * error  # docs/policies.md promises a tenth
+    assert abs(slack - 0.04) <= 0.1 * 0.04 + 3 * error
     assert outcomes.events.mean() == pytest.approx(cost.events, rel=0.15)
 
 
