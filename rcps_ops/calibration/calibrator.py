@@ -204,16 +204,17 @@ class Calibrator:
             )
             tickets["deadline"] = deadline
             asked_rows = rows[done + asked].tolist()
-            current.pending.add(
-                tickets,
-                [scores[row] for row in asked_rows],
-                [None if features is None else features[row] for row in asked_rows],
-            )
+            if asked_rows:
+                current.pending.add(
+                    tickets,
+                    [scores[row] for row in asked_rows],
+                    [None if features is None else features[row] for row in asked_rows],
+                )
             wanted += asked_rows
             probabilities += tickets["probability"].tolist()
             done += counted
         self._skipped += len(rows) - done
-        if done:
+        if done and current.ledger.events <= current.usable_events:
             current.certify()
         source = numbers if ids is None else ids
         names = source[wanted].tolist() if isinstance(source, np.ndarray) else None
@@ -237,6 +238,8 @@ class Calibrator:
         awaited[rows] = True
         if not len(places):
             return awaited
+        if isinstance(labels, np.ndarray) and labels.ndim == 1:
+            labels = labels.tolist()  # plain numbers are far quicker to check one by one
         given_up = np.array([labels[row] is None for row in rows.tolist()])
         answered, answer_rows = places[~given_up], rows[~given_up].tolist()
         if answer_rows:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rcps_ops.arrays import Bools, Floats, Ints
-from rcps_ops.calibration.wealth import Tickets
+from rcps_ops.calibration.wealth import Tickets, served_sides
 from rcps_ops.risks.base import Risk
 
 ALARM_LEVEL = 1e6
@@ -30,12 +30,14 @@ class DriftDetector:
 
     def _log_growth(self, scales: Floats, sides: Ints, weighted_misses: Floats | float) -> Floats:
         risk = self._risk
-        # Where a miss lowers the loss, 1/q ≤ 1 + (1/s + θ − 1) / |stake| bounds how far.
-        dips = np.where(risk.stake < 0, 1 / scales[:, None] + risk.target - 1 - risk.stake, 0)
-        deepest = (risk.target - risk.base + dips).max(axis=1)
-        bets = np.minimum(np.outer(scales, _BETS), 0.9 / deepest[:, None])
+        deepest = risk.target - risk.base.min()
+        if (stake := risk.stake[1]) < 0:
+            # A miss lowers the loss past the edge, and 1/q ≤ 1 + (1/s + θ − 1) / |stake| there.
+            dips = 2 * risk.target - risk.base[1] + 1 / scales[:, None] - 1 - stake
+            deepest = np.maximum(deepest, dips)
+        bets = np.minimum(scales[:, None] * _BETS, 0.9 / deepest)
         excess = risk.base[sides] + risk.stake[sides] * weighted_misses - risk.target
-        return np.log1p(bets * excess[:, None])  # type: ignore[no-any-return]
+        return np.log1p(bets * excess[..., None])  # type: ignore[no-any-return]
 
     def observe(self, past_edge: Bools, requested: Ints, ordinals: Ints, scale: float) -> None:
         """Add consecutive events as if unrequested. `requested` gives places among them."""
@@ -49,11 +51,11 @@ class DriftDetector:
         self._waiting = np.concatenate([self._waiting, np.zeros(len(closers), np.intp)])
 
     def open(self, tickets: Tickets) -> None:
-        sides = (tickets["edge"] <= tickets["served"]).astype(np.intp)
-        self._revise(tickets, np.zeros(len(tickets)), self._lowest_miss[sides], waiting=1)
+        lowest = self._lowest_miss[served_sides(tickets)]
+        self._revise(tickets, np.zeros(len(tickets)), lowest, waiting=1)
 
     def close(self, tickets: Tickets, misses: Floats | None) -> None:
-        lowest = self._lowest_miss[(tickets["edge"] <= tickets["served"]).astype(np.intp)]
+        lowest = self._lowest_miss[served_sides(tickets)]
         self._revise(tickets, lowest, lowest if misses is None else misses, waiting=-1)
 
     def _revise(self, tickets: Tickets, old: Floats, new: Floats, waiting: int) -> None:
@@ -61,13 +63,11 @@ class DriftDetector:
         np.add.at(self._waiting, rows[rows >= 0], waiting)
         changed = (rows >= 0) & (old != new)
         if changed.any():
-            tickets = tickets[changed]
-            sides = (tickets["edge"] <= tickets["served"]).astype(np.intp)
-            before, after = (
-                self._log_growth(tickets["inner_scale"], sides, misses / tickets["probability"])
-                for misses in (old[changed], new[changed])
+            weighted = np.array([old, new]) / tickets["probability"]
+            before, after = self._log_growth(
+                tickets["inner_scale"], served_sides(tickets), weighted
             )
-            np.add.at(self._growth, rows[changed], after - before)
+            np.add.at(self._growth, rows[changed], (after - before)[changed])
 
     def alarmed(self) -> bool:
         """Whether any prefix has reached the alarm level. Forgets the groups that are done."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rcps_ops.arrays import Floats
-from rcps_ops.calibration.wealth import Tickets
+from rcps_ops.calibration.wealth import Tickets, served_sides
 from rcps_ops.risks.base import Risk
 
 _MEMORY_REQUESTS = 1000
@@ -19,7 +19,7 @@ class Gauge:
         newest = max(self._newest, float(tickets["ordinal"].max()))
         kept = float(np.exp((self._newest - newest) / _MEMORY_REQUESTS))
         weights = np.exp((tickets["ordinal"] - newest) / _MEMORY_REQUESTS) / tickets["probability"]
-        sides = (tickets["edge"] <= tickets["served"]).astype(np.intp)
+        sides = served_sides(tickets)
         added = [0.0, 0.0, float(weights.sum()), 0.0]
         if misses is None:
             stakes, predictions = self._risk.stake[sides], tickets["prediction"]

@@ -75,9 +75,13 @@ class Ledger:
     def sums(self, low: int, high: int, prefixes: int | None = None) -> Floats:
         """The sums of each prefix at the indices [low, high), shaped (ROWS, prefixes, indices)."""
         blocks = self.blocks[:prefixes]
-        sums = np.stack([block.jumps[:, low:high] for block in blocks], axis=1)
-        sums[..., 0] += np.stack([block.jumps[:, :low].sum(axis=1) for block in blocks], axis=1)
-        return sums.cumsum(axis=2).cumsum(axis=1)
+        sums = np.empty((ROWS, len(blocks), high - low))
+        for place, block in enumerate(blocks):
+            sums[:, place] = block.jumps[:, low:high]
+            sums[:, place, 0] += block.jumps[:, :low].sum(axis=1)
+            if place:
+                sums[:, place] += sums[:, place - 1]
+        return sums.cumsum(axis=2, out=sums)
 
     def snapshot(self) -> dict[str, Any]:
         blocks = []

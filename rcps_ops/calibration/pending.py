@@ -1,6 +1,7 @@
 """The requests that await a label."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,12 @@ import numpy as np
 from rcps_ops.arrays import Bools, Floats, Ints, Keys
 from rcps_ops.calibration.wealth import TICKET, Tickets
 
+_BYTES = np.dtype((np.void, TICKET.itemsize))  # numpy copies these whole, not field by field
+
 
 def _own_copy(item: Any) -> Any:
+    if isinstance(item, float):
+        return float(item)
     if isinstance(item, Mapping):
         return {str(name): float(score) for name, score in item.items()}
     return np.array(item, np.float64) if hasattr(item, "__len__") else float(item)
@@ -32,7 +37,8 @@ class Pending:
         return len(self.items)
 
     def add(self, tickets: Tickets, items: list[Any], features: list[Floats | None]) -> None:
-        self.tickets = np.concatenate([self.tickets, tickets], dtype=TICKET)
+        joined = np.concatenate([self.tickets.view(_BYTES), tickets.view(_BYTES)])
+        self.tickets = joined.view(TICKET)
         self.items += map(_own_copy, items)
         self.features += (None if row is None else _own_copy(row) for row in features)
 
@@ -48,10 +54,10 @@ class Pending:
     def remove(self, places: Ints) -> None:
         keep: Bools = np.ones(len(self), np.bool_)
         keep[places] = False
-        self.tickets = self.tickets[keep]
-        kept = np.flatnonzero(keep).tolist()
-        self.items = [self.items[place] for place in kept]
-        self.features = [self.features[place] for place in kept]
+        self.tickets = self.tickets.view(_BYTES)[keep].view(TICKET)
+        kept = keep.tolist()
+        self.items = list(compress(self.items, kept))
+        self.features = list(compress(self.features, kept))
 
     def snapshot(self) -> dict[str, Any]:
         columns = {name: self.tickets[name].copy() for name in TICKET.names or ()}

@@ -18,7 +18,9 @@ BETS = 0.85 * 0.62 ** np.arange(10)
 BET_WEIGHTS = 0.8 ** np.arange(10) / (0.8 ** np.arange(10)).sum()
 HEDGE_WEIGHTS = np.array([0.8, 0.2])
 _COEFFICIENTS = np.array([BETS, -(BETS**2) / 2, np.log1p(-BETS) + BETS + BETS**2 / 2])
-_LOG_WEIGHTS = np.log(np.outer(HEDGE_WEIGHTS, BET_WEIGHTS))
+# These two have a row for each bet and hedge.
+_EXPONENTS = np.kron(_COEFFICIENTS.T, np.eye(2))
+_LOG_WEIGHTS = np.log(np.outer(BET_WEIGHTS, HEDGE_WEIGHTS)).reshape(-1, 1)
 
 # The rows of a table of sums. DOUBT is what the unanswered requests could still add to Σz.
 SUM, SQUARES, CUBES, DOUBT, ROWS = slice(0, 2), slice(2, 4), slice(4, 6), 6, 7
@@ -46,12 +48,17 @@ TICKET = np.dtype(
 Tickets = np.ndarray[tuple[int, ...], np.dtype[np.void]]
 
 
+def served_sides(tickets: Tickets) -> Ints:
+    """1 where the threshold served at the time lay past the event's edge, else 0."""
+    return (tickets["edge"] <= tickets["served"]).astype(np.intp)  # type: ignore[no-any-return]
+
+
 def log_wealth(sums: Floats) -> Floats:
     """The bound, mixed over both hedges and all bets, for sums of shape (ROWS, ...)."""
-    by_hedge = sums[:DOUBT].reshape(3, 2, *sums.shape[1:])
-    exponents = _LOG_WEIGHTS + np.moveaxis(by_hedge, (0, 1), (-1, -2)) @ _COEFFICIENTS
-    peak = exponents.max(axis=(-2, -1), keepdims=True)
-    return np.log(np.exp(exponents - peak).sum(axis=(-2, -1))) + peak[..., 0, 0]  # type: ignore[no-any-return]
+    exponents = _EXPONENTS @ sums[:DOUBT].reshape(DOUBT, -1) + _LOG_WEIGHTS
+    peak = exponents.max(axis=0)
+    mixed: Floats = np.log(np.exp(exponents - peak).sum(axis=0)) + peak
+    return mixed.reshape(sums.shape[1:])
 
 
 def add_unrequested(
@@ -63,21 +70,18 @@ def add_unrequested(
     scales: tuple[float, float],
 ) -> None:
     """Add events whose coin did not ask. `scales` is (outer, inner)."""
-    inside = edges >= window
-    outer, inner = (scale ** _POWERS[:DOUBT, 0] for scale in scales)
-    outer_share = (~inside).astype(np.float64)
-    places = np.concatenate([edges, [0, window]])
-    change = np.empty(len(places))
-    for hedge, predicted in enumerate((predictions, np.zeros(1))):
-        gains = risk.target - risk.base[:, None] - risk.stake[:, None] * predicted
-        for row, (before, after) in zip(range(hedge, DOUBT, 2), _moments(gains), strict=True):
-            step = change[:-2]
-            step[:] = after - before
-            start = before.mean() * len(edges)
-            change[-2] = outer[row] * start
-            change[-1] = (inner[row] - outer[row]) * (start + step @ outer_share)
-            step *= inner[row] + (outer[row] - inner[row]) * outer_share
-            np.add.at(jumps[row], places, change)
+    outer, inner = (scale ** _POWERS[:DOUBT] for scale in scales)
+    gains = np.empty((2, 2, len(edges)))  # by hedge, and by side of the edge
+    gains[:] = (risk.target - risk.base)[:, None]
+    gains[0] -= risk.stake[:, None] * predictions
+    levels = np.concatenate(_moments(gains))
+    steps, start = levels[:, 1] - levels[:, 0], levels[:, 0].sum(axis=1, keepdims=True)
+    outside = (edges < window).astype(np.float64)
+    jumps[:DOUBT, :1] += outer * start
+    jumps[:DOUBT, window : window + 1] += (inner - outer) * (start + steps @ outside[:, None])
+    steps *= inner + (outer - inner) * outside
+    for row, step in enumerate(steps):
+        np.add.at(jumps[row], edges, step)
 
 
 def _moments(gains: Floats) -> list[Floats]:
@@ -86,10 +90,19 @@ def _moments(gains: Floats) -> list[Floats]:
 
 
 class Terms:
-    """What requested events add to each sum, as step functions, before scaling."""
+    """What requested events add to each sum: at `places[i]`, event i adds `changes[:, i]`."""
 
     def __init__(self, tickets: Tickets, edges: Ints, levels: Floats) -> None:
-        self._tickets, self._edges, self._levels = tickets, edges, levels
+        powers, windows = _POWERS[: len(levels)], tickets["window"][:, None]
+        outer = (tickets["outer_scale"] ** powers)[..., None]
+        inner = (tickets["inner_scale"] ** powers)[..., None]
+        outside, steps, start = edges < windows, levels[..., 1:] - levels[..., :-1], levels[..., :1]
+        at_window = start + (steps * outside).sum(axis=2, keepdims=True)
+        self._places = np.concatenate([np.zeros_like(windows), windows, edges], axis=1)
+        self._changes = np.concatenate(
+            [outer * start, (inner - outer) * at_window, steps * np.where(outside, outer, inner)],
+            axis=2,
+        )
 
     @classmethod
     def answered(cls, risk: Risk, tickets: Tickets, misses: Steps) -> "Terms":
@@ -104,28 +117,18 @@ class Terms:
         While the label may still come, the larger of the two extreme squares is charged. No
         answer can then lower the wealth, so the order of the answers does not matter.
         """
-        worst_miss = np.tile((risk.stake > 0).astype(np.float64), (len(tickets), 1))
-        worst = _gains(risk, tickets, worst_miss)
+        worst = _gains(risk, tickets, (risk.stake > 0)[None].astype(np.float64))
         levels = _moments(worst)
         if not final:
-            best = _gains(risk, tickets, 1 - worst_miss)
+            best = worst + np.abs(risk.stake) / tickets["probability"][:, None]
             levels[1] = np.maximum(levels[1], best**2)
             levels.append(best[:1] - worst[:1])
         return cls(tickets, tickets["edge"][:, None], np.concatenate(levels))
 
     def add_to(self, jumps: Floats, which: Ints | slice = slice(None), sign: int = 1) -> None:
-        tickets, edges, levels = self._tickets[which], self._edges[which], self._levels[:, which]
-        powers = _POWERS[: len(levels)]
-        outer = sign * tickets["outer_scale"] ** powers
-        inner = sign * tickets["inner_scale"] ** powers
-        outside = edges < tickets["window"][:, None]
-        steps = np.diff(levels) * np.where(outside, outer[..., None], inner[..., None])
-        at_window = levels[:, np.arange(len(tickets)), outside.sum(axis=1)]
-        places = np.concatenate([edges.ravel(), tickets["window"]])
-        changes = np.hstack([steps.reshape(len(levels), -1), (inner - outer) * at_window])
-        for row, change in enumerate(changes):
-            np.add.at(jumps[row], places, change)
-        jumps[: len(levels), 0] += (outer * levels[..., 0]).sum(axis=1)
+        rows = np.arange(len(self._changes))[:, None] * jumps.shape[1]
+        cells = (rows + self._places[which].ravel()).ravel()
+        np.add.at(jumps.reshape(-1), cells, sign * self._changes[:, which].ravel())
 
 
 def _gains(risk: Risk, tickets: Tickets, misses: Floats) -> Floats:

@@ -14,7 +14,7 @@ from rcps_ops.risks.grids import LARGEST_INPUT
 UNLISTED = -1
 """The position of a true class that an event's top-k scores leave out."""
 
-_YES_NO = {"1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}
+_YES_NO = {1: 1.0, 0: 0.0, "1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}
 
 
 def shown(value: Any) -> str:
@@ -90,11 +90,10 @@ def check_range(values: Floats, *, bounded: bool, real: Any = None) -> Floats:
 
 
 def read_yes_no(label: Any) -> float:
-    if isinstance(label, int | float | np.number | np.bool_) and label in (0, 1):
-        return float(label)
-    if isinstance(label, str) and label.strip().lower() in _YES_NO:
-        return _YES_NO[label.strip().lower()]
-    raise ValueError(f"label {shown(label)} is not 0, 1, true or false")
+    try:
+        return _YES_NO[label.strip().lower() if isinstance(label, str) else label]
+    except (KeyError, TypeError):
+        raise ValueError(f"label {shown(label)} is not 0, 1, true or false") from None
 
 
 class Classes:
