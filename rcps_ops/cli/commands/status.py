@@ -9,7 +9,7 @@ import sys
 import time
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from rcps_ops.errors import StateError
@@ -27,6 +27,18 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--json", action="store_true", help="print a JSON object; with --watch, one a line"
     )
+
+
+@contextmanager
+def _quiet_desks() -> Iterator[None]:
+    """A restored desk logs what it does, which here is only a rehearsal."""
+    log = logging.getLogger("rcps_ops.desk")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
 
 
 def _watch(config: "Config") -> Iterator["ServiceStatus"]:
@@ -57,10 +69,8 @@ def run(arguments: Namespace) -> None:
 
     print_any_name()
     config, console = load_config(arguments.config), make_console()
-    # A restored desk would log what it does, which here is only a rehearsal.
-    logging.getLogger("rcps_ops.desk").setLevel(logging.ERROR)
-    statuses = _watch(config) if arguments.watch else [read_status(config)]
-    with suppress(KeyboardInterrupt, BrokenPipeError):
+    with _quiet_desks(), suppress(KeyboardInterrupt, BrokenPipeError):
+        statuses = _watch(config) if arguments.watch else [read_status(config)]
         if arguments.json:
             for status in statuses:
                 print(as_json(status), flush=True)
