@@ -43,5 +43,15 @@ def weigh(ledger: Ledger, certified: int) -> Evidence:
     )
 
 
+def weigh_walks(ledger: Ledger, certified: int, starts: tuple[int, ...]) -> Evidence:
+    """The evidence on the lowest walk that still has a chance, since a rate can dip again."""
+    for start in reversed(starts[1:]):
+        if start < certified - 1:
+            evidence = weigh(ledger, start + 1)
+            if evidence.next_score >= -_WINDOW_ERRORS:
+                return evidence
+    return weigh(ledger, certified)
+
+
 def _last(flags: Bools) -> int:
     return int(np.flatnonzero(flags).max(initial=0))

@@ -8,7 +8,7 @@ from rcps_ops.arrays import Floats, Ints, Keys
 from rcps_ops.calibration import wealth
 from rcps_ops.calibration.certification import lowest_certified
 from rcps_ops.calibration.drift import DriftDetector
-from rcps_ops.calibration.evidence import Evidence, weigh
+from rcps_ops.calibration.evidence import Evidence, weigh_walks
 from rcps_ops.calibration.gauge import Gauge
 from rcps_ops.calibration.ledger import Ledger
 from rcps_ops.calibration.pending import Pending
@@ -38,7 +38,7 @@ class Generation:
         """How many more events the current block takes. Starts a new one if it is time."""
         if self.sampler.needs_plan(budget, self.certified):
             self.ledger.cut(self.usable_events)
-            evidence = weigh(self.ledger, self.certified)
+            evidence = weigh_walks(self.ledger, self.certified, self._risk.starts)
             self.converged = self.converged or self._has_converged(evidence)
             self.sampler.start_block(budget, self.certified, evidence, self.requests)
         return self.sampler.events_left

@@ -48,7 +48,7 @@ def logits(size: int = 2000) -> Floats:
 
 
 @cache
-def widths(size: int = 12_000) -> Floats:
+def widths(size: int = 16_000) -> Floats:
     """Rising half-widths in any unit: fine from 1e-6 to 1e9, and coarser far beyond."""
     _check(size)
     outer = size // 24 + 1

@@ -21,7 +21,7 @@ class IntervalMiscoverage(Risk):
     fields = ("prediction",)
     options = ("grid_size",)
 
-    def __init__(self, target: float, *, grid_size: int = 12_000) -> None:
+    def __init__(self, target: float, *, grid_size: int = 16_000) -> None:
         widths = grids.widths(grid_size)
         super().__init__(target, widths, np.linspace(0, 1, len(widths)))
 

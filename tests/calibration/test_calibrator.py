@@ -176,3 +176,14 @@ def test_recent_keys_remember_at_least_their_capacity():
             else:
                 assert key in may_know or key in keys[:place]
             must_know.add(key)
+
+
+def test_precision_is_certified_below_a_band_of_confident_errors():
+    calibrator = Calibrator(make_risk("false_discovery_rate", 0.25), budget=0.1)
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        scores = rng.random(1000)
+        labels = rng.random(1000) < np.where(scores > 0.95, 0.4, np.where(scores > 0.4, 0.9, 0.1))
+        requests = calibrator.observe(scores)
+        calibrator.settle(requests.ids, labels[requests.rows])
+    assert calibrator.threshold < 0.4

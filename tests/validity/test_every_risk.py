@@ -14,4 +14,6 @@ def test_the_promise_holds(name):
         near=0.15 if name == "custom" else 0.3,
         grid_size=600 if name == "interval_miscoverage" else 100,
     )
-    assert_valid(highest_risks(world, rounds=3, events=400))
+    # With α split seven ways and few events counted, this one needs more labels to get anywhere.
+    options = {"events": 800, "budget": 0.5} if name == "selective_error" else {"events": 400}
+    assert_valid(highest_risks(world, rounds=3, **options))

@@ -12,10 +12,10 @@ from rcps_ops.risks.base import Risk
 
 OUTSIDE_SHARE = 0.02
 """Of the budget, for events that matter only below the window, in case it is misplaced."""
-EVEN_SHARE = 0.75
+EVEN_SHARE = 0.85
 """Of the budget, spread evenly in the window. It bounds what a misleading model can cost."""
-MOST_LEAN = 16
-"""The probability of asking rises to at most half this many times the floor."""
+MOST_LEAN = 8
+"""The probability of asking rises to at most this many times the floor."""
 
 
 class Auto(Policy):
@@ -26,7 +26,7 @@ class Auto(Policy):
     def __init__(self, risk: Risk) -> None:
         super().__init__(risk)
         self._recalibration = Recalibration()
-        self._lean, self._focus = 0.0, 0
+        self._lean, self._ceiling, self._focus = 0.0, 1.0, 0
 
     def plan(self, outlook: Outlook) -> Plan:
         self._recalibration.fit()
@@ -48,18 +48,19 @@ class Auto(Policy):
         )
         floors = plan.floors(at_stake)
         wishes = stakes(self.risk, edges, plan.focus) * spreads(predictions)
+        ceiling = min(MOST_LEAN * plan.floor, 1)
         self._lean = _largest(
-            lambda lean: np.clip(lean * wishes, floors, 1).mean() <= budget,
+            lambda lean: np.minimum(np.maximum(lean * wishes, floors), ceiling).mean() <= budget,
             budget / 4,
-            MOST_LEAN * plan.floor,
+            100 * ceiling,
         )
-        self._focus = plan.focus
+        self._ceiling, self._focus = ceiling, plan.focus
         return plan
 
     def propose(self, events: Events) -> tuple[Floats, Floats]:
         predictions = self._recalibration.apply(events.estimates)
         at_stake = stakes(self.risk, events.edges, self._focus)
-        return predictions, self._lean * at_stake * spreads(predictions)
+        return predictions, np.minimum(self._lean * at_stake * spreads(predictions), self._ceiling)
 
     def learn(self, events: Events, misses: Floats, probabilities: Floats) -> None:
         live = events.stakes > 0
@@ -71,13 +72,14 @@ class Auto(Policy):
             "counts": learned.counts.copy(),
             "weights": learned.weights,
             "lean": self._lean,
+            "ceiling": self._ceiling,
             "focus": self._focus,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._recalibration.counts = state["counts"].copy()
         self._recalibration.weights = state["weights"]
-        self._lean, self._focus = state["lean"], state["focus"]
+        self._lean, self._ceiling, self._focus = state["lean"], state["ceiling"], state["focus"]
 
 
 def _largest(fits: Callable[[float], Any], low: float, high: float) -> float:
