@@ -3,6 +3,7 @@
 import numpy as np
 
 from rcps_ops.calibration.calibrator import Calibrator
+from rcps_ops.calibration.reach import Reach, judge_reach
 
 Seal = tuple[int, int]
 """A generation, and how many of its events a checkpoint holds."""
@@ -24,6 +25,15 @@ class DurableCalibrator(Calibrator):
     @property
     def next_deadline(self) -> float:
         return float(self._current.pending.tickets["deadline"].min(initial=np.inf))
+
+    @property
+    def reach(self) -> Reach | None:
+        current = self._current
+        if not current.labels + current.missing:
+            return None
+        return judge_reach(
+            self._risk, current.ledger, current.certified, current.converged, current.sampler.recent
+        )
 
     def seal(self) -> Seal:
         """Call when a checkpoint is taken."""

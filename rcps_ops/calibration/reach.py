@@ -7,8 +7,8 @@ An event's *merit* is the model's own chance that acting on it is right.
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from rcps_ops.arrays import Floats
 from rcps_ops.calibration.evidence import weigh
 from rcps_ops.calibration.ledger import Ledger
 from rcps_ops.risks.base import Risk
@@ -30,13 +30,13 @@ class Reach:
 
 
 def judge_reach(
-    risk: Risk, ledger: Ledger, certified: int, converged: bool, recent: Floats
+    risk: Risk, ledger: Ledger, certified: int, converged: bool, recent: NDArray[np.float32]
 ) -> Reach | None:
     """None if the served threshold is useful. `recent` has the latest edges and estimates."""
     edges, estimates = recent.astype(np.float64)
-    if not len(edges):
-        return None
     merits = 1.001 - estimates
+    if not len(edges) or merits @ (edges > certified) > _USEFUL_SHARE * merits.sum():
+        return None
     shares = [1 - _USEFUL_SHARE, 1 - _AMPLE_SHARE]
     useful, ample = np.quantile(edges, shares, weights=merits, method="inverted_cdf") - 1
     if not 0 <= useful < certified:
@@ -45,13 +45,17 @@ def judge_reach(
     def score(index: float) -> float:
         return weigh(ledger, int(index) + 1).next_score
 
-    # Sampling leaves the thresholds that look unsafe, so the evidence on the thin slice of events
-    # at `useful` may never grow strong. That on a thicker slice has to confirm it.
-    abandoned = weigh(ledger, certified).window >= useful and score(ample) < _UNSAFE_SCORE
-    # A rate need not fall steadily toward the safe end, so a lower start may yet succeed.
-    hopeful = any(score(start) > _HOPEFUL_SCORE for start in risk.starts if start < useful)
-    blocked = (converged or abandoned) and not hopeful and merits.sum() >= _LEAST_MERIT
+    def is_abandoned() -> bool:
+        # Sampling leaves the thresholds that look unsafe, so the evidence on the thin slice of
+        # events at `useful` may never grow strong. That on a thicker slice has to confirm it.
+        return score(ample) < _UNSAFE_SCORE and weigh(ledger, certified).window >= useful
 
+    blocked = (
+        merits.sum() >= _LEAST_MERIT
+        and (converged or is_abandoned())
+        # A rate need not fall steadily toward the safe end, so a lower start may yet succeed.
+        and not any(score(start) > _HOPEFUL_SCORE for start in risk.starts if start < useful)
+    )
     sides = (edges <= useful).astype(np.intp)
     stakes, among = risk.stake[sides], np.array(risk.among)[sides]
     charged = np.maximum(stakes, 0) - stakes * estimates

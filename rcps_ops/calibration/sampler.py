@@ -19,7 +19,8 @@ class Sampler:
         self.events_left = self.requests_left = 0
         self._budget = 0.0
         self._debt = 0.0
-        self._recent = np.empty((2, 0), np.float32)
+        self.recent = np.empty((2, 0), np.float32)
+        """The edges and estimates of the latest events."""
 
     def needs_plan(self, budget: float, certified: int) -> bool:
         budget_holds = 0.8 * self._budget <= budget <= 1.25 * self._budget
@@ -30,7 +31,7 @@ class Sampler:
         # Blocks grow with the history: early plans change fast, and late ones hardly at all.
         labels = min(max(requests / 8, 24), 500)
         spendable = budget * float(np.clip(1 - self._debt / (2 * labels), 0.5, 1))
-        edges, estimates = self._recent.astype(np.float64)
+        edges, estimates = self.recent.astype(np.float64)
         self.plan = self.policy.plan(
             Outlook(
                 budget, spendable, certified, evidence, requests, edges.astype(np.intp), estimates
@@ -59,7 +60,7 @@ class Sampler:
         self._debt += requested - self._budget * counted
         last = slice(max(counted - _RECENT_EVENTS, 0), counted)
         newest = np.array([events.edges[last], events.estimates[last]], np.float32)
-        self._recent = np.hstack([self._recent, newest])[:, -_RECENT_EVENTS:]
+        self.recent = np.hstack([self.recent, newest])[:, -_RECENT_EVENTS:]
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -67,11 +68,11 @@ class Sampler:
             "learned": self.policy.snapshot(),
             "plan": list(astuple(self.plan)),
             "block": [self.events_left, self.requests_left, self._budget, self._debt],
-            "recent": self._recent.copy(),
+            "recent": self.recent.copy(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._recent = state["recent"]
+        self.recent = state["recent"]
         if state["policy"] == self.policy.name:
             self.policy.restore(state["learned"])
             self.plan = Plan(*state["plan"])

@@ -50,7 +50,7 @@ Tickets = np.ndarray[tuple[int, ...], np.dtype[np.void]]
 
 def served_sides(tickets: Tickets) -> Ints:
     """1 where the threshold served at the time lay past the event's edge, else 0."""
-    return (tickets["edge"] <= tickets["served"]).astype(np.intp)  # type: ignore[no-any-return]
+    return (tickets["edge"] <= tickets["served"]).astype(np.intp)  # type: ignore[no-any-return, unused-ignore]
 
 
 def log_wealth(sums: Floats) -> Floats:

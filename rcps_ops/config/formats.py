@@ -90,7 +90,7 @@ class Formats(Section):
     def _as_settings(cls, table: Any) -> Any:
         if not isinstance(table, Mapping):
             return table
-        settings = {}
+        settings: dict[str, Any] = {}
         for key, value in table.items():
             if isinstance(value, Mapping):  # a dotted key without quotes
                 settings |= {f"{key}.{rest}": at for rest, at in cls._as_settings(value).items()}

@@ -32,10 +32,11 @@ class KafkaIO:
         cluster = Cluster(config.kafka)
         cluster.connect(min(patience, _FIRST_CONTACT_SECONDS))
         create_topics(cluster, config)
+        config = config.model_copy(update={"limits": limits_that_fit(cluster, config)})
         codec = make_codec(config)
         published = locate_published(cluster, topics.thresholds, codec)
         self.host = Host(
-            limits=limits_that_fit(cluster, config),
+            limits=config.limits,
             codec=codec,
             published={key: update for key, (_, update) in published.items()},
             state_is_new=_state_is_new,
@@ -45,7 +46,7 @@ class KafkaIO:
         self.reading = Reading(config, watch)
         self.events = KafkaSource(self.reading, topics.events, Lane, EVENT_LANES)
         self.labels = KafkaSource(self.reading, [topics.labels, topics.control], LabelLane, 1)
-        self._committer = Committer(cluster, self.reading.positions)
+        self._committer = Committer(config.kafka, self.reading.positions)
         writer = Writer(config.kafka, patience, self.reading.stopping)
         homes = {key: number for key, (number, _) in published.items()}
         writer.keep_keys_in_place(topics.thresholds, homes)

@@ -44,6 +44,8 @@ class Reading:
     """As of the last snapshot, which may not be durable yet."""
     polled_at: float = 0.0
     checkpoint_at: float = 0.0
+    checkpoint_seconds: float = 0.0
+    """For how long the last checkpoint held up reading."""
 
 
 class Lane(StatefulSourcePartition[Any, Snapshot]):
@@ -60,7 +62,7 @@ class Lane(StatefulSourcePartition[Any, Snapshot]):
                 self._follower.skip_history(topic, reading.watch.first.topics[topic])
         self._sighting: Sighting | None = None
         self._reported: Positions = {}
-        self._checkpointed = False
+        self._snapshot_at: float | None = None
         self._pause = timedelta()
 
     def _on_durable(self) -> list[Any]:
@@ -77,8 +79,10 @@ class Lane(StatefulSourcePartition[Any, Snapshot]):
 
     def next_batch(self) -> list[Any]:
         reading = self._reading
-        items = self._on_durable() if self._checkpointed else []
-        self._checkpointed = False
+        items = []
+        if self._snapshot_at is not None:
+            reading.checkpoint_seconds = time.monotonic() - self._snapshot_at
+            items, self._snapshot_at = self._on_durable(), None
         if reading.stopping.is_set():
             raise StopIteration
         reading.watch.check()
@@ -99,7 +103,7 @@ class Lane(StatefulSourcePartition[Any, Snapshot]):
         return datetime.now(UTC) + self._pause
 
     def snapshot(self) -> Snapshot:
-        self._checkpointed = True
+        self._snapshot_at = time.monotonic()
         self._reading.snapshotted.update(self._follower.positions)
         return pack(self._follower.snapshot())
 

@@ -242,6 +242,7 @@ class Desk:
         return Report(
             update=self._update(now),
             progress=progress,
+            reach=self.calibrator.reach,
             tally=replace(self._tally),
             parked_labels=len(self._parked),
             paused=progress.pending >= self._model.max_pending,

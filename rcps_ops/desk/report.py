@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from rcps_ops.calibration.calibrator import Progress
+from rcps_ops.calibration.reach import Reach
 from rcps_ops.messages import ThresholdUpdate
 
 
@@ -29,6 +30,7 @@ class Tally:
 class Report:
     update: ThresholdUpdate
     progress: Progress
+    reach: Reach | None
     tally: Tally
     parked_labels: int
     paused: bool

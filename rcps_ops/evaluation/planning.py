@@ -109,7 +109,9 @@ def _goal_of_sets(risk: Risk, scores: Floats, slack: float) -> _Goal:
     """For sets and intervals. Whatever the model thinks, at the goal the mean miss is known."""
     wanted = risk.target - slack
     index = bisect_left(
-        range(risk.top - 1), True, key=lambda index: risk.estimate(scores, index).mean() <= wanted
+        range(risk.top - 1),
+        True,
+        key=lambda index: bool(risk.estimate(scores, index).mean() <= wanted),
     )
     odds, shifts = log_odds(risk.estimate(scores, index)), np.linspace(-40, 40, 2**20)
     shift = shifts[bisect_left(shifts, wanted, key=lambda shift: sigmoid(odds + shift).mean()) - 1]

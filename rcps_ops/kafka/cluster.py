@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from confluent_kafka import (
-    ConsumerGroupTopicPartitions,
     IsolationLevel,
     KafkaError,
     KafkaException,
@@ -165,17 +164,6 @@ class Cluster:
         except KafkaException as failure:
             is_denied = failure.args[0].code() == KafkaError.GROUP_AUTHORIZATION_FAILED
             return set() if is_denied else None
-
-    def commit(self, offsets: Mapping[tuple[str, int], int], timeout: float) -> str | None:
-        """Store offsets for our consumer group. Gives the reason if that fails."""
-        places = [TopicPartition(*place, offset) for place, offset in offsets.items()]
-        request = ConsumerGroupTopicPartitions(group_of(self.properties), places)
-        answers = self._admin.alter_consumer_group_offsets([request], request_timeout=timeout)
-        try:
-            errors = [place.error for place in answers[request.group_id].result().topic_partitions]
-        except KafkaException as failure:
-            errors = [failure.args[0]]
-        return next((error.str() for error in errors if error), None)
 
     def ask_to_create(
         self, topic: str, settings: Mapping[str, str] | None = None, *, dry_run: bool = False

@@ -10,7 +10,7 @@ from rcps_ops.messages import ThresholdUpdate
 log = logging.getLogger(__name__)
 
 
-def _lateness(update: ThresholdUpdate) -> tuple[int, bool, float]:
+def lateness(update: ThresholdUpdate) -> tuple[int, bool, float]:
     return update.generation, update.status == "certified", -(update.beta or 0)
 
 
@@ -25,10 +25,10 @@ def locate_published(
             held.pop(((record.key() or b"").decode(errors="replace"), number), None)
         elif isinstance(update := codec.read_threshold(record), str):
             log.warning("Ignoring offset %s of %s: %s", record.offset(), topic, update)
-        elif _lateness(update) >= _lateness(held.get((update.key, number), update)):
+        elif lateness(update) >= lateness(held.get((update.key, number), update)):
             held[update.key, number] = update
     # Partitions have no order among them, should a key be on several.
-    by_lateness = sorted(held.items(), key=lambda item: _lateness(item[1]))
+    by_lateness = sorted(held.items(), key=lambda item: lateness(item[1]))
     return {key: (number, update) for (key, number), update in by_lateness}
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Literal, NamedTuple, get_args
 
-from rcps_ops.calibration.reach import Reach
 from rcps_ops.desk.report import Report
 
 Reason = Literal[
@@ -46,11 +45,11 @@ def served_risk(report: Report) -> float | None:
     return None if report.update.fallback else report.progress.estimated_risk
 
 
-def diagnose(report: Report, reach: Reach | None, now: float, quiet_after: float) -> list[Why]:
+def diagnose(report: Report, now: float, quiet_after: float) -> list[Why]:
     """Every obstacle, the one to mend first in front. With none, how calibration is going."""
     if not report.tally.events:
         return [NEVER_SEEN]
-    obstacles = [*_in_supply(report, now, quiet_after), *_in_evidence(report, reach)]
+    obstacles = [*_in_supply(report, now, quiet_after), *_in_evidence(report)]
     return obstacles or [_progress(report)]
 
 
@@ -70,8 +69,8 @@ def _in_supply(report: Report, now: float, quiet_after: float) -> Iterator[Why]:
         yield Why("paused", f"Asking waits until fewer than {pending:,} (max_pending) are open.")
 
 
-def _in_evidence(report: Report, reach: Reach | None) -> Iterator[Why]:
-    progress, target = report.progress, report.update.target_risk
+def _in_evidence(report: Report) -> Iterator[Why]:
+    progress, reach, target = report.progress, report.reach, report.update.target_risk
     share = progress.missing / max(progress.missing + progress.labels, 1)
     # A threshold that acts on nothing is charged nothing, so the cost shows only further down.
     cost = max(progress.missing_cost, share * reach.exposure if reach else 0)

@@ -76,6 +76,11 @@ class ServiceMetrics(Collector):
             "Time since the last durable checkpoint or, before the first, since the start.",
             max(now - (reading.checkpoint_at or self._started), 0),
         )
+        yield GaugeMetricFamily(
+            "rcps_checkpoint_duration_seconds",
+            "For how long the last checkpoint held up reading.",
+            reading.checkpoint_seconds,
+        )
         named = GaugeMetricFamily(
             "rcps_configured_model", "A model that the configuration names.", labels=["model"]
         )
@@ -117,7 +122,7 @@ class ServiceMetrics(Collector):
         for labels, report in reports.items():
             for status in get_args(Status):
                 statuses.add_metric([*labels, status], status == report.update.status)
-            found = {why.reason for why in diagnose(report, None, now, quiet_after)}
+            found = {why.reason for why in diagnose(report, now, quiet_after)}
             for reason in REASONS:
                 reasons.add_metric([*labels, reason], reason in found)
         yield from (statuses, reasons)

@@ -16,16 +16,13 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from rcps_ops.calibration.ledger import Ledger
-from rcps_ops.calibration.reach import Reach, judge_reach
 from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.desk.desk import Desk
 from rcps_ops.errors import StateError
 from rcps_ops.messages import split_key
 from rcps_ops.monitoring.diagnosis import NEVER_SEEN, Why, diagnose, served_risk
-from rcps_ops.risks.base import Risk
-from rcps_ops.service.store import FLOW_ID, STORE, WRITE_AHEAD_LOG, open_store, read_snapshots
+from rcps_ops.store import FLOW_ID, STORE, WRITE_AHEAD_LOG, open_store, read_snapshots
 
 _MODELS_STEP = f"{FLOW_ID}.calibrate.models"
 _CONFIG_CHANGED = Why(
@@ -138,8 +135,7 @@ def _model_status(
     if update.generation != state["calibrator"]["generation"]:
         why = [_CONFIG_CHANGED]
     else:
-        reach = stored_reach(model.built_risk, state["calibrator"])
-        why = diagnose(report, reach, now, config.monitoring.quiet_after)
+        why = diagnose(report, now, config.monitoring.quiet_after)
         if tally.events:
             names = {"status", "generation", "threshold", "rule", "fallback"}
             figures = update.model_dump(include=names)
@@ -159,10 +155,3 @@ def _model_status(
         why=why,
         **figures,
     )
-
-
-def stored_reach(risk: Risk, calibrator: dict[str, Any]) -> Reach | None:
-    generation, ledger = calibrator["current"], Ledger(risk)
-    ledger.restore(generation["ledger"])
-    certified, converged = generation["certified"], generation["converged"]
-    return judge_reach(risk, ledger, certified, converged, generation["sampler"]["recent"])

@@ -39,7 +39,7 @@ class Steps(NamedTuple):
 
     def at(self, index: int | Ints) -> Floats:
         reached = (self.edges <= np.reshape(index, (-1, 1))).sum(axis=1)
-        return self.levels[np.arange(len(reached)), reached]  # type: ignore[no-any-return]
+        return self.levels[np.arange(len(reached)), reached]  # type: ignore[no-any-return, unused-ignore]
 
     def split_at(self, edges: Ints) -> "Steps":
         """The same misses with one more step, the last, at each event's edge."""

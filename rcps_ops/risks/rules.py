@@ -17,7 +17,7 @@ def sigmoid(logits: Floats) -> Floats:
 def softmax(logits: Floats) -> Floats:
     weights: Floats = np.exp(logits - logits.max(axis=-1, keepdims=True))
     # A running sum adds left to right, which other languages can repeat to the last bit.
-    return weights / weights.cumsum(axis=-1)[..., -1:]  # type: ignore[no-any-return]
+    return weights / weights.cumsum(axis=-1)[..., -1:]  # type: ignore[no-any-return, unused-ignore]
 
 
 def mass_above(scores: Floats) -> Floats:
@@ -50,7 +50,7 @@ def _unchanged(scores: Floats) -> Floats:
 
 
 def _highest(scores: Floats) -> Floats:
-    return scores.max(axis=-1)  # type: ignore[no-any-return]
+    return scores.max(axis=-1)  # type: ignore[no-any-return, unused-ignore]
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,7 @@ class MissedLabels(Risk):
         chances = rules.sigmoid(scores) if self.logits else np.maximum(scores, 0)
         expected = np.maximum(chances.sum(axis=1), 1e-12)
         left_out = chances.sum(axis=1, where=scores < self.thresholds[index])
-        return left_out / expected * -np.expm1(-expected)  # type: ignore[no-any-return]
+        return left_out / expected * -np.expm1(-expected)  # type: ignore[no-any-return, unused-ignore]
 
     def read_label(self, item: Any, label: Any) -> list[int]:
         if isinstance(label, np.ndarray):

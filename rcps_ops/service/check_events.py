@@ -28,7 +28,8 @@ def try_events(
         yield Finding("warn", subject, "there are none to try")
         return
     limits = config.limits.model_copy(update={"max_payload_bytes": max_payload_bytes})
-    intake = EventIntake(config.models, Host(limits=limits, codec=make_codec(config)))
+    codec = make_codec(config.model_copy(update={"limits": limits}))
+    intake = EventIntake(config.models, Host(limits=limits, codec=codec))
     taken: Counter[str] = Counter()
     refused: dict[str, list[DeadLetter]] = {}
     for outcome in intake([records]):

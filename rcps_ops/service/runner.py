@@ -27,7 +27,7 @@ from rcps_ops.service.peers import Peers, Place
 from rcps_ops.service.rollback import warn_if_rolled_back
 from rcps_ops.service.siblings import Siblings, is_sibling
 from rcps_ops.service.state_directory import Age, Claimed, claim
-from rcps_ops.service.store import FLOW_ID
+from rcps_ops.store import FLOW_ID
 
 log = logging.getLogger(__name__)
 

@@ -4,6 +4,7 @@ import fcntl
 import os
 import shutil
 import sqlite3
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
@@ -11,10 +12,10 @@ from typing import NamedTuple
 
 from bytewax.recovery import init_db_dir
 
+from rcps_ops import store
 from rcps_ops.desk.snapshots import DamagedStateError
 from rcps_ops.errors import StateError
 from rcps_ops.kafka.commits import Positions
-from rcps_ops.service import store
 
 
 class Age(NamedTuple):
@@ -35,8 +36,7 @@ def claim(directory: Path) -> Iterator[Claimed]:
             directory.mkdir(parents=True, exist_ok=True)
             handle = os.open(directory, os.O_RDONLY)
             stack.callback(os.close, handle)
-            # The kernel drops this lock however the process ends.
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _lock(handle)
             claimed = _prepare(directory)
             os.fsync(handle)
         except FileExistsError:
@@ -52,6 +52,15 @@ def claim(directory: Path) -> Iterator[Claimed]:
             cause = error.strerror if isinstance(error, OSError) else error
             raise StateError(f"cannot use the state directory {directory}: {cause}") from None
         yield claimed
+
+
+def _lock(handle: int) -> None:
+    """The kernel drops this lock however the process ends."""
+    try:
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        time.sleep(0.2)  # `rcps-ops status` holds it for an instant, to see whether we run
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def _prepare(directory: Path) -> Claimed:

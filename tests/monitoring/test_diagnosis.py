@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 from rcps_ops.monitoring.diagnosis import diagnose
-from rcps_ops.monitoring.status import stored_reach
-from rcps_ops.risks import make_risk
 from tests.support.desks import Office, answer
 
 QUIET = 300
@@ -47,8 +45,7 @@ def history(world, risk, target, *, lost=0.0, steps=(20, 50, 200, *[1000] * 8)):
         labels = [None if rng.random() < lost else bool(truths[at - first]) for at in ids]
         office.desk.take_labels(list(map(answer, ids, labels)), office.now)
         office.desk.calibrator.release(office.desk.calibrator.seal())
-        reach = stored_reach(make_risk(risk, target), office.desk.calibrator.snapshot())
-        yield [why.reason for why in diagnose(office.report, reach, office.now, QUIET)]
+        yield [why.reason for why in diagnose(office.report, office.now, QUIET)]
 
 
 @pytest.mark.parametrize(
@@ -98,7 +95,7 @@ def test_a_silence_counts_only_once_it_has_lasted_and_ends_with_an_answer():
     request = office.send(np.full(50, 0.9))[-1]
 
     def said():
-        return {why.reason: why.detail for why in diagnose(office.report, None, office.now, QUIET)}
+        return {why.reason: why.detail for why in diagnose(office.report, office.now, QUIET)}
 
     office.now += QUIET - 1
     office.desk.take_labels([answer("mistyped", True)], office.now)

@@ -5,7 +5,7 @@ from contextlib import closing
 from dataclasses import dataclass, field
 
 from rcps_ops.desk.report import Tally
-from rcps_ops.service.store import STORE, open_store, read_snapshots
+from rcps_ops.store import STORE, open_store, read_snapshots
 
 
 @dataclass

@@ -51,7 +51,7 @@ class Examples:
     def shares(self) -> Floats:
         """The share of the stream that each stands for."""
         weights = 1 / self.table[:, 3]
-        return weights / weights.sum()  # type: ignore[no-any-return]
+        return weights / weights.sum()  # type: ignore[no-any-return, unused-ignore]
 
     def take(self, rows: list[int]) -> "Examples":
         return Examples(self.table[rows], [self.features[row] for row in rows])
