@@ -1,5 +1,7 @@
 """Names for the kinds of numpy array that the package passes around."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,3 +9,4 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 Keys = NDArray[np.uint64]
+Column = NDArray[Any]

@@ -8,6 +8,8 @@ from rcps_ops.calibration.reach import Reach, judge_reach
 Seal = tuple[int, int]
 """A generation, and how many of its events a checkpoint holds."""
 
+_FEWEST_LABELS_TO_JUDGE = 50
+
 
 class DurableCalibrator(Calibrator):
     """Certifies only from events whose bets are in a durable checkpoint.
@@ -29,7 +31,7 @@ class DurableCalibrator(Calibrator):
     @property
     def reach(self) -> Reach | None:
         current = self._current
-        if not current.labels + current.missing:
+        if current.labels < _FEWEST_LABELS_TO_JUDGE and not current.missing:
             return None
         return judge_reach(
             self._risk, current.ledger, current.certified, current.converged, current.sampler.recent

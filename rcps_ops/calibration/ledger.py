@@ -86,7 +86,7 @@ class Ledger:
     def snapshot(self) -> dict[str, Any]:
         blocks = []
         for block in self.blocks:
-            used = np.flatnonzero(block.jumps.any(axis=0)).astype(np.int32)
+            used = np.flatnonzero((block.jumps != 0).any(axis=0)).astype(np.int32)
             blocks.append([block.start, block.waiting, used, block.jumps[:, used]])
         return {"events": self.events, "blocks": blocks}
 

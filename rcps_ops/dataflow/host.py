@@ -21,3 +21,5 @@ class Host:
     """If so, the labels source says when deadlines pass, and the end of input is only a stop."""
     reports: dict[str, Report] = field(default_factory=dict)
     """The models of this process, as of their last checkpoint."""
+    active_keys: set[str] = field(default_factory=set)
+    """Those of the latest batch of events."""

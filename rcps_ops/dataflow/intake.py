@@ -1,25 +1,30 @@
 """Decode and check events, and sort them by model. All refusals here precede any coin."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from operator import attrgetter
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
 from confluent_kafka import Message
 from pydantic_core import to_json
 
+from rcps_ops.arrays import Ints
 from rcps_ops.config.models import ModelConfig, find_model
+from rcps_ops.dataflow.columns import Fields, as_column, join, to_batch
 from rcps_ops.dataflow.host import Host
-from rcps_ops.dataflow.records import Records, in_blocks
-from rcps_ops.desk.inbox import EventBatch, Origin
+from rcps_ops.dataflow.records import in_blocks
+from rcps_ops.desk.inbox import Arrival, EventBatch, Origin
 from rcps_ops.errors import InvalidRowsError
 from rcps_ops.messages import DeadLetter, model_key
 from rcps_ops.messages.decoding import Event
-from rcps_ops.risks.base import Items, Risk
-from rcps_ops.risks.rules import centre_and_scale
+from rcps_ops.risks.base import Risk
 
 _MOST_GROWTH = 8  # of a payload, from any wire format's bytes to JSON as we write it
+_CHUNK_BYTES = 100_000  # of records at a time, so that their decoded form stays in the cache
+
+_Sender = tuple[str, str | None]
+"""A model and its version."""
 
 
 class NewKey(str):
@@ -39,87 +44,116 @@ def too_many_models(key: str, limit: int) -> str:
     return f"{key!r} would exceed limits.max_models ({limit}), which counts every version"
 
 
-def _item(event: Event, fields: tuple[str, ...]) -> Any:
-    for field in fields:
-        if field == "prediction" and event.lower is not None and event.upper is not None:
-            return list(centre_and_scale(event.lower, event.upper))
-        value = getattr(event, field)
-        if value is not None:
-            return (
-                [value, event.scale] if field == "prediction" and event.scale is not None else value
-            )
-    return None
+def _chunks(items: list[Any]) -> Iterator[list[Message]]:
+    for block in filter(None, in_blocks(items)):
+        size = _CHUNK_BYTES // max(len(block[0]), 50) + 50
+        yield from (block[start : start + size] for start in range(0, len(block), size))
 
 
-def _items(events: Sequence[Event], risk: Risk) -> Items:
-    """What the risk reads: an array if the events are all alike."""
-    if risk.fields in (("score",), ("scores",)):
-        items = list(map(attrgetter(risk.fields[0]), events))
-    else:
-        items = [_item(event, risk.fields) for event in events]
-    if None in items:
+def _without(rows: Mapping[int, str], values: list[Any]) -> list[Any]:
+    return [each for row, each in enumerate(values) if row not in rows] if rows else values
+
+
+def _number_senders(events: list[Event], numbers: defaultdict[_Sender, int]) -> Ints:
+    names = [each.model for each in events]
+    versions = [None if each.model_version is None else str(each.model_version) for each in events]
+    if names.count(names[0]) == versions.count(versions[0]) == len(events):
+        return np.full(len(events), numbers[names[0], versions[0]])
+    return np.fromiter(map(numbers.__getitem__, zip(names, versions, strict=True)), np.intp)
+
+
+def _check(risk: Risk, batch: EventBatch) -> None:
+    items = batch.readable
+    if isinstance(items, list) and None in items:
         reason = f"the risk {risk.name} needs the field {' or '.join(risk.fields)}"
         raise InvalidRowsError({row: reason for row, item in enumerate(items) if item is None})
-    with suppress(TypeError, ValueError):
-        return np.array(items, np.float64)
-    return items
+    risk.read(items)
 
 
 class EventIntake:
     def __init__(self, models: Mapping[str, ModelConfig], host: Host) -> None:
         self._models, self._host, self._limits = models, host, host.limits
-        self._risks: dict[str, Risk] = {}
+        self._risks: dict[_Sender, Risk] = {}
         self._admitted = set(host.published)
 
-    def __call__(self, items: list[Any]) -> Iterator[tuple[str, EventBatch] | NewKey | DeadLetter]:
-        for block in in_blocks(items):
-            events, reasons = self._host.codec.read_events(block)
-            yield from self._refuse(block, reasons)
-            records = (
-                [each for at, each in enumerate(block) if at not in reasons] if reasons else block
-            )
-            for (name, version), group in _by_model(events, records).items():
-                yield from self._admit(name, model_key(name, version), *group)
+    def __call__(self, items: list[Any]) -> Iterator[tuple[str, Arrival] | NewKey | DeadLetter]:
+        numbers: defaultdict[_Sender, int] = defaultdict(count().__next__)
+        fields: list[Fields] = []  # by sender's number
+        records, batches, senders = [], [], []
+        for chunk in _chunks(items):
+            events, reasons = self._host.codec.read_events(chunk)
+            yield from self._refuse(chunk, reasons)
+            chunk = _without(reasons, chunk)
+            reasons = self._size_faults(events, chunk)
+            yield from self._refuse(chunk, reasons)
+            if not (events := _without(reasons, events)):
+                continue
+            records += _without(reasons, chunk)
+            senders.append(_number_senders(events, numbers))
+            fields += map(self._fields_of, islice(numbers, len(fields), None))
+            is_mixed = fields.count(fields[0]) < len(fields)
+            wanted = [fields[number] for number in senders[-1].tolist()] if is_mixed else fields[:1]
+            batches.append(to_batch(events, wanted))
+        if not batches:
+            return
+        self._host.active_keys.clear()
+        batch, owners = join(batches), np.concatenate(senders)
+        del batches
+        groups = np.split(owners.argsort(kind="stable"), np.bincount(owners).cumsum()[:-1])
+        for sender, rows in zip(numbers, groups, strict=True):
+            theirs = batch if len(groups) == 1 else batch.take(rows)
+            yield from self._admit(sender, theirs, rows, records)
+
+    def _fields_of(self, sender: _Sender) -> Fields:
+        if risk := self._risks.get(sender):
+            return risk.fields
+        model = find_model(self._models, sender[0])
+        return model.built_risk.fields if model else ("score",)
 
     def _refuse(self, records: Sequence[Message], reasons: dict[int, str]) -> Iterator[DeadLetter]:
         for row, reason in reasons.items():
             yield Origin.of(records[row]).refused(reason, self._limits.max_payload_bytes)
 
     def _admit(
-        self, name: str, key: str, events: list[Event], records: list[Message]
-    ) -> Iterator[tuple[str, EventBatch] | NewKey | DeadLetter]:
-        risk = self._risks.get(key)
+        self, sender: _Sender, batch: EventBatch, rows: Ints, records: list[Message]
+    ) -> Iterator[tuple[str, Arrival] | NewKey | DeadLetter]:
+        """`rows` are the places of the batch's events among `records`."""
+        name, key = sender[0], model_key(*sender)
+        risk = self._risks.get(sender)
         if risk is None:
             reason = unconfigured(self._models, name)
             if key not in self._admitted and len(self._admitted) >= self._limits.max_models:
                 reason = reason or too_many_models(key, self._limits.max_models)
             model = find_model(self._models, name)
             if reason or model is None:
-                yield from self._refuse(records, dict.fromkeys(range(len(records)), str(reason)))
+                yield from self._refuse(records, dict.fromkeys(rows.tolist(), str(reason)))
                 return
             risk = model.built_risk
-        while events:
+        while len(rows):
+            if batch.items.dtype == object:
+                batch = batch._replace(items=as_column(batch.items.tolist()))
             try:
-                self._check_sizes(events, records)
-                items = _items(events, risk)
-                risk.read(items)
+                _check(risk, batch)
             except InvalidRowsError as error:
-                yield from self._refuse(records, error.reasons)
-                events = [each for row, each in enumerate(events) if row not in error.reasons]
-                records = [each for row, each in enumerate(records) if row not in error.reasons]
+                reasons = error.reasons
+                yield from self._refuse(records, {rows[at]: reasons[at] for at in reasons})
+                kept = np.delete(np.arange(len(rows)), list(reasons))
+                batch, rows = batch.take(kept), rows[kept]
                 continue
-            if key not in self._risks:
-                self._risks[key] = risk
+            if sender not in self._risks:
+                self._risks[sender] = risk
                 self._admitted.add(key)
                 yield NewKey(key)
-            yield key, EventBatch(items, events, records)
+            self._host.active_keys.add(key)
+            theirs = [records[row] for row in rows.tolist()] if risk.fixed_width else []
+            yield key, Arrival(batch, theirs)
             return
 
-    def _check_sizes(self, events: list[Event], records: list[Message]) -> None:
+    def _size_faults(self, events: list[Event], records: list[Message]) -> dict[int, str]:
         limits = self._limits
         harmless = min(limits.max_payload_bytes // _MOST_GROWTH, limits.max_classes)
-        if max(map(len, records)) <= harmless:
-            return
+        if max(map(len, records), default=0) <= harmless:
+            return {}
         reasons = {}
         for row, event in enumerate(events):
             if (size := len(to_json(event.payload))) > limits.max_payload_bytes:
@@ -130,23 +164,4 @@ class EventIntake:
                 )
             if max(len(event.scores or ()), len(event.features or ())) > limits.max_classes:
                 reasons[row] = f"over {limits.max_classes} scores or features (limits.max_classes)"
-        if reasons:
-            raise InvalidRowsError(reasons)
-
-
-def _by_model(
-    events: list[Event], records: list[Message] | Records
-) -> dict[tuple[str, str | None], tuple[list[Event], list[Message]]]:
-    names, versions = ({*map(attrgetter(field), events)} for field in ("model", "model_version"))
-    if len(names) == len(versions) == 1:
-        version = versions.pop()
-        return {(names.pop(), None if version is None else str(version)): (events, records)}
-    groups: dict[tuple[str, str | None], tuple[list[Event], list[Message]]] = {}
-    for event, record in zip(events, records, strict=True):
-        version = event.model_version
-        key = (event.model, None if version is None else str(version))
-        if (group := groups.get(key)) is None:
-            group = groups[key] = ([], [])
-        group[0].append(event)
-        group[1].append(record)
-    return groups
+        return reasons

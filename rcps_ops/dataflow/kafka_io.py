@@ -43,7 +43,7 @@ class KafkaIO:
             reads_kafka=True,
         )
         watch = Watch(cluster, [*topics.events, topics.labels], [topics.control], patience)
-        self.reading = Reading(config, watch)
+        self.reading = Reading(config, watch, self.host)
         self.events = KafkaSource(self.reading, topics.events, Lane, EVENT_LANES)
         self.labels = KafkaSource(self.reading, [topics.labels, topics.control], LabelLane, 1)
         self._committer = Committer(config.kafka, self.reading.positions)

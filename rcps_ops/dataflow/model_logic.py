@@ -12,7 +12,7 @@ from rcps_ops.calibration.durable import Seal
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.dataflow.host import Host
 from rcps_ops.desk.desk import Desk, Output
-from rcps_ops.desk.inbox import EventBatch, LabelsReadTo, Reset
+from rcps_ops.desk.inbox import Arrival, LabelsReadTo, Reset
 from rcps_ops.desk.snapshots import Snapshot, pack, unpack
 from rcps_ops.desk.succession import catch_up
 from rcps_ops.messages import split_key
@@ -68,7 +68,7 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], Output, Snapshot | None]):
         self._durable, self._sealed = self._sealed or self._durable, None
         outputs, now = self._finish([])[0], time.time()
         for _, value in values:
-            if isinstance(value, EventBatch):
+            if isinstance(value, Arrival):
                 outputs += desk.take_events(value, now)
             elif isinstance(value, LabelsReadTo):
                 desk.expire(value.time)

@@ -17,6 +17,7 @@ from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 from confluent_kafka import Message
 
 from rcps_ops.config import Config
+from rcps_ops.dataflow.host import Host
 from rcps_ops.dataflow.records import Records
 from rcps_ops.desk.inbox import LabelsReadTo, Reset
 from rcps_ops.desk.snapshots import Snapshot, pack, unpack
@@ -27,8 +28,11 @@ from rcps_ops.kafka.watch import Sighting, Watch
 log = logging.getLogger(__name__)
 
 EVENT_LANES = 8  # stored offsets belong to a lane, so this must never change
-_BLOCK_RECORDS = 10_000
-_IDLE = timedelta(milliseconds=15)
+_BLOCK_RECORDS = 16_000
+_RECORDS_PER_MODEL = 800
+_MOST_RECORDS, _MOST_BYTES = 800_000, 64 * 2**20
+_FETCH_SECONDS = 0.05
+_IDLE, _FETCHING = timedelta(milliseconds=15), timedelta(milliseconds=1)
 
 
 @dataclass
@@ -37,11 +41,13 @@ class Reading:
 
     config: Config
     watch: Watch
+    host: Host
     stopping: threading.Event = field(default_factory=threading.Event)
     positions: Positions = field(default_factory=dict)
     """As of the last durable checkpoint."""
     snapshotted: Positions = field(default_factory=dict)
     """As of the last snapshot, which may not be durable yet."""
+    busy_lanes: set["Lane"] = field(default_factory=set)
     polled_at: float = 0.0
     checkpoint_at: float = 0.0
     checkpoint_seconds: float = 0.0
@@ -91,10 +97,30 @@ class Lane(StatefulSourcePartition[Any, Snapshot]):
             self._sighting = sighting
             if self._follower.adjust_to(sighting):
                 self._on_new_offsets()
-        records = self._follower.poll(_BLOCK_RECORDS)
-        # Tombstones thin out a full block, which must not be taken for having caught up.
-        self._pause = timedelta() if len(records) >= _BLOCK_RECORDS // 2 else _IDLE
-        return items + self._wrap(records) if records else items
+        return items + self._read(sighting)
+
+    def _read(self, sighting: Sighting) -> list[Any]:
+        """What has arrived. In a backlog, enough to spread each model's cost for a batch."""
+        follower, reading = self._follower, self._reading
+        if not (records := follower.poll(_BLOCK_RECORDS)):
+            was_busy = self in reading.busy_lanes
+            reading.busy_lanes.discard(self)
+            self._pause = _FETCHING if was_busy and follower.is_behind(sighting) else _IDLE
+            return []
+        reading.busy_lanes.add(self)
+        share = 1 / len(reading.busy_lanes)
+        wanted = min(len(reading.host.active_keys) * _RECORDS_PER_MODEL, _MOST_RECORDS) * share
+        items, count, size = self._wrap(records), len(records), 0
+        while True:
+            # Tombstones thin out a full block, which must not be taken for having caught up.
+            has_more = len(records) >= _BLOCK_RECORDS // 2 or follower.is_behind(sighting)
+            self._pause = timedelta() if has_more else _IDLE
+            if not (has_more and records and count < wanted):
+                return items
+            if (size := size + sum(map(len, records))) >= _MOST_BYTES * share:
+                return items
+            records = follower.poll(_BLOCK_RECORDS, _FETCH_SECONDS)
+            items, count = items + self._wrap(records), count + len(records)
 
     def _wrap(self, records: list[Message]) -> list[Any]:
         return [Records(records)] if records else []

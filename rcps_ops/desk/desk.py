@@ -2,18 +2,20 @@
 
 import hashlib
 import logging
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
+from confluent_kafka import Message
 
 from rcps_ops.calibration.coins import text_keys
 from rcps_ops.calibration.durable import DurableCalibrator
 from rcps_ops.calibration.pacing import Pacer, Rate
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
-from rcps_ops.desk.inbox import Answer, EventBatch, Origin
+from rcps_ops.desk.inbox import Answer, Arrival, EventBatch, Origin
 from rcps_ops.desk.label_memory import ParkedLabels, UsedLabels
 from rcps_ops.desk.report import Report, Tally
 from rcps_ops.errors import InvalidRowsError
@@ -67,11 +69,11 @@ class Desk:
     def _is_monitoring(self) -> bool:
         return self._model.monitor_budget is not None and self.calibrator.progress.converged
 
-    def take_events(self, batch: EventBatch, now: float) -> list[Output]:
-        batch, outputs = self._with_steady_width(batch)
-        if not batch.events:
+    def take_events(self, arrival: Arrival, now: float) -> list[Output]:
+        batch, outputs = self._with_steady_width(*arrival)
+        ids = batch.ids
+        if not len(ids):
             return outputs
-        ids = [str(event.event_id) for event in batch.events]
         self._tally.events += len(ids)
         self._tally.last_event_at = now
         outputs += self.announce(now)
@@ -84,9 +86,9 @@ class Desk:
         deadline = now + self._model.label_timeout
         learns = self._model.predictor is not None
         requests = self.calibrator.observe(
-            batch.items,
-            text_keys(ids),
-            features=[event.features for event in batch.events] if learns else None,
+            batch.readable,
+            batch.keys,
+            features=batch.features.tolist() if learns else None,
             deadline=deadline,
             max_requests=most,
         )
@@ -108,17 +110,19 @@ class Desk:
                     request_id=request_id(self.key, ids[row]),
                     probability=chance,
                     deadline=due,
-                    payload=batch.events[row].payload,
+                    payload=batch.payloads[row],
                 )
             )
         return outputs + self.take_labels(self._parked.claim(ids), now)
 
-    def _with_steady_width(self, batch: EventBatch) -> tuple[EventBatch, list[Output]]:
+    def _with_steady_width(
+        self, batch: EventBatch, records: Sequence[Message]
+    ) -> tuple[EventBatch, list[Output]]:
         """Refuse lists of scores that are not as long as the model's first."""
         items = batch.items
         if not self._model.built_risk.fixed_width:
             return batch, []
-        if isinstance(items, np.ndarray):
+        if items.dtype != object:
             widths = [items.shape[1] if items.ndim > 1 else 0] * len(items)
         else:
             widths = [len(item) if isinstance(item, list) else 0 for item in items]
@@ -131,11 +135,10 @@ class Desk:
                 f"there are {width} scores, but this model has had {self._width}: "
                 "give a changed model a new model_version, or set `classes`",
             )
-            for width, record in zip(widths, batch.records, strict=True)
+            for width, record in zip(widths, records, strict=True)
             if width not in (0, self._width)
         ]
-        rows = [row for row, width in enumerate(widths) if width in (0, self._width)]
-        return batch.take(rows), refusals
+        return batch.take(np.isin(widths, (0, self._width))), refusals
 
     def _warn_if_paused(self) -> None:
         pending = self.calibrator.progress.pending

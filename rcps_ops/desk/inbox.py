@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from confluent_kafka import Message
 
+from rcps_ops.arrays import Bools, Column, Ints, Keys
 from rcps_ops.messages import DeadLetter
-from rcps_ops.messages.decoding import Event
 from rcps_ops.risks.base import Items
 
 
@@ -40,20 +40,29 @@ class Origin(NamedTuple):
         )
 
 
-@dataclass
-class EventBatch:
-    """Checked events of one model and version. `items` is what its risk reads."""
+class EventBatch(NamedTuple):
+    """Events as columns. `items` is what the risk reads, and `keys` are the hashes of `ids`."""
 
-    items: Items
-    events: Sequence[Event]
-    records: Sequence[Message]
+    items: Column
+    keys: Keys
+    ids: Column
+    payloads: Column
+    features: Column
 
-    def take(self, rows: list[int]) -> "EventBatch":
-        return EventBatch(
-            [self.items[row] for row in rows],
-            [self.events[row] for row in rows],
-            [self.records[row] for row in rows],
-        )
+    @property
+    def readable(self) -> Items:
+        return self.items.tolist() if self.items.dtype == object else self.items
+
+    def take(self, rows: Ints | Bools) -> "EventBatch":
+        return EventBatch(*(column[rows] for column in self))
+
+
+class Arrival(NamedTuple):
+    """Checked events of one model and version."""
+
+    batch: EventBatch
+    records: Sequence[Message] = ()
+    """Theirs, if the desk may yet refuse some."""
 
 
 class Answer(NamedTuple):

@@ -2,6 +2,7 @@
 
 import json
 from collections import OrderedDict
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -48,7 +49,7 @@ class ParkedLabels:
         self._bytes -= sum(len(answer.origin.value) for answer in answers)
         return answers
 
-    def claim(self, event_ids: list[str]) -> list[Answer]:
+    def claim(self, event_ids: Iterable[str]) -> list[Answer]:
         arrived = list(filter(self._by_event.__contains__, event_ids)) if self._count else []
         return [answer for event_id in arrived for answer in self._remove(event_id)]
 

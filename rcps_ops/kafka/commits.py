@@ -28,7 +28,10 @@ class Committer:
 
     def __init__(self, properties: Properties, positions: Positions) -> None:
         self._group, self._positions = group_of(properties), positions
-        self._consumer = make_consumer(properties)
+        # It never joins. The session's time-out is how long a commit waits for a coordinator.
+        self._consumer = make_consumer(
+            properties, group_protocol="classic", session_timeout_ms=2000, heartbeat_interval_ms=500
+        )
         self._committed: Positions = {}
         self._refresh_at = 0.0
         self._failures = 0

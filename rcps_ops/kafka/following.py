@@ -57,6 +57,9 @@ class Follower:
             if self._is_mine(number)
         )
 
+    def is_behind(self, sighting: Sighting) -> bool:
+        return not all(self.has_read(topic, sighting.topics[topic].ends) for topic in self._topics)
+
     def skip_history(self, topic: str, extent: Extent) -> None:
         """Start at the end, unless this topic has been read before."""
         ends = {number: end for number, end in extent.written.items() if self._is_mine(number)}
@@ -143,9 +146,9 @@ class Follower:
                 f"{behind[0]!r} has records that cannot be fetched ({cause})"
             )
 
-    def poll(self, most: int) -> list[Message]:
+    def poll(self, most: int, wait: float = 0) -> list[Message]:
         """The committed records that have arrived, without tombstones."""
-        if self._consumer is None or not (records := self._consumer.consume(most, 0)):
+        if self._consumer is None or not (records := self._consumer.consume(most, wait)):
             return []
         self._note_positions(self._consumer)
         # Errors and tombstones are rare, so they are looked for at C speed first.

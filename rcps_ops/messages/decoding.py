@@ -6,7 +6,6 @@ accepts a subset; whatever it refuses goes to pydantic for the verdict.
 
 import re
 from collections.abc import Sequence
-from itertools import repeat
 from typing import Annotated, Any, TypeVar
 
 import msgspec
@@ -109,11 +108,12 @@ def _are_all_plain(values: Sequence[bytes], max_bytes: int) -> bool:
     longest = max(map(len, values), default=0)
     if longest > max_bytes:
         return False
-    if longest > 2 * MAX_NESTING:
-        opened = (max(map(bytes.count, values, repeat(mark))) for mark in b"[{")
-        if sum(opened) > MAX_NESTING:
-            return False
     joined = b" ".join(values)
+    if longest > 2 * MAX_NESTING:
+        opened = np.flatnonzero(np.frombuffer(joined, np.uint8) | 0x20 == ord("{"))
+        ends = (np.fromiter(map(len, values), np.intp, len(values)) + 1).cumsum()
+        if np.diff(opened.searchsorted(ends), prepend=0).max() > MAX_NESTING:
+            return False
     if longest > MAX_DIGITS and _has_long_digits(joined):
         return False
     return joined.isascii() or bool(joined.decode())

@@ -45,15 +45,19 @@ class Miscoverage(Risk):
         return self._classes.stack(items, logits=self.logits)
 
     def estimate(self, scores: Floats, index: int) -> Floats:
-        probabilities = np.maximum(self._rule.probabilities(scores), 0)
-        threshold = self.thresholds[index]
-        if self._cumulative:  # an estimate may ignore ties, and so needs no argsort
-            masses = np.sort(probabilities)[:, ::-1].cumsum(axis=1)
-            last = (masses[:, :-1] < threshold).sum(axis=1)
-            covered = masses[np.arange(len(masses)), last]
+        # An estimate may ignore ties and rounding, and single precision sorts twice as fast.
+        probabilities = self._rule.probabilities(scores).astype(np.float32)
+        np.maximum(probabilities, 0, out=probabilities)
+        threshold = np.float32(self.thresholds[index])
+        if self._cumulative:
+            probabilities.sort()
+            masses = probabilities[:, ::-1].cumsum(axis=1)
+            masses_reach = masses >= threshold
+            masses_reach[:, -1] = True
+            covered = masses[np.arange(len(masses)), masses_reach.argmax(axis=1)]
         else:
             covered = probabilities.sum(axis=1, where=probabilities >= threshold)
-        return np.clip(1 - covered, 0, 1)  # type: ignore[no-any-return]
+        return np.clip(1 - covered.astype(np.float64), 0, 1)  # type: ignore[no-any-return, unused-ignore]
 
     def read_label(self, item: Any, label: Any) -> int:
         return self._classes.position(item, label)

@@ -36,7 +36,7 @@ def try_events(
         if isinstance(outcome, DeadLetter):
             refused.setdefault(outcome.reason, []).append(outcome)
         elif isinstance(outcome, tuple):
-            taken[outcome[0]] += len(outcome[1].events)
+            taken[outcome[0]] += len(outcome[1].batch.ids)
     share = f"{taken.total():,} of the latest {len(records):,} would be taken"
     if taken:
         models = ", ".join(f"{count:,} for {key}" for key, count in taken.most_common(_MOST_LISTED))

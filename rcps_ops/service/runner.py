@@ -1,5 +1,6 @@
 """Run the service in this process, alone or as one of a cluster."""
 
+import gc
 import hashlib
 import logging
 import os
@@ -112,6 +113,9 @@ def _execute(flow: Dataflow, config: Config, place: Place) -> None:
     directory = _NO_STORE if place.process_id else config.state.dir
     if place.addresses:
         _silence_native_output()
+    # Records come in blocks and make no cycles, so looking for some among them is a waste.
+    gc.freeze()
+    gc.set_threshold(1_000_000)
     try:
         cli_main(
             flow,

@@ -94,7 +94,13 @@ def serving(port_offset=0, *, reading=None, **monitoring):
     """The routes alone, over a dataflow whose state the test sets."""
     config = Config(kafka={"bootstrap.servers": "unused"}, models=MODELS, monitoring=monitoring)
     watch = SimpleNamespace(reachable=True, latest=SimpleNamespace(ends={"rcps.events": {0: 50}}))
-    state = {"positions": {}, "polled_at": 0, "checkpoint_at": 0, "stopping": threading.Event()}
+    state = {
+        "positions": {},
+        "polled_at": 0,
+        "checkpoint_at": 0,
+        "stopping": threading.Event(),
+        "checkpoint_seconds": 0,
+    }
     kafka = SimpleNamespace(
         host=SimpleNamespace(reports={}),
         reading=SimpleNamespace(config=config, watch=watch, **state | (reading or {})),

@@ -1,17 +1,15 @@
 """Drive a desk by hand, with a clock of the test's own."""
 
 import numpy as np
-from confluent_kafka import Message
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
+from rcps_ops.dataflow.columns import to_batch
 from rcps_ops.desk.desk import Desk
-from rcps_ops.desk.inbox import Answer, EventBatch, Origin
+from rcps_ops.desk.inbox import Answer, Arrival, Origin
 from rcps_ops.desk.snapshots import pack, unpack
 from rcps_ops.messages import LabelRequest
 from rcps_ops.messages.decoding import Event
-
-RECORD = Message(value=b"{}")
 
 
 def answer(event_id, label):
@@ -32,10 +30,10 @@ class Office:
         self.desk = Desk("m", self._model, self._limits, unpack(pack(self.desk.snapshot())))
 
     def send(self, scores):
-        events = [Event("m", self.sent + row) for row in range(len(scores))]
+        events = [Event("m", at, score=float(score)) for at, score in enumerate(scores, self.sent)]
         self.sent += len(events)
-        batch = EventBatch(np.array(scores), events, [RECORD] * len(events))
-        return self.desk.take_events(batch, self.now)
+        arrival = Arrival(to_batch(events, [("score",)]))
+        return self.desk.take_events(arrival, self.now)
 
     def work(self, events):
         """Send events and answer their requests. Gives how many there were."""

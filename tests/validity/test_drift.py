@@ -67,8 +67,10 @@ def test_no_shift_raises_no_alarm(is_troubled):
     alarms = 0
     for seed in range(RUNS):
         stream, late = Stream(seed), ([], [])
-        for now in range(5):
+        asked = now = 0
+        while asked < 10_000:
             ids, labels = stream.ask(2150, deadline=now + 2)
+            asked, now = asked + len(ids), now + 1
             if is_troubled:
                 # The errors come first, which is what could mislead a detector.
                 is_late = labels & (stream.rng.random(len(ids)) < 0.97)
@@ -76,9 +78,8 @@ def test_no_shift_raises_no_alarm(is_troubled):
                 late = ids[is_late], labels[is_late]
                 ids, labels = ids[~labels], labels[~labels]
             stream.calibrator.settle(ids, labels)
-            stream.calibrator.expire(now)
+            stream.calibrator.expire(now - 1)
         alarms += stream.calibrator.progress.drift_alarms > 0
-        assert stream.calibrator.generation > 1 or stream.calibrator.progress.requests >= 10_000
     print(f"no shift: {alarms} runs raised an alarm")
     assert alarms <= 0.01 * RUNS
 
