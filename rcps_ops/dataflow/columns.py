@@ -24,7 +24,7 @@ def objects(values: Iterable[Any]) -> Column:
 
 def as_column(items: list[Any]) -> Column:
     """Floats if the items are all numbers, or all lists of one length. Otherwise as they are."""
-    with suppress(struct.error):
+    with suppress(struct.error, TypeError):
         # struct is several times as fast as numpy at this, and takes no None for a NaN.
         if isinstance(items[0], float):
             return np.frombuffer(struct.pack(f"{len(items)}d", *items)).copy()

@@ -32,7 +32,9 @@ _BLOCK_RECORDS = 16_000
 _RECORDS_PER_MODEL = 800
 _MOST_RECORDS, _MOST_BYTES = 800_000, 64 * 2**20
 _FETCH_SECONDS = 0.05
-_IDLE, _FETCHING = timedelta(milliseconds=15), timedelta(milliseconds=1)
+# Pauses between reads: while records are on their way, once caught up, and after a silence.
+_FETCHING, _CAUGHT_UP, _IDLE = (timedelta(milliseconds=length) for length in (1, 10, 40))
+_SILENCE_SECONDS = 1.0
 
 
 @dataclass
@@ -50,6 +52,8 @@ class Reading:
     busy_lanes: set["Lane"] = field(default_factory=set)
     polled_at: float = 0.0
     checkpoint_at: float = 0.0
+    paused_at: float = 0.0
+    """When the checkpoint under way began, if one is."""
     checkpoint_seconds: float = 0.0
     """For how long the last checkpoint held up reading."""
 
@@ -68,7 +72,8 @@ class Lane(StatefulSourcePartition[Any, Snapshot]):
                 self._follower.skip_history(topic, reading.watch.first.topics[topic])
         self._sighting: Sighting | None = None
         self._reported: Positions = {}
-        self._snapshot_at: float | None = None
+        self._checkpointed = False
+        self._heard_at = 0.0
         self._pause = timedelta()
 
     def _on_durable(self) -> list[Any]:
@@ -78,6 +83,8 @@ class Lane(StatefulSourcePartition[Any, Snapshot]):
             del reading.positions[place], reading.snapshotted[place]
         reading.positions.update(reached)
         self._reported, reading.checkpoint_at = reached, time.time()
+        if reading.paused_at:
+            reading.checkpoint_seconds, reading.paused_at = time.monotonic() - reading.paused_at, 0
         return []
 
     def _on_new_offsets(self) -> None:
@@ -85,10 +92,8 @@ class Lane(StatefulSourcePartition[Any, Snapshot]):
 
     def next_batch(self) -> list[Any]:
         reading = self._reading
-        items = []
-        if self._snapshot_at is not None:
-            reading.checkpoint_seconds = time.monotonic() - self._snapshot_at
-            items, self._snapshot_at = self._on_durable(), None
+        items = self._on_durable() if self._checkpointed else []
+        self._checkpointed = False
         if reading.stopping.is_set():
             raise StopIteration
         reading.watch.check()
@@ -105,8 +110,13 @@ class Lane(StatefulSourcePartition[Any, Snapshot]):
         if not (records := follower.poll(_BLOCK_RECORDS)):
             was_busy = self in reading.busy_lanes
             reading.busy_lanes.discard(self)
-            self._pause = _FETCHING if was_busy and follower.is_behind(sighting) else _IDLE
+            if was_busy and follower.is_behind(sighting):
+                self._pause = _FETCHING
+            else:
+                is_silent = time.monotonic() - self._heard_at > _SILENCE_SECONDS
+                self._pause = _IDLE if is_silent else _CAUGHT_UP
             return []
+        self._heard_at = time.monotonic()
         reading.busy_lanes.add(self)
         share = 1 / len(reading.busy_lanes)
         wanted = min(len(reading.host.active_keys) * _RECORDS_PER_MODEL, _MOST_RECORDS) * share
@@ -114,7 +124,7 @@ class Lane(StatefulSourcePartition[Any, Snapshot]):
         while True:
             # Tombstones thin out a full block, which must not be taken for having caught up.
             has_more = len(records) >= _BLOCK_RECORDS // 2 or follower.is_behind(sighting)
-            self._pause = timedelta() if has_more else _IDLE
+            self._pause = timedelta() if has_more else _CAUGHT_UP
             if not (has_more and records and count < wanted):
                 return items
             if (size := size + sum(map(len, records))) >= _MOST_BYTES * share:
@@ -129,7 +139,8 @@ class Lane(StatefulSourcePartition[Any, Snapshot]):
         return datetime.now(UTC) + self._pause
 
     def snapshot(self) -> Snapshot:
-        self._snapshot_at = time.monotonic()
+        self._checkpointed = True
+        self._reading.paused_at = self._reading.paused_at or time.monotonic()
         self._reading.snapshotted.update(self._follower.positions)
         return pack(self._follower.snapshot())
 
