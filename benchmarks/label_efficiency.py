@@ -77,13 +77,8 @@ def _measure(name, population, trials):
     results = {}
     for policy in POLICY_ORDER:
         print(f"{name}: {policy}", file=sys.stderr)
-        compared = policy in ("all", "auto")
-        results[policy] = run_trials(
-            population,
-            policy,
-            RARE_STOPS if compared and name == "toxicity" else STOPS,
-            4 * trials if compared else trials,
-        )
+        count = 4 * trials if policy in ("all", "auto") else trials
+        results[policy] = run_trials(population, policy, STOPS, count)
     return results
 
 
@@ -129,8 +124,10 @@ def _report_savings(populations, results, trials):
     _print_table("Labels saved", [*header, "labels to match"], rows)
 
 
-def _report_rare_positives(found):
-    everything, auto = found["all"], found["auto"]
+def _report_rare_positives(population, trials):
+    everything, auto = (
+        run_trials(population, policy, RARE_STOPS, 16 * trials) for policy in ("all", "auto")
+    )
     _print_table(
         "Rare positives",
         ["labels", "all", "auto", "labels for auto to match all"],
@@ -246,7 +243,7 @@ def main(argv=None):
         _report_grid(results, arguments.data)
         _draw(populations, results, arguments.images)
     if "toxicity" in results:
-        _report_rare_positives(results["toxicity"])
+        _report_rare_positives(populations["toxicity"], arguments.trials)
     if "features" in arguments.cases:
         _report_features(arguments.trials)
 

@@ -1,7 +1,4 @@
-"""What a decision and each format cost: `python -m benchmarks.serving_and_formats`.
-
-It needs the `dev` extra, and Java and Maven for the Schema Registry.
-"""
+"""What a decision and each format cost."""
 
 import tempfile
 import time
@@ -76,7 +73,7 @@ def formats(registry):
     return {name: cost / BLOCK for name, cost in costs.items()}
 
 
-if __name__ == "__main__":
+def measure():
     show(decisions())
     with tempfile.TemporaryDirectory() as scratch, apicurio(Path(scratch)) as url:
         show(formats(url))

@@ -16,6 +16,8 @@ _FOCUS_ERRORS = 1.5
 class Evidence:
     window: int
     """Below this index, thresholds look unsafe."""
+    turn: int
+    """Below this index, thresholds look more likely unsafe than safe."""
     focus: int
     """The index that further labels will probably decide."""
     next_score: float
@@ -37,6 +39,7 @@ def weigh(ledger: Ledger, certified: int) -> Evidence:
             break
     return Evidence(
         window=low + _last(scores < -_WINDOW_ERRORS),
+        turn=low + _last(scores < 0),
         focus=low + _last(scores < _FOCUS_ERRORS),
         next_score=float(scores[-1]),
         next_spread=float(spreads[best, -1]),

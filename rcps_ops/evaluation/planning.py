@@ -125,7 +125,7 @@ def _cost(risk: Risk, goal: _Goal, policy: str, budget: float, level: float) -> 
     """When the calibrator's own wealth reaches `level`, if each of its sums grows as expected."""
     events, sampler = goal.events, Sampler(make_policy(policy, risk))
     sampler.record(events, len(events.edges), requested=0)
-    evidence = Evidence(goal.window, goal.index, next_score=0.0, next_spread=1.0)
+    evidence = Evidence(goal.window, goal.window, goal.index, next_score=0.0, next_spread=1.0)
     sampler.start_block(budget, risk.top, evidence, requests=0)
     predictions, asked = sampler.assess(events)
 

@@ -14,6 +14,9 @@ OUTSIDE_SHARE = 0.02
 """Of the budget, for events that matter only below the window, in case it is misplaced."""
 EVEN_SHARE = 0.85
 """Of the budget, spread evenly in the window. It bounds what a misleading model can cost."""
+RATE_EVEN_SHARE, RATE_OUTSIDE_FLOOR = 0.9, 0.25
+"""For a rate whose denominator needs the labels of events outside the window too. Those keep this
+share of the floor, so a misplaced window costs less, and it can be narrower."""
 MOST_LEAN = 8
 """The probability of asking rises to at most this many times the floor."""
 
@@ -30,17 +33,20 @@ class Auto(Policy):
 
     def plan(self, outlook: Outlook) -> Plan:
         self._recalibration.fit()
-        window, budget = outlook.evidence.window, outlook.spendable
+        evidence, budget = outlook.evidence, outlook.spendable
+        if self.risk.stake.all():
+            window, even, outside = evidence.turn, RATE_EVEN_SHARE * budget, RATE_OUTSIDE_FLOOR
+        else:
+            window, even, outside = evidence.window, EVEN_SHARE * budget, 0.0
         # One imagined live event keeps a sample that has none from promising too much.
         edges = np.append(outlook.recent_edges, self.risk.top)
         at_stake = stakes(self.risk, edges, window)
         predictions = self._recalibration.apply(np.append(outlook.recent_estimates, 0.5))
         live = float(np.mean(at_stake == at_stake[-1]))
         least = budget * OUTSIDE_SHARE / max(1 - live, OUTSIDE_SHARE)
-        even = EVEN_SHARE * budget
 
         def plan_with(floor: float) -> Plan:
-            return Plan(window, outlook.evidence.focus, floor, min(least, floor))
+            return Plan(window, evidence.focus, floor, min(max(least, outside * floor), floor))
 
         kinds, shares = np.array([at_stake[-1], at_stake.min()]), np.array([live, 1 - live])
         plan = plan_with(

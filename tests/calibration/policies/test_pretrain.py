@@ -15,7 +15,7 @@ def test_asks_in_proportion_to_the_models_spread_at_the_current_threshold():
     risk, scores = make_risk("false_positive", 0.1), np.linspace(0.001, 0.999, 2000)
     edges, certified = risk.edges(scores), int(risk.thresholds.searchsorted(0.6)) + 1
     policy = make_policy("pretrain", risk)
-    plan = policy.plan(Outlook(0.1, 0.1, certified, Evidence(0, 0, 0, 1), 0, edges, 1 - scores))
+    plan = policy.plan(Outlook(0.1, 0.1, certified, Evidence(0, 0, 0, 0, 1), 0, edges, 1 - scores))
     predictions, wishes = policy.propose(Events(edges, 1 - scores, stakes(risk, edges, 0), None))
 
     spreads = np.sqrt(scores * (1 - scores)) * (scores > 0.6)

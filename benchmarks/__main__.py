@@ -1,0 +1,33 @@
+"""The speed benchmarks, on Apache Kafka. docs/performance.md has the method."""
+
+import argparse
+
+from benchmarks import latency, library, serving_and_formats, soak, throughput
+from rcps_ops.brokers import ApacheKafka
+
+PARTS = ("library", "calls", "service", "soak")
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", choices=PARTS)
+    parser.add_argument("--repeats", type=int, default=3)
+    arguments = parser.parse_args()
+    parts = [arguments.only] if arguments.only else PARTS
+    if "library" in parts:
+        library.measure(arguments.repeats)
+    if "calls" in parts:
+        serving_and_formats.measure()
+    if "service" in parts:
+        with ApacheKafka() as broker:
+            rate = throughput.measure(broker.properties, arguments.repeats)
+            for share in (0.5, 0.1):
+                latency.measure(broker.properties, share * rate)
+            latency.measure_idle(broker.properties)
+    if "soak" in parts:
+        with ApacheKafka() as broker:
+            soak.measure(broker.properties, arguments.repeats)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,162 @@
+"""Topics full of events, and the real service with an annotator beside it."""
+
+import json
+import multiprocessing
+import sys
+import tempfile
+import time
+import zlib
+from contextlib import ExitStack, closing, contextmanager, redirect_stdout
+from pathlib import Path
+
+import numpy as np
+import psutil
+from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
+
+from rcps_ops.brokers.ports import free_port
+from tests.support.kafka import KafkaHelper
+from tests.support.service import Service, as_toml
+
+BINARY = {"risk": "false_positive", "target_risk": 0.1, "budget": 0.01}
+CLASSES = {"risk": "miscoverage", "target_risk": 0.1, "budget": 0.01}
+_POOL = 1009
+
+
+def scores_pool(classes):
+    """Event n has the scores `pool[n % len(pool)]`, so the annotator knows them by its id."""
+    rng = np.random.default_rng(0)
+    return rng.dirichlet([0.03] * classes, _POOL) if classes else rng.random(_POOL)
+
+
+def event_maker(classes=0, models=1):
+    field = "scores" if classes else "score"
+    tails = [
+        f'"{field}":{json.dumps(scores.round(6).tolist(), separators=(",", ":"))}}}'.encode()
+        for scores in scores_pool(classes)
+    ]
+    return lambda n: b'{"model":"m%d","event_id":"e-%d",%b' % (n % models, n, tails[n % _POOL])
+
+
+def marker(name):
+    """The first event of a model of this name. Its threshold tells that the service got there."""
+    return b'{"model":"%b","event_id":"e-0","score":0.5,"scores":[1]}' % name.encode()
+
+
+def make_producer(properties):
+    return Producer({**properties, "linger.ms": 5, "queue.buffering.max.messages": 0})
+
+
+def fill(properties, count, *, classes=0, models=1, partitions=1, busy=1):
+    """A new topic with `count` events, and markers a fifth of the way and at the end."""
+    with closing(KafkaHelper(properties)) as kafka:
+        topic = kafka.topics["events"]
+        kafka.create(topic, partitions)
+    producer, make = make_producer(properties), event_maker(classes, models)
+    for n in range(count):
+        producer.produce(topic, make(n), partition=n % busy)
+        if n + 1 in (count // 5, count):
+            for partition in range(busy):
+                name = f"{'end' if n + 1 == count else 'fifth'}{partition}"
+                producer.produce(topic, marker(name), partition=partition)
+        if n % 50_000 == 0:
+            producer.flush()
+    producer.flush()
+    return topic
+
+
+def follow(properties, topic):
+    consumer = Consumer({**properties, "group.id": "bench", "fetch.queue.backoff.ms": 10})
+    consumer.assign([TopicPartition(topic, 0, OFFSET_BEGINNING)])
+    return consumer
+
+
+def truth(pool, event_id):
+    scores, luck = pool[int(event_id[2:]) % _POOL], zlib.crc32(event_id.encode()) / 2**32
+    if np.ndim(scores):
+        return min(int(np.searchsorted(scores.cumsum(), luck)), len(scores) - 1)
+    return int(luck < scores)
+
+
+def annotate(properties, topics, classes, answered):
+    consumer, producer = follow(properties, topics["requests"]), make_producer(properties)
+    pool, rng = scores_pool(classes), np.random.default_rng(0)
+    while True:
+        for record in consumer.consume(5000, 0.02):
+            if record.error() is None and rng.random() < answered:
+                request = json.loads(record.value())
+                label = {name: request[name] for name in ("model", "event_id")}
+                label["label"] = truth(pool, request["event_id"])
+                producer.produce(topics["labels"], json.dumps(label))
+        producer.poll(0)
+
+
+@contextmanager
+def in_background(function, *arguments):
+    process = multiprocessing.get_context("spawn").Process(target=function, args=arguments)
+    process.start()
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.join()
+
+
+class Run:
+    """`rcps-ops run` with its default settings, on a topic of events."""
+
+    def __init__(self, properties, events, model=BINARY, *, classes=0, answered=1.0, flags=()):
+        self._stack = stack = ExitStack()
+        self.kafka = kafka = stack.enter_context(closing(KafkaHelper(properties)))
+        for role in ("labels", "requests", "thresholds"):
+            kafka.create(
+                kafka.topics[role], cleanup_policy="compact" if role == "thresholds" else "delete"
+            )
+        kafka.topics["events"] = events
+        self.directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        self.port, config = free_port(), self.directory / "rcps-ops.toml"
+        sections = {"kafka": properties, "topics": kafka.topics, "monitoring": {"port": self.port}}
+        config.write_text(as_toml({**sections, "models": {"*": model}}))
+        if answered:
+            stack.enter_context(
+                in_background(annotate, properties, kafka.topics, classes, answered)
+            )
+            time.sleep(1.5)  # its start is no part of the measurement
+        self._thresholds = stack.enter_context(
+            closing(follow(properties, kafka.topics["thresholds"]))
+        )
+        self._reached = set()
+        self.service = stack.enter_context(Service(config, *flags))
+        while "Running" not in self.service.log:
+            assert self.service.process.poll() is None, self.service.log
+            time.sleep(0.01)
+        self.started = time.monotonic()
+        self.process = psutil.Process(self.service.process.pid)
+        self.memory_at_start = self.peak_memory = self.memory
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        with redirect_stdout(None):  # the service's log
+            self._stack.close()
+
+    @property
+    def memory(self):
+        return self.process.memory_info().rss
+
+    @property
+    def state_bytes(self):
+        return sum(path.stat().st_size for path in (self.directory / "state").iterdir())
+
+    def seconds_until(self, *markers):
+        while not self._reached.issuperset(markers):
+            assert self.service.process.poll() is None, self.service.log
+            records = self._thresholds.consume(10_000, 0.02)
+            self._reached.update(record.key().decode() for record in records if record.key())
+            self.peak_memory = max(self.peak_memory, self.memory)
+        return time.monotonic() - self.started
+
+
+def say(name, value):
+    print(f"{name:68} {value}")
+    sys.stdout.flush()
