@@ -83,6 +83,7 @@ def measure(properties, rate):
                 labels.poll(0)
                 if now > start + _WARM_UP + len(pauses):
                     pauses.append(last_pause(run))
+    labels.flush()
     say("event to request, 50th and 99th percentile", percentiles(to_request))
     say("deciding label to subscriber, 50th and 99th percentile", percentiles(to_subscriber))
     say("longest checkpoint pause", f"{max(pauses) * 1000:.0f} ms")

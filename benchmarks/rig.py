@@ -102,9 +102,11 @@ def in_background(function, *arguments):
 
 
 class Run:
-    """`rcps-ops run` with its default settings, on a topic of events."""
+    """`rcps-ops run` with its default settings but for `state`, on a topic of events."""
 
-    def __init__(self, properties, events, model=BINARY, *, classes=0, answered=1.0, flags=()):
+    def __init__(
+        self, properties, events, model=BINARY, *, classes=0, answered=1.0, flags=(), state=None
+    ):
         self._stack = stack = ExitStack()
         self.kafka = kafka = stack.enter_context(closing(KafkaHelper(properties)))
         for role in ("labels", "requests", "thresholds"):
@@ -115,7 +117,7 @@ class Run:
         self.directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         self.port, config = free_port(), self.directory / "rcps-ops.toml"
         sections = {"kafka": properties, "topics": kafka.topics, "monitoring": {"port": self.port}}
-        config.write_text(as_toml({**sections, "models": {"*": model}}))
+        config.write_text(as_toml({**sections, "state": state or {}, "models": {"*": model}}))
         if answered:
             stack.enter_context(
                 in_background(annotate, properties, kafka.topics, classes, answered)

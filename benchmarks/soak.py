@@ -5,6 +5,8 @@ from statistics import median
 from benchmarks.rig import BINARY, Run, fill, say
 
 EVENTS = 10_000_000
+# SQLite's log takes a few checkpoints to fill, and a fifth of the events last only seconds.
+OFTEN = {"checkpoint_interval": "250ms"}
 
 
 def growth(run):
@@ -32,9 +34,9 @@ def measure(properties, repeats):
         f"{median(ratios):.2f}×, {median(memories):.2f}×",
     )
 
-    with Run(properties, long, {**BINARY, "label_timeout": "2s"}, answered=0.9) as run:
+    with Run(properties, long, {**BINARY, "label_timeout": "2s"}, answered=0.9, state=OFTEN) as run:
         say("soak, 90% answered", growth(run))
-    with Run(properties, long, answered=0) as run:
+    with Run(properties, long, answered=0, state=OFTEN) as run:
         say("soak, annotator silent", growth(run))
         asked = len(run.kafka.read(run.kafka.topics["requests"]))
         told = "asking is paused" in run.service.log

@@ -56,5 +56,5 @@ def fraud(rng: np.random.Generator) -> tuple[DemoModel, DemoModel]:
         scores,
         (rng.random(len(scores)) < scores).astype(np.intp),
     )
-    disguised = (before.labels == 1) & (rng.random(len(scores)) < 0.4)
-    return before, replace(before, scores=np.where(disguised, scores / 3, scores))
+    disguised = (before.labels == 1) & (rng.random(len(scores)) < 0.55)
+    return before, replace(before, scores=np.where(disguised, scores / 4, scores))

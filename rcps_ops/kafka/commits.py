@@ -23,7 +23,7 @@ class Committer:
     """Follows `positions` from a thread, with a consumer of its own.
 
     A reading consumer's commit would block its `close` in an outage, and the admin client's can
-    abort the process in one (librdkafka's issue 4605).
+    abort the process in one, through a use-after-free in librdkafka.
     """
 
     def __init__(self, properties: Properties, positions: Positions) -> None:

@@ -306,7 +306,8 @@ def test_the_report_in_a_browser(replay):
 def test_the_manual(replay, capsys):
     manual = (CHECKOUT / "docs" / "replay.md").read_text(encoding="utf-8")
     exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], {})
-    *texts, result = map(replay, re.findall(r"^rcps-ops replay (.*)", manual, re.MULTILINE))
+    pages = (CHECKOUT / "README.md").read_text(encoding="utf-8") + manual
+    *texts, result = map(replay, re.findall(r"^rcps-ops replay (.*)", pages, re.MULTILINE))
     assert all("certified with" in text for text in texts)
     assert all(f"`{field}`" in manual for field in [*result, *result["trials"][0]])
     with pytest.raises(SystemExit):
