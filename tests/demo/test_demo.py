@@ -6,11 +6,10 @@ import sys
 from contextlib import suppress
 
 import psutil
-import pytest
 from uv import find_uv_bin
 
 from rcps_ops.brokers.child import child_process
-from tests.support.needs import CHECKOUT
+from tests.support.needs import CHECKOUT, needs_program
 from tests.support.waiting import wait_until
 
 
@@ -18,14 +17,23 @@ def uv(*arguments):
     subprocess.run([find_uv_bin(), "--quiet", *arguments], check=True)
 
 
+def as_repository(directory):
+    """The checkout as it stands, committed or not, in a repository of its own."""
+    directory.mkdir()
+    git = ["git", "--git-dir", directory / ".git", "--work-tree", CHECKOUT]
+    git += ["-c", "user.name=test", "-c", "user.email=test@localhost", "-c", "commit.gpgsign=false"]
+    subprocess.run([needs_program("git"), "init", "--quiet", directory], check=True)
+    subprocess.run([*git, "add", "--all"], cwd=CHECKOUT, check=True)
+    subprocess.run([*git, "commit", "--quiet", "--no-verify", "-m", "All"], check=True)
+    return directory
+
+
 def install(source, directory):
     if source == "wheel":
         uv("build", "--wheel", "--out-dir", directory, CHECKOUT)
         address = next(directory.glob("*.whl")).as_uri()
-    elif (CHECKOUT / ".git").exists():
-        address = f"git+{CHECKOUT.as_uri()}"
     else:
-        pytest.skip("needs a git checkout")
+        address = f"git+{as_repository(directory / 'repository').as_uri()}"
     uv("venv", "--python", sys.executable, directory / "env")
     uv("pip", "install", "--python", directory / "env", f"rcps-ops[demo] @ {address}")
     return directory / "env" / "bin" / "rcps-ops"
