@@ -1,10 +1,8 @@
 """Latency under a steady load, checkpoint pauses, and the cost of doing nothing."""
 
 import json
-import re
 import time
 from contextlib import closing
-from urllib.request import urlopen
 
 import numpy as np
 
@@ -20,6 +18,7 @@ from benchmarks.rig import (
     truth,
 )
 from rcps_ops import ThresholdSubscriber
+from tests.support.monitoring import scrape
 
 SECONDS = 40
 _LABEL_DELAY = 6.0  # longer than a checkpoint's wait, as a real annotator's is
@@ -82,14 +81,8 @@ def measure(properties, rate):
                     labels.produce(topics["labels"], json.dumps(label))
                 labels.poll(0)
                 if now > start + _WARM_UP + len(pauses):
-                    pauses.append(last_pause(run))
+                    pauses += scrape(run.port)("rcps_checkpoint_duration_seconds")
     labels.flush()
     say("event to request, 50th and 99th percentile", percentiles(to_request))
     say("deciding label to subscriber, 50th and 99th percentile", percentiles(to_subscriber))
     say("longest checkpoint pause", f"{max(pauses) * 1000:.0f} ms")
-
-
-def last_pause(run):
-    with urlopen(f"http://127.0.0.1:{run.port}/metrics") as page:
-        text = page.read().decode()
-    return float(re.search(r"^rcps_checkpoint_duration_seconds (.*)", text, re.MULTILINE)[1])

@@ -2,7 +2,6 @@
 
 import json
 import multiprocessing
-import sys
 import tempfile
 import time
 import zlib
@@ -133,7 +132,7 @@ class Run:
             time.sleep(0.01)
         self.started = time.monotonic()
         self.process = psutil.Process(self.service.process.pid)
-        self.memory_at_start = self.peak_memory = self.memory
+        self.peak_memory = self.memory
 
     def __enter__(self):
         return self
@@ -160,5 +159,4 @@ class Run:
 
 
 def say(name, value):
-    print(f"{name:68} {value}")
-    sys.stdout.flush()
+    print(f"{name:68} {value}", flush=True)

@@ -1,20 +1,20 @@
 """docs/walkthrough.md as it is written, but for the broker's address."""
 
-import re
 import shlex
 import subprocess
 import sys
 
 from rcps_ops.brokers import EmbeddedBroker
-from tests.support.needs import CHECKOUT
 from tests.support.service import Command
+from tests.test_docs import blocks
 
 
 def test_a_foreign_topic_leads_to_a_served_decision(tmp_path):
     with EmbeddedBroker() as broker:  # its own, since the page names the topics
-        page = (CHECKOUT / "docs" / "walkthrough.md").read_text()
-        page = page.replace("localhost:9092", broker.address)
-        config, judge, commands, send, serve = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
+        config, judge, commands, send, serve = (
+            block.replace("localhost:9092", broker.address)
+            for block in blocks("docs/walkthrough.md", r"\w+")
+        )
         (tmp_path / "rcps-ops.toml").write_text(config)
         (tmp_path / "judge.py").write_text(judge)
         run, bridge = (shlex.split(line)[1:] for line in commands.splitlines())

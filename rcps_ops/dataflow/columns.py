@@ -47,11 +47,11 @@ def _item(event: Event, fields: Fields) -> Any:
 
 
 def to_batch(events: Sequence[Event], fields: Sequence[Fields]) -> EventBatch:
-    """`fields` has one entry for all events, or one for each. An item is None if it is missing."""
-    if fields == [("score",)]:
+    """`fields` has an entry for each event. An item is None if it is missing."""
+    if fields[0] == ("score",) and fields.count(fields[0]) == len(fields):
         items: list[Any] = [event.score for event in events]
     else:
-        items = list(map(_item, events, [*fields] * (len(events) // len(fields))))
+        items = list(map(_item, events, fields))
     ids = [str(event.event_id) for event in events]
     return EventBatch(
         items=as_column(items),

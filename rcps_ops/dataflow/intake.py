@@ -91,8 +91,10 @@ class EventIntake:
             records += _without(reasons, chunk)
             senders.append(_number_senders(events, numbers))
             fields += map(self._fields_of, islice(numbers, len(fields), None))
-            is_mixed = fields.count(fields[0]) < len(fields)
-            wanted = [fields[number] for number in senders[-1].tolist()] if is_mixed else fields[:1]
+            if fields.count(fields[0]) == len(fields):
+                wanted = fields[:1] * len(events)
+            else:
+                wanted = [fields[number] for number in senders[-1].tolist()]
             batches.append(to_batch(events, wanted))
         if not batches:
             return

@@ -14,7 +14,7 @@ from rcps_ops.formats import make_codec
 from rcps_ops.kafka.cluster import Cluster
 from rcps_ops.kafka.commits import Committer
 from rcps_ops.kafka.published import locate_published
-from rcps_ops.kafka.topics import create_topics, limits_that_fit
+from rcps_ops.kafka.topics import create_topics, fitted_to_kafka
 from rcps_ops.kafka.watch import Watch
 from rcps_ops.kafka.writing import Writer
 
@@ -32,7 +32,7 @@ class KafkaIO:
         cluster = Cluster(config.kafka)
         cluster.connect(min(patience, _FIRST_CONTACT_SECONDS))
         create_topics(cluster, config)
-        config = config.model_copy(update={"limits": limits_that_fit(cluster, config)})
+        config = fitted_to_kafka(cluster, config)
         codec = make_codec(config)
         published = locate_published(cluster, topics.thresholds, codec)
         self.host = Host(
@@ -43,7 +43,7 @@ class KafkaIO:
             reads_kafka=True,
         )
         watch = Watch(cluster, [*topics.events, topics.labels], [topics.control], patience)
-        self.reading = Reading(config, watch, self.host)
+        self.reading = Reading(config, watch, self.host.active_keys)
         self.events = KafkaSource(self.reading, topics.events, Lane, EVENT_LANES)
         self.labels = KafkaSource(self.reading, [topics.labels, topics.control], LabelLane, 1)
         self._committer = Committer(config.kafka, self.reading.positions)

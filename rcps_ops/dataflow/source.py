@@ -17,7 +17,6 @@ from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 from confluent_kafka import Message
 
 from rcps_ops.config import Config
-from rcps_ops.dataflow.host import Host
 from rcps_ops.dataflow.records import Records
 from rcps_ops.desk.inbox import LabelsReadTo, Reset
 from rcps_ops.desk.snapshots import Snapshot, pack, unpack
@@ -43,7 +42,8 @@ class Reading:
 
     config: Config
     watch: Watch
-    host: Host
+    active_keys: set[str]
+    """The host's, which intake keeps up to date."""
     stopping: threading.Event = field(default_factory=threading.Event)
     positions: Positions = field(default_factory=dict)
     """As of the last durable checkpoint."""
@@ -110,7 +110,7 @@ class Lane(StatefulSourcePartition[Any, Snapshot]):
         if not (records := follower.poll(_BLOCK_RECORDS)):
             was_busy = self in reading.busy_lanes
             reading.busy_lanes.discard(self)
-            if was_busy and follower.is_behind(sighting):
+            if was_busy and follower.unread_topics(sighting):
                 self._pause = _FETCHING
             else:
                 is_silent = time.monotonic() - self._heard_at > _SILENCE_SECONDS
@@ -119,11 +119,11 @@ class Lane(StatefulSourcePartition[Any, Snapshot]):
         self._heard_at = time.monotonic()
         reading.busy_lanes.add(self)
         share = 1 / len(reading.busy_lanes)
-        wanted = min(len(reading.host.active_keys) * _RECORDS_PER_MODEL, _MOST_RECORDS) * share
+        wanted = min(len(reading.active_keys) * _RECORDS_PER_MODEL, _MOST_RECORDS) * share
         items, count, size = self._wrap(records), len(records), 0
         while True:
             # Tombstones thin out a full block, which must not be taken for having caught up.
-            has_more = len(records) >= _BLOCK_RECORDS // 2 or follower.is_behind(sighting)
+            has_more = len(records) >= _BLOCK_RECORDS // 2 or follower.unread_topics(sighting)
             self._pause = timedelta() if has_more else _CAUGHT_UP
             if not (has_more and records and count < wanted):
                 return items

@@ -57,8 +57,8 @@ class Follower:
             if self._is_mine(number)
         )
 
-    def is_behind(self, sighting: Sighting) -> bool:
-        return not all(self.has_read(topic, sighting.topics[topic].ends) for topic in self._topics)
+    def unread_topics(self, sighting: Sighting) -> list[str]:
+        return [t for t in self._topics if not self.has_read(t, sighting.topics[t].ends)]
 
     def skip_history(self, topic: str, extent: Extent) -> None:
         """Start at the end, unless this topic has been read before."""
@@ -136,7 +136,7 @@ class Follower:
 
     def _check_for_stall(self, sighting: Sighting) -> None:
         """Brokers can answer the watch and still serve no records."""
-        behind = [t for t in self._topics if not self.has_read(t, sighting.topics[t].ends)]
+        behind = self.unread_topics(sighting)
         self._fruitless_looks = self._fruitless_looks + 1 if behind else 0
         patience = max(self._config.service.outage_timeout, _SHORTEST_STALL)
         if self._fruitless_looks * INTERVAL > patience:

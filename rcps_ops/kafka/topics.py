@@ -3,7 +3,6 @@
 import logging
 
 from rcps_ops.config import Config
-from rcps_ops.config.sections import Limits
 from rcps_ops.kafka.cluster import Cluster
 
 log = logging.getLogger(__name__)
@@ -43,9 +42,14 @@ def payload_room(cluster: Cluster, config: Config) -> int:
     return max(min(sizes) - _ENVELOPE_BYTES, min(sizes) // 2)
 
 
-def limits_that_fit(cluster: Cluster, config: Config) -> Limits:
+def with_payload_limit(config: Config, most_bytes: int) -> Config:
+    limits = config.limits.model_copy(update={"max_payload_bytes": most_bytes})
+    return config.model_copy(update={"limits": limits})
+
+
+def fitted_to_kafka(cluster: Cluster, config: Config) -> Config:
     room = payload_room(cluster, config)
     if room >= config.limits.max_payload_bytes:
-        return config.limits
+        return config
     log.warning("Payloads are limited to %d bytes, which is what Kafka takes.", room)
-    return config.limits.model_copy(update={"max_payload_bytes": room})
+    return with_payload_limit(config, room)

@@ -8,7 +8,7 @@ from rcps_ops.config import Config
 from rcps_ops.errors import BrokerError, RcpsOpsError
 from rcps_ops.kafka.clients import Trouble, group_of, make_consumer, make_producer
 from rcps_ops.kafka.cluster import Cluster, TopicDeniedError
-from rcps_ops.kafka.topics import COMPACTED, cleanup_fault, payload_room
+from rcps_ops.kafka.topics import COMPACTED, cleanup_fault, payload_room, with_payload_limit
 from rcps_ops.service.check_events import try_events
 from rcps_ops.service.check_finding import Finding, counted
 
@@ -40,12 +40,13 @@ def check(config: Config) -> Iterator[Finding]:
             readable.append(topic)
     yield from _check_control_topic(cluster, config.topics.control)
     yield _check_group(cluster)
-    room = min(payload_room(cluster, config), config.limits.max_payload_bytes)
+    room = payload_room(cluster, config)
     if room < config.limits.max_payload_bytes:
         yield Finding("warn", "payloads", f"limited to {room:,} bytes, which is what Kafka takes")
+        config = with_payload_limit(config, room)
     for topic in readable:
         try:
-            yield from try_events(cluster, config, topic, room)
+            yield from try_events(cluster, config, topic)
         except RcpsOpsError as error:
             yield Finding("FAIL", f"events of {topic}", str(error))
 

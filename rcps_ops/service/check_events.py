@@ -18,18 +18,14 @@ _OFFSETS_PER_PARTITION = 20
 _MOST_LISTED = 10
 
 
-def try_events(
-    cluster: Cluster, config: Config, topic: str, max_payload_bytes: int
-) -> Iterator[Finding]:
+def try_events(cluster: Cluster, config: Config, topic: str) -> Iterator[Finding]:
     subject = f"events of {topic}"
     latest = read_to_end(cluster, topic, last=_OFFSETS_PER_PARTITION)
     records = Records(record for record in latest if record.value() is not None)
     if not records:
         yield Finding("warn", subject, "there are none to try")
         return
-    limits = config.limits.model_copy(update={"max_payload_bytes": max_payload_bytes})
-    codec = make_codec(config.model_copy(update={"limits": limits}))
-    intake = EventIntake(config.models, Host(limits=limits, codec=codec))
+    intake = EventIntake(config.models, Host(limits=config.limits, codec=make_codec(config)))
     taken: Counter[str] = Counter()
     refused: dict[str, list[DeadLetter]] = {}
     for outcome in intake([records]):

@@ -32,7 +32,7 @@ class Office:
     def send(self, scores):
         events = [Event("m", at, score=float(score)) for at, score in enumerate(scores, self.sent)]
         self.sent += len(events)
-        arrival = Arrival(to_batch(events, [("score",)]))
+        arrival = Arrival(to_batch(events, [("score",)] * len(events)))
         return self.desk.take_events(arrival, self.now)
 
     def work(self, events):
