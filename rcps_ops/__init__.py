@@ -1,40 +1,60 @@
-"""Thresholds with a proven bound on risk, from few labels."""
+"""Serve a model behind a threshold whose risk is bounded, from a small sample of labels.
 
-import importlib
-from typing import TYPE_CHECKING, Any
+`make_risk` says what to control, and `Calibrator` finds the threshold from arrays. In a serving
+process, `EventPublisher` sends scores to the service and `ThresholdSubscriber` receives its
+thresholds. `rcps_ops.dataflow` has the Bytewax operator, and `rcps_ops.messages` the wire formats.
+"""
+
+from typing import TYPE_CHECKING
+
+from rcps_ops.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from rcps_ops.calibration.calibrator import Calibrator
+    from rcps_ops.calibration.calibrator import Calibrator, Progress, Requests
     from rcps_ops.config.loading import load_config
-    from rcps_ops.errors import RcpsOpsError
+    from rcps_ops.errors import BrokerError, ConfigError, RcpsOpsError
     from rcps_ops.risks import make_risk
     from rcps_ops.risks.custom import CustomRisk
-    from rcps_ops.serving import EventPublisher, ThresholdSubscriber
+    from rcps_ops.serving import (
+        EventPublisher,
+        Interval,
+        PredictionSet,
+        ServedThreshold,
+        ThresholdSubscriber,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
+    "BrokerError",
     "Calibrator",
+    "ConfigError",
     "CustomRisk",
     "EventPublisher",
+    "Interval",
+    "PredictionSet",
+    "Progress",
     "RcpsOpsError",
+    "Requests",
+    "ServedThreshold",
     "ThresholdSubscriber",
     "load_config",
     "make_risk",
 ]
 
-# Loaded on first use, so that a serving process or `--help` pays only for what it needs.
-_HOMES = {
-    "Calibrator": "calibration.calibrator",
-    "CustomRisk": "risks.custom",
-    "RcpsOpsError": "errors",
-    "EventPublisher": "serving",
-    "ThresholdSubscriber": "serving",
-    "load_config": "config.loading",
-    "make_risk": "risks",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "rcps_ops.calibration.calibrator": ["Calibrator", "Progress", "Requests"],
+        "rcps_ops.config.loading": ["load_config"],
+        "rcps_ops.errors": ["BrokerError", "ConfigError", "RcpsOpsError"],
+        "rcps_ops.risks": ["make_risk"],
+        "rcps_ops.risks.custom": ["CustomRisk"],
+        "rcps_ops.serving": [
+            "EventPublisher",
+            "Interval",
+            "PredictionSet",
+            "ServedThreshold",
+            "ThresholdSubscriber",
+        ],
+    },
+)
