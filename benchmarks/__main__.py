@@ -3,7 +3,7 @@
 import argparse
 
 from benchmarks import latency, library, serving_and_formats, soak, throughput
-from rcps_ops.brokers import ApacheKafka
+from rcps_ops.cli.local_broker import ApacheKafka
 
 PARTS = ("library", "calls", "service", "soak")
 

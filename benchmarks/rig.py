@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
 
-from rcps_ops.brokers.ports import free_port
+from rcps_ops._util.ports import free_port
 from tests.support.kafka import KafkaHelper
 from tests.support.service import Service, as_toml
 

@@ -8,12 +8,12 @@ from pathlib import Path
 from confluent_kafka import Message
 
 from rcps_ops import ThresholdSubscriber, make_risk
-from rcps_ops.brokers import EmbeddedBroker
+from rcps_ops.cli.local_broker import EmbeddedBroker
 from rcps_ops.config.formats import Formats
 from rcps_ops.config.sections import Limits
-from rcps_ops.formats import Codec
-from rcps_ops.kafka.cluster import Cluster
-from rcps_ops.kafka.writing import Writer
+from rcps_ops.io.kafka.admin import Cluster
+from rcps_ops.io.kafka.writing import Writer
+from rcps_ops.io.serialization import Codec
 from rcps_ops.messages import ScoredEvent
 from rcps_ops.messages.decoding import decode_events
 from tests.serving.updates import served

@@ -1,4 +1,4 @@
-# Build from the root of the checkout: docker build -f deploy/Dockerfile -t rcps-ops:0.1.0 .
+# Build from the root of the checkout: docker build -f deploy/Dockerfile -t rcps-ops:local .
 # For extras, add --build-arg EXTRAS=avro,label-studio
 FROM python:3.12-slim AS build
 ARG EXTRAS=

@@ -7,14 +7,14 @@ thresholds. `rcps_ops.dataflow` has the Bytewax operator, and `rcps_ops.messages
 
 from typing import TYPE_CHECKING
 
-from rcps_ops.lazy import lazy_exports
+from rcps_ops._util.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from rcps_ops.calibration.calibrator import Calibrator, Progress, Requests
     from rcps_ops.config.loading import load_config
+    from rcps_ops.core.calibrator import Calibrator, Progress, Requests
+    from rcps_ops.core.risks import make_risk
+    from rcps_ops.core.risks.custom import CustomRisk
     from rcps_ops.errors import BrokerError, ConfigError, RcpsOpsError
-    from rcps_ops.risks import make_risk
-    from rcps_ops.risks.custom import CustomRisk
     from rcps_ops.serving import (
         EventPublisher,
         Interval,
@@ -44,11 +44,11 @@ __all__ = [
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "rcps_ops.calibration.calibrator": ["Calibrator", "Progress", "Requests"],
+        "rcps_ops.core.calibrator": ["Calibrator", "Progress", "Requests"],
         "rcps_ops.config.loading": ["load_config"],
         "rcps_ops.errors": ["BrokerError", "ConfigError", "RcpsOpsError"],
-        "rcps_ops.risks": ["make_risk"],
-        "rcps_ops.risks.custom": ["CustomRisk"],
+        "rcps_ops.core.risks": ["make_risk"],
+        "rcps_ops.core.risks.custom": ["CustomRisk"],
         "rcps_ops.serving": [
             "EventPublisher",
             "Interval",

@@ -7,7 +7,7 @@ ones take theirs from `apply`.
 import json
 import random
 
-from rcps_ops.risks import make_risk, rules
+from rcps_ops.core.risks import make_risk, rules
 from rcps_ops.serving import Interval, PredictionSet, ServedThreshold
 
 REFUSED = {"refused": True}

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import HealthCheck, settings
 
-from rcps_ops.brokers import ApacheKafka, EmbeddedBroker
+from rcps_ops.cli.local_broker import ApacheKafka, EmbeddedBroker
 from tests.support.kafka import KafkaHelper
 from tests.support.needs import needs_java
 

@@ -30,7 +30,7 @@ services:
       start_period: 2m
 
   rcps-ops:
-    image: rcps-ops:0.1.0
+    image: rcps-ops:local
     build:
       context: ../..
       dockerfile: deploy/Dockerfile

@@ -76,7 +76,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: rcps-ops
-          image: rcps-ops:0.1.0
+          image: rcps-ops:local
           args:
             - run
             - /etc/rcps-ops/rcps-ops.toml

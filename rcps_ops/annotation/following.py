@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, Message, TopicPartition
 
-from rcps_ops.kafka.clients import make_consumer
-from rcps_ops.kafka.cluster import Cluster
-from rcps_ops.kafka.reading import raise_if_unreadable, read_to_end
-from rcps_ops.kafka.watch import Watch
+from rcps_ops.io.kafka.admin import Cluster
+from rcps_ops.io.kafka.clients import make_consumer
+from rcps_ops.io.kafka.metadata_poller import Watch
+from rcps_ops.io.kafka.reading import raise_if_unreadable, read_to_end
 
 
 class Follower:

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import Protocol
 
-from rcps_ops.annotation.backlog import Backlog
-from rcps_ops.annotation.selection import Selection
+from rcps_ops.annotation.model_filter import Selection
+from rcps_ops.annotation.open_requests import Backlog
 from rcps_ops.config import Config
 
 log = logging.getLogger(__name__)

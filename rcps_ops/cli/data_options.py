@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 from rcps_ops.errors import ConfigError
 
 if TYPE_CHECKING:
+    from rcps_ops.core.risks.base import Risk
     from rcps_ops.evaluation.trial import Dataset
-    from rcps_ops.risks.base import Risk
 
 
 def share(text: str) -> float:
@@ -72,8 +72,8 @@ def add_data_arguments(parser: argparse.ArgumentParser) -> None:
 
 def load_data(arguments: argparse.Namespace, *, need_labels: bool) -> "tuple[Risk, Dataset]":
     """Read and check the file. Without `need_labels`, the data's labels are an empty list."""
-    from rcps_ops.evaluation.dataset import Layout, load_dataset
-    from rcps_ops.risks import make_risk
+    from rcps_ops.core.risks import make_risk
+    from rcps_ops.evaluation.datasets.loading import Layout, load_dataset
 
     risk = make_risk(
         arguments.risk,

@@ -7,11 +7,11 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, InstanceOf, model_validator
 
-from rcps_ops.calibration.calibrator import Calibrator, DriftResponse
 from rcps_ops.config.values import Budget, Count, Seconds, Section, TopicName
-from rcps_ops.risks import make_risk
-from rcps_ops.risks.base import Risk
-from rcps_ops.risks.custom import CustomRisk
+from rcps_ops.core.calibrator import Calibrator, DriftResponse
+from rcps_ops.core.risks import make_risk
+from rcps_ops.core.risks.base import Risk
+from rcps_ops.core.risks.custom import CustomRisk
 
 
 class ModelConfig(Section):

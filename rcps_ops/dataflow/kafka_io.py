@@ -6,17 +6,17 @@ import bytewax.operators as op
 from bytewax.dataflow import Stream
 
 from rcps_ops.config import Config
-from rcps_ops.dataflow.host import Host
+from rcps_ops.dataflow.context import Host
 from rcps_ops.dataflow.operator import CalibrateOut
 from rcps_ops.dataflow.sink import KafkaSink
 from rcps_ops.dataflow.source import EVENT_LANES, KafkaSource, LabelLane, Lane, Reading
-from rcps_ops.formats import make_codec
-from rcps_ops.kafka.cluster import Cluster
-from rcps_ops.kafka.commits import Committer
-from rcps_ops.kafka.published import locate_published
-from rcps_ops.kafka.topics import create_topics, fitted_to_kafka
-from rcps_ops.kafka.watch import Watch
-from rcps_ops.kafka.writing import Writer
+from rcps_ops.io.kafka.admin import Cluster
+from rcps_ops.io.kafka.commits import Committer
+from rcps_ops.io.kafka.metadata_poller import Watch
+from rcps_ops.io.kafka.published import locate_published
+from rcps_ops.io.kafka.topics import create_topics, fitted_to_kafka
+from rcps_ops.io.kafka.writing import Writer
+from rcps_ops.io.serialization import make_codec
 
 _FIRST_CONTACT_SECONDS = 30.0
 

@@ -8,13 +8,13 @@ from typing import Any
 
 from bytewax.operators import StatefulBatchLogic
 
-from rcps_ops.calibration.durable import Seal
 from rcps_ops.config.models import ModelConfig, find_model
-from rcps_ops.dataflow.host import Host
-from rcps_ops.desk.desk import Desk, Output
-from rcps_ops.desk.inbox import Arrival, LabelsReadTo, Reset
-from rcps_ops.desk.snapshots import Snapshot, pack, unpack
-from rcps_ops.desk.succession import catch_up
+from rcps_ops.core.checkpointed import Seal
+from rcps_ops.dataflow.context import Host
+from rcps_ops.dataflow.controller.inputs import Arrival, LabelsReadTo, Reset
+from rcps_ops.dataflow.controller.model_controller import Desk, Output
+from rcps_ops.dataflow.controller.reconcile import catch_up
+from rcps_ops.dataflow.state.snapshots import Snapshot, pack, unpack
 from rcps_ops.messages import split_key
 
 _RECHECK_SECONDS = 0.25

@@ -9,11 +9,11 @@ import bytewax.operators as op
 from bytewax.dataflow import Stream, operator
 
 from rcps_ops.config.models import ModelConfig
-from rcps_ops.dataflow.directory import Directory
-from rcps_ops.dataflow.host import Host
-from rcps_ops.dataflow.intake import EventIntake, NewKey
+from rcps_ops.dataflow.context import Host
+from rcps_ops.dataflow.decode.events import EventIntake, NewKey
+from rcps_ops.dataflow.decode.records import in_blocks
 from rcps_ops.dataflow.model_logic import ModelLogic
-from rcps_ops.dataflow.records import in_blocks
+from rcps_ops.dataflow.router import Directory
 from rcps_ops.messages import DeadLetter, LabelRequest, ThresholdUpdate
 
 

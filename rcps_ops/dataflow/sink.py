@@ -11,9 +11,9 @@ from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from rcps_ops.config import Config
 from rcps_ops.config.models import find_model
-from rcps_ops.desk.desk import Output
-from rcps_ops.formats import Codec
-from rcps_ops.kafka.writing import Writer
+from rcps_ops.dataflow.controller.model_controller import Output
+from rcps_ops.io.kafka.writing import Writer
+from rcps_ops.io.serialization import Codec
 from rcps_ops.messages import DeadLetter, ThresholdUpdate
 
 

@@ -17,12 +17,12 @@ from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 from confluent_kafka import Message
 
 from rcps_ops.config import Config
-from rcps_ops.dataflow.records import Records
-from rcps_ops.desk.inbox import LabelsReadTo, Reset
-from rcps_ops.desk.snapshots import Snapshot, pack, unpack
-from rcps_ops.kafka.commits import Positions
-from rcps_ops.kafka.following import Follower
-from rcps_ops.kafka.watch import Sighting, Watch
+from rcps_ops.dataflow.controller.inputs import LabelsReadTo, Reset
+from rcps_ops.dataflow.decode.records import Records
+from rcps_ops.dataflow.state.snapshots import Snapshot, pack, unpack
+from rcps_ops.io.kafka.commits import Positions
+from rcps_ops.io.kafka.metadata_poller import Sighting, Watch
+from rcps_ops.io.kafka.partition_reader import Follower
 
 log = logging.getLogger(__name__)
 

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rcps_ops.arrays import Floats
-from rcps_ops.calibration.evidence import Evidence
-from rcps_ops.calibration.policies import make_policy
-from rcps_ops.calibration.policies.base import Events, stakes
-from rcps_ops.calibration.policies.recalibration import log_odds, spreads
-from rcps_ops.calibration.sampler import Sampler
-from rcps_ops.calibration.wealth import log_wealth
+from rcps_ops._util.arrays import Floats
+from rcps_ops.core.eprocess.wealth import log_wealth
+from rcps_ops.core.risks.base import Items, Risk
+from rcps_ops.core.risks.rules import sigmoid
+from rcps_ops.core.sampling.boundary import Evidence
+from rcps_ops.core.sampling.policies import make_policy
+from rcps_ops.core.sampling.policies.base import Events, stakes
+from rcps_ops.core.sampling.policies.recalibration import log_odds, spreads
+from rcps_ops.core.sampling.sampler import Sampler
 from rcps_ops.errors import ConfigError, RcpsOpsError
-from rcps_ops.risks.base import Items, Risk
-from rcps_ops.risks.rules import sigmoid
 
 _PLANNED_POLICIES = ("auto", "uniform", "all")
 _MOST_ROWS = 100_000

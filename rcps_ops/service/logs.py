@@ -4,8 +4,8 @@ import json
 import logging
 from datetime import UTC, datetime
 
+from rcps_ops._util.text import printable
 from rcps_ops.config import Config
-from rcps_ops.monitoring.text import printable
 
 
 class _TextLines(logging.Formatter):

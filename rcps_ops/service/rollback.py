@@ -4,8 +4,8 @@ import logging
 
 from confluent_kafka import ConsumerGroupTopicPartitions, KafkaException, TopicPartition
 
-from rcps_ops.kafka.clients import Properties, Trouble, group_of, make_admin
-from rcps_ops.kafka.commits import Positions
+from rcps_ops.io.kafka.clients import Properties, Trouble, group_of, make_admin
+from rcps_ops.io.kafka.commits import Positions
 
 log = logging.getLogger(__name__)
 _TIMEOUT = 3.0

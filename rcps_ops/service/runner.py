@@ -19,16 +19,16 @@ from bytewax.run import cli_main
 from rcps_ops import __version__
 from rcps_ops.config import Config
 from rcps_ops.dataflow import KafkaIO, calibrate
+from rcps_ops.dataflow.state.recovery_store import FLOW_ID
 from rcps_ops.errors import RcpsOpsError
-from rcps_ops.monitoring.server import serve_monitoring
-from rcps_ops.service.guard import guard
-from rcps_ops.service.lifetime import Lifetime
-from rcps_ops.service.narration import Narrator
-from rcps_ops.service.peers import Peers, Place
+from rcps_ops.service.cluster.coordinator import Peers, Place
+from rcps_ops.service.cluster.local_workers import Siblings, is_sibling
+from rcps_ops.service.monitoring.server import serve_monitoring
+from rcps_ops.service.output_log import Narrator
 from rcps_ops.service.rollback import warn_if_rolled_back
-from rcps_ops.service.siblings import Siblings, is_sibling
+from rcps_ops.service.shutdown import Lifetime
 from rcps_ops.service.state_directory import Age, Claimed, claim
-from rcps_ops.store import FLOW_ID
+from rcps_ops.service.step_errors import guard
 
 log = logging.getLogger(__name__)
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 from bytewax.recovery import init_db_dir
 
-from rcps_ops import store
-from rcps_ops.desk.snapshots import DamagedStateError
+from rcps_ops.dataflow.state import recovery_store
+from rcps_ops.dataflow.state.snapshots import DamagedStateError
 from rcps_ops.errors import StateError
-from rcps_ops.kafka.commits import Positions
+from rcps_ops.io.kafka.commits import Positions
 
 
 class Age(NamedTuple):
@@ -66,22 +66,27 @@ def _lock(handle: int) -> None:
 def _prepare(directory: Path) -> Claimed:
     names = {path.name for path in directory.iterdir()}
     # Bytewax would take any such file for a part of the store.
-    if strays := sorted(name for name in names - {store.STORE} if name.endswith(".sqlite3")):
+    if strays := sorted(
+        name for name in names - {recovery_store.STORE} if name.endswith(".sqlite3")
+    ):
         raise StateError(f"{strays[0]} does not belong in it: move it elsewhere")
     if not os.access(directory, os.W_OK):
         raise StateError("this user may not write to it")
-    if is_new := store.STORE not in names:
-        if store.WRITE_AHEAD_LOG in names:
-            raise DamagedStateError(f"{store.STORE} is missing, though its log is there")
+    if is_new := recovery_store.STORE not in names:
+        if recovery_store.WRITE_AHEAD_LOG in names:
+            raise DamagedStateError(f"{recovery_store.STORE} is missing, though its log is there")
         _set_up(directory)
-    with store.open_store(directory) as stored:
+    with recovery_store.open_store(directory) as stored:
         positions = {
             (topic, partition): offset
-            for _, _, state in store.read_snapshots(stored)  # to read one is to check it
+            for _, _, state in recovery_store.read_snapshots(stored)  # to read one is to check it
             for topic, offsets in state.get("offsets", {}).items()
             for partition, offset in offsets.items()
         }
-        resume_epoch, created_at = store.resume_epoch(stored), store.created_at(stored)
+        resume_epoch, created_at = (
+            recovery_store.resume_epoch(stored),
+            recovery_store.created_at(stored),
+        )
     _drop_unfinished_checkpoint(directory, resume_epoch)
     return Claimed(Age(is_new, created_at), positions)
 
@@ -92,7 +97,7 @@ def _set_up(directory: Path) -> None:
     shutil.rmtree(workshop, ignore_errors=True)
     workshop.mkdir()
     init_db_dir(workshop, 1)
-    (workshop / store.STORE).rename(directory / store.STORE)
+    (workshop / recovery_store.STORE).rename(directory / recovery_store.STORE)
     workshop.rmdir()
 
 
@@ -101,5 +106,5 @@ def _drop_unfinished_checkpoint(directory: Path, resume_epoch: int) -> None:
 
     After a second crash it would load one beside older offsets, and count its events twice.
     """
-    with closing(sqlite3.connect(directory / store.STORE)) as stored, stored:
+    with closing(sqlite3.connect(directory / recovery_store.STORE)) as stored, stored:
         stored.execute("DELETE FROM snaps WHERE snap_epoch >= ?", (resume_epoch,))

@@ -3,8 +3,8 @@
 from rcps_ops.config.formats import Formats
 from rcps_ops.config.sections import Limits
 from rcps_ops.errors import ConfigError
-from rcps_ops.formats import Codec
-from rcps_ops.kafka.clients import Properties
+from rcps_ops.io.kafka.clients import Properties
+from rcps_ops.io.serialization import Codec
 
 
 def check_brokers(properties: Properties) -> None:

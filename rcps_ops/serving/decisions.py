@@ -6,12 +6,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rcps_ops.arrays import Floats
+from rcps_ops._util.arrays import Floats
+from rcps_ops.core.risks import rules
+from rcps_ops.core.risks.inputs import shown, stack_rows
+from rcps_ops.core.risks.intervals import IntervalMiscoverage
+from rcps_ops.core.risks.selective import two_classes
 from rcps_ops.errors import InvalidRowsError
-from rcps_ops.risks import rules
-from rcps_ops.risks.inputs import shown, stack_rows
-from rcps_ops.risks.intervals import IntervalMiscoverage
-from rcps_ops.risks.selective import two_classes
 
 
 class PredictionSet(frozenset[Any]):

@@ -1,6 +1,6 @@
 """Which update is a key's latest, when its records lie in several partitions."""
 
-from rcps_ops.kafka.published import lateness
+from rcps_ops.io.kafka.published import lateness
 from rcps_ops.serving.threshold import ServedThreshold
 
 

@@ -13,8 +13,8 @@ from pydantic_core import from_json
 
 from rcps_ops.config.sections import Topics
 from rcps_ops.errors import BrokerError
-from rcps_ops.formats.documents import as_json
-from rcps_ops.kafka.clients import Properties, Trouble, make_producer
+from rcps_ops.io.kafka.clients import Properties, Trouble, make_producer
+from rcps_ops.io.serialization.documents import as_json
 from rcps_ops.messages import ScoredEvent
 from rcps_ops.serving.connection import check_brokers, codec_for
 

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, Message, TopicPartition
 
+from rcps_ops.core.risks.rules import INTERVAL, RULES
 from rcps_ops.errors import BrokerError
-from rcps_ops.formats import Codec
-from rcps_ops.kafka.clients import Properties, Trouble, make_consumer
-from rcps_ops.kafka.cluster import Extent, TopicDeniedError
-from rcps_ops.risks.rules import INTERVAL, RULES
+from rcps_ops.io.kafka.admin import Extent, TopicDeniedError
+from rcps_ops.io.kafka.clients import Properties, Trouble, make_consumer
+from rcps_ops.io.serialization import Codec
 from rcps_ops.serving.latest import KeyHistory
 from rcps_ops.serving.threshold import ServedThreshold
 

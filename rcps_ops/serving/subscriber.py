@@ -9,8 +9,8 @@ from typing import Self
 
 from rcps_ops.config.sections import Topics
 from rcps_ops.errors import BrokerError, RcpsOpsError
-from rcps_ops.kafka.clients import Properties
-from rcps_ops.kafka.cluster import Cluster
+from rcps_ops.io.kafka.admin import Cluster
+from rcps_ops.io.kafka.clients import Properties
 from rcps_ops.messages import model_key
 from rcps_ops.serving.connection import check_brokers, codec_for
 from rcps_ops.serving.reading import Reading

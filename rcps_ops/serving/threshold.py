@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops.arrays import Bools
+from rcps_ops._util.arrays import Bools
+from rcps_ops.core.risks import RISKS
+from rcps_ops.core.risks.grids import LARGEST_INPUT
+from rcps_ops.core.risks.inputs import check_range
+from rcps_ops.core.risks.rules import INTERVAL, RULES, Rule
 from rcps_ops.errors import RcpsOpsError
 from rcps_ops.messages import Number, ThresholdUpdate
-from rcps_ops.risks import RISKS
-from rcps_ops.risks.grids import LARGEST_INPUT
-from rcps_ops.risks.inputs import check_range
-from rcps_ops.risks.rules import INTERVAL, RULES, Rule
 from rcps_ops.serving import decisions
 
 _FLAGS = {text: rule.compare for text, rule in RULES.items() if rule.decision == "flag"}

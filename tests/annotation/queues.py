@@ -3,7 +3,7 @@
 import itertools
 from datetime import UTC, datetime, timedelta
 
-from rcps_ops.desk.desk import request_id
+from rcps_ops.dataflow.controller.model_controller import request_id
 from rcps_ops.messages import model_key
 from tests.support.service import Command
 

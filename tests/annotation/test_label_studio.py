@@ -10,7 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import httpx
 import pytest
 
-from rcps_ops.annotation.label_studio.api import Api
+from rcps_ops.annotation.bridges.label_studio.api import Api
 from rcps_ops.config.label_studio import LabelStudio
 from tests.annotation.browser import signed_in
 from tests.annotation.manual import command, example, write_example_config

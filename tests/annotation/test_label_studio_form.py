@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from rcps_ops.annotation.forms import Form
-from rcps_ops.annotation.label_studio.form import NO_CLASS, StudioForm
-from rcps_ops.brokers.ports import free_port
+from rcps_ops._util.ports import free_port
+from rcps_ops.annotation.bridges.label_studio.form import NO_CLASS, StudioForm
+from rcps_ops.annotation.label_parser import Form
 from rcps_ops.config.label_studio import LabelStudio
 from rcps_ops.config.models import ModelConfig
 from tests.annotation.queues import BINARY, PETS, PRICE, TAGS, bridge

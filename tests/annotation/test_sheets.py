@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rcps_ops.annotation.export import as_cell
+from rcps_ops.annotation.spreadsheet.export import as_cell
 from rcps_ops.cli import main
 from tests.annotation.queues import BINARY, PETS, PRICE, TAGS, ask, request
 from tests.support.service import write_config

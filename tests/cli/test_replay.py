@@ -11,15 +11,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rcps_ops.calibration.policies import POLICIES
 from rcps_ops.cli import main
-from rcps_ops.risks import RISKS, rules
+from rcps_ops.core.risks import RISKS, rules
+from rcps_ops.core.sampling.policies import POLICIES
 from tests.support.needs import CHECKOUT, needs_program, needs_torch, shared_data
 
 BINARY = "--risk false_positive --target-risk 0.1"
 PLUGINS = """
 import numpy as np
-from rcps_ops.risks import CustomRisk
+from rcps_ops.core.risks import CustomRisk
 
 class Cost(CustomRisk):
     rule = "block from the threshold up"

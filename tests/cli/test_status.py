@@ -14,8 +14,8 @@ import pytest
 from rich.console import Console
 
 from rcps_ops.config.loading import load_config
-from rcps_ops.monitoring.status import read_status
-from rcps_ops.monitoring.status_display import as_table
+from rcps_ops.service.monitoring.status import read_status
+from rcps_ops.service.monitoring.status_display import as_table
 from tests.support.kafka import KafkaHelper
 from tests.support.monitoring import (
     HOSTILE_NAME,

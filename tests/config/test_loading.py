@@ -4,8 +4,8 @@ import sys
 import pytest
 
 from rcps_ops import load_config
-from rcps_ops.calibration.pacing import Rate
 from rcps_ops.config.models import find_model
+from rcps_ops.core.sampling.rate_limit import Rate
 from rcps_ops.errors import ConfigError
 
 KAFKA = '[kafka]\n"bootstrap.servers" = "127.0.0.1:1"\n'

@@ -15,7 +15,7 @@ from bytewax.testing import run_main
 
 from rcps_ops.config.sections import Limits
 from rcps_ops.dataflow import calibrate
-from rcps_ops.dataflow.host import Host
+from rcps_ops.dataflow.context import Host
 from rcps_ops.messages import Label, ScoredEvent
 
 

@@ -15,11 +15,11 @@ from bytewax.testing import TestingSink as ListSink
 from bytewax.testing import TestingSource as ListSource
 from bytewax.testing import run_main
 
-from rcps_ops.calibration.durable import DurableCalibrator
+from rcps_ops.core.checkpointed import DurableCalibrator
 from rcps_ops.dataflow import calibrate
-from rcps_ops.desk.snapshots import unpack
+from rcps_ops.dataflow.state.recovery_store import FLOW_ID, STORE, open_store, resume_epoch
+from rcps_ops.dataflow.state.snapshots import unpack
 from rcps_ops.service.state_directory import claim
-from rcps_ops.store import FLOW_ID, STORE, open_store, resume_epoch
 from tests.support.state import read_state
 
 MODELS = {"*": {"risk": "false_positive", "target_risk": 0.1, "policy": "all", "budget": 1}}
@@ -58,7 +58,8 @@ def run(directory, messages, checkpoints, models=MODELS):
 def any_snapshot_of_the_test_source(monkeypatch):
     """Its snapshot is a bare number, which the service's own check would refuse."""
     monkeypatch.setattr(
-        "rcps_ops.store.unpack", lambda each: {} if isinstance(each, int) else unpack(each)
+        "rcps_ops.dataflow.state.recovery_store.unpack",
+        lambda each: {} if isinstance(each, int) else unpack(each),
     )
 
 

@@ -9,7 +9,7 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
-from rcps_ops.brokers.child import child_process
+from rcps_ops._util.child_process import child_process
 from tests.support.needs import CHECKOUT
 
 DEPLOY = CHECKOUT / "deploy"

@@ -12,8 +12,8 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
-from rcps_ops.brokers.java import kafka_class_path
-from rcps_ops.brokers.ports import free_port, is_listening
+from rcps_ops._util.ports import free_port, is_listening
+from rcps_ops.cli.local_broker.java import kafka_class_path
 from tests.deploy.plain import DEPLOY, Container, image_command, image_environment
 from tests.support.kafka import KafkaHelper
 from tests.support.monitoring import calibrated_events, get

@@ -9,7 +9,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from rcps_ops.brokers.ports import free_port
+from rcps_ops._util.ports import free_port
 from tests.deploy.plain import DEPLOY, IMAGE, Container, image_command, image_environment
 from tests.support.kafka import KafkaHelper
 from tests.support.monitoring import calibrated_events, examples, get

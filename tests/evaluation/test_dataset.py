@@ -3,9 +3,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from rcps_ops.evaluation.dataset import Layout, load_dataset
-from rcps_ops.risks import make_risk
-from rcps_ops.tables import TableError
+from rcps_ops.core.risks import make_risk
+from rcps_ops.evaluation.datasets.loading import Layout, load_dataset
+from rcps_ops.io.tables import TableError
 
 SCORES = [[0.7, 0.2, 0.1], [0.33, 0.33, 0.33], [0.1, 0.3, 0.6]]
 A, B, C = (",".join(map(str, row)) for row in SCORES)

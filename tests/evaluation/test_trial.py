@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from rcps_ops.calibration.calibrator import Calibrator
-from rcps_ops.calibration.policies import POLICIES
-from rcps_ops.calibration.policies.base import Plan, Policy
+from rcps_ops.core.calibrator import Calibrator
+from rcps_ops.core.risks import make_risk
+from rcps_ops.core.sampling.policies import POLICIES
+from rcps_ops.core.sampling.policies.base import Plan, Policy
 from rcps_ops.evaluation.trial import Annotator, Dataset, run_trial
-from rcps_ops.risks import make_risk
 
 RISK = make_risk("false_positive", 0.1)
 SCORES = np.random.default_rng(0).random(5000)

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pytest
 
-from rcps_ops.brokers.child import child_process
+from rcps_ops._util.child_process import child_process
 from tests.support.needs import CHECKOUT
 from tests.support.service import write_config
 from tests.support.waiting import wait_until

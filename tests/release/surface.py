@@ -64,7 +64,7 @@ def describe(value):
     if issubclass(value, BaseModel):
         return {"members": members, "fields": fields(value)}
     if dataclasses.is_dataclass(value):
-        return {"members": dict.fromkeys((each.name for each in dataclasses.fields(value)), {})}
+        return {"members": {each.name: {} for each in dataclasses.fields(value)}}
     bases = [base.__name__ for base in value.__mro__[1:]]
     return {"members": members, "bases": dict.fromkeys(bases, True)}
 

@@ -2,7 +2,7 @@
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from rcps_ops.brokers.ports import free_port
+from rcps_ops._util.ports import free_port
 from tests.support.monitoring import calibrated_events, get
 from tests.support.service import Annotator, Service, write_config
 

@@ -3,8 +3,8 @@
 import time
 
 from rcps_ops.config.loading import load_config
-from rcps_ops.monitoring.status import read_status
-from tests.kafka.streams import (
+from rcps_ops.service.monitoring.status import read_status
+from tests.io.kafka.streams import (
     Outputs,
     Transactions,
     committed,

@@ -10,8 +10,16 @@ from contextlib import ExitStack, closing
 import pytest
 from confluent_kafka import Producer
 
-from rcps_ops.brokers import ApacheKafka
-from tests.kafka.streams import Outputs, committed, configure, delete, event, last_words, numbered
+from rcps_ops.cli.local_broker import ApacheKafka
+from tests.io.kafka.streams import (
+    Outputs,
+    committed,
+    configure,
+    delete,
+    event,
+    last_words,
+    numbered,
+)
 from tests.support.kafka import TIMEOUT, KafkaHelper
 from tests.support.needs import needs_java
 from tests.support.service import Service

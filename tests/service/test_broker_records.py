@@ -2,7 +2,7 @@
 
 import time
 
-from tests.kafka.streams import (
+from tests.io.kafka.streams import (
     CODECS,
     Outputs,
     Transactions,

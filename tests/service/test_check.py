@@ -3,8 +3,8 @@
 import re
 from types import SimpleNamespace
 
-from rcps_ops.brokers.ports import HOST, free_port
-from tests.kafka.streams import committed, configure, event, run_check
+from rcps_ops._util.ports import HOST, free_port
+from tests.io.kafka.streams import committed, configure, event, run_check
 from tests.support.service import Command
 
 

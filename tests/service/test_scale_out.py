@@ -11,9 +11,9 @@ from pathlib import Path
 import psutil
 import pytest
 
-from rcps_ops.brokers.ports import is_listening
+from rcps_ops._util.ports import is_listening
 from rcps_ops.cli import main
-from rcps_ops.service.siblings import loopback_addresses
+from rcps_ops.service.cluster.local_workers import loopback_addresses
 from tests.support.service import Service, write_config
 from tests.support.state import peek_state, read_state
 from tests.support.traffic import MODEL, Traffic

@@ -7,9 +7,9 @@ import pytest
 from confluent_kafka.admin import ResourceType
 
 from rcps_ops.errors import BrokerError
-from rcps_ops.kafka.cluster import Cluster
-from rcps_ops.kafka.writing import Writer
-from tests.kafka.streams import Outputs, committed, configure, last_words, numbered, run_check
+from rcps_ops.io.kafka.admin import Cluster
+from rcps_ops.io.kafka.writing import Writer
+from tests.io.kafka.streams import Outputs, committed, configure, last_words, numbered, run_check
 from tests.support.kafka import KafkaHelper
 from tests.support.secure_kafka import (
     LIMITED_USER,

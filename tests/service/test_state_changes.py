@@ -6,7 +6,7 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
-from rcps_ops.brokers.child import child_process
+from rcps_ops._util.child_process import child_process
 from tests.support.service import Service, write_config
 from tests.support.state import peek_state, read_state
 from tests.support.traffic import MODEL, Traffic, assert_never_goes_back

@@ -9,10 +9,15 @@ from pathlib import Path
 
 import pytest
 
-from rcps_ops.desk.snapshots import FORMAT, pack
+from rcps_ops.dataflow.state.recovery_store import (
+    STORE,
+    WRITE_AHEAD_LOG,
+    open_store,
+    read_snapshots,
+)
+from rcps_ops.dataflow.state.snapshots import FORMAT, pack
 from rcps_ops.errors import StateError
 from rcps_ops.service.state_directory import claim
-from rcps_ops.store import STORE, WRITE_AHEAD_LOG, open_store, read_snapshots
 from tests.support.service import Service, write_config
 from tests.support.state import files_of, read_state
 

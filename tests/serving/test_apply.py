@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rcps_ops import CustomRisk, RcpsOpsError, make_risk
-from rcps_ops.risks import RISKS, rules
+from rcps_ops.core.risks import RISKS, rules
 from tests.serving.updates import GENERATOR, VECTORS, VECTORS_FILE, served
 
 CASES = [

@@ -6,8 +6,8 @@ import subprocess
 import sys
 import urllib.request
 
-from rcps_ops.brokers.child import child_process
-from rcps_ops.brokers.ports import free_port, is_listening
+from rcps_ops._util.child_process import child_process
+from rcps_ops._util.ports import free_port, is_listening
 from tests.serving.updates import publish
 from tests.support.needs import CHECKOUT, needs_program
 from tests.support.waiting import wait_until

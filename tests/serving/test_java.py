@@ -8,7 +8,7 @@ from pathlib import Path
 from confluent_kafka.admin import NewPartitions
 
 from rcps_ops import EventPublisher
-from rcps_ops.kafka.writing import Writer
+from rcps_ops.io.kafka.writing import Writer
 from tests.serving.updates import VECTORS, publish
 from tests.support.kafka import partitions_of
 from tests.support.needs import CHECKOUT, needs_java

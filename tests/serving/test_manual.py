@@ -1,5 +1,5 @@
+from tests.docs.test_pages import blocks
 from tests.serving.updates import publish
-from tests.test_docs import blocks
 
 
 def test_the_examples_of_the_serving_page_run(kafka):

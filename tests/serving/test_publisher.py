@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from rcps_ops import EventPublisher
-from rcps_ops.brokers.ports import free_port
+from rcps_ops._util.ports import free_port
 from rcps_ops.errors import BrokerError
 
 

@@ -9,8 +9,8 @@ from confluent_kafka import Producer
 from confluent_kafka.admin import NewPartitions
 
 from rcps_ops import RcpsOpsError, ThresholdSubscriber
-from rcps_ops.brokers import EmbeddedBroker
-from rcps_ops.brokers.ports import free_port
+from rcps_ops._util.ports import free_port
+from rcps_ops.cli.local_broker import EmbeddedBroker
 from rcps_ops.errors import BrokerError
 from rcps_ops.serving import ServedThreshold
 from rcps_ops.serving.latest import KeyHistory

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import httpx
 
-from rcps_ops.brokers.child import child_process
-from rcps_ops.brokers.ports import HOST, free_port, is_listening
+from rcps_ops._util.child_process import child_process
+from rcps_ops._util.ports import HOST, free_port, is_listening
 from tests.support.needs import needs_program
 from tests.support.waiting import wait_until
 

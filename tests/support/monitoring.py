@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
-from rcps_ops.brokers.ports import free_port, is_listening
+from rcps_ops._util.ports import free_port, is_listening
 from rcps_ops.cli import main
 from tests.support.needs import CHECKOUT
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rcps_ops.brokers.java import find_java
+from rcps_ops.cli.local_broker.java import find_java
 from rcps_ops.errors import BrokerError
 
 CHECKOUT = Path(__file__).resolve().parents[2]

@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
-from rcps_ops.brokers.child import child_process
-from rcps_ops.brokers.ports import HOST, free_port
+from rcps_ops._util.child_process import child_process
+from rcps_ops._util.ports import HOST, free_port
 from tests.support.needs import needs_java
 from tests.support.waiting import wait_until
 

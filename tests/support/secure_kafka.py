@@ -17,8 +17,8 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from rcps_ops.brokers import ApacheKafka
-from rcps_ops.brokers.ports import HOST, free_port
+from rcps_ops._util.ports import HOST, free_port
+from rcps_ops.cli.local_broker import ApacheKafka
 from tests.support.needs import needs_java
 from tests.support.waiting import wait_until
 

@@ -6,7 +6,7 @@ import subprocess
 import sys
 from contextlib import ExitStack
 
-from rcps_ops.brokers.child import child_process
+from rcps_ops._util.child_process import child_process
 from tests.support.waiting import wait_until
 
 

@@ -4,8 +4,8 @@ import sqlite3
 from contextlib import closing
 from dataclasses import dataclass, field
 
-from rcps_ops.desk.report import Tally
-from rcps_ops.store import STORE, open_store, read_snapshots
+from rcps_ops.dataflow.controller.report import Tally
+from rcps_ops.dataflow.state.recovery_store import STORE, open_store, read_snapshots
 
 
 @dataclass

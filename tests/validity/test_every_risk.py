@@ -2,7 +2,7 @@
 
 import pytest
 
-from rcps_ops.risks import RISKS
+from rcps_ops.core.risks import RISKS
 from tests.support.populations import POPULATIONS
 from tests.validity.harness import assert_valid, highest_risks, population_world
 

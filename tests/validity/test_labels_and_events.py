@@ -3,7 +3,7 @@
 import numpy as np
 
 from rcps_ops import Calibrator
-from rcps_ops.calibration.pacing import Pacer, Rate
+from rcps_ops.core.sampling.rate_limit import Pacer, Rate
 from tests.validity.harness import (
     MOST_UNSAFE,
     assert_valid,

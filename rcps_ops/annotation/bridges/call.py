@@ -18,12 +18,12 @@ from itertools import islice
 from math import inf
 from typing import Any, NamedTuple
 
-from rcps_ops.annotation.backlog import Backlog, Item, describe, item_of
-from rcps_ops.annotation.selection import Selection
+from rcps_ops._util.plugins import load_object
+from rcps_ops.annotation.model_filter import Selection
+from rcps_ops.annotation.open_requests import Backlog, Item, describe, item_of
 from rcps_ops.config import Config
 from rcps_ops.errors import ConfigError
 from rcps_ops.messages import LabelRequest
-from rcps_ops.plugins import load_object
 
 log = logging.getLogger(__name__)
 

@@ -19,8 +19,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    from rcps_ops.annotation.model_filter import Selection
     from rcps_ops.annotation.runner import run_bridge
-    from rcps_ops.annotation.selection import Selection
     from rcps_ops.config.loading import load_config
     from rcps_ops.service.logs import start_logging
 

@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from rcps_ops.brokers import ApacheKafka, EmbeddedBroker
+    from rcps_ops.cli.local_broker import ApacheKafka, EmbeddedBroker
 
     logging.basicConfig(level=logging.INFO, format="%(message)s")
     for stop_signal in (signal.SIGINT, signal.SIGTERM):

@@ -14,7 +14,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> int:
     from rcps_ops.config.loading import load_config
-    from rcps_ops.service.check import check
+    from rcps_ops.service.check.run import check
 
     verdicts: Counter[str] = Counter()
     for finding in check(load_config(arguments.config)):

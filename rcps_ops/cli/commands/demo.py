@@ -10,7 +10,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from rcps_ops.demo.show import run_demo
+    from rcps_ops.cli.demo.runner import run_demo
 
     # Leaving by an exception lets the demo remove its files.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))

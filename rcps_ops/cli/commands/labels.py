@@ -22,10 +22,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from rcps_ops.annotation.backlog import Backlog
-    from rcps_ops.annotation.export import export_requests
-    from rcps_ops.annotation.importing import Sheet, import_labels
-    from rcps_ops.annotation.selection import Selection
+    from rcps_ops.annotation.model_filter import Selection
+    from rcps_ops.annotation.open_requests import Backlog
+    from rcps_ops.annotation.spreadsheet.export import export_requests
+    from rcps_ops.annotation.spreadsheet.importing import Sheet, import_labels
     from rcps_ops.config.loading import load_config
     from rcps_ops.service.logs import start_logging
 

@@ -16,7 +16,7 @@ from rcps_ops.cli.data_options import add_data_arguments, load_data, names, shar
 from rcps_ops.errors import ConfigError, RcpsOpsError
 
 if TYPE_CHECKING:
-    from rcps_ops.evaluation.replay import Replay, Settings
+    from rcps_ops.evaluation.replay.run import Replay, Settings
 
 _LABELS_PER_TRIAL = 2500
 _BASELINES = ["all", "uniform"]
@@ -72,7 +72,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _settings(arguments: argparse.Namespace) -> "Settings":
-    from rcps_ops.evaluation.replay import Settings
+    from rcps_ops.evaluation.replay.run import Settings
 
     others = arguments.compare
     if others is None:
@@ -113,7 +113,7 @@ def _progress_bar() -> Iterator[Callable[[float], None]]:
 
 
 def _print_result(result: "Replay") -> None:
-    from rcps_ops.evaluation import replay_summary as summary
+    from rcps_ops.evaluation.replay import summary
 
     paragraphs = [summary.method(result), *summary.findings(result)]
     wrapped = [textwrap.fill(text, 88, break_on_hyphens=False) for text in paragraphs]
@@ -127,7 +127,7 @@ def _print_result(result: "Replay") -> None:
 
 
 def _write_report(result: "Replay", path: Path) -> None:
-    from rcps_ops.evaluation.report import render
+    from rcps_ops.evaluation.replay.report import render
 
     try:
         path.write_text(render(result), encoding="utf-8", errors="replace")
@@ -137,8 +137,8 @@ def _write_report(result: "Replay", path: Path) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from rcps_ops.evaluation.replay import make_calibrator, replay
-    from rcps_ops.evaluation.replay_summary import as_json
+    from rcps_ops.evaluation.replay.run import make_calibrator, replay
+    from rcps_ops.evaluation.replay.summary import as_json
 
     settings = _settings(arguments)
     if arguments.report:

@@ -29,9 +29,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    from rcps_ops._util.text import print_any_name, printable
     from rcps_ops.config.loading import load_config
-    from rcps_ops.monitoring.reset import reset_model
-    from rcps_ops.monitoring.text import print_any_name, printable
+    from rcps_ops.service.reset import reset_model
 
     print_any_name()
     if not arguments.timeout > 0:

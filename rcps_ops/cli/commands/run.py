@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from rcps_ops.errors import ConfigError
 
 if TYPE_CHECKING:
-    from rcps_ops.service.peers import Place
+    from rcps_ops.service.cluster.coordinator import Place
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -28,8 +28,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def _place(arguments: Namespace) -> "Place":
-    from rcps_ops.service.peers import Place, split_address
-    from rcps_ops.service.siblings import loopback_addresses
+    from rcps_ops.service.cluster.coordinator import Place, split_address
+    from rcps_ops.service.cluster.local_workers import loopback_addresses
 
     process_id, count = arguments.process_id, arguments.processes
     if process_id is None and arguments.addresses is None:
@@ -50,16 +50,18 @@ def _place(arguments: Namespace) -> "Place":
 
 
 def run(arguments: Namespace) -> None:
-    from rcps_ops.service.lifetime import Lifetime
+    from rcps_ops.service.shutdown import Lifetime
 
     # Before the slow imports, so that an early signal is a clean stop too.
     with Lifetime() as lifetime:
         from rcps_ops.config.loading import load_config
+        from rcps_ops.dataflow import require_bytewax
         from rcps_ops.service.logs import start_logging
 
         place = _place(arguments)
         config = load_config(arguments.config)
         start_logging(config)
+        require_bytewax()
 
         from rcps_ops.service.runner import run_service
 

@@ -16,7 +16,7 @@ from rcps_ops.errors import StateError
 
 if TYPE_CHECKING:
     from rcps_ops.config import Config
-    from rcps_ops.monitoring.status import ServiceStatus
+    from rcps_ops.service.monitoring.status import ServiceStatus
 
 _REFRESH_SECONDS = 2.0
 
@@ -32,7 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 @contextmanager
 def _quiet_desks() -> Iterator[None]:
     """A restored desk logs what it does, which here is only a rehearsal."""
-    log = logging.getLogger("rcps_ops.desk")
+    log = logging.getLogger("rcps_ops.dataflow.controller")
     level = log.level
     log.setLevel(logging.ERROR)
     try:
@@ -42,7 +42,7 @@ def _quiet_desks() -> Iterator[None]:
 
 
 def _watch(config: "Config") -> Iterator["ServiceStatus"]:
-    from rcps_ops.monitoring.status import read_status
+    from rcps_ops.service.monitoring.status import read_status
 
     # Ending in order gives the terminal its cursor back.
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -62,10 +62,10 @@ def _watch(config: "Config") -> Iterator["ServiceStatus"]:
 def run(arguments: Namespace) -> None:
     from rich.live import Live
 
+    from rcps_ops._util.text import print_any_name
     from rcps_ops.config.loading import load_config
-    from rcps_ops.monitoring.status import read_status
-    from rcps_ops.monitoring.status_display import as_json, as_table, make_console
-    from rcps_ops.monitoring.text import print_any_name
+    from rcps_ops.service.monitoring.status import read_status
+    from rcps_ops.service.monitoring.status_display import as_json, as_table, make_console
 
     print_any_name()
     config, console = load_config(arguments.config), make_console()

@@ -1,0 +1,88 @@
+"""The bridge itself: one Label Studio project for each model."""
+
+import logging
+import time
+from argparse import ArgumentParser, Namespace
+
+from rcps_ops.annotation.bridges.label_studio.api import Api, OutageError
+from rcps_ops.annotation.bridges.label_studio.project import Project
+from rcps_ops.annotation.bridges.label_studio.setup import find_or_create_project
+from rcps_ops.annotation.model_filter import Selection, is_pattern
+from rcps_ops.annotation.open_requests import Backlog
+from rcps_ops.config import Config
+from rcps_ops.config.label_studio import LabelStudio
+from rcps_ops.config.models import find_model
+from rcps_ops.errors import ConfigError, RcpsOpsError
+from rcps_ops.messages import LabelRequest
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """All its settings are in CONFIG."""
+
+
+def build(arguments: Namespace, config: Config, selection: Selection) -> "LabelStudioBridge":
+    if config.label_studio is None:
+        raise ConfigError(f"{arguments.config}: add a section [label_studio], with url and token")
+    for model in config.label_studio.projects:
+        if is_pattern(model) or not find_model(config.models, model):
+            raise ConfigError(f"label_studio.projects: {model!r} is not the name of one model")
+    return LabelStudioBridge(config, config.label_studio)
+
+
+class LabelStudioBridge:
+    def __init__(self, config: Config, settings: LabelStudio) -> None:
+        self._config, self._settings = config, settings
+        self._api = Api(settings)
+        self._projects: dict[str, Project] = {}
+        self._next_poll = 0.0
+        self._down_since: float | None = None
+
+    def work(self, backlog: Backlog) -> None:
+        if time.monotonic() < self._next_poll:
+            time.sleep(0.1)
+            return
+        try:
+            self._poll(backlog)
+        except OutageError as error:
+            self._wait_out(error)
+        else:
+            if self._down_since is not None:
+                log.info("Label Studio is back.")
+            self._down_since = None
+        self._next_poll = time.monotonic() + self._settings.poll_interval
+
+    def finish(self, backlog: Backlog) -> None:
+        """Label Studio keeps the answers for the next start."""
+        self._api.close()
+
+    def _poll(self, backlog: Backlog) -> None:
+        requests: dict[str, list[LabelRequest]] = {
+            model: [] for model in (*backlog.selection.names, *self._projects)
+        }
+        for request in backlog.unanswered():
+            requests.setdefault(request.model, []).append(request)
+        for model, unanswered in requests.items():
+            if model not in self._projects:
+                self._projects[model] = self._open(model, backlog)
+            self._projects[model].poll(unanswered)
+
+    def _open(self, model: str, backlog: Backlog) -> Project:
+        number = find_or_create_project(
+            self._api,
+            model,
+            backlog.form(model),
+            self._settings.projects.get(model),
+            labels_topic=self._config.topics.labels,
+        )
+        log.info("Tasks for %r go to %s/projects/%d.", model, self._settings.url, number)
+        return Project(self._api, number, model, backlog, self._settings.poll_interval)
+
+    def _wait_out(self, error: OutageError) -> None:
+        patience = self._config.service.outage_timeout
+        if self._down_since is None:
+            self._down_since = time.monotonic()
+            log.warning("%s. Waiting up to %g s for it.", error, patience)
+        elif time.monotonic() - self._down_since > patience:
+            raise RcpsOpsError(f"gave up after {patience:g} s (service.outage_timeout): {error}")

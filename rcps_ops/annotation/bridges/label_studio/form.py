@@ -1,0 +1,119 @@
+"""A model's form as Label Studio writes it, and the label in a filled one."""
+
+import string
+from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
+
+from rcps_ops.annotation.bridges.label_studio.api import Json
+from rcps_ops.annotation.label_parser import Form
+from rcps_ops.io.tables.table import listed
+
+CONTROL = "label"
+NO_CLASS = "(none of these)"
+_MOST_CHOICES = 1000
+_CHOICES_WITHOUT_SEARCH = 20
+
+
+def _caption(name: str) -> str:
+    """Label Studio reads $name in a form as a field of the task, and XML has no control codes."""
+    printable = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in name)
+    return printable.replace("$", "$\N{ZERO WIDTH SPACE}")
+
+
+class StudioForm:
+    def __init__(self, form: Form) -> None:
+        self._form = form
+        self._several = form.kind == "several_classes"
+        self._classes = {_caption(name): name for name in form.classes}
+
+    def question(self, model: str) -> str:
+        if self._form.kind == "yes_no":
+            return f"{model}: is this item a positive?"
+        if self._form.kind == "number":
+            return f"{model}: what is the true value?"
+        if not self._choices():
+            return f"{model}: type the true label ({self._form.hint})"
+        return f"{model}: which {'classes apply' if self._several else 'class is right'}?"
+
+    def _choices(self) -> list[str]:
+        if self._form.kind == "yes_no":
+            return ["Yes", "No"]
+        captions = [*self._classes, *[NO_CLASS] * self._several]
+        are_distinct = len(set(captions)) == len(self._form.classes) + self._several
+        return captions if are_distinct and 0 < len(self._classes) <= _MOST_CHOICES else []
+
+    def xml(self) -> str:
+        view = Element("View")
+        SubElement(view, "Text", name="text", value="$text", valueType="text")
+        SubElement(view, "Header", value="$question")
+        control = {"name": CONTROL, "toName": "text", "required": "true"}
+        if choices := self._choices():
+            if len(choices) > _CHOICES_WITHOUT_SEARCH:
+                SubElement(view, "Filter", name="search", toName=CONTROL, minlength="1")
+            group = SubElement(
+                view, "Choices", control, choice="multiple" if self._several else "single-radio"
+            )
+            for choice in choices:
+                # Otherwise keys go by position, and pressing 7 would pick the class 6.
+                key = {"hotkey": choice} if choice in list(string.digits) else {}
+                SubElement(group, "Choice", key, value=choice)
+        elif self._form.kind == "number":
+            SubElement(view, "Number", control)
+        else:
+            SubElement(view, "TextArea", control, maxSubmissions="1", editable="true")
+        ElementTree.indent(view)
+        return ElementTree.tostring(view, encoding="unicode")
+
+    def misfit(self, xml: str) -> str | None:
+        """Why a project's form could not give every true label, if it could not."""
+        control = ElementTree.fromstring(xml).find(f".//*[@name='{CONTROL}']")
+        if control is None:
+            return f'it has no control with name="{CONTROL}"'
+        kind = self._form.kind
+        if control.tag == "TextArea" or (control.tag == "Number" and kind in ("number", "free")):
+            return None
+        if control.tag != "Choices" or kind == "number":
+            return f"a {control.tag} cannot give {self._form.hint}"
+        if (control.get("choice") == "multiple") != self._several:
+            return f"it must allow {'several choices' if self._several else 'only one choice'}"
+        offered = [each.get("alias", each.get("value", "")) for each in control.iter("Choice")]
+        try:
+            labels = [self._chosen([choice]) for choice in offered]
+        except ValueError as error:
+            return str(error)
+        needed = ["Yes", "No"] if kind == "yes_no" else list(self._classes)
+        needed += [NO_CLASS] * self._several
+        missing = [choice for choice in needed if self._chosen([choice]) not in labels]
+        return f"it does not offer {listed(missing)}" if missing else None
+
+    def label(self, annotations: list[Json]) -> Any:
+        """What a task's annotations agree on: None if all are skips. Raises `ValueError`."""
+        labels = [self._read(each) for each in annotations if not each.get("was_cancelled")]
+        if any(label != labels[0] for label in labels):
+            raise ValueError("its annotations disagree")
+        return labels[0] if labels else None
+
+    def _read(self, annotation: Json) -> Any:
+        results = annotation.get("result") or []
+        match [each.get("value") for each in results if each.get("from_name") == CONTROL]:
+            case [{"choices": [_, *_] as choices}]:
+                return self._chosen(list(map(str, choices)))
+            case [{"number": int() | float() | str() as number}]:
+                return self._form.check(number)
+            case [{"text": [str(text)]}] if text.strip():
+                return self._form.read(text)
+        raise ValueError(f"an annotation does not hold one answer to {CONTROL!r}")
+
+    def _chosen(self, choices: list[str]) -> Any:
+        if self._several and NO_CLASS in choices and NO_CLASS not in self._classes:
+            if len(choices) > 1:
+                raise ValueError(f"{NO_CLASS} is ticked along with a class")
+            return []
+        names = [self._classes.get(choice, choice) for choice in choices]
+        if self._several:
+            return self._form.check(sorted(names))
+        if len(names) > 1:
+            raise ValueError("more than one choice is ticked")
+        is_class = self._form.kind == "one_class"
+        return self._form.check(names[0]) if is_class else self._form.read(names[0])

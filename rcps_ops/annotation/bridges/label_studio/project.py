@@ -1,0 +1,227 @@
+"""Keep one model's tasks in step with its requests.
+
+Label Studio is the record of what has been asked, and the labels topic of what has been answered.
+Each poll reads both before it acts, so it may be cut short anywhere.
+"""
+
+import logging
+import math
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any
+
+from rcps_ops.annotation.bridges.label_studio.api import (
+    Api,
+    CrashError,
+    Json,
+    OutageError,
+    RefusedError,
+    where,
+)
+from rcps_ops.annotation.bridges.label_studio.form import StudioForm
+from rcps_ops.annotation.open_requests import Backlog, Item, describe, is_overdue, item_of
+from rcps_ops.annotation.payloads import as_text
+from rcps_ops.messages import LabelRequest, model_key
+
+log = logging.getLogger(__name__)
+
+_OVERLAP = timedelta(seconds=30)
+"""A change is stamped before it is committed, so each poll looks this far behind the last."""
+_TASKS_IN_AN_IMPORT = 100
+_IMPORTS_IN_A_POLL = 5
+_WITHDRAWALS_IN_A_POLL = 50
+_POLLS_AFTER_A_LOST_IMPORT = 6
+_POLLS_AFTER_A_REFUSAL = 120
+
+
+@dataclass
+class _Task:
+    deadline: float
+    annotations: list[Json]
+    has_draft: bool
+
+    @property
+    def is_untouched(self) -> bool:
+        return not self.annotations and not self.has_draft
+
+
+class Project:
+    def __init__(
+        self, api: Api, number: int, model: str, backlog: Backlog, poll_interval: float
+    ) -> None:
+        self._api, self._number, self._model, self._backlog = api, number, model, backlog
+        self._form = StudioForm(backlog.form(model))
+        self._poll_interval = poll_interval
+        self._tasks: dict[Item, dict[int, _Task]] = {}
+        self._held: dict[Item, float] = {}
+        """Until when a request is not imported again, even though no task for it is seen."""
+        self._imports: dict[int, list[Item]] = {}
+        self._complaints: dict[Item, str] = {}
+        self._read_at: datetime | None = None
+        # The server may still be at work on the last import of a bridge that was killed.
+        self._ask_from = time.monotonic() + poll_interval
+
+    def poll(self, unanswered: list[LabelRequest]) -> None:
+        may_ask = time.monotonic() >= self._ask_from
+        self._check_imports()
+        self._read_tasks()
+        self._pass_on_answers(unanswered)
+        if may_ask:
+            self._ask(unanswered)
+        self._withdraw()
+
+    def _read_tasks(self) -> None:
+        started = self._api.now()
+        if self._read_at is None:
+            since = started - timedelta(seconds=self._backlog.memory)
+            self._note(self._api.tasks(self._number, where("total_annotations", "equal", 0)))
+        else:
+            since = self._read_at - _OVERLAP
+        self._note(self._api.tasks(self._number, where("updated_at", "greater", since)))
+        self._read_at = started
+
+    def _note(self, tasks: Iterable[Json]) -> None:
+        for task in tasks:
+            data = task["data"]
+            try:
+                item = model_key(data["model"], data["model_version"]), str(data["event_id"])
+                deadline = datetime.fromisoformat(data["deadline"]).timestamp()
+            except (KeyError, TypeError, ValueError):
+                continue  # someone else's task
+            if data["model"] == self._model and "request_id" in data:
+                annotations = [
+                    {name: each.get(name) for name in ("result", "was_cancelled")}
+                    for each in task["annotations"]
+                ]
+                known = self._tasks.setdefault(item, {})
+                known[task["id"]] = _Task(deadline, annotations, bool(task.get("drafts")))
+
+    def _pass_on_answers(self, unanswered: list[LabelRequest]) -> None:
+        answers, complaints = [], {}
+        for request in unanswered:
+            item = item_of(request)
+            tasks = self._tasks.get(item, {})
+            if annotations := [each for task in tasks.values() for each in task.annotations]:
+                try:
+                    answers.append((request, self._form.label(annotations)))
+                except ValueError as error:
+                    complaints[item] = str(error)
+                    if self._complaints.get(item) != str(error):
+                        place = f"Task {min(tasks)}, for {describe(request)},"
+                        log.warning("%s gives no label until it is mended: %s.", place, error)
+        self._complaints = complaints
+        self._backlog.answer(answers)
+
+    def _ask(self, unanswered: list[LabelRequest]) -> None:
+        now = time.monotonic()
+        self._held = {
+            item: until
+            for item in map(item_of, unanswered)
+            if (until := self._held.get(item, now)) > now
+        }
+        asked = self._held.keys() | self._tasks.keys()
+        new = [each for each in unanswered if item_of(each) not in asked and not is_overdue(each)]
+        for start in range(0, len(new), _TASKS_IN_AN_IMPORT)[:_IMPORTS_IN_A_POLL]:
+            self._import(new[start : start + _TASKS_IN_AN_IMPORT])
+
+    def _import(self, requests: list[LabelRequest]) -> None:
+        tasks = [{"data": _storable(self._task_data(request))} for request in requests]
+        try:
+            report = self._api.call("POST", f"/api/projects/{self._number}/import", json=tasks)
+        except CrashError as error:
+            self._read_tasks()  # it may have saved them first
+            self._isolate([each for each in requests if item_of(each) not in self._tasks], error)
+        except OutageError:
+            # Imports are not deduplicated, so see first whether this one arrives after all.
+            self._ask_from = time.monotonic() + _POLLS_AFTER_A_LOST_IMPORT * self._poll_interval
+            raise
+        except RefusedError as error:
+            if error.status not in (400, 413):
+                raise
+            self._isolate(requests, error)
+        else:
+            items = list(map(item_of, requests))
+            self._held.update(dict.fromkeys(items, math.inf))
+            if "import" in report:  # the paid editions import in the background
+                self._imports[report["import"]] = items
+
+    def _isolate(self, requests: list[LabelRequest], error: Exception) -> None:
+        """Import a refused batch by halves, so that one bad payload holds up no other."""
+        if half := len(requests) // 2:
+            self._import(requests[:half])
+            self._import(requests[half:])
+        elif requests:
+            log.warning("There is no task for %s yet. %s.", describe(requests[0]), error)
+            self._try_later([item_of(requests[0])])
+
+    def _try_later(self, items: list[Item]) -> None:
+        until = time.monotonic() + _POLLS_AFTER_A_REFUSAL * self._poll_interval
+        self._held.update(dict.fromkeys(items, until))
+
+    def _task_data(self, request: LabelRequest) -> Json:
+        """Leaves out the request's probability, which would hint at the model's score."""
+        return {
+            "text": as_text(request.payload) or f"Event {request.event_id}",
+            "question": self._form.question(request.model),
+            "payload": request.payload,
+            "model": request.model,
+            "model_version": request.model_version,
+            "event_id": request.event_id,
+            "request_id": request.request_id,
+            "deadline": request.deadline.isoformat(),
+        }
+
+    def _check_imports(self) -> None:
+        for number in list(self._imports):
+            report = self._api.call("GET", f"/api/projects/{self._number}/imports/{number}/")
+            if report["status"] == "completed":
+                del self._imports[number]
+            elif report["status"] == "failed":
+                log.warning("Import %d failed: %s", number, str(report.get("error"))[:300])
+                self._try_later(self._imports.pop(number))
+
+    def _withdraw(self) -> None:
+        """Delete the untouched tasks that are not worth anyone's time, and forget the rest."""
+        spare: list[tuple[Item, int]] = []
+        for item, tasks in list(self._tasks.items()):
+            untouched = sorted(number for number, task in tasks.items() if task.is_untouched)
+            is_over = not self._backlog.is_open(item) and (
+                self._backlog.is_answered(item)
+                or all(task.deadline <= time.time() for task in tasks.values())
+            )
+            keeps_one = not is_over and len(untouched) == len(tasks)
+            spare += ((item, number) for number in untouched[keeps_one:])
+            if is_over and not untouched and not self._may_be_asked_again(item):
+                del self._tasks[item]
+        for item, number in spare[:_WITHDRAWALS_IN_A_POLL]:
+            self._delete_if_untouched(item, number)
+
+    def _may_be_asked_again(self, item: Item) -> bool:
+        latest = max(task.deadline for task in self._tasks[item].values())
+        return not self._backlog.is_answered(item) and time.time() < latest + self._backlog.memory
+
+    def _delete_if_untouched(self, item: Item, number: int) -> None:
+        # Saving a draft does not count as a change, so no poll has shown it.
+        found = list(self._api.tasks(self._number, where("id", "equal", number)))
+        self._note(task for task in found if task["id"] == number)
+        if not self._tasks[item][number].is_untouched:
+            return
+        if found:
+            self._api.call("DELETE", f"/api/tasks/{number}/")
+        del self._tasks[item][number]
+        if not self._tasks[item]:
+            del self._tasks[item]
+            self._held.pop(item, None)
+
+
+def _storable(value: Any) -> Any:
+    """JSON has no NaN, and PostgreSQL takes no NUL."""
+    if isinstance(value, dict):
+        return {_storable(name): _storable(each) for name, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_storable, value))
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    return value.replace("\0", "\N{REPLACEMENT CHARACTER}") if isinstance(value, str) else value

@@ -1,0 +1,165 @@
+"""The requests that still lack a label, as the topics tell it.
+
+Kafka is the only record: a request is answered once its label is on the labels topic. So a
+command has no state of its own to lose, and sees what any other has answered.
+"""
+
+import logging
+import time
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any
+
+from confluent_kafka import Message
+
+from rcps_ops.annotation.following import Follower
+from rcps_ops.annotation.label_parser import Form
+from rcps_ops.annotation.model_filter import Selection
+from rcps_ops.config import Config
+from rcps_ops.io.kafka.admin import Cluster
+from rcps_ops.io.kafka.reading import read_to_end
+from rcps_ops.io.kafka.writing import Writer
+from rcps_ops.io.serialization import make_codec
+from rcps_ops.messages import Label, LabelRequest
+
+log = logging.getLogger(__name__)
+
+Item = tuple[str, str]
+"""A model's key and an event's id. A label names its request by these."""
+
+_FIRST_CONTACT_SECONDS = 30.0
+_REPEAT_SECONDS = 7 * 86_400
+"""How long after its deadline a request is still expected to come again."""
+
+
+def item_of(message: Label | LabelRequest) -> Item:
+    return message.key, message.event_id
+
+
+def is_overdue(request: LabelRequest) -> bool:
+    return request.deadline.timestamp() <= time.time()
+
+
+def describe(request: LabelRequest) -> str:
+    return f"event {request.event_id!r} of {request.key!r}"
+
+
+class Backlog:
+    def __init__(self, config: Config, selection: Selection) -> None:
+        self._config, self.selection = config, selection
+        self._cluster = Cluster(config.kafka)
+        self._cluster.connect(min(config.service.outage_timeout, _FIRST_CONTACT_SECONDS))
+        self._codec = make_codec(config)
+        # Labels first, so that no answered request's payload is ever kept.
+        topics = [config.topics.labels, *selection.topics]
+        self._follower = Follower(self._cluster, topics, config.service.outage_timeout)
+        self._forms: dict[int, Form] = {}
+        self._unanswered: dict[Item, LabelRequest] = {}
+        self._answered: OrderedDict[Item, float] = OrderedDict()
+        self._tidied = time.monotonic()
+        self.memory = selection.longest_timeout + _REPEAT_SECONDS
+        """For how many seconds an answer is remembered."""
+
+    def form(self, model: str) -> Form:
+        section = self.selection.find(model)
+        assert section is not None
+        if id(section) not in self._forms:
+            self._forms[id(section)] = Form(section)
+        return self._forms[id(section)]
+
+    def unanswered(self) -> list[LabelRequest]:
+        """Oldest first. Those just overdue are here too: a late answer may still be of use."""
+        return list(self._unanswered.values())
+
+    def open_requests(self) -> Iterator[LabelRequest]:
+        """Those that are worth asking, oldest first."""
+        return (request for request in self.unanswered() if not is_overdue(request))
+
+    def is_answered(self, item: Item) -> bool:
+        return item in self._answered
+
+    def is_open(self, item: Item) -> bool:
+        return item in self._unanswered and not is_overdue(self._unanswered[item])
+
+    def catch_up(self) -> None:
+        self._take(self._follower.catch_up())
+
+    def refresh(self) -> None:
+        self._take(self._follower.news())
+        if time.monotonic() - self._tidied > 10:
+            self._tidied = time.monotonic()
+            for request in filter(self._is_stale, self.unanswered()):
+                del self._unanswered[item_of(request)]
+            horizon = time.time() - self.memory
+            while self._answered and next(iter(self._answered.values())) < horizon:
+                self._answered.popitem(last=False)
+
+    def _is_stale(self, request: LabelRequest) -> bool:
+        return request.deadline.timestamp() + self.selection.longest_timeout < time.time()
+
+    def _take(self, records: Iterable[Message]) -> None:
+        for message in self._messages(records):
+            item = item_of(message)
+            if isinstance(message, Label):
+                self._close(item)
+            elif item not in self._answered and not self._is_stale(message):
+                known = self._unanswered.get(item, message)
+                self._unanswered[item] = max(known, message, key=lambda each: each.deadline)
+
+    def _messages(self, records: Iterable[Message]) -> Iterator[Label | LabelRequest]:
+        return (message for record in records if (message := self._read(record)))
+
+    def _read(self, record: Message) -> Label | LabelRequest | None:
+        """A selected model's request, or its label in the form that `Form.check` gives."""
+        if record.value() is None:
+            return None
+        if record.topic() != self._config.topics.labels:
+            if isinstance(request := self._codec.read_request(record), str):
+                place = f"{record.topic()}, partition {record.partition()}"
+                log.warning("Ignoring offset %s of %s: %s", record.offset(), place, request)
+                return None
+            return request if self.selection.find(request.model) else None
+        # The service makes a dead letter of a bad label, and goes on waiting for a good one.
+        label = self._codec.read_label(record)
+        if isinstance(label, str) or not self.selection.find(label.model):
+            return None
+        try:
+            return label.model_copy(update={"label": self.form(label.model).check(label.label)})
+        except ValueError:
+            return None
+
+    def history(self) -> Iterator[Label | LabelRequest]:
+        """Every request that the topics hold, open or not, and then every usable label."""
+        for topic in (*self.selection.topics, self._config.topics.labels):
+            yield from self._messages(read_to_end(self._cluster, topic))
+
+    def _close(self, item: Item) -> None:
+        self._unanswered.pop(item, None)
+        self._answered.setdefault(item, time.time())
+
+    @cached_property
+    def _writer(self) -> Writer:
+        self._cluster.create_if_missing(self._config.topics.labels)
+        return Writer(self._config.kafka, self._config.service.outage_timeout)
+
+    def prepare_to_answer(self) -> None:
+        """Fail, or connect, before the first label has been paid for."""
+        self._writer.check()
+
+    def answer(self, answers: Iterable[tuple[LabelRequest, Any]]) -> None:
+        """Publish labels that a `Form` gave. Returns once Kafka has acknowledged them all."""
+        topic = self._config.topics.labels
+        for request, value in answers:
+            label = Label(
+                model=request.model,
+                model_version=request.model_version,
+                event_id=request.event_id,
+                label=value,
+            )
+            self._writer.send(topic, request.request_id, self._codec.write(topic, label))
+            self._close(item_of(request))
+        self._writer.flush()
+
+    def close(self) -> None:
+        self._follower.close()

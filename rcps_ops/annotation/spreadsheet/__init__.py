@@ -1,0 +1,1 @@
+"""Carry label requests to a spreadsheet, and the answers back."""

@@ -1,0 +1,72 @@
+"""Write open requests as a CSV file that is safe to open in a spreadsheet."""
+
+import csv
+import re
+from pathlib import Path
+
+from rcps_ops.annotation.open_requests import Backlog
+from rcps_ops.annotation.payloads import as_text
+from rcps_ops.errors import RcpsOpsError
+from rcps_ops.messages import LabelRequest
+
+COLUMNS = (
+    *("request_id", "model", "model_version", "event_id", "deadline"),
+    *("payload", "label", "answer_with"),
+)
+GIVE_UP = "skip"
+
+_LONGEST_CELL = 32_000  # Excel spills a cell of over 32,767 UTF-16 units into the next row
+_MONTH = r"(jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
+_STAYS_TEXT = re.compile(
+    rf"(?!(true|false)\s*$|{_MONTH}[\W\d]*\d[\W\d]*$|sep=)([^\W\d]|[\[{{]|$)", re.IGNORECASE
+)
+_FORMULA_AFTER_A_BREAK = re.compile(r"([;\t\r\n])(?=[ \"]*[=+\-@])")
+_CONTROL_CODES = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
+
+def as_cell(text: str) -> str:
+    """Text that a spreadsheet will not take for a formula, a number or a date.
+
+    A spreadsheet that expects semicolons splits a cell at them, so the parts are guarded too.
+
+    >>> [as_cell(text) for text in ("hello", "=1+1", "007", "MARCH1", "a;=1+1")]
+    ['hello', "'=1+1", "'007", "'MARCH1", "a;'=1+1"]
+    """
+    text = _FORMULA_AFTER_A_BREAK.sub(r"\1'", _CONTROL_CODES.sub("\ufffd", text))
+    kept = text.encode("utf-16-le")[: 2 * _LONGEST_CELL].decode("utf-16-le", "ignore")
+    if len(kept) < len(text):
+        text = f"{kept} [cut: {len(text) - len(kept):,} more characters]"
+    return text if _STAYS_TEXT.match(text) else f"'{text}"
+
+
+def row_id(request: LabelRequest) -> str:
+    """Letters come first, since a hexadecimal id can look like a number."""
+    return as_cell(f"req-{request.request_id}".strip())
+
+
+def export_requests(backlog: Backlog, path: Path) -> int:
+    """Gives the number of rows. An existing file may hold answers, so it is never replaced."""
+    backlog.catch_up()
+    rows = [
+        (
+            row_id(request),
+            request.model,
+            request.model_version or "",
+            request.event_id,
+            f"{request.deadline:%Y-%m-%d %H:%M %Z}",
+            as_text(request.payload),
+            "",
+            f"{backlog.form(request.model).hint}; or {GIVE_UP}",
+        )
+        for request in backlog.open_requests()
+    ]
+    try:
+        # Without the byte-order mark, Excel assumes a legacy code page.
+        with path.open("x", encoding="utf-8-sig", newline="") as file:
+            writer = csv.writer(file, quoting=csv.QUOTE_ALL)
+            writer.writerows([COLUMNS, *(map(as_cell, row) for row in rows)])
+    except FileExistsError:
+        raise RcpsOpsError(f"{path} exists, and may hold answers: choose a new name") from None
+    except OSError as error:
+        raise RcpsOpsError(f"cannot write {path}: {error.strerror}") from None
+    return len(rows)

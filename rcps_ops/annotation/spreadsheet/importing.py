@@ -1,0 +1,137 @@
+"""Read the answers in an exported sheet, and publish them: all, or none if any is unclear."""
+
+import json
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from rcps_ops.annotation.label_parser import Form
+from rcps_ops.annotation.model_filter import Selection
+from rcps_ops.annotation.open_requests import Backlog, Item, is_overdue, item_of
+from rcps_ops.annotation.spreadsheet.export import COLUMNS, GIVE_UP, row_id
+from rcps_ops.core.risks.inputs import shown
+from rcps_ops.io.tables import Table, TableError, cells, read_table
+from rcps_ops.messages import LabelRequest
+
+_FAULTS_SHOWN = 20
+
+
+class Sheet:
+    """Only the columns request_id and label count, so a spreadsheet may mangle the others."""
+
+    def __init__(self, path: Path) -> None:
+        self.table = table = read_table(path, COLUMNS)
+        self._id_column, self._label_column = _column(table, "request_id"), _column(table, "label")
+        self.ids = [_text(cell).casefold() for cell in table.columns[self._id_column]]
+        self._texts = list(map(_text, table.columns[self._label_column]))
+
+    def read(
+        self, requests: dict[str, LabelRequest], backlog: Backlog, wanted: Selection
+    ) -> tuple[dict[str, Any], Counter[str]]:
+        """The labels by row id, and how many rows gave none, by the reason."""
+        passed: Counter[str] = Counter()
+        faults: dict[int, TableError] = {}
+        forms: dict[int, Form] = {}
+        for row, (name, text) in enumerate(zip(self.ids, self._texts, strict=True)):
+            request = requests.get(name)
+            form = backlog.form(request.model) if request else None
+            if not text or (cells.is_missing(text) and not (form and form.names_a_class(text))):
+                passed["Left blank"] += 1
+            elif request is None or form is None:
+                reason = f"no request on the topics is {shown(name)}: restore it, or clear the row"
+                faults[row] = self.table.error(reason, row, self._id_column)
+            elif wanted.find(request.model):
+                forms[row] = form
+            else:
+                passed["Of other models"] += 1
+
+        labels: dict[str, Any] = {}
+        numbers = self._numbers([row for row in forms if forms[row].kind == "number"], faults)
+        for row, form in forms.items():
+            try:
+                label = self._label(form, self._texts[row], numbers.get(row))
+                if labels.setdefault(self.ids[row], label) != label:
+                    raise ValueError("an earlier row gives this request another label")
+            except ValueError as error:
+                faults.setdefault(row, self.table.error(str(error), row, self._label_column))
+        if faults:
+            lines = [str(faults[row]) for row in sorted(faults)[:_FAULTS_SHOWN]]
+            if len(faults) > _FAULTS_SHOWN:
+                lines.append(f"and {len(faults) - _FAULTS_SHOWN:,} more rows")
+            raise TableError("\n  ".join(["nothing was sent. Mend these rows:", *lines]))
+        return labels, passed
+
+    @staticmethod
+    def _label(form: Form, text: str, number: float | None) -> Any:
+        if not form.names_a_class(text):
+            if text.casefold() == GIVE_UP:
+                return None
+            if text.startswith(("=", "#")) and not form.classes and form.kind != "yes_no":
+                raise ValueError(f"{shown(text)} looks like a formula or its error")
+            text = text.removeprefix("'")
+        return form.read(text) if number is None else form.check(number)
+
+    def _numbers(self, rows: list[int], faults: dict[int, TableError]) -> dict[int, float]:
+        """The numbers in these rows. Their neighbours, not the payloads, settle what 1,234 is."""
+        rows = [row for row in rows if self._texts[row].casefold() != GIVE_UP]
+
+        def read(some: list[int]) -> dict[int, float]:
+            alone = replace(
+                self.table,
+                header=[self.table.header[self._label_column]],
+                columns=[[self._texts[row].removeprefix("'") for row in some]],
+                row_numbers=[self.table.row_numbers[row] for row in some],
+            )
+            return dict(zip(some, cells.numbers(alone, 0).tolist(), strict=True))
+
+        try:
+            return read(rows)
+        except TableError as error:
+            faults[-1] = error
+            return dict.fromkeys(rows, 0.0)  # never sent: this only spares a second complaint
+
+
+def _column(table: Table, name: str) -> int:
+    if (found := table.find(name)) is None:
+        raise table.lacks(f"column {name!r}", "Start from a file that `labels export` wrote")
+    return found
+
+
+def _text(cell: Any) -> str:
+    """A cell as it would be typed, also from a format that stores values."""
+    value = cells.plain_value(cell)
+    if isinstance(value, str):
+        return value
+    return "" if cells.is_missing(value) else json.dumps(value, default=lambda each: each.tolist())
+
+
+def import_labels(backlog: Backlog, sheet: Sheet, wanted: Selection) -> dict[str, int]:
+    """Gives counts of rows, by what became of them."""
+    ids = set(sheet.ids)
+    requests: dict[str, LabelRequest] = {}
+    published: dict[Item, list[Any]] = {}
+    for message in backlog.history():
+        if not isinstance(message, LabelRequest):
+            if item_of(message) in published:
+                published[item_of(message)].append(message.label)
+        elif (name := row_id(message).casefold()) in ids:
+            requests[name] = message.model_copy(update={"payload": None})
+            published[item_of(message)] = []
+
+    labels, counts = sheet.read(requests, backlog, wanted)
+    answers = []
+    for name, label in labels.items():
+        request = requests[name]
+        earlier = published[item_of(request)]
+        if label in earlier:
+            counts["Sent before"] += 1
+            continue
+        # Only the service knows whether it refused the earlier label, or is still waiting.
+        answers.append((request, label))
+        if earlier:
+            counts["Sent, but an earlier label stands if it was usable"] += 1
+        elif is_overdue(request):
+            counts["Sent, but past the deadline"] += 1
+    backlog.answer(answers)
+    return {"Labels sent": len(answers), **counts}

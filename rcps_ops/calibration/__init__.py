@@ -1,1 +1,0 @@
-"""The method itself, on arrays: no I/O and no clock. docs/guarantee.md has the proof."""

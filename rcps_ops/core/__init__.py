@@ -1,0 +1,1 @@
+"""The method, on arrays, with no I/O and no clock."""

@@ -1,0 +1,1 @@
+"""Figures for `status` and the metrics. No guarantee relies on them."""

@@ -1,0 +1,81 @@
+"""A user's own risk."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rcps_ops._util.arrays import Floats
+from rcps_ops.core.risks.base import Items, Risk, Steps
+from rcps_ops.core.risks.inputs import check_range, shown, stack_rows
+from rcps_ops.errors import ConfigError, InvalidRowsError
+
+
+class CustomRisk(ABC):
+    """Subclass this to hold the mean of your own loss at or below a target.
+
+    >>> class MissedValue(CustomRisk):
+    ...     "Fraud that passes, in units of the largest payment. The label is that share, or 0."
+    ...     rule = "score >= threshold"
+    ...     thresholds = np.linspace(1, 0, 201)
+    ...     def loss(self, scores, label, thresholds):
+    ...         return label * (scores < thresholds)
+    >>> MissedValue().loss(0.3, 0.5, np.array([0.9, 0.1]))
+    array([0.5, 0. ])
+    """
+
+    rule: str
+    """How the serving layer uses a threshold. It is published beside each one."""
+    thresholds: ArrayLike
+    """The candidates, from the most useful to the safe end, where no label gives any loss."""
+
+    @abstractmethod
+    def loss(self, scores: Any, label: Any, thresholds: Floats) -> ArrayLike:
+        """One event's loss at each threshold, in [0, 1]. `scores` is a float or a 1-D array."""
+
+
+class CustomRiskAdapter(Risk):
+    fields = ("score", "scores", "prediction")
+
+    def __init__(self, target: float, custom: CustomRisk) -> None:
+        self._custom = custom
+        self.name = type(custom).__name__
+        if not isinstance(getattr(custom, "rule", None), str):
+            raise ConfigError(f'{self.name} needs a `rule`, such as "score > threshold"')
+        self.rule = custom.rule
+        thresholds = np.array(getattr(custom, "thresholds", ()), np.float64)
+        if thresholds.ndim != 1 or len(thresholds) < 2 or not np.isfinite(thresholds).all():
+            raise ConfigError(f"{self.name}.thresholds must list two or more finite numbers")
+        thresholds.flags.writeable = False
+        super().__init__(target, thresholds, np.linspace(0, 1, len(thresholds)))
+
+    def read(self, items: Items) -> Floats:
+        if named := [row for row, item in enumerate(items) if isinstance(item, Mapping)]:
+            raise InvalidRowsError(dict.fromkeys(named, f"{self.name} takes scores as a list"))
+        rows, real = stack_rows([[item] if isinstance(item, Real) else item for item in items])
+        return check_range(rows, bounded=False, real=real)
+
+    def estimate(self, scores: Floats, index: int) -> Floats:
+        return np.full(len(scores), self.target)
+
+    def read_label(self, item: Any, label: Any) -> Floats:
+        scores = float(item) if isinstance(item, Real) else np.array(item, np.float64)
+        try:
+            loss = np.array(self._custom.loss(scores, label, self.thresholds), np.float64)
+        except Exception as error:  # the user's code: one odd label must not stop the stream
+            raise ValueError(f"{self.name}.loss failed on {shown(label)}: {error!r}") from error
+        if loss.shape != self.thresholds.shape or not ((loss >= 0) & (loss <= 1)).all():
+            raise ValueError(
+                f"{self.name}.loss must give a value in [0, 1] for each threshold, "
+                f"and did not for label {shown(label)}"
+            )
+        if loss[-1]:
+            raise ValueError(f"{self.name}.loss must be 0 at the last threshold, the safe end")
+        return loss
+
+    def misses(self, scores: Floats, labels: list[Any]) -> Steps:
+        edges = np.broadcast_to(np.arange(1, self.top + 1), (len(labels), self.top))
+        return Steps(edges, np.reshape(labels, (len(labels), self.top + 1)))

@@ -1,0 +1,68 @@
+"""The risk of returning an interval around a point prediction."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from rcps_ops._util.arrays import Floats
+from rcps_ops.core.risks import grids, rules
+from rcps_ops.core.risks.base import Items, Risk, Steps
+from rcps_ops.core.risks.inputs import check_range, shown, stack_rows
+from rcps_ops.errors import InvalidRowsError
+
+
+class IntervalMiscoverage(Risk):
+    """The share of true values outside the interval. An item is `prediction` or
+    `[prediction, scale]`."""
+
+    name = "interval_miscoverage"
+    rule = rules.INTERVAL
+    fields = ("prediction",)
+    options = ("grid_size",)
+
+    def __init__(self, target: float, *, grid_size: int = 16_000) -> None:
+        widths = grids.widths(grid_size)
+        super().__init__(target, widths, np.linspace(0, 1, len(widths)))
+
+    def read(self, items: Items) -> Floats:
+        if isinstance(items, np.ndarray) and items.ndim == 1 and items.dtype != object:
+            items = np.column_stack([items, np.ones(len(items))])
+        elif not (isinstance(items, np.ndarray) and items.ndim == 2):
+            items = [[item, 1.0] if isinstance(item, Real) else item for item in items]
+        rows, real = stack_rows(items)
+        if not len(rows):
+            return np.empty((0, 2))
+        lengths = np.full(len(rows), rows.shape[1]) if real is None else real.sum(axis=1)
+        if wrong := np.flatnonzero(lengths != 2).tolist():
+            raise InvalidRowsError(dict.fromkeys(wrong, "expected a prediction and its scale"))
+        check_range(rows, bounded=False)
+        if flat := np.flatnonzero(rows[:, 1] < 1 / grids.LARGEST_INPUT).tolist():
+            raise InvalidRowsError(
+                dict.fromkeys(flat, "scale must be positive, and upper must exceed lower")
+            )
+        return rows
+
+    def estimate(self, scores: Floats, index: int) -> Floats:
+        # A point prediction says nothing of its error, and near a useful threshold the risk is θ.
+        return np.full(len(scores), self.target)
+
+    def read_label(self, item: Any, label: Any) -> float:
+        try:
+            value = float(label)
+        except (TypeError, ValueError, OverflowError):
+            value = np.nan
+        if isinstance(label, bool) or not abs(value) <= grids.LARGEST_INPUT:
+            raise ValueError(f"label {shown(label)} is not a finite number")
+        return value
+
+    def misses(self, scores: Floats, labels: list[Any]) -> Steps:
+        # Bisecting with the serving rule itself keeps the two alike to the last bit.
+        values = np.array(labels, np.float64)
+        low, high = np.zeros(len(values), np.intp), self.edges(scores)
+        for _ in range(self.top.bit_length()):
+            middle = (low + high) // 2
+            lower, upper = rules.interval(scores[:, 0], scores[:, 1], self.thresholds[middle])
+            covered = (lower <= values) & (values <= upper)
+            low, high = np.where(covered, low, middle + 1), np.where(covered, middle, high)
+        return Steps.one_until(high)

@@ -1,0 +1,1 @@
+"""The paper's learned policy, kept as a reference."""

@@ -1,0 +1,102 @@
+"""The paper's `learned`: r̂ and σ̂ are PyTorch models, trained on the labels as they come."""
+
+from typing import Any
+
+import numpy as np
+
+from rcps_ops._util.arrays import Floats
+from rcps_ops.core.risks.base import Risk
+from rcps_ops.core.risks.rules import sigmoid
+from rcps_ops.core.sampling.policies.base import Events, Outlook, Plan, stakes
+from rcps_ops.core.sampling.policies.learned.binned import BinnedModel
+from rcps_ops.core.sampling.policies.learned.predictor import Predictor
+from rcps_ops.core.sampling.policies.learned.training_data import Examples, Memory, read_features
+from rcps_ops.core.sampling.policies.pretrain import Pretrain
+
+_TRUST_MEMORY = 300
+"""Over about this many labels, a user's predictor must have beaten the scores alone."""
+
+
+class Learned(Pretrain):
+    """`pretrain` with learned estimates. They change only when a block starts."""
+
+    name = "learned"
+
+    def __init__(self, risk: Risk, predictor: str | None = None) -> None:
+        super().__init__(risk)
+        self._mean, self._variance = BinnedModel(), BinnedModel()
+        self._predictor = None if predictor is None else Predictor(predictor)
+        self._memory = Memory()
+        self._advantage = 0.0
+
+    def plan(self, outlook: Outlook) -> Plan:
+        if len(fresh := self._memory.take_in()):
+            self._judge(fresh)
+            self._train(self._memory.kept())
+        return super().plan(outlook)
+
+    def learn(self, events: Events, misses: Floats, probabilities: Floats) -> None:
+        table = np.column_stack([events.edges, events.estimates, misses, probabilities])
+        self._memory.add(Examples(table, self._features(events)))
+
+    def _features(self, events: Events) -> list[Floats]:
+        if self._predictor is None or events.features is None:
+            return [read_features(None)] * len(events.edges)
+        return [read_features(row) for row in events.features]
+
+    def _judge(self, fresh: Examples) -> None:
+        """Score the user's predictor on labels that it has not been trained on."""
+        if self._predictor is None:
+            return
+        odds = self._mean.log_odds(fresh.estimates)
+        without, with_it = (
+            fresh.shares @ (fresh.misses - sigmoid(odds + shifts)) ** 2
+            for shifts in (0, self._predictor.shifts(fresh.features))
+        )
+        self._advantage *= float(np.exp(-len(fresh) / _TRUST_MEMORY))
+        self._advantage += float(len(fresh) * (without - with_it))
+
+    def _train(self, kept: Examples) -> None:
+        # Before the means are trained, so that these residuals flatter them less.
+        means = self._means(self._as_events(kept))
+        self._variance.train(means * (1 - means), (kept.misses - means) ** 2, kept.shares)
+        self._mean.train(kept.estimates, kept.misses, kept.shares)
+        if self._predictor is not None:
+            odds = self._mean.log_odds(kept.estimates)
+            self._predictor.train(kept.features, odds, kept.misses, kept.shares)
+
+    def _as_events(self, kept: Examples) -> Events:
+        return Events(kept.edges, kept.estimates, stakes(self.risk, kept.edges, 0), kept.features)
+
+    def _means(self, events: Events) -> Floats:
+        odds = self._mean.log_odds(events.estimates)
+        if self._predictor is not None and self._advantage > 0:
+            odds += self._predictor.shifts(self._features(events))
+        return sigmoid(odds)
+
+    def _predict(self, events: Events) -> tuple[Floats, Floats]:
+        means = self._means(events)
+        return means, np.sqrt(sigmoid(self._variance.log_odds(means * (1 - means))))
+
+    def _sample(self, outlook: Outlook) -> tuple[Events, Floats]:
+        if self._advantage <= 0:
+            return super()._sample(outlook)
+        kept = self._memory.kept()  # the only past events whose features are still known
+        return self._as_events(kept), kept.shares
+
+    def snapshot(self) -> dict[str, Any]:
+        return super().snapshot() | {
+            "mean": self._mean.optimiser.state.copy(),
+            "variance": self._variance.optimiser.state.copy(),
+            "memory": self._memory.snapshot(),
+            "predictor": {} if self._predictor is None else self._predictor.snapshot(),
+            "advantage": self._advantage,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._mean.optimiser.state = state["mean"].copy()
+        self._variance.optimiser.state = state["variance"].copy()
+        self._memory.restore(state["memory"])
+        if self._predictor is not None and self._predictor.restore(state["predictor"]):
+            self._advantage = state["advantage"]

@@ -1,0 +1,47 @@
+"""Event ids as 64-bit keys, and the coin that each key tosses."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from xxhash import xxh3_64_intdigest
+
+from rcps_ops._util.arrays import Floats, Keys
+
+Ids = Sequence[int] | Sequence[str] | np.ndarray[Any, Any]
+
+
+def _scramble(values: Keys) -> Keys:
+    """The output function of SplitMix64 (Steele, Lea and Flood), a bijection."""
+    values = values + np.uint64(0x9E3779B97F4A7C15)
+    values = (values ^ (values >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    values = (values ^ (values >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return values ^ (values >> np.uint64(31))
+
+
+def text_keys(ids: Sequence[str]) -> Keys:
+    return np.fromiter(map(xxh3_64_intdigest, map(str.encode, ids)), np.uint64, len(ids))
+
+
+def keys_of(ids: Ids) -> Keys:
+    """Integers are their own keys; text is hashed."""
+    if isinstance(ids, np.ndarray) and ids.dtype.kind in "iu":
+        return ids.astype(np.uint64, copy=False)
+    keys = (
+        int(value) % 2**64
+        if isinstance(value, int | np.integer)
+        else xxh3_64_intdigest(str(value).encode())
+        for value in ids
+    )
+    return np.fromiter(keys, np.uint64, len(ids))
+
+
+class Coin:
+    """Gives each key a number in [0, 1), the same on every replay."""
+
+    def __init__(self, seed: int | str) -> None:
+        self._salt = np.uint64(xxh3_64_intdigest(str(seed).encode()))
+
+    def toss(self, keys: Keys) -> Floats:
+        bits = _scramble(_scramble(keys) ^ self._salt) >> np.uint64(11)
+        return bits.astype(np.float64) * 2.0**-53

@@ -1,0 +1,86 @@
+"""What reaches a desk."""
+
+from base64 import b64encode
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from confluent_kafka import Message
+
+from rcps_ops._util.arrays import Bools, Column, Ints, Keys
+from rcps_ops.core.risks.base import Items
+from rcps_ops.messages import DeadLetter
+
+
+class Origin(NamedTuple):
+    """Where a message came from, and what it said."""
+
+    topic: str | None
+    partition: int | None
+    offset: int | None
+    key: bytes | None
+    value: bytes
+
+    @classmethod
+    def of(cls, record: Message) -> "Origin":
+        place = (record.topic(), record.partition(), record.offset())
+        return cls(*(place if place[0] else (None,) * 3), record.key(), record.value() or b"")
+
+    def refused(self, reason: str, room: int) -> DeadLetter:
+        """A dead letter of about `room` bytes at most."""
+        key, value = self.key and self.key[:512], self.value[: max(room * 3 // 4 - 1024, 0)]
+        return DeadLetter(
+            topic=self.topic,
+            partition=self.partition,
+            offset=self.offset,
+            reason=reason[:500].encode(errors="replace").decode(),
+            key_base64=None if key is None else b64encode(key).decode(),
+            value_base64=b64encode(value).decode(),
+            truncated=(key, value) != (self.key, self.value),
+        )
+
+
+class EventBatch(NamedTuple):
+    """Events as columns. `items` is what the risk reads, and `keys` are the hashes of `ids`."""
+
+    items: Column
+    keys: Keys
+    ids: Column
+    payloads: Column
+    features: Column
+
+    @property
+    def readable(self) -> Items:
+        return self.items.tolist() if self.items.dtype == object else self.items
+
+    def take(self, rows: Ints | Bools) -> "EventBatch":
+        return EventBatch(*(column[rows] for column in self))
+
+
+class Arrival(NamedTuple):
+    """Checked events of one model and version."""
+
+    batch: EventBatch
+    records: Sequence[Message] = ()
+    """Theirs, if the desk may yet refuse some."""
+
+
+class Answer(NamedTuple):
+    event_id: str
+    label: Any
+    origin: Origin
+
+
+@dataclass(frozen=True)
+class LabelsReadTo:
+    """Every label written before this Unix time has been handled."""
+
+    time: float
+
+
+@dataclass(frozen=True)
+class Reset:
+    """Ends this generation. Naming it makes a replayed reset harmless."""
+
+    key: str
+    generation: int

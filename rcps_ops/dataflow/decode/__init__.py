@@ -1,0 +1,1 @@
+"""From Kafka records to checked batches of events."""

@@ -1,0 +1,68 @@
+"""Turn decoded events into columns, while they are still in the processor's cache."""
+
+import struct
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import starmap
+from typing import Any
+
+import numpy as np
+
+from rcps_ops._util.arrays import Column
+from rcps_ops.core.risks.rules import centre_and_scale
+from rcps_ops.core.sampling.randomization import text_keys
+from rcps_ops.dataflow.controller.inputs import EventBatch
+from rcps_ops.messages.decoding import Event
+
+Fields = tuple[str, ...]
+"""The fields that a risk reads, in order of preference."""
+
+
+def objects(values: Iterable[Any]) -> Column:
+    return np.fromiter(values, object)
+
+
+def as_column(items: list[Any]) -> Column:
+    """Floats if the items are all numbers, or all lists of one length. Otherwise as they are."""
+    with suppress(struct.error, TypeError):
+        # struct is several times as fast as numpy at this, and takes no None for a NaN.
+        if isinstance(items[0], float):
+            return np.frombuffer(struct.pack(f"{len(items)}d", *items)).copy()
+        if isinstance(items[0], list) and (width := len(items[0])):
+            rows = starmap(struct.Struct(f"{width}d").pack, items)
+            return np.frombuffer(bytearray().join(rows)).reshape(-1, width)
+    return objects(items)
+
+
+def _item(event: Event, fields: Fields) -> Any:
+    for field in fields:
+        if field == "prediction" and event.lower is not None and event.upper is not None:
+            return list(centre_and_scale(event.lower, event.upper))
+        value = getattr(event, field)
+        if value is not None:
+            return (
+                [value, event.scale] if field == "prediction" and event.scale is not None else value
+            )
+    return None
+
+
+def to_batch(events: Sequence[Event], fields: Sequence[Fields]) -> EventBatch:
+    """`fields` has an entry for each event. An item is None if it is missing."""
+    if fields[0] == ("score",) and fields.count(fields[0]) == len(fields):
+        items: list[Any] = [event.score for event in events]
+    else:
+        items = list(map(_item, events, fields))
+    ids = [str(event.event_id) for event in events]
+    return EventBatch(
+        items=as_column(items),
+        keys=text_keys(ids),
+        ids=objects(ids),
+        payloads=objects([event.payload for event in events]),
+        features=objects([event.features for event in events]),
+    )
+
+
+def join(batches: Sequence[EventBatch]) -> EventBatch:
+    if len({(batch.items.dtype, batch.items.shape[1:]) for batch in batches}) > 1:
+        batches = [batch._replace(items=objects(batch.items.tolist())) for batch in batches]
+    return EventBatch(*(np.concatenate(column) for column in zip(*batches, strict=True)))

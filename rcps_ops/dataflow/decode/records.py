@@ -1,0 +1,33 @@
+"""Inputs as blocks of Kafka records, wherever they came from."""
+
+from collections.abc import Iterator
+from itertools import groupby
+from typing import Any
+
+from confluent_kafka import Message
+from pydantic_core import to_json
+
+from rcps_ops.dataflow.controller.inputs import LabelsReadTo, Reset
+
+
+class Records(list[Message]):
+    """Records that have a value. One block crosses the engine far faster than its records would."""
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _as_record(item: Any) -> Message:
+    if isinstance(item, str):
+        item = item.encode(errors="surrogatepass")
+    return Message(value=item if isinstance(item, bytes) else to_json(item, fallback=_plain))
+
+
+def in_blocks(items: list[Any]) -> Iterator[Any]:
+    """Gather single messages (objects, dicts or JSON) into blocks, so that all take one path."""
+    for is_ours, run in groupby(
+        items, lambda item: isinstance(item, Records | LabelsReadTo | Reset)
+    ):
+        members = list(run)
+        yield from members if is_ours else [Records(map(_as_record, members))]

@@ -1,0 +1,1 @@
+"""The stored state, readable without Bytewax."""

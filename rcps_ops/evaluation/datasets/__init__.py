@@ -1,0 +1,1 @@
+"""Find the model outputs and the labels in a file."""

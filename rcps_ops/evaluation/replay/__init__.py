@@ -1,0 +1,1 @@
+"""Backtest a calibrator on a labelled file, and report the result."""

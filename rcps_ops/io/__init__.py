@@ -1,0 +1,1 @@
+"""Kafka clients, wire formats and files, with no Bytewax in them."""

@@ -1,0 +1,196 @@
+"""Questions and requests to the brokers about topics."""
+
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from confluent_kafka import (
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    TopicCollection,
+    TopicPartition,
+)
+from confluent_kafka.admin import ConfigResource, NewTopic, OffsetSpec, ResourceType
+
+from rcps_ops.errors import BrokerError
+from rcps_ops.io.kafka.clients import Properties, Trouble, group_of, make_admin
+
+TIMEOUT = 20.0
+_FIRST_TRY_SECONDS = 1.5
+_NO_TOPIC_ID = "A" * 22  # from brokers before Kafka 2.8
+
+_Answer = TypeVar("_Answer")
+
+
+class TopicDeniedError(BrokerError):
+    def __init__(self, topic: str, action: str) -> None:
+        super().__init__(
+            f"Kafka denies this client the right to {action} the topic {topic!r}: grant it"
+        )
+
+
+@dataclass(frozen=True)
+class Extent:
+    """What a topic holds, as offsets by partition. A missing topic has no partitions."""
+
+    topic_id: str | None = None
+    """Changes when the topic is deleted and created again."""
+    starts: dict[int, int] = field(default_factory=dict)
+    ends: dict[int, int] = field(default_factory=dict)
+    """As far as a reader of committed records can get: an open transaction holds it back."""
+    written: dict[int, int] = field(default_factory=dict)
+    """The ends, counting what lies in and behind open transactions."""
+
+
+def _names(operations: Iterable[Any] | None) -> set[str] | None:
+    return None if operations is None else {operation.name for operation in operations}
+
+
+class Cluster:
+    def __init__(self, properties: Properties) -> None:
+        self.properties = properties
+        self._trouble = Trouble()
+        self._admin = make_admin(properties, self._trouble)
+
+    def _ask(self, question: Callable[[float], _Answer], timeout: float) -> _Answer:
+        """Try until `timeout`, since a moving leader fails a few tries. A refusal ends it early."""
+        deadline, allowed = time.monotonic() + timeout, min(_FIRST_TRY_SECONDS, timeout)
+        while True:
+            try:
+                answer = question(allowed)
+            except KafkaException as error:
+                self._admin.poll(0)
+                left = deadline - time.monotonic()
+                if left <= 0 or self._trouble.is_refusal:
+                    raise self._unreachable(error.args[0]) from None
+                time.sleep(0.1)
+                allowed = max(min(allowed * 2, left), 0.5)
+            else:
+                self._admin.poll(0)
+                self._trouble.error = None
+                return answer
+
+    def _unreachable(self, error: KafkaError) -> BrokerError:
+        is_answer = error.code() > 0  # librdkafka's own codes are negative
+        cause = error.str() if is_answer else self._trouble.explain()
+        servers = self.properties.get("bootstrap.servers")
+        return BrokerError(f"cannot reach Kafka at {servers}: {cause}")
+
+    def connect(self, patience: float) -> None:
+        """Wait for a broker to answer. A refused password or certificate ends the wait at once."""
+        self._ask(
+            lambda limit: self._admin.describe_cluster(request_timeout=limit).result(), patience
+        )
+
+    def _describe(self, topic: str, timeout: float, *, with_rights: bool = False) -> Any:
+        """Gives None for a missing topic."""
+        answers = self._admin.describe_topics(
+            TopicCollection([topic]),
+            request_timeout=timeout,
+            include_authorized_operations=with_rights,
+        )
+        try:
+            return answers[topic].result()
+        except KafkaException as failure:
+            if failure.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+                raise TopicDeniedError(topic, "describe") from None
+            if failure.args[0].code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
+                return None
+            raise
+
+    def partitions(self, topic: str, timeout: float = TIMEOUT) -> list[int]:
+        """A missing topic has none."""
+        found = self._ask(lambda limit: self._describe(topic, limit), timeout)
+        return sorted(partition.id for partition in found.partitions) if found else []
+
+    def _offsets(
+        self, topic: str, numbers: Iterable[int], spec: Any, level: IsolationLevel, timeout: float
+    ) -> dict[int, int]:
+        wanted = {TopicPartition(topic, number): spec for number in numbers}
+        if not wanted:
+            return {}
+        answers = self._admin.list_offsets(wanted, isolation_level=level, request_timeout=timeout)
+        return {place.partition: answer.result().offset for place, answer in answers.items()}
+
+    def end_offsets(
+        self, topic: str, partitions: Iterable[int], timeout: float = TIMEOUT
+    ) -> dict[int, int]:
+        """Where each partition ends, for a reader of committed records."""
+        wanted = (topic, list(partitions), OffsetSpec.latest(), IsolationLevel.READ_COMMITTED)
+        return self._ask(lambda limit: self._offsets(*wanted, limit), timeout)
+
+    def extent(self, topic: str, timeout: float = TIMEOUT) -> Extent:
+        def look(limit: float) -> Extent:
+            if (found := self._describe(topic, limit)) is None:
+                return Extent()
+            numbers = [partition.id for partition in found.partitions]
+            starts, ends, written = (
+                self._offsets(topic, numbers, spec, level, limit)
+                for spec, level in (
+                    (OffsetSpec.earliest(), IsolationLevel.READ_UNCOMMITTED),
+                    (OffsetSpec.latest(), IsolationLevel.READ_COMMITTED),
+                    (OffsetSpec.latest(), IsolationLevel.READ_UNCOMMITTED),
+                )
+            )
+            topic_id = str(found.topic_id)
+            return Extent(None if topic_id == _NO_TOPIC_ID else topic_id, starts, ends, written)
+
+        return self._ask(look, timeout)
+
+    def settings(self, topic: str) -> dict[str, str]:
+        """The topic's configuration, or nothing if the broker will not tell."""
+        resource = ConfigResource(ResourceType.TOPIC, topic)
+        answer = self._admin.describe_configs([resource], request_timeout=TIMEOUT)[resource]
+        try:
+            return {name: entry.value for name, entry in answer.result().items()}
+        except KafkaException:
+            return {}
+
+    def topic_rights(self, topic: str) -> set[str] | None:
+        """What this client may do, such as READ and WRITE, or None if the broker does not say."""
+        found = self._ask(lambda limit: self._describe(topic, limit, with_rights=True), TIMEOUT)
+        return _names(found and found.authorized_operations)
+
+    def group_rights(self) -> set[str] | None:
+        """The same, for our consumer group."""
+        group = group_of(self.properties)
+        answers = self._admin.describe_consumer_groups(
+            [group], include_authorized_operations=True, request_timeout=TIMEOUT
+        )
+        try:
+            return _names(answers[group].result().authorized_operations)
+        except KafkaException as failure:
+            is_denied = failure.args[0].code() == KafkaError.GROUP_AUTHORIZATION_FAILED
+            return set() if is_denied else None
+
+    def ask_to_create(
+        self, topic: str, settings: Mapping[str, str] | None = None, *, dry_run: bool = False
+    ) -> None:
+        """With the broker's default partitions and replicas."""
+        wanted = NewTopic(topic, -1, -1, config=dict(settings or {}))
+        answers = self._admin.create_topics(
+            [wanted], request_timeout=TIMEOUT, validate_only=dry_run
+        )
+        try:
+            answers[topic].result()
+        except KafkaException as failure:
+            error = failure.args[0]
+            if error.code() != KafkaError.TOPIC_ALREADY_EXISTS:
+                raise BrokerError(
+                    f"the topic {topic!r} is missing and cannot be created ({error.str()}): "
+                    "create it, or grant this client that right"
+                ) from None
+
+    def create_if_missing(self, topic: str, settings: Mapping[str, str] | None = None) -> bool:
+        """Says whether it had to."""
+        if self.partitions(topic):
+            return False
+        self.ask_to_create(topic, settings)
+        deadline = time.monotonic() + TIMEOUT
+        while not self.partitions(topic):
+            if time.monotonic() > deadline:
+                raise BrokerError(f"the topic {topic!r} was created, but does not appear")
+            time.sleep(0.05)
+        return True

@@ -1,0 +1,92 @@
+"""Keep an eye on the input topics from a thread, so that the dataflow never waits on metadata."""
+
+import logging
+import threading
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from rcps_ops.errors import BrokerError
+from rcps_ops.io.kafka.admin import TIMEOUT, Cluster, Extent, TopicDeniedError
+
+log = logging.getLogger(__name__)
+INTERVAL = 1.0
+_BRIEF_SECONDS = 5.0  # a failure shorter than this is no outage
+
+
+@dataclass(frozen=True)
+class Sighting:
+    time: float
+    """Everything written before this Unix time is within `topics`."""
+    topics: dict[str, Extent]
+
+    @property
+    def ends(self) -> dict[str, dict[int, int]]:
+        """By topic and partition."""
+        return {topic: extent.ends for topic, extent in self.topics.items()}
+
+
+class Watch:
+    """Notices added partitions, end offsets and outages. `optional` topics may be missing."""
+
+    def __init__(
+        self, cluster: Cluster, topics: Sequence[str], optional: Sequence[str], patience: float
+    ) -> None:
+        self._cluster, self._patience = cluster, patience
+        self._topics, self._optional = topics, optional
+        self._stopped = threading.Event()
+        self._failure: Exception | None = None
+        self.reachable = True
+        self.first = self.latest = self._look(TIMEOUT)
+        self._thread = threading.Thread(target=self._run, name="kafka-watch", daemon=True)
+        self._thread.start()
+
+    def _look(self, timeout: float) -> Sighting:
+        started, extents = time.time(), {}
+        for topic in self._topics:
+            extents[topic] = self._cluster.extent(topic, timeout)
+            if not extents[topic].ends:
+                raise BrokerError(f"the topic {topic!r} has been deleted: create it again")
+        for topic in self._optional:
+            try:
+                extents[topic] = self._cluster.extent(topic, timeout)
+            except TopicDeniedError:
+                extents[topic] = Extent()
+        return Sighting(started, extents)
+
+    def _run(self) -> None:
+        try:
+            while not self._stopped.wait(INTERVAL):
+                self._look_until_answered()
+        except Exception as error:  # whatever ends this thread must end the service too
+            self._failure = error
+
+    def _look_until_answered(self) -> None:
+        deadline = time.monotonic() + self._patience
+        while not self._stopped.is_set():
+            try:
+                self.latest = self._look(min(self._patience / 2, _BRIEF_SECONDS))
+            except TopicDeniedError:
+                raise
+            except BrokerError as error:
+                if self.reachable:
+                    log.warning("Waiting up to %g s: %s", self._patience, error)
+                elif time.monotonic() > deadline:
+                    raise BrokerError(
+                        f"gave up after {self._patience:g} s (service.outage_timeout): {error}"
+                    ) from None
+                self.reachable = False
+                self._stopped.wait(INTERVAL)
+            else:
+                if not self.reachable:
+                    log.info("Kafka is back.")
+                self.reachable = True
+                return
+
+    def check(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def stop(self) -> None:
+        """Does not wait for the thread, which may be waiting for a broker."""
+        self._stopped.set()

@@ -1,0 +1,185 @@
+"""Read partitions from offsets that the caller stores, and notice when records have gone."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Message, TopicPartition
+
+from rcps_ops.config import Config
+from rcps_ops.errors import BrokerError
+from rcps_ops.io.kafka.admin import Extent
+from rcps_ops.io.kafka.clients import Trouble, make_consumer
+from rcps_ops.io.kafka.commits import Positions
+from rcps_ops.io.kafka.metadata_poller import INTERVAL, Sighting
+from rcps_ops.io.kafka.reading import raise_if_unreadable
+
+log = logging.getLogger(__name__)
+_SHORTEST_STALL = 10.0
+
+
+class Follower:
+    """Reads those partitions of `topics` whose number `is_mine`. `state` is from `snapshot`."""
+
+    def __init__(
+        self,
+        config: Config,
+        topics: Sequence[str],
+        is_mine: Callable[[int], bool],
+        state: dict[str, Any],
+    ) -> None:
+        self._config, self._topics, self._is_mine = config, topics, is_mine
+        self._offsets: dict[str, dict[int, int]] = state.get("offsets", {})
+        self._topic_ids: dict[str, str] = state.get("topic_ids", {})
+        self._consumer: Consumer | None = None
+        self._assigned: list[TopicPartition] = []
+        self._refused_at: dict[tuple[str, int], float] = {}
+        self._trouble = Trouble()
+        self._fruitless_looks = 0
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"offsets": self._offsets, "topic_ids": self._topic_ids}
+
+    @property
+    def positions(self) -> Positions:
+        reached = {place: self._offsets[place[0]][place[1]] for place in self._places()}
+        return {place: offset for place, offset in reached.items() if offset >= 0}
+
+    def _places(self) -> list[tuple[str, int]]:
+        return [(place.topic, place.partition) for place in self._assigned]
+
+    def has_read(self, topic: str, ends: dict[int, int]) -> bool:
+        offsets = self._offsets[topic]
+        return not self._refused_at and all(
+            max(offsets.get(number, 0), 0) >= end
+            for number, end in ends.items()
+            if self._is_mine(number)
+        )
+
+    def unread_topics(self, sighting: Sighting) -> list[str]:
+        return [t for t in self._topics if not self.has_read(t, sighting.topics[t].ends)]
+
+    def skip_history(self, topic: str, extent: Extent) -> None:
+        """Start at the end, unless this topic has been read before."""
+        ends = {number: end for number, end in extent.written.items() if self._is_mine(number)}
+        self._offsets.setdefault(topic, ends)
+
+    def adjust_to(self, sighting: Sighting) -> bool:
+        """Take up added partitions, and deal with lost offsets. Says whether anything changed."""
+        moved = [self._left_old_topic(topic, sighting.topics[topic]) for topic in self._topics]
+        # Only a look taken after a refusal can tell its cause.
+        for topic, number in [p for p, at in self._refused_at.items() if at < sighting.time]:
+            self._leave_lost_offset(topic, number, sighting.topics[topic])
+            moved.append(True)
+        places = [
+            (topic, number)
+            for topic in self._topics
+            for number in sorted(sighting.topics[topic].ends)
+            if self._is_mine(number)
+        ]
+        if any(moved) or places != self._places():
+            self._assign(places)
+            return True
+        self._check_for_stall(sighting)
+        return False
+
+    def _assign(self, places: list[tuple[str, int]]) -> None:
+        # A new consumer has no fetched records, positions or metadata left from before.
+        self.close()
+        self._refused_at.clear()
+        self._assigned = [
+            TopicPartition(topic, number, self._offsets[topic].setdefault(number, OFFSET_BEGINNING))
+            for topic, number in places
+        ]
+        if places:
+            self._consumer = make_consumer(
+                self._config.kafka, enable_partition_eof=True, error_cb=self._trouble
+            )
+            self._consumer.assign(self._assigned)
+
+    def _left_old_topic(self, topic: str, extent: Extent) -> bool:
+        offsets = self._offsets.setdefault(topic, {})
+        if extent.topic_id is None:
+            return False
+        known, self._topic_ids[topic] = self._topic_ids.get(topic), extent.topic_id
+        if known in (None, extent.topic_id):
+            return False
+        if any(offset > 0 for offset in offsets.values()):
+            self._lose(topic, f"the topic {topic!r} has been deleted and created again")
+        offsets.clear()
+        return True
+
+    def _leave_lost_offset(self, topic: str, number: int, extent: Extent) -> None:
+        offset = self._offsets[topic].get(number, OFFSET_BEGINNING)
+        if offset < 0 or number not in extent.starts:
+            return
+        start, end = extent.starts[number], extent.written[number]
+        place = f"the topic {topic!r}, partition {number}"
+        if offset < start:
+            self._lose(topic, f"retention has removed offsets {offset} to {start - 1} of {place}")
+            self._offsets[topic][number] = OFFSET_BEGINNING
+        elif offset > end:
+            self._lose(topic, f"{place}, was read to offset {offset}, but now ends at {end}")
+            # The same topic, cut short: what is left of it has been read.
+            self._offsets[topic][number] = end if extent.topic_id else OFFSET_BEGINNING
+
+    def _lose(self, topic: str, loss: str) -> None:
+        if topic == self._config.topics.control:
+            return  # an old reset is of no use
+        if self._config.service.on_lost_offsets == "stop":
+            raise BrokerError(
+                f"{loss}. To go on from the oldest unread record that is left, "
+                'set on_lost_offsets = "continue" under [service]'
+            )
+        log.warning("Going on from the oldest unread record: %s.", loss)
+
+    def _check_for_stall(self, sighting: Sighting) -> None:
+        """Brokers can answer the watch and still serve no records."""
+        behind = self.unread_topics(sighting)
+        self._fruitless_looks = self._fruitless_looks + 1 if behind else 0
+        patience = max(self._config.service.outage_timeout, _SHORTEST_STALL)
+        if self._fruitless_looks * INTERVAL > patience:
+            cause = self._trouble.detail or "the brokers send none"
+            raise BrokerError(
+                f"gave up after {patience:g} s (service.outage_timeout): the topic "
+                f"{behind[0]!r} has records that cannot be fetched ({cause})"
+            )
+
+    def poll(self, most: int, wait: float = 0) -> list[Message]:
+        """The committed records that have arrived, without tombstones."""
+        if self._consumer is None or not (records := self._consumer.consume(most, wait)):
+            return []
+        self._note_positions(self._consumer)
+        # Errors and tombstones are rare, so they are looked for at C speed first.
+        if any(map(Message.error, records)) or None in map(Message.value, records):
+            return list(filter(self._is_data, records))
+        return records
+
+    def _note_positions(self, consumer: Consumer) -> None:
+        for place in consumer.position(self._assigned):
+            self._advance(place.topic, place.partition, place.offset)
+
+    def _advance(self, topic: str, number: int, offset: int) -> None:
+        if offset > self._offsets[topic][number]:
+            self._offsets[topic][number] = offset
+            self._fruitless_looks = 0
+
+    def _is_data(self, record: Message) -> bool:
+        if (error := record.error()) is None:
+            return record.value() is not None
+        place = (str(record.topic()), record.partition() or 0)
+        if error.code() == KafkaError._PARTITION_EOF:
+            # The end may lie past the last record, behind a transaction marker.
+            self._advance(*place, record.offset() or 0)
+        elif error.code() == KafkaError._AUTO_OFFSET_RESET:
+            self._refused_at[place] = time.time()
+        else:
+            raise_if_unreadable(record, error)
+            self._trouble(error)
+        return False
+
+    def close(self) -> None:
+        if self._consumer is not None:
+            self._consumer.close()
+            self._consumer = None

@@ -1,0 +1,99 @@
+"""The formats that store typed values: JSON Lines, Parquet and `.npz`."""
+
+import io
+import json
+import re
+import zipfile
+import zlib
+from collections.abc import Collection
+from pathlib import Path
+from statistics import mode
+from typing import Any
+
+import numpy as np
+
+from rcps_ops.errors import import_extra
+from rcps_ops.io.tables.table import Cells, Table, TableError, plain_name
+
+_SPACE = re.compile(r"[\s\ufeff]*")
+
+
+def read_json(path: Path, text: str, notes: list[str]) -> Table:
+    """One object after another, or one list of objects."""
+    decoder, records, numbers = json.JSONDecoder(), [], []
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    line, counted, end = 1, 0, 0
+    while (start := _SPACE.match(text, end).end()) < len(text):  # type: ignore[union-attr]
+        line, counted = line + text.count("\n", counted, start), start
+        try:
+            record, end = decoder.raw_decode(text, start)
+        except (ValueError, RecursionError) as error:
+            raise TableError(f"{path}, row {line}: this is not valid JSON ({error})") from None
+        records.append(record)
+        numbers.append(line)
+    if len(records) == 1 and isinstance(records[0], list):
+        records = records[0]
+        numbers = list(range(1, len(records) + 1))
+
+    titles: dict[str, str] = {}
+    for number, record in zip(numbers, records, strict=True):
+        if not isinstance(record, dict):
+            raise TableError(f"{path}, row {number}: expected a JSON object")
+        titles.update(dict.fromkeys(record, ""))
+    columns: list[Cells] = [[record.get(title) for record in records] for title in titles]
+    return Table(path, list(titles), columns, numbers, notes=notes)
+
+
+def read_parquet(path: Path, content: bytes) -> Table:
+    arrow = import_extra("pyarrow", "parquet")
+    parquet = import_extra("pyarrow.parquet", "parquet")
+    try:
+        stored = parquet.ParquetFile(arrow.BufferReader(content)).read(use_threads=False)
+    except (arrow.ArrowException, OSError) as error:
+        raise TableError(f"{path}: this Parquet file is damaged ({error})") from None
+
+    def cells(column: Any) -> Any:
+        kind = column.type
+        if arrow.types.is_map(kind):
+            return [None if pairs is None else dict(pairs) for pairs in column.to_pylist()]
+        if arrow.types.is_temporal(kind):
+            return column.to_numpy().astype(str)
+        is_number = arrow.types.is_floating(kind) or arrow.types.is_integer(kind)
+        return column.to_numpy() if is_number and not column.null_count else column.to_pylist()
+
+    columns = [cells(column) for column in stored.columns]
+    return Table(path, stored.column_names, columns, range(1, stored.num_rows + 1))
+
+
+def read_npz(path: Path, content: bytes, expected: Collection[str]) -> Table:
+    """Arrays with one entry a row become columns. The others are kept apart."""
+    arrays, notes = {}, []
+    names = {plain_name(name) for name in expected}
+    try:
+        with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+            if not all(name.endswith(".npy") for name in archive.zip.namelist()):
+                raise TableError(f"{path}: this is a workbook or a zip archive. Save it as CSV")
+            for name in archive.files:
+                try:
+                    arrays[name] = archive[name]
+                except ValueError as error:
+                    reason = f"the array {name!r} holds neither plain numbers nor text ({error})"
+                    if plain_name(name) in names:
+                        raise TableError(f"{path}: {reason}") from None
+                    notes.append(reason)
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError) as error:
+        raise TableError(f"{path}: this .npz file is damaged ({error})") from None
+
+    lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
+    wanted = {name: length for name, length in lengths.items() if plain_name(name) in names}
+    if len(set(wanted.values())) > 1:
+        sizes = ", ".join(f"{name!r} has {length:,}" for name, length in wanted.items())
+        raise TableError(f"{path}: the arrays need one entry a row, but {sizes}")
+    count = mode((wanted or lengths or {"": 0}).values())
+    arrays = {
+        name: np.char.decode(array, "utf-8", "replace") if array.dtype.kind == "S" else array
+        for name, array in arrays.items()
+    }
+    header = [name for name, length in lengths.items() if length == count]
+    columns: list[Cells] = [arrays[name] for name in header]
+    return Table(path, header, columns, range(1, count + 1), notes=notes, arrays=arrays)

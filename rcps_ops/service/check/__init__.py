@@ -1,0 +1,1 @@
+"""`rcps-ops check`: find out whether a configuration would work."""

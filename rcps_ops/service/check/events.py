@@ -1,0 +1,53 @@
+"""Put a topic's latest events through the service's own decoding."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from rcps_ops._util.text import printable
+from rcps_ops.config import Config
+from rcps_ops.dataflow.context import Host
+from rcps_ops.dataflow.decode.events import EventIntake
+from rcps_ops.dataflow.decode.records import Records
+from rcps_ops.io.kafka.admin import Cluster
+from rcps_ops.io.kafka.reading import read_to_end
+from rcps_ops.io.serialization import make_codec
+from rcps_ops.messages import DeadLetter
+from rcps_ops.service.check.finding import Finding, counted
+
+_OFFSETS_PER_PARTITION = 20
+_MOST_LISTED = 10
+
+
+def try_events(cluster: Cluster, config: Config, topic: str) -> Iterator[Finding]:
+    subject = f"events of {topic}"
+    latest = read_to_end(cluster, topic, last=_OFFSETS_PER_PARTITION)
+    records = Records(record for record in latest if record.value() is not None)
+    if not records:
+        yield Finding("warn", subject, "there are none to try")
+        return
+    intake = EventIntake(config.models, Host(limits=config.limits, codec=make_codec(config)))
+    taken: Counter[str] = Counter()
+    refused: dict[str, list[DeadLetter]] = {}
+    for outcome in intake([records]):
+        if isinstance(outcome, DeadLetter):
+            refused.setdefault(outcome.reason, []).append(outcome)
+        elif isinstance(outcome, tuple):
+            taken[outcome[0]] += len(outcome[1].batch.ids)
+    share = f"{taken.total():,} of the latest {len(records):,} would be taken"
+    if taken:
+        models = ", ".join(f"{count:,} for {key}" for key, count in taken.most_common(_MOST_LISTED))
+        yield Finding("ok", subject, printable(f"{share} ({models})"))
+    else:
+        yield Finding("FAIL", subject, share)
+    commonest = sorted(refused.values(), key=len, reverse=True)
+    for letters in commonest[:_MOST_LISTED]:
+        first = letters[0]
+        yield Finding(
+            "warn",
+            subject,
+            f"{len(letters):,} would be dead-lettered, as at partition {first.partition}, "
+            f"offset {first.offset}: {printable(first.reason)}",
+        )
+    if rest := commonest[_MOST_LISTED:]:
+        others = counted(len(rest), "other reason")
+        yield Finding("warn", subject, f"{sum(map(len, rest)):,} more would be, for {others}")

@@ -1,0 +1,1 @@
+"""Run the service as several processes."""

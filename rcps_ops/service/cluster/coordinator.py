@@ -1,0 +1,193 @@
+"""A line from process 0 to each other process of a cluster, beside Bytewax's own connections.
+
+Bytewax alone would wait for ever on a silent peer, and run on when only one process is told to
+stop. The lines are opened on process 0's address, before Bytewax listens there.
+"""
+
+import json
+import logging
+import socket
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from rcps_ops.errors import ConfigError, RcpsOpsError
+from rcps_ops.service.shutdown import Lifetime
+
+log = logging.getLogger(__name__)
+
+_LONGEST_MESSAGE = 65_536
+_GREETING_SECONDS = 5.0
+_RETRY_SECONDS = 0.1
+
+
+def split_address(address: str) -> tuple[str, int]:
+    host, _, port = address.rpartition(":")
+    if not (host and port.isascii() and port.isdigit() and 0 < int(port) < 65_536):
+        raise ConfigError(f"--addresses: {address!r} is not host:port")
+    return host.strip("[]"), int(port)
+
+
+@dataclass(frozen=True)
+class Place:
+    """Which process of which cluster this is. A process on its own has no addresses."""
+
+    process_id: int = 0
+    addresses: Sequence[str] = ()
+
+
+class _Line:
+    """Carries `[kind, detail]` as lines of JSON."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        self.connection = connection
+        self._reader = connection.makefile("rb")
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def send(self, kind: str, detail: Any = "") -> None:
+        with suppress(OSError):  # whoever reads this line reports its loss
+            self.connection.sendall(json.dumps([kind, detail]).encode() + b"\n")
+
+    def receive(self) -> tuple[str, Any]:
+        try:
+            kind, detail = json.loads(self._reader.readline(_LONGEST_MESSAGE))
+        except TimeoutError:
+            return "lost", "it has been silent for longer than service.outage_timeout"
+        except (OSError, ValueError, TypeError):
+            return "lost", "its connection closed"
+        return kind, detail
+
+    def close(self) -> None:
+        self._reader.close()
+        self.connection.close()
+
+
+class Peers:
+    """`setup` is a digest of what every process should have in common."""
+
+    def __init__(self, place: Place, lifetime: Lifetime, patience: float, setup: str) -> None:
+        self._place, self._lifetime, self._patience, self._setup = place, lifetime, patience, setup
+        self._lines: dict[int, _Line] = {}
+        self._ready = threading.Semaphore(0)
+        self._welcomed = threading.Event()
+        self._welcome: Any = None
+        self._deadline = time.monotonic() + patience
+        lifetime.tell_peers = self.tell
+
+    def tell(self, kind: str, detail: Any = "") -> None:
+        for line in list(self._lines.values()):
+            line.send(kind, detail)
+
+    def _pause(self, waiting_for: str) -> None:
+        if time.monotonic() > self._deadline:
+            raise RcpsOpsError(
+                f"gave up after {self._patience:g} s (service.outage_timeout) "
+                f"of waiting for {waiting_for}"
+            )
+        time.sleep(_RETRY_SECONDS)
+
+    def gather(self, welcome: Any, check: Callable[[], None]) -> None:
+        """As process 0: wait for all others, calling `check` meanwhile, and hand them `welcome`."""
+        addresses = self._place.addresses
+        log.info("Waiting on %s for the other processes.", addresses[0])
+        with self._listen() as server:
+            server.setblocking(False)
+            while missing := sorted(set(range(1, len(addresses))) - set(self._lines)):
+                try:
+                    self._admit(_Line(server.accept()[0]), missing)
+                except (BlockingIOError, ConnectionError):
+                    check()
+                    self._pause(", ".join(f"process {at} ({addresses[at]})" for at in missing))
+        self.tell("welcome", welcome)
+
+    def _listen(self) -> socket.socket:
+        address = self._place.addresses[0]
+        while True:
+            try:
+                family, *_, local = socket.getaddrinfo(*split_address(address))[0]
+                return socket.create_server(local, family=family)
+            except socket.gaierror:  # a new pod's name takes a moment to appear
+                self._pause(f"the name in {address} to resolve")
+            except OSError as error:
+                raise RcpsOpsError(f"cannot listen on {address}: {error.strerror}") from None
+
+    def _admit(self, line: _Line, missing: list[int]) -> None:
+        line.connection.settimeout(_GREETING_SECONDS)
+        count = len(self._place.addresses)
+        match line.receive():
+            case "hello", [int(peer), int(their_count), setup]:
+                if peer in missing and their_count == count:
+                    if setup != self._setup:
+                        log.warning("Process %d has another release or configuration.", peer)
+                    self._keep(peer, line)
+                    return
+                line.send(
+                    "refused",
+                    f"process 0 has {count} addresses and waits for the processes {missing}, but "
+                    f"this is process {peer} of {their_count}: check --process-id and --addresses",
+                )
+        line.close()
+
+    def join(self) -> Any:
+        """As any other process: wait until the cluster is whole. Gives process 0's welcome."""
+        place = self._place
+        log.info("Waiting for process 0 at %s.", place.addresses[0])
+        while True:
+            try:
+                address = split_address(place.addresses[0])
+                line = _Line(socket.create_connection(address, _GREETING_SECONDS))
+                break
+            except OSError as error:
+                self._pause(f"process 0 ({place.addresses[0]}: {error.strerror or error})")
+        line.send("hello", [place.process_id, len(place.addresses), self._setup])
+        self._keep(0, line)
+        self._welcomed.wait()
+        return self._welcome
+
+    def start_together(self) -> None:
+        """Return once every process has come this far."""
+        if self._place.process_id:
+            self.tell("ready")
+        for _ in self._lines:
+            self._ready.acquire()
+        if not self._place.process_id:
+            self.tell("ready")
+        # Bytewax connects to the lower ids, and sleeps a second if one is not yet listening.
+        time.sleep(_RETRY_SECONDS * self._place.process_id)
+
+    def _keep(self, peer: int, line: _Line) -> None:
+        line.connection.settimeout(self._patience)
+        self._lines[peer] = line
+        threading.Thread(target=self._follow, args=(peer, line), daemon=True).start()
+        threading.Thread(target=self._beat, args=(line,), daemon=True).start()
+
+    def _beat(self, line: _Line) -> None:
+        while True:
+            time.sleep(min(self._patience / 4, 1.0))
+            line.send("alive")
+
+    def _follow(self, peer: int, line: _Line) -> None:
+        lifetime, name = self._lifetime, f"process {peer} ({self._place.addresses[peer]})"
+        while True:
+            match line.receive():
+                case "welcome", welcome:
+                    self._welcome = welcome
+                    self._welcomed.set()
+                case "ready", _:
+                    self._ready.release()
+                case "stop", _:
+                    lifetime.stop()
+                case "quit", _:
+                    lifetime.quit()
+                case "done", _:
+                    return
+                case "refused", reason:
+                    lifetime.fail(ConfigError(reason))
+                case "failed", reason:
+                    lifetime.fail(RcpsOpsError(f"{name} failed: {reason}"))
+                case "lost", reason:
+                    mend = "Start every process again, and they go on from the last checkpoint"
+                    lifetime.fail(RcpsOpsError(f"lost {name}: {reason}. {mend}"))

@@ -1,9 +1,0 @@
-"""Read tables as people save them: CSV, TSV, JSON Lines, Parquet and `.npz`.
-
-Nothing here knows what the columns mean.
-"""
-
-from rcps_ops.tables.files import read_table
-from rcps_ops.tables.table import Cells, Table, TableError, plain_name
-
-__all__ = ["Cells", "Table", "TableError", "plain_name", "read_table"]

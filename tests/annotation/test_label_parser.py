@@ -1,0 +1,137 @@
+"""Every label that a form gives means to the risk what the annotator meant."""
+
+import numpy as np
+import pytest
+
+from rcps_ops.annotation.label_parser import Form
+from rcps_ops.config.models import ModelConfig
+from rcps_ops.core.risks import RISKS
+from rcps_ops.core.risks.custom import CustomRisk
+from tests.annotation.queues import BINARY, PETS, PRICE, TAGS
+
+THREE = [0.2, 0.3, 0.5]
+UNNAMED = {"risk": "miscoverage", "target_risk": 0.1}
+UNNAMED_TAGS = UNNAMED | {"risk": "missed_labels"}
+NUMERALS = PETS | {"classes": ["1", "2", "03"]}
+SELECTIVE = UNNAMED | {"risk": "selective_error"}
+
+
+class Share(CustomRisk):
+    rule = "score >= threshold"
+    thresholds = np.array([1.0, 0.0])
+
+    def loss(self, scores, label, thresholds):
+        return label * (scores < thresholds)
+
+
+def form(section):
+    return Form(ModelConfig(**section))
+
+
+def meaning(section, item, label):
+    return ModelConfig(**section).built_risk.read_label(item, label)
+
+
+def test_every_built_in_risk_has_a_form_of_its_own():
+    assert "free" not in {form({"risk": risk, "target_risk": 0.1}).kind for risk in RISKS}
+
+
+@pytest.mark.parametrize(
+    ("section", "text", "item", "meant"),
+    [
+        (BINARY, " Yes", 0.5, 1),
+        (BINARY, "FALSCH", 0.5, 0),
+        (PETS, "DOG", THREE, 1),
+        (PETS, "dog", {"fish": 0.5, "cat": 0.3, "dog": 0.2}, 2),
+        (PETS | {"classes": 3}, "2.0", THREE, 2),
+        (PETS | {"classes": ["a", "b", "B\u00e4r"]}, "Ba\u0308r", THREE, 2),
+        (NUMERALS, "1", THREE, 0),
+        (NUMERALS, "3", THREE, 2),
+        (UNNAMED, "2", THREE, 2),
+        (UNNAMED, "tabby cat", {"dog": 0.6, "tabby cat": 0.4}, 1),
+        (SELECTIVE, "1", 0.3, 1),
+        (SELECTIVE | {"classes": ["ham", "spam"]}, "spam", 0.3, 1),
+        (TAGS, "blue | Red", THREE, [0, 2]),
+        (TAGS, "blue, red", THREE, [0, 2]),
+        (TAGS, '["green"]', THREE, [1]),
+        (TAGS, "[0, 1, 1]", THREE, [1, 2]),
+        (TAGS, "[]", THREE, []),
+        (TAGS | {"classes": ["a, b", "a", "b"]}, "a, b", THREE, [0]),
+        (TAGS | {"classes": 2}, "0|1", [0.5, 0.5], [0, 1]),
+        (UNNAMED_TAGS, "0|1", [0.5, 0.5], [0, 1]),
+        (PRICE, "-1.5e2", 3.0, -150),
+    ],
+)
+def test_typed_answers(section, text, item, meant):
+    label = form(section).read(text)
+    assert meaning(section, item, label) == meant
+    assert form(section).check(label) == label  # or its request would seem to be still open
+
+
+@pytest.mark.parametrize(
+    ("section", "text"),
+    [
+        (BINARY, "0.7"),
+        (BINARY, "maybe"),
+        (PETS, "cta"),
+        (PETS, "1"),
+        (PETS, "cat|dog"),
+        (PETS | {"classes": 3}, "3"),
+        (PETS | {"classes": ["us", "US"]}, "Us"),
+        (NUMERALS, "0"),
+        (UNNAMED, "[1, 2]"),
+        (TAGS, "red|pink"),
+        (TAGS, "|"),
+        (TAGS | {"classes": 20}, "1,1"),
+        (PRICE, "inf"),
+        (PRICE, "about 3"),
+    ],
+)
+def test_unclear_text_is_refused(section, text):
+    with pytest.raises(ValueError, match=r"not|none of|no class|one number"):
+        form(section).read(text)
+
+
+@pytest.mark.parametrize(
+    ("section", "answer", "label"),
+    [
+        (BINARY, np.True_, 1),
+        (BINARY, False, 0),
+        (BINARY, None, None),
+        (PETS, np.int64(2), "fish"),
+        (SELECTIVE, True, True),
+        (TAGS, {"blue", "red"}, ["red", "blue"]),
+        (TAGS, np.array([False, True, False]), ["green"]),
+        (UNNAMED_TAGS, np.eye(2, dtype=bool), [True, False, False, True]),
+        (PRICE, np.float32(0.5), 0.5),
+        ({"risk": Share(), "target_risk": 0.1}, {"share": np.float64(0.5)}, {"share": 0.5}),
+    ],
+)
+def test_returned_answers(section, answer, label):
+    assert form(section).check(answer) == label
+
+
+@pytest.mark.parametrize(
+    ("section", "answer"),
+    [
+        (BINARY, 0.9),
+        (BINARY, "I think so"),
+        (PETS, "bird"),
+        (PETS, True),
+        (NUMERALS, 0),
+        (TAGS, "red"),
+        (UNNAMED, ["cat"]),
+        (UNNAMED, "\ud800"),
+        (PRICE, float("nan")),
+        ({"risk": Share(), "target_risk": 0.1}, object()),
+    ],
+)
+def test_unusable_answers_are_refused(section, answer):
+    with pytest.raises(ValueError, match="label"):
+        form(section).check(answer)
+
+
+def test_a_custom_risk_takes_numbers_text_and_json():
+    custom = form({"risk": Share(), "target_risk": 0.1})
+    texts = ["0.25", "TRUE", "[1, 2]", "fraud"]
+    assert list(map(custom.read, texts)) == [0.25, True, [1, 2], "fraud"]

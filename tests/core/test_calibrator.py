@@ -1,0 +1,189 @@
+"""What the calibrator must do with every policy."""
+
+import numpy as np
+import pytest
+
+from rcps_ops import Calibrator, make_risk
+from rcps_ops.core.deduplication import RecentKeys
+from rcps_ops.core.sampling.policies import POLICIES
+from rcps_ops.core.sampling.policies.base import Plan, Policy
+from rcps_ops.dataflow.state.snapshots import pack, unpack
+from rcps_ops.errors import InvalidRowsError, StateError
+from tests.support.needs import needs_torch
+from tests.support.populations import POPULATIONS
+
+RISK = make_risk("false_positive", 0.1, grid_size=200)
+
+
+@pytest.fixture(params=POLICIES)
+def policy(request):
+    if request.param == "learned":
+        needs_torch()
+    return request.param
+
+
+def feed(calibrator, rng, events, answered=1.0):
+    scores = rng.random(events)
+    requests = calibrator.observe(scores)
+    labels = rng.random(len(requests.rows)) < scores[requests.rows]
+    count = int(answered * len(labels))
+    calibrator.settle(requests.ids[:count], labels[:count])
+    return requests
+
+
+@pytest.mark.parametrize("name", POPULATIONS)
+def test_every_policy_certifies_every_risk_and_resumes_exactly(name, policy):
+    population, rng = POPULATIONS[name], np.random.default_rng(0)
+    risk = population.make_risk(0.4)
+    first, second = (Calibrator(risk, budget=0.3, policy=policy, confidence=0.99) for _ in "12")
+    late = [], []
+    for round_number in range(6):
+        items, labels = population.take(rng.integers(400, size=600))
+        if round_number == 4:
+            second.restore(unpack(pack(first.snapshot())))
+        calibrators = [first, second][: 1 + (round_number >= 4)]
+        requests = [calibrator.observe(items) for calibrator in calibrators]
+        for calibrator in calibrators:
+            calibrator.settle(*late)
+        assert requests[0].ids == requests[-1].ids
+        assert requests[0].probabilities == pytest.approx(requests[-1].probabilities)
+        late = requests[0].ids, [labels[row] for row in requests[0].rows]
+    assert first.status == "certified"
+    assert (first.threshold, first.progress) == (second.threshold, second.progress)
+
+
+@pytest.mark.parametrize("budget", [0.3, 0.05, 0.01, 0.001])
+@pytest.mark.parametrize("policy", ["auto", "uniform", "oblivious"])
+def test_the_share_requested_keeps_to_the_budget(policy, budget):
+    # 5% of 8,000 labels is 4.5 binomial standard deviations.
+    calibrator, rng = Calibrator(RISK, budget=budget, policy=policy), np.random.default_rng(0)
+    for _ in range(40):
+        feed(calibrator, rng, int(200 / budget))
+    assert (
+        0.8 * budget <= calibrator.progress.requests / calibrator.progress.events <= 1.05 * budget
+    )
+
+
+def test_state_stops_growing(policy):
+    calibrator = Calibrator(RISK, budget=0.3, policy=policy, remembered_ids=2000, max_pending=300)
+    rng, sizes = np.random.default_rng(0), []
+    for batch in range(60):
+        scores = rng.random(500)
+        requests = calibrator.observe(scores, range(500 * batch, 500 * batch + 500), deadline=batch)
+        answered = rng.random(len(requests.ids)) < 0.9
+        labels = rng.random(500) < scores
+        calibrator.settle(np.array(requests.ids)[answered], labels[requests.rows][answered])
+        calibrator.expire(batch - 5)
+        sizes.append(len(pack(calibrator.snapshot())["data"]))
+    assert max(sizes[40:]) <= 1.1 * max(sizes[:30])
+
+
+class Reckless(Policy):
+    name = "reckless"
+
+    def plan(self, outlook):
+        return Plan(window=outlook.certified // 2, focus=0, floor=0.3, least=0.01)
+
+    def propose(self, events):
+        wild = np.resize([np.nan, np.inf, -np.inf, -3, 0, 7, 1e-9], len(events.edges))
+        return wild, wild[::-1]
+
+
+@pytest.mark.parametrize("name", ["false_positive", "false_negative_rate", "false_discovery_rate"])
+def test_no_proposal_can_stake_more_than_the_wealth(name, monkeypatch):
+    monkeypatch.setitem(POLICIES, "reckless", Reckless)
+    risk = make_risk(name, 0.2, grid_size=40)
+    calibrator = Calibrator(risk, policy="reckless")
+    calibrator.observe(np.random.default_rng(0).random(5000))
+    tickets, indices = calibrator._current.pending.tickets[:, None], np.arange(risk.top + 1)
+    side = (indices >= tickets["edge"]).astype(int)
+    scale = np.where(indices >= tickets["window"], tickets["inner_scale"], tickets["outer_scale"])
+    for predicted in (tickets["prediction"], 0):
+        for miss in (0, 1):
+            weighted = predicted + (miss - predicted) / tickets["probability"]
+            z = scale * (0.2 - risk.base[side] - risk.stake[side] * weighted)
+            assert z.min() >= -1 - 1e-12
+
+
+def test_a_label_that_nobody_asked_for_changes_nothing():
+    calibrator = Calibrator(RISK, budget=0.1)
+    requests = calibrator.observe(np.full(500, 0.9))
+    before = pack(calibrator.snapshot())
+    unasked = sorted(set(range(500)) - set(requests.ids))
+    assert not calibrator.settle(unasked, [1] * len(unasked)).any()
+    assert pack(calibrator.snapshot()) == before
+
+
+def test_one_bad_label_refuses_its_batch_and_loses_nothing():
+    calibrator = Calibrator(RISK, policy="all")
+    calibrator.observe([0.1, 0.2, 0.3], ["a", "b", "c"])
+    with pytest.raises(InvalidRowsError, match="row 1: label 'maybe'"):
+        calibrator.settle(["c", "a"], [1, "maybe"])
+    assert calibrator.settle(["c", "a", "a"], [1, 0, 1]).tolist() == [True, True, False]
+    assert (calibrator.progress.labels, calibrator.progress.pending) == (2, 1)
+
+
+def test_asking_pauses_at_max_pending_and_resumes_after_time_outs():
+    calibrator = Calibrator(RISK, policy="all", max_pending=10)
+    assert calibrator.observe(np.full(25, 0.5), deadline=60).ids == list(range(10))
+    assert (calibrator.progress.events, calibrator.progress.skipped) == (10, 15)
+    assert (calibrator.expire(59), calibrator.expire(60)) == (0, 10)
+    assert calibrator.observe([0.5]).ids == [25]
+
+
+def test_a_straggler_stalls_nothing():
+    calibrator, rng = Calibrator(RISK, budget=0.3), np.random.default_rng(0)
+    calibrator.observe(np.full(10, 0.99))
+    for _ in range(10):
+        feed(calibrator, rng, 1000)
+    assert calibrator.progress.pending > 0
+    assert calibrator.threshold < 0.68
+
+
+@pytest.mark.parametrize(
+    ("risk", "options", "generation"),
+    [
+        (RISK, {"budget": 0.01, "policy": "uniform", "max_pending": 5, "seed": 9}, 1),
+        (RISK, {"confidence": 0.99}, 2),
+        (make_risk("false_positive", 0.2, grid_size=200), {}, 2),
+        (make_risk("false_positive", 0.1, grid_size=300), {}, 2),
+        (make_risk("false_positive_rate", 0.1, grid_size=200), {}, 2),
+    ],
+)
+def test_only_a_change_that_voids_the_wealth_starts_a_generation(risk, options, generation):
+    old, new = Calibrator(RISK, budget=0.3), Calibrator(risk, **options)
+    feed(old, np.random.default_rng(0), 3000)
+    new.restore(old.snapshot())
+    assert new.generation == generation
+    assert new.status == ("certified" if generation == 1 else "warming_up")
+
+
+def test_a_snapshot_from_a_newer_release_is_refused():
+    with pytest.raises(StateError, match="upgrade"):
+        Calibrator(RISK).restore({"format": 2})
+
+
+def test_recent_keys_remember_at_least_their_capacity():
+    recent, history, rng = RecentKeys(100), [], np.random.default_rng(0)
+    for _ in range(300):
+        keys = rng.integers(400, size=rng.integers(1, 150)).astype(np.uint64)
+        is_new = recent.admit(keys)
+        must_know, may_know = set(history[-100:]), set(history[-130:])
+        for place, key in enumerate(keys.tolist()):
+            if is_new is None or is_new[place]:
+                assert key not in must_know
+                history.append(key)
+            else:
+                assert key in may_know or key in keys[:place]
+            must_know.add(key)
+
+
+def test_precision_is_certified_below_a_band_of_confident_errors():
+    calibrator = Calibrator(make_risk("false_discovery_rate", 0.25), budget=0.1)
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        scores = rng.random(1000)
+        labels = rng.random(1000) < np.where(scores > 0.95, 0.4, np.where(scores > 0.4, 0.9, 0.1))
+        requests = calibrator.observe(scores)
+        calibrator.settle(requests.ids, labels[requests.rows])
+    assert calibrator.threshold < 0.4

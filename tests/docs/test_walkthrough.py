@@ -1,0 +1,28 @@
+"""docs/walkthrough.md as it is written, but for the broker's address."""
+
+import shlex
+import subprocess
+import sys
+
+from rcps_ops.cli.local_broker import EmbeddedBroker
+from tests.docs.test_pages import blocks
+from tests.support.service import Command
+
+
+def test_a_foreign_topic_leads_to_a_served_decision(tmp_path):
+    with EmbeddedBroker() as broker:  # its own, since the page names the topics
+        config, judge, commands, send, serve = (
+            block.replace("localhost:9092", broker.address)
+            for block in blocks("docs/walkthrough.md", r"\w+")
+        )
+        (tmp_path / "rcps-ops.toml").write_text(config)
+        (tmp_path / "judge.py").write_text(judge)
+        run, bridge = (shlex.split(line)[1:] for line in commands.splitlines())
+
+        with Command(*run, log=tmp_path / "run.log", cwd=tmp_path) as service:
+            service.wait_for_log("Running")
+            with Command(*bridge, log=tmp_path / "bridge.log", cwd=tmp_path) as queue:
+                subprocess.run([sys.executable, "-c", send], check=True, timeout=120)
+                printed = subprocess.check_output([sys.executable, "-c", serve], timeout=120)
+                assert (queue.stop(), service.stop()) == (0, 0)
+    assert printed.decode() == serve.rpartition("# ")[2]

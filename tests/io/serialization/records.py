@@ -1,0 +1,36 @@
+"""Codecs and records for the tests."""
+
+import json
+
+from confluent_kafka import Message
+
+from rcps_ops.config import Config
+from rcps_ops.io.serialization import make_codec
+
+EVENTS, LABELS, REQUESTS = "rcps.events", "rcps.labels", "rcps.label-requests"
+
+
+def codec_with(formats, registry=None, **sections):
+    settings = {"url": registry} if isinstance(registry, str) else registry or {}
+    config = {
+        "kafka": {"bootstrap.servers": "unused"},
+        "models": {"fraud*": {"risk": "false_positive", "target_risk": 0.1}},
+        "formats": {"topics": formats, "registry": settings},
+    }
+    return make_codec(Config.model_validate(config | sections))
+
+
+def record(value, topic=EVENTS, key=None, headers=None):
+    raw = value if isinstance(value, bytes) else json.dumps(value).encode()
+    return Message(topic=topic, value=raw, key=key, headers=headers and list(headers))
+
+
+def read_event(codec, *arguments, **options):
+    """The event, or the reason why it is refused."""
+    events, reasons = codec.read_events([record(*arguments, **options)])
+    (result,) = [*events, *reasons.values()]
+    return result
+
+
+def nested(depth):
+    return [nested(depth - 1)] if depth else 0

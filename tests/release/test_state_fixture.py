@@ -1,0 +1,92 @@
+"""The state of every released format opens, and carries on. Never regenerate one to pass."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from rcps_ops.core.sampling.randomization import text_keys
+from rcps_ops.dataflow.state.snapshots import FORMAT
+from tests.fixtures.make_state import example, key_of
+from tests.support.service import Service, write_config
+from tests.support.state import peek_state, read_state
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.fixture(params=range(1, FORMAT + 1))
+def contents(request, tmp_path):
+    """What the topics showed when that format's state, now copied to `tmp_path`, was written."""
+    fixture = FIXTURES / f"state-v{request.param}"
+    shutil.copytree(fixture / "state", tmp_path / "state")
+    return json.loads((fixture / "contents.json").read_text())
+
+
+def test_it_holds_what_was_published(contents, tmp_path):
+    stored = read_state(tmp_path / "state")
+    assert stored.models.keys() == contents["keys"].keys()
+    for role, offset in contents["offsets"].items():
+        assert stored.offsets[contents["topics"][role]] == offset
+    for key, facts in contents["keys"].items():
+        tally = stored.tally(key)
+        assert (tally.events, tally.requests) == (facts["events"], facts["requests"])
+        assert stored.pending(key) == set(text_keys(list(map(str, facts["open"]))).tolist())
+        assert stored.parked(key) == list(map(str, facts["parked"]))
+    assert stored.models["paced"]["pacer"][1] > 0
+
+
+def test_the_service_carries_on_from_it(contents, real_kafka, tmp_path):
+    topics, keys, state = real_kafka.topics, contents["keys"], tmp_path / "state"
+    sent = {"events": 0, "labels": 0}
+    for role in sent:
+        topics[role] = contents["topics"][role]
+        real_kafka.create(topics[role])
+
+    def send(role, messages):
+        real_kafka.send(topics[role], messages)
+        sent[role] += len(messages)
+
+    def wait_for_checkpoint():
+        expected = {topics[role]: count for role, count in sent.items()}.items()
+        service.wait_until(lambda: expected <= peek_state(state).offsets.items(), "a checkpoint")
+
+    def latest():
+        return {key_of(each): each for each in real_kafka.read_json(topics["thresholds"])}
+
+    def improved():
+        return sum(update["beta"] < keys[key]["beta"] for key, update in latest().items())
+
+    # The deadlines passed long ago, so these answers have to be there before the service is.
+    send("labels", [example(key, at)[1] for key, facts in keys.items() for at in facts["open"]])
+    # The stored offsets are of another broker's topics, and the service must know that.
+    go_on = {"on_lost_offsets": "continue"}
+    with Service(write_config(tmp_path, real_kafka, contents["models"], service=go_on)) as service:
+        service.wait_until(lambda: latest().keys() == keys.keys(), "the stored thresholds")
+        for key, update in latest().items():
+            assert (update["generation"], update["status"]) == (1, "certified")
+            assert update["beta"] <= keys[key]["beta"]
+            assert update["labels"] >= keys[key]["requests"] - len(keys[key]["open"])
+
+        (old,) = {facts["events"] for facts in keys.values()}
+        repeated, new = 10, 1500
+        numbers = range(old - repeated, old + new)
+        send("events", [example(key, at)[0] for key in keys for at in numbers])
+        wait_for_checkpoint()
+        asked = {(key_of(r), int(r["event_id"])) for r in real_kafka.read_json(topics["requests"])}
+        send("labels", [example(key, at)[1] for key, at in asked if at not in keys[key]["parked"]])
+        wait_for_checkpoint()
+        # Not for all: a model whose first labels were lucky may have nothing left to gain.
+        service.wait_until(lambda: improved() > len(keys) / 2, "more useful thresholds")
+        assert service.stop() == 0
+
+    for role in sent:
+        assert f"{topics[role]!r} has been deleted and created again" in service.log
+    stored = read_state(state)
+    for key, facts in keys.items():
+        requests = facts["requests"] + sum(owner == key for owner, _ in asked)
+        assert stored.generation(key) == 1
+        assert stored.current(key)["counts"] == [requests, requests, 0]
+        assert stored.models[key]["calibrator"]["totals"][:2] == [old + repeated + new, repeated]
+        assert not stored.parked(key)
+    assert not real_kafka.read(topics["dead_letters"])

@@ -1,0 +1,49 @@
+"""An error in any kind of step ends the process in one line."""
+
+import subprocess
+import sys
+
+import pytest
+
+FLOW = """
+import sys
+
+import bytewax.operators as op
+from bytewax.dataflow import Dataflow
+from bytewax.testing import TestingSink, TestingSource, run_main
+
+from rcps_ops.errors import BrokerError
+from rcps_ops.service.step_errors import guard
+from rcps_ops.service.shutdown import Lifetime
+
+def passing(place, item):
+    if place == sys.argv[1]:
+        raise (KeyError if place == "bug" else BrokerError)(f"no {place}")
+    return item
+
+flow = Dataflow("flow")
+items = op.input("in", flow, TestingSource(passing("source", ("key", 1)) for _ in range(1)))
+items = op.flat_map_batch("lazy", items, lambda batch: (passing("codec", each) for each in batch))
+items = op.stateful_map("state", items, lambda state, item: (state, passing("logic", item)))
+items = op.inspect("look", items, lambda step, item: passing("bug", item))
+op.output("out", items, TestingSink([]))
+guard(flow, Lifetime().fail)
+run_main(flow)
+"""
+
+
+def run(place):
+    command = [sys.executable, "-c", FLOW, place]
+    return subprocess.run(command, capture_output=True, text=True, timeout=90)
+
+
+@pytest.mark.parametrize("place", ["source", "codec", "logic"])
+def test_an_error_for_the_user_is_one_line(place):
+    ended = run(place)
+    assert (ended.returncode, ended.stderr) == (1, f"rcps-ops: no {place}\n")
+
+
+def test_a_bug_keeps_its_traceback():
+    ended = run("bug")
+    assert ended.returncode == 1
+    assert ended.stderr.startswith("Traceback") and ended.stderr.endswith("KeyError: 'no bug'\n")
