@@ -11,7 +11,7 @@ from rcps_ops import ThresholdSubscriber, make_risk
 from rcps_ops.cli.local_broker import EmbeddedBroker
 from rcps_ops.config.formats import Formats
 from rcps_ops.config.sections import Limits
-from rcps_ops.io.kafka.admin import Cluster
+from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.writing import Writer
 from rcps_ops.io.serialization import Codec
 from rcps_ops.messages import ScoredEvent
@@ -41,7 +41,7 @@ def decisions():
         "a bare look-up and comparison": microseconds(lambda: thresholds["model"] <= 0.3, 10**5)
     }
     with EmbeddedBroker() as broker:
-        Cluster(broker.properties).create_if_missing("thresholds")
+        KafkaAdmin(broker.properties).create_if_missing("thresholds")
         writer = Writer(broker.properties)
         for name in ITEMS:
             update = served(make_risk(name, 0.1), 500, model=name)

@@ -114,7 +114,7 @@ def message(risk, threshold):
         "schema_version": 1,
         "model": "example",
         "generation": 1,
-        "status": "warming_up" if nearest == risk.top else "certified",
+        "status": "warming_up" if nearest == risk.safe_index else "certified",
         "threshold": float(threshold),
         "rule": risk.rule,
         "logits": risk.logits,
@@ -169,7 +169,7 @@ def vectors():
     draw = random.Random(0).random
     for kind, risk in risks.items():
         for _ in range(8):
-            update = message(risk, risk.thresholds[int((0.25 + draw() / 2) * risk.top)])
+            update = message(risk, risk.thresholds[int((0.25 + draw() / 2) * risk.safe_index)])
             event = as_event(risk, random_item(risk, "logits" in RISKS[kind][1], draw))
             yield {"event": event, "expected": decide(update, event), "update": update}
 

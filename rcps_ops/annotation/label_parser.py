@@ -36,7 +36,7 @@ def _loose(name: str) -> str:
     return re.sub(r"^0*(\d+)(?:[.,]0+)?$", r"\1", folded)
 
 
-class Form:
+class LabelParser:
     """Turns answers into labels for one model. Raises `ValueError` with the reason."""
 
     def __init__(self, model: ModelConfig) -> None:

@@ -12,7 +12,7 @@ def is_pattern(name: str) -> bool:
     return any(mark in name for mark in "*?[")
 
 
-class Selection:
+class ModelFilter:
     """The configured models that match any of `wanted`, or all of them if it is empty."""
 
     def __init__(self, config: Config, wanted: Sequence[str] = ()) -> None:

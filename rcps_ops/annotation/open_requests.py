@@ -13,11 +13,11 @@ from typing import Any
 
 from confluent_kafka import Message
 
-from rcps_ops.annotation.following import Follower
-from rcps_ops.annotation.label_parser import Form
-from rcps_ops.annotation.model_filter import Selection
+from rcps_ops.annotation.following import TopicTailer
+from rcps_ops.annotation.label_parser import LabelParser
+from rcps_ops.annotation.model_filter import ModelFilter
 from rcps_ops.config import Config
-from rcps_ops.io.kafka.admin import Cluster
+from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.reading import read_to_end
 from rcps_ops.io.kafka.writing import Writer
 from rcps_ops.io.serialization import make_codec
@@ -45,34 +45,34 @@ def describe(request: LabelRequest) -> str:
     return f"event {request.event_id!r} of {request.key!r}"
 
 
-class Backlog:
-    def __init__(self, config: Config, selection: Selection) -> None:
-        self._config, self.selection = config, selection
-        self._cluster = Cluster(config.kafka)
-        self._cluster.connect(min(config.service.outage_timeout, _FIRST_CONTACT_SECONDS))
+class OpenRequests:
+    def __init__(self, config: Config, model_filter: ModelFilter) -> None:
+        self._config, self.model_filter = config, model_filter
+        self._admin = KafkaAdmin(config.kafka)
+        self._admin.connect(min(config.service.outage_timeout, _FIRST_CONTACT_SECONDS))
         self._codec = make_codec(config)
         # Labels first, so that no answered request's payload is ever kept.
-        topics = [config.topics.labels, *selection.topics]
-        self._follower = Follower(self._cluster, topics, config.service.outage_timeout)
-        self._forms: dict[int, Form] = {}
+        topics = [config.topics.labels, *model_filter.topics]
+        self._tailer = TopicTailer(self._admin, topics, config.service.outage_timeout)
+        self._forms: dict[int, LabelParser] = {}
         self._unanswered: dict[Item, LabelRequest] = {}
         self._answered: OrderedDict[Item, float] = OrderedDict()
         self._tidied = time.monotonic()
-        self.memory = selection.longest_timeout + _REPEAT_SECONDS
+        self.memory = model_filter.longest_timeout + _REPEAT_SECONDS
         """For how many seconds an answer is remembered."""
 
-    def form(self, model: str) -> Form:
-        section = self.selection.find(model)
+    def form(self, model: str) -> LabelParser:
+        section = self.model_filter.find(model)
         assert section is not None
         if id(section) not in self._forms:
-            self._forms[id(section)] = Form(section)
+            self._forms[id(section)] = LabelParser(section)
         return self._forms[id(section)]
 
     def unanswered(self) -> list[LabelRequest]:
         """Oldest first. Those just overdue are here too: a late answer may still be of use."""
         return list(self._unanswered.values())
 
-    def open_requests(self) -> Iterator[LabelRequest]:
+    def within_deadline(self) -> Iterator[LabelRequest]:
         """Those that are worth asking, oldest first."""
         return (request for request in self.unanswered() if not is_overdue(request))
 
@@ -83,10 +83,10 @@ class Backlog:
         return item in self._unanswered and not is_overdue(self._unanswered[item])
 
     def catch_up(self) -> None:
-        self._take(self._follower.catch_up())
+        self._take(self._tailer.catch_up())
 
     def refresh(self) -> None:
-        self._take(self._follower.news())
+        self._take(self._tailer.news())
         if time.monotonic() - self._tidied > 10:
             self._tidied = time.monotonic()
             for request in filter(self._is_stale, self.unanswered()):
@@ -96,7 +96,7 @@ class Backlog:
                 self._answered.popitem(last=False)
 
     def _is_stale(self, request: LabelRequest) -> bool:
-        return request.deadline.timestamp() + self.selection.longest_timeout < time.time()
+        return request.deadline.timestamp() + self.model_filter.longest_timeout < time.time()
 
     def _take(self, records: Iterable[Message]) -> None:
         for message in self._messages(records):
@@ -119,10 +119,10 @@ class Backlog:
                 place = f"{record.topic()}, partition {record.partition()}"
                 log.warning("Ignoring offset %s of %s: %s", record.offset(), place, request)
                 return None
-            return request if self.selection.find(request.model) else None
+            return request if self.model_filter.find(request.model) else None
         # The service makes a dead letter of a bad label, and goes on waiting for a good one.
         label = self._codec.read_label(record)
-        if isinstance(label, str) or not self.selection.find(label.model):
+        if isinstance(label, str) or not self.model_filter.find(label.model):
             return None
         try:
             return label.model_copy(update={"label": self.form(label.model).check(label.label)})
@@ -131,8 +131,8 @@ class Backlog:
 
     def history(self) -> Iterator[Label | LabelRequest]:
         """Every request that the topics hold, open or not, and then every usable label."""
-        for topic in (*self.selection.topics, self._config.topics.labels):
-            yield from self._messages(read_to_end(self._cluster, topic))
+        for topic in (*self.model_filter.topics, self._config.topics.labels):
+            yield from self._messages(read_to_end(self._admin, topic))
 
     def _close(self, item: Item) -> None:
         self._unanswered.pop(item, None)
@@ -140,7 +140,7 @@ class Backlog:
 
     @cached_property
     def _writer(self) -> Writer:
-        self._cluster.create_if_missing(self._config.topics.labels)
+        self._admin.create_if_missing(self._config.topics.labels)
         return Writer(self._config.kafka, self._config.service.outage_timeout)
 
     def prepare_to_answer(self) -> None:
@@ -148,7 +148,7 @@ class Backlog:
         self._writer.check()
 
     def answer(self, answers: Iterable[tuple[LabelRequest, Any]]) -> None:
-        """Publish labels that a `Form` gave. Returns once Kafka has acknowledged them all."""
+        """Publish parsed labels. Returns once Kafka has acknowledged them all."""
         topic = self._config.topics.labels
         for request, value in answers:
             label = Label(
@@ -162,4 +162,4 @@ class Backlog:
         self._writer.flush()
 
     def close(self) -> None:
-        self._follower.close()
+        self._tailer.close()

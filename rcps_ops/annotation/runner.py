@@ -7,18 +7,18 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import Protocol
 
-from rcps_ops.annotation.model_filter import Selection
-from rcps_ops.annotation.open_requests import Backlog
+from rcps_ops.annotation.model_filter import ModelFilter
+from rcps_ops.annotation.open_requests import OpenRequests
 from rcps_ops.config import Config
 
 log = logging.getLogger(__name__)
 
 
 class Bridge(Protocol):
-    def work(self, backlog: Backlog) -> None:
+    def work(self, open_requests: OpenRequests) -> None:
         """Ask some open requests, and pass on the answers so far. When idle, wait a moment."""
 
-    def finish(self, backlog: Backlog) -> None:
+    def finish(self, open_requests: OpenRequests) -> None:
         """Pass on whatever would be lost with this process. Also called after an error."""
 
 
@@ -27,7 +27,7 @@ def _on_stop_signals(handler: Callable[..., None] | signal.Handlers) -> None:
         signal.signal(number, handler)
 
 
-def run_bridge(build: Callable[[], Bridge], config: Config, selection: Selection) -> None:
+def run_bridge(build: Callable[[], Bridge], config: Config, model_filter: ModelFilter) -> None:
     stopping = False
 
     def stop(*_: object) -> None:
@@ -37,16 +37,16 @@ def run_bridge(build: Callable[[], Bridge], config: Config, selection: Selection
 
     _on_stop_signals(lambda *_: sys.exit(0))  # nothing can be lost yet
     bridge = build()
-    with closing(Backlog(config, selection)) as backlog:
-        backlog.prepare_to_answer()
-        backlog.catch_up()
+    with closing(OpenRequests(config, model_filter)) as open_requests:
+        open_requests.prepare_to_answer()
+        open_requests.catch_up()
         _on_stop_signals(stop)
-        count = sum(1 for _ in backlog.open_requests())
-        log.info("Running: reading %s. Open requests: %d.", ", ".join(selection.topics), count)
+        count = sum(1 for _ in open_requests.within_deadline())
+        log.info("Running: reading %s. Open requests: %d.", ", ".join(model_filter.topics), count)
         try:
             while not stopping:
-                bridge.work(backlog)
-                backlog.refresh()
+                bridge.work(open_requests)
+                open_requests.refresh()
         finally:
-            bridge.finish(backlog)
+            bridge.finish(open_requests)
     log.info("Stopped.")

@@ -31,24 +31,24 @@ def _checked(place: str) -> str:
     return place
 
 
-Place = Annotated[str, AfterValidator(_checked)]
+ProcessInfo = Annotated[str, AfterValidator(_checked)]
 
 
 class Fields(Section):
     """Where each of our fields stands in a record."""
 
-    model: Place | None = None
-    model_version: Place | None = None
-    event_id: Place | None = None
-    score: Place | None = None
-    scores: Place | None = None
-    prediction: Place | None = None
-    scale: Place | None = None
-    lower: Place | None = None
-    upper: Place | None = None
-    features: Place | None = None
-    label: Place | None = None
-    payload: Place | dict[str, Place] | None = None
+    model: ProcessInfo | None = None
+    model_version: ProcessInfo | None = None
+    event_id: ProcessInfo | None = None
+    score: ProcessInfo | None = None
+    scores: ProcessInfo | None = None
+    prediction: ProcessInfo | None = None
+    scale: ProcessInfo | None = None
+    lower: ProcessInfo | None = None
+    upper: ProcessInfo | None = None
+    features: ProcessInfo | None = None
+    label: ProcessInfo | None = None
+    payload: ProcessInfo | dict[str, ProcessInfo] | None = None
 
     @field_validator("payload", mode="before")
     @classmethod

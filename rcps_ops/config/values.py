@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator
 
-from rcps_ops.core.sampling.rate_limit import Rate
+from rcps_ops.core.sampling.rate_limit import LabelRate
 
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86_400}
 _PERIODS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400}
@@ -32,12 +32,12 @@ def _duration(value: Any) -> float:
     return seconds
 
 
-def _budget(value: Any) -> float | Rate:
-    if isinstance(value, Rate):
+def _budget(value: Any) -> float | LabelRate:
+    if isinstance(value, LabelRate):
         return value
     match = re.fullmatch(_NUMBER + r"/\s*(second|minute|hour|day)\s*", str(value))
     if match and float(match[1]):
-        return Rate(float(match[1]), _PERIODS[match[2]])
+        return LabelRate(float(match[1]), _PERIODS[match[2]])
     if not 0 < _number(value) <= 1:
         raise ValueError(
             "write a share of events above 0 and at most 1, such as 0.05, "
@@ -47,6 +47,6 @@ def _budget(value: Any) -> float | Rate:
 
 
 Seconds = Annotated[float, PlainValidator(_duration)]
-Budget = Annotated[float | Rate, PlainValidator(_budget)]
+Budget = Annotated[float | LabelRate, PlainValidator(_budget)]
 Count = Annotated[int, Field(ge=1)]
 TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,240}$")]

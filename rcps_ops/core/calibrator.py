@@ -8,13 +8,13 @@ from typing import Any, Literal
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats, Ints
-from rcps_ops.core.deduplication import RecentKeys
+from rcps_ops.core.deduplication import Deduplicator
 from rcps_ops.core.eprocess.drift import DriftDetector
 from rcps_ops.core.generation import Generation
 from rcps_ops.core.risks.base import Items, Risk
 from rcps_ops.core.sampling.policies import make_policy
 from rcps_ops.core.sampling.policies.base import Features
-from rcps_ops.core.sampling.randomization import Coin, Ids, keys_of
+from rcps_ops.core.sampling.randomization import Ids, KeyedUniform, keys_of
 from rcps_ops.errors import ConfigError, InvalidRowsError, StateError
 
 Status = Literal["warming_up", "certified", "drifted"]
@@ -100,8 +100,8 @@ class Calibrator:
         self._risk, self._confidence, self._on_drift = risk, confidence, on_drift
         self._policy, self._predictor = policy, predictor
         self._max_pending, self._remembered_ids = max_pending, remembered_ids
-        self._coin = Coin(seed)
-        self._seen = RecentKeys(remembered_ids)
+        self._uniform = KeyedUniform(seed)
+        self._seen = Deduplicator(remembered_ids)
         self._received = self._duplicates = self._skipped = self._alarms = 0
         self._begin(1)
 
@@ -136,7 +136,7 @@ class Calibrator:
 
     @property
     def status(self) -> Status:
-        if self._current.certified < self._risk.top:
+        if self._current.certified < self._risk.safe_index:
             return "certified"
         return "drifted" if self._drifted else "warming_up"
 
@@ -148,13 +148,13 @@ class Calibrator:
     def progress(self) -> Progress:
         current = self._current
         return Progress(
-            events=current.ledger.events,
+            events=current.sums.events,
             requests=current.requests,
             labels=current.labels,
             pending=len(current.pending),
             missing=current.missing,
-            estimated_risk=current.gauge.risk,
-            missing_cost=current.gauge.missing_cost,
+            estimated_risk=current.risk_estimate.risk,
+            missing_cost=current.risk_estimate.missing_cost,
             converged=current.converged,
             duplicates=self._duplicates,
             skipped=self._skipped,
@@ -195,26 +195,26 @@ class Calibrator:
         done = 0
         while done < len(rows) and len(wanted) < room:
             chunk = slice(done, done + min(current.block_room(self._budget), _LARGEST_CHUNK))
-            counted, asked, tickets = current.count(
+            counted, asked, records = current.count(
                 values[chunk],
                 keys[chunk],
-                self._coin.toss(keys[chunk]),
+                self._uniform.draw(keys[chunk]),
                 None if features is None else [features[row] for row in rows[chunk].tolist()],
                 room - len(wanted),
             )
-            tickets["deadline"] = deadline
+            records["deadline"] = deadline
             asked_rows = rows[done + asked].tolist()
             if asked_rows:
                 current.pending.add(
-                    tickets,
+                    records,
                     [scores[row] for row in asked_rows],
                     [None if features is None else features[row] for row in asked_rows],
                 )
             wanted += asked_rows
-            probabilities += tickets["probability"].tolist()
+            probabilities += records["q"].tolist()
             done += counted
         self._skipped += len(rows) - done
-        if done and current.ledger.events <= current.usable_events:
+        if done and current.sums.events <= current.checkpointed_events:
             current.certify()
         source = numbers if ids is None else ids
         names = source[wanted].tolist() if isinstance(source, np.ndarray) else None
@@ -233,32 +233,32 @@ class Calibrator:
         if len(ids) != len(labels):
             raise ValueError(f"there are {len(ids)} ids but {len(labels)} labels")
         current, risk = self._current, self._risk
-        places, rows = current.pending.match(keys_of(ids))
+        indices, rows = current.pending.match(keys_of(ids))
         awaited = np.zeros(len(ids), np.bool_)
         awaited[rows] = True
-        if not len(places):
+        if not len(indices):
             return awaited
         if isinstance(labels, np.ndarray) and labels.ndim == 1:
             labels = labels.tolist()  # plain numbers are far quicker to check one by one
         given_up = np.array([labels[row] is None for row in rows.tolist()])
-        answered, answer_rows = places[~given_up], rows[~given_up].tolist()
+        answered, answer_rows = indices[~given_up], rows[~given_up].tolist()
         if answer_rows:
-            items = [current.pending.items[place] for place in answered.tolist()]
+            items = [current.pending.items[index] for index in answered.tolist()]
             try:
                 read = risk.read_labels(items, [labels[row] for row in answer_rows])
             except InvalidRowsError as error:
                 reasons = {answer_rows[row]: reason for row, reason in error.reasons.items()}
                 raise InvalidRowsError(reasons) from None
-            current.close(answered, risk.misses(risk.read(items), read))
-        current.close(places[given_up], None)
-        current.pending.remove(places)
+            current.close(answered, risk.raw_losses(risk.read(items), read))
+        current.close(indices[given_up], None)
+        current.pending.remove(indices)
         self._review()
         return awaited
 
     def expire(self, now: float) -> int:
         """Give up the requests whose deadline has passed, and say how many there were."""
         current = self._current
-        overdue = np.flatnonzero(current.pending.tickets["deadline"] <= now)
+        overdue = np.flatnonzero(current.pending.records["deadline"] <= now)
         if len(overdue):
             current.close(overdue, None)
             current.pending.remove(overdue)
@@ -308,7 +308,7 @@ class Calibrator:
                 f"format {_FORMAT}: upgrade rcps-ops"
             )
         self._received, self._duplicates, self._skipped, self._alarms = state["totals"]
-        self._seen = RecentKeys(self._remembered_ids, list(state["seen"]))
+        self._seen = Deduplicator(self._remembered_ids, list(state["seen"]))
         if state["fingerprint"] == self._fingerprint():
             self._begin(state["generation"], drifted=state["drifted"])
             self._current.restore(state["current"])

@@ -3,15 +3,15 @@
 import numpy as np
 
 from rcps_ops.core.calibrator import Calibrator
-from rcps_ops.core.diagnostics.feasibility import Reach, judge_reach
+from rcps_ops.core.diagnostics.feasibility import Feasibility, assess_feasibility
 
-Seal = tuple[int, int]
+CheckpointMark = tuple[int, int]
 """A generation, and how many of its events a checkpoint holds."""
 
 _FEWEST_LABELS_TO_JUDGE = 50
 
 
-class DurableCalibrator(Calibrator):
+class CheckpointedCalibrator(Calibrator):
     """Certifies only from events whose bets are in a durable checkpoint.
 
     A replay may bet differently on the same events. If both attempts could certify, every crash
@@ -22,31 +22,31 @@ class DurableCalibrator(Calibrator):
 
     @property
     def holds_back_evidence(self) -> bool:
-        return self._current.usable_events < self._current.ledger.events
+        return self._current.checkpointed_events < self._current.sums.events
 
     @property
     def next_deadline(self) -> float:
-        return float(self._current.pending.tickets["deadline"].min(initial=np.inf))
+        return float(self._current.pending.records["deadline"].min(initial=np.inf))
 
     @property
-    def reach(self) -> Reach | None:
+    def feasibility(self) -> Feasibility | None:
         current = self._current
         if current.labels < _FEWEST_LABELS_TO_JUDGE and not current.missing:
             return None
-        return judge_reach(
-            self._risk, current.ledger, current.certified, current.converged, current.sampler.recent
+        return assess_feasibility(
+            self._risk, current.sums, current.certified, current.converged, current.sampler.recent
         )
 
-    def seal(self) -> Seal:
+    def on_snapshot(self) -> CheckpointMark:
         """Call when a checkpoint is taken."""
-        self._current.ledger.cut(self._current.usable_events)
-        return self._generation, self._current.ledger.events
+        self._current.sums.end_block(self._current.checkpointed_events)
+        return self._generation, self._current.sums.events
 
-    def release(self, seal: Seal) -> None:
+    def on_checkpoint_complete(self, mark: CheckpointMark) -> None:
         """Call once that checkpoint is durable."""
-        generation, events = seal
-        if generation == self._generation and events >= self._current.usable_events:
-            self._current.usable_events = events
+        generation, events = mark
+        if generation == self._generation and events >= self._current.checkpointed_events:
+            self._current.checkpointed_events = events
             self._current.certify()
 
     def has_seen(self, key: int) -> bool:
@@ -55,8 +55,8 @@ class DurableCalibrator(Calibrator):
     def skip_to(self, generation: int, *, drifted: bool = False) -> None:
         self._begin(generation, drifted=drifted)
 
-    def adopt(self, threshold: float) -> bool:
+    def adopt_published(self, threshold: float) -> bool:
         """Take up a threshold that this generation certified after its last checkpoint."""
-        places = np.flatnonzero(self._risk.thresholds == threshold)
-        self._current.certified = int(places.min(initial=self._current.certified))
-        return bool(len(places))
+        indices = np.flatnonzero(self._risk.thresholds == threshold)
+        self._current.certified = int(indices.min(initial=self._current.certified))
+        return bool(len(indices))

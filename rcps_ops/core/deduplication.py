@@ -7,7 +7,7 @@ from rcps_ops._util.arrays import Bools, Keys
 _RUNS = 4
 
 
-class RecentKeys:
+class Deduplicator:
     """Remembers at least the last `capacity` keys, as a few sorted runs of 8 bytes a key."""
 
     def __init__(self, capacity: int, runs: list[Keys] | None = None) -> None:

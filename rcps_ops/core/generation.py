@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints, Keys
-from rcps_ops.core.diagnostics.risk_estimate import Gauge
+from rcps_ops.core.diagnostics.risk_estimate import RunningRiskEstimate
 from rcps_ops.core.eprocess import wealth
 from rcps_ops.core.eprocess.drift import DriftDetector
 from rcps_ops.core.eprocess.fixed_sequence import lowest_certified
-from rcps_ops.core.eprocess.prefix_sums import Ledger
+from rcps_ops.core.eprocess.prefix_sums import PrefixSums
+from rcps_ops.core.eprocess.records import REQUEST_RECORD, RequestRecords
 from rcps_ops.core.pending import Pending
-from rcps_ops.core.risks.base import Risk, Steps
-from rcps_ops.core.sampling.boundary import Evidence, weigh_walks
-from rcps_ops.core.sampling.policies.base import Events, Features, Policy, stakes
+from rcps_ops.core.risks.base import Risk, StepFunctions
+from rcps_ops.core.sampling.boundary import BoundaryEstimate, estimate_lowest_boundary
+from rcps_ops.core.sampling.policies.base import Features, Policy, PolicyInputs, loss_ranges
 from rcps_ops.core.sampling.sampler import Sampler
 
 _CONVERGED_SLACK = 0.1
@@ -21,15 +22,17 @@ _CONVERGED_SLACK = 0.1
 
 
 class Generation:
-    def __init__(self, risk: Risk, policy: Policy, confidence: float, usable_events: int) -> None:
+    def __init__(
+        self, risk: Risk, policy: Policy, confidence: float, checkpointed_events: int
+    ) -> None:
         self._risk, self._confidence = risk, confidence
-        self.usable_events = usable_events
+        self.checkpointed_events = checkpointed_events
         self.sampler = Sampler(policy)
-        self.ledger = Ledger(risk)
+        self.sums = PrefixSums(risk)
         self.pending = Pending()
         self.detector = DriftDetector(risk)
-        self.gauge = Gauge(risk)
-        self.certified = risk.top
+        self.risk_estimate = RunningRiskEstimate()
+        self.certified = risk.safe_index
         self.converged = False
         self.requests = self.labels = self.missing = 0
         self._total_scale = 0.0
@@ -37,89 +40,101 @@ class Generation:
     def block_room(self, budget: float) -> int:
         """How many more events the current block takes. Starts a new one if it is time."""
         if self.sampler.needs_plan(budget, self.certified):
-            self.ledger.cut(self.usable_events)
-            evidence = weigh_walks(self.ledger, self.certified, self._risk.starts)
-            self.converged = self.converged or self._has_converged(evidence)
-            self.sampler.start_block(budget, self.certified, evidence, self.requests)
+            self.sums.end_block(self.checkpointed_events)
+            boundary = estimate_lowest_boundary(self.sums, self.certified, self._risk.test_starts)
+            self.converged = self.converged or self._has_converged(boundary)
+            self.sampler.start_block(budget, self.certified, boundary, self.requests)
         return self.sampler.events_left
 
-    def _has_converged(self, evidence: Evidence) -> bool:
-        if self.certified == self._risk.top:
+    def _has_converged(self, boundary: BoundaryEstimate) -> bool:
+        if self.certified == self._risk.safe_index:
             return False
-        slack = 3 * evidence.next_spread / self._total_scale
-        little = _CONVERGED_SLACK * self._risk.target * self.gauge.share_counted
-        return self.certified == 0 or evidence.next_score < -3 or slack <= little
+        slack = 3 * boundary.next_standard_error / self._total_scale
+        little = _CONVERGED_SLACK * self._risk.target * self.risk_estimate.denominator_share
+        return self.certified == 0 or boundary.next_z_score < -3 or slack <= little
 
     def count(
-        self, scores: Floats, keys: Keys, coins: Floats, features: Features, room: int
-    ) -> tuple[int, Ints, wealth.Tickets]:
+        self, scores: Floats, keys: Keys, draws: Floats, features: Features, room: int
+    ) -> tuple[int, Ints, RequestRecords]:
         """Count events, up to the one that makes `room` requests.
 
         Gives how many were counted, the places of the requested ones, and their tickets.
         """
         risk, plan = self._risk, self.sampler.plan
-        edges = risk.edges(scores)
-        estimates = risk.estimate(scores, plan.focus)
-        events = Events(edges, estimates, stakes(risk, edges, plan.window), features)
+        breakpoints = risk.breakpoints(scores)
+        model_r_hat = risk.estimate(scores, plan.target_index)
+        events = PolicyInputs(
+            breakpoints, model_r_hat, loss_ranges(risk, breakpoints, plan.window_start), features
+        )
         predictions, probabilities = self.sampler.assess(events)
         room = min(room, self.sampler.requests_left)
-        asked = np.flatnonzero(coins < probabilities)[:room]
+        asked = np.flatnonzero(draws < probabilities)[:room]
         # Stopping just after a request depends on no later coin.
-        counted = int(asked[-1]) + 1 if len(asked) == room else len(edges)
+        counted = int(asked[-1]) + 1 if len(asked) == room else len(breakpoints)
         scales = plan.scales(risk.target)
 
-        tickets = np.empty(len(asked), wealth.TICKET)
-        tickets["key"], tickets["position"] = keys[asked], self.ledger.events + asked
-        tickets["ordinal"] = self.requests + np.arange(len(asked))
-        tickets["edge"], tickets["estimate"] = edges[asked], estimates[asked]
-        tickets["prediction"], tickets["probability"] = predictions[asked], probabilities[asked]
-        tickets["outer_scale"], tickets["inner_scale"] = scales
-        tickets["window"], tickets["focus"] = plan.window, plan.focus
-        tickets["served"] = self.certified
+        records = np.empty(len(asked), REQUEST_RECORD)
+        records["key"], records["position"] = keys[asked], self.sums.events + asked
+        records["ordinal"] = self.requests + np.arange(len(asked))
+        records["breakpoint"], records["model_r_hat"] = breakpoints[asked], model_r_hat[asked]
+        records["r_hat"], records["q"] = predictions[asked], probabilities[asked]
+        records["s_below_window"], records["s_in_window"] = scales
+        records["window_start"], records["target_index"] = plan.window_start, plan.target_index
+        records["served_index"] = self.certified
 
         self.detector.observe(
-            edges[:counted] <= self.certified, asked, tickets["ordinal"], scales[1]
+            breakpoints[:counted] <= self.certified, asked, records["ordinal"], scales[1]
         )
         if len(asked) < counted:
             rest = np.ones(counted, np.bool_)
             rest[asked] = False
-            jumps = self.ledger.blocks[-1].jumps
-            wealth.add_unrequested(
-                jumps, risk, edges[:counted][rest], predictions[:counted][rest], plan.window, scales
+            diffs = self.sums.blocks[-1].diffs
+            wealth.add_unsampled(
+                diffs,
+                risk,
+                breakpoints[:counted][rest],
+                predictions[:counted][rest],
+                plan.window_start,
+                scales,
             )
         if len(asked):
-            self.ledger.open(tickets)
-            self.detector.open(tickets)
-        self.ledger.events += counted
+            self.sums.open(records)
+            self.detector.open(records)
+        self.sums.events += counted
         self.requests += len(asked)
         self._total_scale += counted * scales[1]
         self.sampler.record(events, counted, len(asked))
-        return counted, asked, tickets
+        return counted, asked, records
 
-    def close(self, places: Ints, misses: Steps | None) -> None:
+    def close(self, indices: Ints, raw_losses: StepFunctions | None) -> None:
         """Settle these pending requests with their misses or, without any, at the worst."""
-        if not len(places):
+        if not len(indices):
             return
-        tickets = self.pending.tickets[places]
-        self.ledger.close(tickets, misses)
-        served_misses = None if misses is None else misses.at(tickets["served"])
-        self.detector.close(tickets, served_misses)
-        self.gauge.add(tickets, served_misses)
-        if misses is None:
-            self.missing += len(places)
+        records = self.pending.records[indices]
+        if raw_losses is None:
+            self.sums.close(
+                records, wealth.Increments.worst_case(self._risk, records, is_open=False)
+            )
+        else:
+            self.sums.close(records, wealth.Increments.labelled(self._risk, records, raw_losses))
+        served_misses = None if raw_losses is None else raw_losses.at(records["served_index"])
+        self.detector.close(records, served_misses)
+        self.risk_estimate.add(self._risk, records, served_misses)
+        if raw_losses is None:
+            self.missing += len(indices)
             return
-        self.labels += len(places)
-        events = Events(
-            tickets["edge"],
-            tickets["estimate"],
-            stakes(self._risk, tickets["edge"], tickets["window"]),
-            [self.pending.features[place] for place in places.tolist()],
+        self.labels += len(indices)
+        events = PolicyInputs(
+            records["breakpoint"],
+            records["model_r_hat"],
+            loss_ranges(self._risk, records["breakpoint"], records["window_start"]),
+            [self.pending.features[index] for index in indices.tolist()],
         )
-        self.sampler.policy.learn(events, misses.at(tickets["focus"]), tickets["probability"])
+        self.sampler.policy.learn(events, raw_losses.at(records["target_index"]), records["q"])
 
     def certify(self) -> None:
         self.certified = lowest_certified(
-            self.ledger, self._risk, self._confidence, self.certified, self.usable_events
+            self.sums, self._risk, self._confidence, self.certified, self.checkpointed_events
         )
 
     def snapshot(self) -> dict[str, Any]:
@@ -129,10 +144,10 @@ class Generation:
             "counts": [self.requests, self.labels, self.missing],
             "total_scale": self._total_scale,
             "sampler": self.sampler.snapshot(),
-            "ledger": self.ledger.snapshot(),
+            "ledger": self.sums.snapshot(),
             "pending": self.pending.snapshot(),
             "detector": self.detector.snapshot(),
-            "gauge": self.gauge.snapshot(),
+            "gauge": self.risk_estimate.snapshot(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -140,8 +155,8 @@ class Generation:
         self.requests, self.labels, self.missing = state["counts"]
         self._total_scale = state["total_scale"]
         self.sampler.restore(state["sampler"])
-        self.ledger.restore(state["ledger"])
+        self.sums.restore(state["ledger"])
         self.pending = Pending(state["pending"])
         self.detector.restore(state["detector"])
-        self.gauge = Gauge(self._risk, state["gauge"])
-        self.usable_events = max(self.usable_events, self.ledger.events)
+        self.risk_estimate = RunningRiskEstimate(*state["gauge"])
+        self.checkpointed_events = max(self.checkpointed_events, self.sums.events)

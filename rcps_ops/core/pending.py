@@ -7,9 +7,23 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats, Ints, Keys
-from rcps_ops.core.eprocess.wealth import TICKET, Tickets
+from rcps_ops.core.eprocess.records import REQUEST_RECORD, RequestRecords
 
-_BYTES = np.dtype((np.void, TICKET.itemsize))  # numpy copies these whole, not field by field
+_BYTES = np.dtype(
+    (np.void, REQUEST_RECORD.itemsize)
+)  # numpy copies these whole, not field by field
+_FIELDS = {
+    "edge": "breakpoint",
+    "prediction": "r_hat",
+    "probability": "q",
+    "window": "window_start",
+    "inner_scale": "s_in_window",
+    "outer_scale": "s_below_window",
+    "focus": "target_index",
+    "estimate": "model_r_hat",
+    "served": "served_index",
+}
+"""The fields of a request record, by their stored names."""
 
 
 def _own_copy(item: Any) -> Any:
@@ -24,21 +38,21 @@ class Pending:
     """Tickets in the order of asking, each with the model's output and features for its event."""
 
     def __init__(self, state: dict[str, Any] | None = None) -> None:
-        self.tickets: Tickets = np.empty(0, TICKET)
+        self.records: RequestRecords = np.empty(0, REQUEST_RECORD)
         self.items: list[Any] = []
         self.features: list[Floats | None] = []
         if state:
             self.items, self.features = list(state["items"]), list(state["features"])
-            self.tickets = np.empty(len(self.items), TICKET)
+            self.records = np.empty(len(self.items), REQUEST_RECORD)
             for name, column in state["tickets"].items():
-                self.tickets[name] = column
+                self.records[_FIELDS.get(name, name)] = column
 
     def __len__(self) -> int:
         return len(self.items)
 
-    def add(self, tickets: Tickets, items: list[Any], features: list[Floats | None]) -> None:
-        joined = np.concatenate([self.tickets.view(_BYTES), tickets.view(_BYTES)])
-        self.tickets = joined.view(TICKET)
+    def add(self, records: RequestRecords, items: list[Any], features: list[Floats | None]) -> None:
+        joined = np.concatenate([self.records.view(_BYTES), records.view(_BYTES)])
+        self.records = joined.view(REQUEST_RECORD)
         self.items += map(_own_copy, items)
         self.features += (None if row is None else _own_copy(row) for row in features)
 
@@ -47,18 +61,21 @@ class Pending:
         if not len(keys):
             return np.empty(0, np.intp), np.empty(0, np.intp)
         distinct, firsts = np.unique(keys, return_index=True)
-        places = np.minimum(distinct.searchsorted(self.tickets["key"]), len(distinct) - 1)
-        matched = np.flatnonzero(distinct[places] == self.tickets["key"])
-        return matched, firsts[places[matched]]
+        indices = np.minimum(distinct.searchsorted(self.records["key"]), len(distinct) - 1)
+        matched = np.flatnonzero(distinct[indices] == self.records["key"])
+        return matched, firsts[indices[matched]]
 
-    def remove(self, places: Ints) -> None:
+    def remove(self, indices: Ints) -> None:
         keep: Bools = np.ones(len(self), np.bool_)
-        keep[places] = False
-        self.tickets = self.tickets.view(_BYTES)[keep].view(TICKET)
+        keep[indices] = False
+        self.records = self.records.view(_BYTES)[keep].view(REQUEST_RECORD)
         kept = keep.tolist()
         self.items = list(compress(self.items, kept))
         self.features = list(compress(self.features, kept))
 
     def snapshot(self) -> dict[str, Any]:
-        columns = {name: self.tickets[name].copy() for name in TICKET.names or ()}
+        stored = {field: name for name, field in _FIELDS.items()}
+        columns = {
+            stored.get(name, name): self.records[name].copy() for name in REQUEST_RECORD.names or ()
+        }
         return {"tickets": columns, "items": list(self.items), "features": list(self.features)}

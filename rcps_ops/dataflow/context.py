@@ -3,13 +3,13 @@
 from dataclasses import dataclass, field
 
 from rcps_ops.config.sections import Limits
-from rcps_ops.dataflow.controller.report import Report
+from rcps_ops.dataflow.controller.report import ModelReport
 from rcps_ops.io.serialization import Codec
 from rcps_ops.messages import ThresholdUpdate
 
 
 @dataclass(frozen=True)
-class Host:
+class OperatorContext:
     limits: Limits = field(default_factory=Limits)
     codec: Codec = field(default_factory=lambda: Codec(Limits()))
     published: dict[str, ThresholdUpdate] = field(default_factory=dict)
@@ -19,7 +19,7 @@ class Host:
     """Thresholds published before this Unix time came from a state that has been lost."""
     reads_kafka: bool = False
     """If so, the labels source says when deadlines pass, and the end of input is only a stop."""
-    reports: dict[str, Report] = field(default_factory=dict)
+    reports: dict[str, ModelReport] = field(default_factory=dict)
     """The models of this process, as of their last checkpoint."""
     active_keys: set[str] = field(default_factory=set)
     """Those of the latest batch of events."""

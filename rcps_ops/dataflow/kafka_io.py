@@ -6,13 +6,19 @@ import bytewax.operators as op
 from bytewax.dataflow import Stream
 
 from rcps_ops.config import Config
-from rcps_ops.dataflow.context import Host
+from rcps_ops.dataflow.context import OperatorContext
 from rcps_ops.dataflow.operator import CalibrateOut
 from rcps_ops.dataflow.sink import KafkaSink
-from rcps_ops.dataflow.source import EVENT_LANES, KafkaSource, LabelLane, Lane, Reading
-from rcps_ops.io.kafka.admin import Cluster
+from rcps_ops.dataflow.source import (
+    EVENT_READERS,
+    KafkaSource,
+    KafkaSourcePartition,
+    LabelSourcePartition,
+    SourceState,
+)
+from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.commits import Committer
-from rcps_ops.io.kafka.metadata_poller import Watch
+from rcps_ops.io.kafka.metadata_poller import MetadataPoller
 from rcps_ops.io.kafka.published import locate_published
 from rcps_ops.io.kafka.topics import create_topics, fitted_to_kafka
 from rcps_ops.io.kafka.writing import Writer
@@ -28,28 +34,34 @@ class KafkaIO:
     """
 
     def __init__(self, config: Config, *, _state_is_new: bool = False) -> None:
-        topics, patience = config.topics, config.service.outage_timeout
-        cluster = Cluster(config.kafka)
-        cluster.connect(min(patience, _FIRST_CONTACT_SECONDS))
-        create_topics(cluster, config)
-        config = fitted_to_kafka(cluster, config)
+        topics, outage_timeout = config.topics, config.service.outage_timeout
+        admin = KafkaAdmin(config.kafka)
+        admin.connect(min(outage_timeout, _FIRST_CONTACT_SECONDS))
+        create_topics(admin, config)
+        config = fitted_to_kafka(admin, config)
         codec = make_codec(config)
-        published = locate_published(cluster, topics.thresholds, codec)
-        self.host = Host(
+        published = locate_published(admin, topics.thresholds, codec)
+        self.host = OperatorContext(
             limits=config.limits,
             codec=codec,
             published={key: update for key, (_, update) in published.items()},
             state_is_new=_state_is_new,
             reads_kafka=True,
         )
-        watch = Watch(cluster, [*topics.events, topics.labels], [topics.control], patience)
-        self.reading = Reading(config, watch, self.host.active_keys)
-        self.events = KafkaSource(self.reading, topics.events, Lane, EVENT_LANES)
-        self.labels = KafkaSource(self.reading, [topics.labels, topics.control], LabelLane, 1)
-        self._committer = Committer(config.kafka, self.reading.positions)
-        writer = Writer(config.kafka, patience, self.reading.stopping)
+        poller = MetadataPoller(
+            admin, [*topics.events, topics.labels], [topics.control], outage_timeout
+        )
+        self.source_state = SourceState(config, poller, self.host.active_keys)
+        self.events = KafkaSource(
+            self.source_state, topics.events, KafkaSourcePartition, EVENT_READERS
+        )
+        self.labels = KafkaSource(
+            self.source_state, [topics.labels, topics.control], LabelSourcePartition, 1
+        )
+        self._committer = Committer(config.kafka, self.source_state.positions)
+        writer = Writer(config.kafka, outage_timeout, self.source_state.stopping)
         homes = {key: number for key, (number, _) in published.items()}
-        writer.keep_keys_in_place(topics.thresholds, homes)
+        writer.pin_keys_to_partitions(topics.thresholds, homes)
         self._sink = KafkaSink(config, codec, writer)
 
     def publish(self, step_id: str, out: CalibrateOut) -> None:
@@ -61,12 +73,12 @@ class KafkaIO:
 
     def stop(self) -> None:
         """End the flow after a last checkpoint. Safe to call from a signal handler."""
-        self.reading.stopping.set()
+        self.source_state.stopping.set()
 
     def finish(self) -> None:
         """Call when the flow has ended without an error, so that its last snapshot is durable."""
-        self.reading.watch.stop()
-        self.reading.positions.update(self.reading.snapshotted)
+        self.source_state.poller.stop()
+        self.source_state.positions.update(self.source_state.snapshotted)
         self._committer.stop()
 
 

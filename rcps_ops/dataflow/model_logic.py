@@ -9,11 +9,11 @@ from typing import Any
 from bytewax.operators import StatefulBatchLogic
 
 from rcps_ops.config.models import ModelConfig, find_model
-from rcps_ops.core.checkpointed import Seal
-from rcps_ops.dataflow.context import Host
-from rcps_ops.dataflow.controller.inputs import Arrival, LabelsReadTo, Reset
-from rcps_ops.dataflow.controller.model_controller import Desk, Output
-from rcps_ops.dataflow.controller.reconcile import catch_up
+from rcps_ops.core.checkpointed import CheckpointMark
+from rcps_ops.dataflow.context import OperatorContext
+from rcps_ops.dataflow.controller.inputs import CheckedEvents, LabelWatermark, Reset
+from rcps_ops.dataflow.controller.model_controller import ModelController, Output
+from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
 from rcps_ops.dataflow.state.snapshots import Snapshot, pack, unpack
 from rcps_ops.messages import split_key
 
@@ -25,14 +25,14 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], Output, Snapshot | None]):
     one is durable once more input arrives, or once the next is taken."""
 
     def __init__(
-        self, models: Mapping[str, ModelConfig], host: Host, snapshot: Snapshot | None
+        self, models: Mapping[str, ModelConfig], host: OperatorContext, snapshot: Snapshot | None
     ) -> None:
         self._models, self._host = models, host
-        self._desk: Desk | None = None
+        self._controller: ModelController | None = None
         # A model that has left the configuration keeps its state, in case it returns.
         self._dormant = snapshot
-        self._sealed: Seal | None = None
-        self._durable: Seal | None = None
+        self._sealed: CheckpointMark | None = None
+        self._durable: CheckpointMark | None = None
         if snapshot:
             state = unpack(snapshot)
             self._open(state["key"], state)
@@ -42,56 +42,60 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], Output, Snapshot | None]):
         if model is None:
             return
         host = self._host
-        desk = self._desk = Desk(key, model, host.limits, state)
+        controller = self._controller = ModelController(key, model, host.limits, state)
         self._dormant = None
         if published := host.published.get(key):
             is_older = host.state_is_new or published.emitted_at.timestamp() < host.state_created_at
-            catch_up(desk.calibrator, model, published, state_was_lost=is_older and not state)
-            desk.mark_announced(published)
+            reconcile_with_published(
+                controller.calibrator, model, published, state_was_lost=is_older and not state
+            )
+            controller.mark_published(published)
         if state:
-            self._durable = desk.calibrator.seal()
-            host.reports[key] = desk.report(time.time())
+            self._durable = controller.calibrator.on_snapshot()
+            host.reports[key] = controller.report(time.time())
 
     def _finish(self, outputs: list[Output]) -> tuple[list[Output], bool]:
-        if self._desk:
+        if self._controller:
             if self._durable:
-                self._desk.calibrator.release(self._durable)
+                self._controller.calibrator.on_checkpoint_complete(self._durable)
                 self._durable = None
-            outputs += self._desk.announce(time.time())
+            outputs += self._controller.emit_threshold(time.time())
         return outputs, self.RETAIN
 
     def on_batch(self, values: list[tuple[str, Any]]) -> tuple[list[Output], bool]:
-        if not self._desk and not self._dormant:
+        if not self._controller and not self._dormant:
             self._open(values[0][0], None)
-        if not (desk := self._desk):
+        if not (controller := self._controller):
             return [], self.RETAIN
         self._durable, self._sealed = self._sealed or self._durable, None
         outputs, now = self._finish([])[0], time.time()
         for _, value in values:
-            if isinstance(value, Arrival):
-                outputs += desk.take_events(value, now)
-            elif isinstance(value, LabelsReadTo):
-                desk.expire(value.time)
+            if isinstance(value, CheckedEvents):
+                outputs += controller.on_events(value, now)
+            elif isinstance(value, LabelWatermark):
+                controller.expire(value.time)
             elif isinstance(value, Reset):
-                desk.reset(value.generation)
+                controller.reset(value.generation)
             else:
-                outputs += desk.take_labels(value, now)
+                outputs += controller.on_labels(value, now)
         return self._finish(outputs)
 
     def on_notify(self) -> tuple[list[Output], bool]:
-        if self._desk and not self._host.reads_kafka:
-            self._desk.expire(time.time())
+        if self._controller and not self._host.reads_kafka:
+            self._controller.expire(time.time())
         return self._finish([])
 
     def on_eof(self) -> tuple[list[Output], bool]:
-        if self._desk and not self._host.reads_kafka:
-            self._durable = self._desk.calibrator.seal()  # finite input: no later chance to tell
+        if self._controller and not self._host.reads_kafka:
+            self._durable = (
+                self._controller.calibrator.on_snapshot()
+            )  # finite input: no later chance to tell
         return self._finish([])
 
     def notify_at(self) -> datetime | None:
-        if not self._desk:
+        if not self._controller:
             return None
-        calibrator = self._desk.calibrator
+        calibrator = self._controller.calibrator
         due = math.inf if self._host.reads_kafka else calibrator.next_deadline
         if self._durable:
             due = time.time()  # just restored
@@ -100,8 +104,11 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], Output, Snapshot | None]):
         return None if due == math.inf else datetime.fromtimestamp(due, UTC)
 
     def snapshot(self) -> Snapshot | None:
-        if not (desk := self._desk):
+        if not (controller := self._controller):
             return self._dormant
-        self._durable, self._sealed = self._sealed or self._durable, desk.calibrator.seal()
-        self._host.reports[desk.key] = desk.report(time.time())
-        return pack(desk.snapshot())
+        self._durable, self._sealed = (
+            self._sealed or self._durable,
+            controller.calibrator.on_snapshot(),
+        )
+        self._host.reports[controller.key] = controller.report(time.time())
+        return pack(controller.snapshot())

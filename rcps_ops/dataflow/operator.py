@@ -9,11 +9,11 @@ import bytewax.operators as op
 from bytewax.dataflow import Stream, operator
 
 from rcps_ops.config.models import ModelConfig
-from rcps_ops.dataflow.context import Host
-from rcps_ops.dataflow.decode.events import EventIntake, NewKey
+from rcps_ops.dataflow.context import OperatorContext
+from rcps_ops.dataflow.decode.events import EventDecoder, NewKey
 from rcps_ops.dataflow.decode.records import in_blocks
 from rcps_ops.dataflow.model_logic import ModelLogic
-from rcps_ops.dataflow.router import Directory
+from rcps_ops.dataflow.router import LabelRouter
 from rcps_ops.messages import DeadLetter, LabelRequest, ThresholdUpdate
 
 
@@ -47,7 +47,7 @@ def calibrate(
     events: Stream[Any],
     labels: Stream[Any],
     models: Mapping[str, ModelConfig | Mapping[str, Any]],
-    host: Host | None = None,
+    host: OperatorContext | None = None,
 ) -> CalibrateOut:
     """Keep one calibrator for each model and version.
 
@@ -68,9 +68,9 @@ def calibrate(
     ('warming_up', 1.0)
     """
     configs = {name: ModelConfig.model_validate(model) for name, model in models.items()}
-    host = host or Host()
+    host = host or OperatorContext()
 
-    taken = op.flat_map_batch("intake", events, EventIntake(configs, host))
+    taken = op.flat_map_batch("intake", events, EventDecoder(configs, host))
     news = op.merge(
         "news",
         op.flat_map_batch("new_keys", taken, _only(NewKey)),
@@ -79,7 +79,7 @@ def calibrate(
     addressed = op.stateful_batch(
         "directory",
         op.flat_map_batch("for_directory", news, _for_directory),
-        partial(Directory, configs, host),
+        partial(LabelRouter, configs, host),
     )
     inputs = op.merge("inputs", taken, op.flat_map_batch("addressed", addressed, _without_keys))
     keyed_outputs = op.stateful_batch(

@@ -6,19 +6,19 @@ from typing import Any
 from bytewax.operators import StatefulBatchLogic
 
 from rcps_ops.config.models import ModelConfig, find_model
-from rcps_ops.dataflow.context import Host
-from rcps_ops.dataflow.controller.inputs import Answer, LabelsReadTo, Origin, Reset
+from rcps_ops.dataflow.context import OperatorContext
+from rcps_ops.dataflow.controller.inputs import LabelWatermark, ReceivedLabel, Reset, SourceRecord
 from rcps_ops.dataflow.decode.events import NewKey, too_many_models, unconfigured
 from rcps_ops.dataflow.decode.records import Records
 from rcps_ops.dataflow.state.snapshots import Snapshot, pack, unpack
 from rcps_ops.messages import DeadLetter, Label, split_key
 
-Addressed = tuple[str, list[Answer] | LabelsReadTo | Reset] | DeadLetter
+Addressed = tuple[str, list[ReceivedLabel] | LabelWatermark | Reset] | DeadLetter
 
 
-class Directory(StatefulBatchLogic[Any, Addressed, Snapshot]):
+class LabelRouter(StatefulBatchLogic[Any, Addressed, Snapshot]):
     def __init__(
-        self, models: Mapping[str, ModelConfig], host: Host, snapshot: Snapshot | None
+        self, models: Mapping[str, ModelConfig], host: OperatorContext, snapshot: Snapshot | None
     ) -> None:
         self._models, self._host = models, host
         state = unpack(snapshot) if snapshot else {"active": [], "labels_only": []}
@@ -38,7 +38,7 @@ class Directory(StatefulBatchLogic[Any, Addressed, Snapshot]):
         for value in values:
             if isinstance(value, NewKey):
                 self._add(str(value))
-            elif isinstance(value, LabelsReadTo):
+            elif isinstance(value, LabelWatermark):
                 outputs += self._tick(value)
             elif isinstance(value, Reset):
                 outputs += [(value.key, value)] if value.key in self._next_tick else []
@@ -46,7 +46,7 @@ class Directory(StatefulBatchLogic[Any, Addressed, Snapshot]):
                 outputs += self._address_labels(value)
         return outputs, self.RETAIN
 
-    def _tick(self, tick: LabelsReadTo) -> Iterator[Addressed]:
+    def _tick(self, tick: LabelWatermark) -> Iterator[Addressed]:
         # Waking a model has its whole state checkpointed, so each is woken only now and then.
         for key in [key for key, due in self._next_tick.items() if due <= tick.time]:
             model = find_model(self._models, split_key(key)[0])
@@ -55,15 +55,17 @@ class Directory(StatefulBatchLogic[Any, Addressed, Snapshot]):
                 yield key, tick
 
     def _address_labels(self, records: Records) -> Iterator[Addressed]:
-        answers: dict[str, list[Answer]] = {}
+        answers: dict[str, list[ReceivedLabel]] = {}
         for record in records:
-            label, origin = self._host.codec.read_label(record), Origin.of(record)
+            label, origin = self._host.codec.read_label(record), SourceRecord.of(record)
             keys = label if isinstance(label, str) else self._keys_for(label)
             if isinstance(label, str) or isinstance(keys, str):
                 yield origin.refused(str(keys), self._host.limits.max_payload_bytes)
                 continue
             for key in keys:
-                answers.setdefault(key, []).append(Answer(label.event_id, label.label, origin))
+                answers.setdefault(key, []).append(
+                    ReceivedLabel(label.event_id, label.label, origin)
+                )
         yield from answers.items()
 
     def _keys_for(self, label: Label) -> list[str] | str:

@@ -17,16 +17,16 @@ from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 from confluent_kafka import Message
 
 from rcps_ops.config import Config
-from rcps_ops.dataflow.controller.inputs import LabelsReadTo, Reset
+from rcps_ops.dataflow.controller.inputs import LabelWatermark, Reset
 from rcps_ops.dataflow.decode.records import Records
 from rcps_ops.dataflow.state.snapshots import Snapshot, pack, unpack
 from rcps_ops.io.kafka.commits import Positions
-from rcps_ops.io.kafka.metadata_poller import Sighting, Watch
-from rcps_ops.io.kafka.partition_reader import Follower
+from rcps_ops.io.kafka.metadata_poller import MetadataPoller, MetadataSnapshot
+from rcps_ops.io.kafka.partition_reader import PartitionReader
 
 log = logging.getLogger(__name__)
 
-EVENT_LANES = 8  # stored offsets belong to a lane, so this must never change
+EVENT_READERS = 8  # stored offsets belong to a lane, so this must never change
 _BLOCK_RECORDS = 16_000
 _RECORDS_PER_MODEL = 800
 _MOST_RECORDS, _MOST_BYTES = 800_000, 64 * 2**20
@@ -37,11 +37,11 @@ _SILENCE_SECONDS = 1.0
 
 
 @dataclass
-class Reading:
+class SourceState:
     """What the lanes of one process share with each other, and with whoever watches them."""
 
     config: Config
-    watch: Watch
+    poller: MetadataPoller
     active_keys: set[str]
     """The host's, which intake keeps up to date."""
     stopping: threading.Event = field(default_factory=threading.Event)
@@ -49,7 +49,7 @@ class Reading:
     """As of the last durable checkpoint."""
     snapshotted: Positions = field(default_factory=dict)
     """As of the last snapshot, which may not be durable yet."""
-    busy_lanes: set["Lane"] = field(default_factory=set)
+    busy_readers: set["KafkaSourcePartition"] = field(default_factory=set)
     polled_at: float = 0.0
     checkpoint_at: float = 0.0
     paused_at: float = 0.0
@@ -58,19 +58,27 @@ class Reading:
     """For how long the last checkpoint held up reading."""
 
 
-class Lane(StatefulSourcePartition[Any, Snapshot]):
+class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
     def __init__(
-        self, reading: Reading, topics: Sequence[str], lane: int, lanes: int, state: Snapshot | None
+        self,
+        source_state: SourceState,
+        topics: Sequence[str],
+        reader: int,
+        readers: int,
+        state: Snapshot | None,
     ) -> None:
-        config, self._reading = reading.config, reading
-        self._follower = Follower(
-            config, topics, lambda number: number % lanes == lane, unpack(state) if state else {}
+        config, self._source_state = source_state.config, source_state
+        self._partition_reader = PartitionReader(
+            config,
+            topics,
+            lambda number: number % readers == reader,
+            unpack(state) if state else {},
         )
         if config.service.start_at == "end":
             # The end as it was before the service said that it runs.
             for topic in set(topics) - {config.topics.control}:
-                self._follower.skip_history(topic, reading.watch.first.topics[topic])
-        self._sighting: Sighting | None = None
+                self._partition_reader.skip_history(topic, source_state.poller.first.topics[topic])
+        self._metadata: MetadataSnapshot | None = None
         self._reported: Positions = {}
         self._checkpointed = False
         self._heard_at = 0.0
@@ -78,58 +86,63 @@ class Lane(StatefulSourcePartition[Any, Snapshot]):
 
     def _on_durable(self) -> list[Any]:
         """Runs on the first read after a snapshot, which Bytewax delays until it is durable."""
-        reading, reached = self._reading, self._follower.positions
+        source_state, reached = self._source_state, self._partition_reader.positions
         for place in self._reported.keys() - reached.keys():
-            del reading.positions[place], reading.snapshotted[place]
-        reading.positions.update(reached)
-        self._reported, reading.checkpoint_at = reached, time.time()
-        if reading.paused_at:
-            reading.checkpoint_seconds, reading.paused_at = time.monotonic() - reading.paused_at, 0
+            del source_state.positions[place], source_state.snapshotted[place]
+        source_state.positions.update(reached)
+        self._reported, source_state.checkpoint_at = reached, time.time()
+        if source_state.paused_at:
+            source_state.checkpoint_seconds, source_state.paused_at = (
+                time.monotonic() - source_state.paused_at,
+                0,
+            )
         return []
 
     def _on_new_offsets(self) -> None:
         """Runs when partitions were added, or offsets lost."""
 
     def next_batch(self) -> list[Any]:
-        reading = self._reading
+        source_state = self._source_state
         items = self._on_durable() if self._checkpointed else []
         self._checkpointed = False
-        if reading.stopping.is_set():
+        if source_state.stopping.is_set():
             raise StopIteration
-        reading.watch.check()
-        reading.polled_at = time.time()
-        if self._sighting is not (sighting := reading.watch.latest):
-            self._sighting = sighting
-            if self._follower.adjust_to(sighting):
+        source_state.poller.check()
+        source_state.polled_at = time.time()
+        if self._metadata is not (metadata := source_state.poller.latest):
+            self._metadata = metadata
+            if self._partition_reader.adjust_to(metadata):
                 self._on_new_offsets()
-        return items + self._read(sighting)
+        return items + self._read(metadata)
 
-    def _read(self, sighting: Sighting) -> list[Any]:
+    def _read(self, metadata: MetadataSnapshot) -> list[Any]:
         """What has arrived. In a backlog, enough to spread each model's cost for a batch."""
-        follower, reading = self._follower, self._reading
-        if not (records := follower.poll(_BLOCK_RECORDS)):
-            was_busy = self in reading.busy_lanes
-            reading.busy_lanes.discard(self)
-            if was_busy and follower.unread_topics(sighting):
+        partition_reader, source_state = self._partition_reader, self._source_state
+        if not (records := partition_reader.poll(_BLOCK_RECORDS)):
+            was_busy = self in source_state.busy_readers
+            source_state.busy_readers.discard(self)
+            if was_busy and partition_reader.unread_topics(metadata):
                 self._pause = _FETCHING
             else:
                 is_silent = time.monotonic() - self._heard_at > _SILENCE_SECONDS
                 self._pause = _IDLE if is_silent else _CAUGHT_UP
             return []
         self._heard_at = time.monotonic()
-        reading.busy_lanes.add(self)
-        share = 1 / len(reading.busy_lanes)
-        wanted = min(len(reading.active_keys) * _RECORDS_PER_MODEL, _MOST_RECORDS) * share
+        source_state.busy_readers.add(self)
+        share = 1 / len(source_state.busy_readers)
+        wanted = min(len(source_state.active_keys) * _RECORDS_PER_MODEL, _MOST_RECORDS) * share
         items, count, size = self._wrap(records), len(records), 0
         while True:
             # Tombstones thin out a full block, which must not be taken for having caught up.
-            has_more = len(records) >= _BLOCK_RECORDS // 2 or follower.unread_topics(sighting)
+            has_more = len(records) >= _BLOCK_RECORDS // 2 or partition_reader.unread_topics(
+                metadata
+            )
             self._pause = timedelta() if has_more else _CAUGHT_UP
             if not (has_more and records and count < wanted):
                 return items
             if (size := size + sum(map(len, records))) >= _MOST_BYTES * share:
                 return items
-            records = follower.poll(_BLOCK_RECORDS, _FETCH_SECONDS)
+            records = partition_reader.poll(_BLOCK_RECORDS, _FETCH_SECONDS)
             items, count = items + self._wrap(records), count + len(records)
 
     def _wrap(self, records: list[Message]) -> list[Any]:
@@ -140,33 +153,33 @@ class Lane(StatefulSourcePartition[Any, Snapshot]):
 
     def snapshot(self) -> Snapshot:
         self._checkpointed = True
-        self._reading.paused_at = self._reading.paused_at or time.monotonic()
-        self._reading.snapshotted.update(self._follower.positions)
-        return pack(self._follower.snapshot())
+        self._source_state.paused_at = self._source_state.paused_at or time.monotonic()
+        self._source_state.snapshotted.update(self._partition_reader.positions)
+        return pack(self._partition_reader.snapshot())
 
     def close(self) -> None:
-        self._follower.close()
+        self._partition_reader.close()
 
 
-class LabelLane(Lane):
+class LabelSourcePartition(KafkaSourcePartition):
     """Also reads resets, and says up to what time the labels have been read."""
 
-    _target: Sighting | None = None
+    _target: MetadataSnapshot | None = None
 
     def _on_new_offsets(self) -> None:
         self._target = None
 
     def _on_durable(self) -> list[Any]:
-        items, topic = super()._on_durable(), self._reading.config.topics.labels
-        target = self._target = self._target or self._sighting
+        items, topic = super()._on_durable(), self._source_state.config.topics.labels
+        target = self._target = self._target or self._metadata
         # A label behind someone's open transaction cannot be read yet, but it has been written.
-        if target and self._follower.has_read(topic, target.topics[topic].written):
+        if target and self._partition_reader.has_read(topic, target.topics[topic].high_watermarks):
             self._target = None
-            items.append(LabelsReadTo(target.time))
+            items.append(LabelWatermark(target.time))
         return items
 
     def _wrap(self, records: list[Message]) -> list[Any]:
-        control = self._reading.config.topics.control
+        control = self._source_state.config.topics.control
         items = super()._wrap([record for record in records if record.topic() != control])
         for record in (record for record in records if record.topic() == control):
             try:
@@ -178,12 +191,25 @@ class LabelLane(Lane):
 
 class KafkaSource(FixedPartitionedSource[Any, Snapshot]):
     def __init__(
-        self, reading: Reading, topics: Sequence[str], kind: type[Lane], lanes: int
+        self,
+        source_state: SourceState,
+        topics: Sequence[str],
+        kind: type[KafkaSourcePartition],
+        readers: int,
     ) -> None:
-        self._reading, self._topics, self._kind, self._lanes = reading, topics, kind, lanes
+        self._source_state, self._topics, self._kind, self._readers = (
+            source_state,
+            topics,
+            kind,
+            readers,
+        )
 
     def list_parts(self) -> list[str]:
-        return [str(lane) for lane in range(self._lanes)]
+        return [str(reader) for reader in range(self._readers)]
 
-    def build_part(self, step_id: str, for_part: str, resume_state: Snapshot | None) -> Lane:
-        return self._kind(self._reading, self._topics, int(for_part), self._lanes, resume_state)
+    def build_part(
+        self, step_id: str, for_part: str, resume_state: Snapshot | None
+    ) -> KafkaSourcePartition:
+        return self._kind(
+            self._source_state, self._topics, int(for_part), self._readers, resume_state
+        )

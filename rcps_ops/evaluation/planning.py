@@ -10,10 +10,10 @@ from rcps_ops._util.arrays import Floats
 from rcps_ops.core.eprocess.wealth import log_wealth
 from rcps_ops.core.risks.base import Items, Risk
 from rcps_ops.core.risks.rules import sigmoid
-from rcps_ops.core.sampling.boundary import Evidence
+from rcps_ops.core.sampling.boundary import BoundaryEstimate
 from rcps_ops.core.sampling.policies import make_policy
-from rcps_ops.core.sampling.policies.base import Events, stakes
-from rcps_ops.core.sampling.policies.recalibration import log_odds, spreads
+from rcps_ops.core.sampling.policies.base import PolicyInputs, loss_ranges
+from rcps_ops.core.sampling.policies.recalibration import bernoulli_sigma, log_odds
 from rcps_ops.core.sampling.sampler import Sampler
 from rcps_ops.errors import ConfigError, RcpsOpsError
 
@@ -53,14 +53,14 @@ class _Goal:
     """The threshold to be certified, and the events as the model sees them there."""
 
     index: int
-    window: int
+    window_start: int
     slack: float
-    events: Events
+    events: PolicyInputs
 
     def losses(self, risk: Risk) -> tuple[Floats, Floats]:
         """Each event's loss with no miss, and what a miss adds."""
-        sides = (self.events.edges <= self.index).astype(np.intp)
-        return risk.base[sides], risk.stake[sides]
+        sides = (self.events.breakpoints <= self.index).astype(np.intp)
+        return risk.loss_intercept[sides], risk.loss_slope[sides]
 
 
 def forecast(
@@ -75,20 +75,22 @@ def forecast(
         raise ConfigError(f"budget must be above 0 and at most 1, such as 0.05, not {budget}")
     scores = risk.read(items)
     scores = scores[np.random.default_rng(0).permutation(len(scores))[:_MOST_ROWS]]
-    label_sets_edge = type(risk).edges is Risk.edges
+    label_sets_edge = type(risk).breakpoints is Risk.breakpoints
     goal = (_goal_of_sets if label_sets_edge else _goal_of_cut_off)(risk, scores, slack)
-    level = math.log(len(risk.starts) / (1 - confidence))
+    level = math.log(len(risk.test_starts) / (1 - confidence))
     costs = {policy: _cost(risk, goal, policy, budget, level) for policy in _PLANNED_POLICIES}
     return Forecast(goal.slack, costs, _optimum(risk, goal, budget, level))
 
 
 def _goal_of_cut_off(risk: Risk, scores: Floats, slack: float) -> _Goal:
     """For a risk whose threshold moves events between two sides, and leaves their misses alone."""
-    edges, misses = risk.edges(scores), risk.estimate(scores, 0)
+    breakpoints, raw_losses = risk.breakpoints(scores), risk.estimate(scores, 0)
     totals = []
-    for table in (np.array(risk.counted), np.array(risk.among)):
-        before, after = table[:, :1] + misses * np.diff(table)
-        totals.append(before.sum() + np.bincount(edges, after - before, risk.top + 1).cumsum())
+    for table in (np.array(risk.numerator), np.array(risk.denominator)):
+        before, after = table[:, :1] + raw_losses * np.diff(table)
+        totals.append(
+            before.sum() + np.bincount(breakpoints, after - before, risk.safe_index + 1).cumsum()
+        )
     counts = totals[1][:-1] > 1e-6
     slacks = np.where(counts, risk.target - totals[0][:-1] / np.maximum(totals[1][:-1], 1e-6), -1)
     if not (slacks > 1e-9).any():
@@ -100,37 +102,44 @@ def _goal_of_cut_off(risk: Risk, scores: Floats, slack: float) -> _Goal:
     within = (slacks > slack / 2) & (slacks <= slack)
     ranks = np.where(within, -slacks, np.where(slacks > slack, slacks, 2 - slacks))
     index = int(np.argmin(np.where(slacks > 1e-9, ranks, np.inf)))
-    window = int(np.flatnonzero(slacks[:index] < -_WINDOW_SLACKS * slack).max(initial=0))
-    events = Events(edges, misses, stakes(risk, edges, window), None)
-    return _Goal(index, window, max(slack, float(slacks[index])), events)
+    window_start = int(np.flatnonzero(slacks[:index] < -_WINDOW_SLACKS * slack).max(initial=0))
+    events = PolicyInputs(
+        breakpoints, raw_losses, loss_ranges(risk, breakpoints, window_start), None
+    )
+    return _Goal(index, window_start, max(slack, float(slacks[index])), events)
 
 
 def _goal_of_sets(risk: Risk, scores: Floats, slack: float) -> _Goal:
     """For sets and intervals. Whatever the model thinks, at the goal the mean miss is known."""
     wanted = risk.target - slack
     index = bisect_left(
-        range(risk.top - 1),
+        range(risk.safe_index - 1),
         True,
         key=lambda index: bool(risk.estimate(scores, index).mean() <= wanted),
     )
     odds, shifts = log_odds(risk.estimate(scores, index)), np.linspace(-40, 40, 2**20)
     shift = shifts[bisect_left(shifts, wanted, key=lambda shift: sigmoid(odds + shift).mean()) - 1]
-    edges = risk.edges(scores)
+    breakpoints = risk.breakpoints(scores)
     return _Goal(
-        index, 0, slack, Events(edges, sigmoid(odds + shift), stakes(risk, edges, 0), None)
+        index,
+        0,
+        slack,
+        PolicyInputs(breakpoints, sigmoid(odds + shift), loss_ranges(risk, breakpoints, 0), None),
     )
 
 
 def _cost(risk: Risk, goal: _Goal, policy: str, budget: float, level: float) -> Cost:
     """When the calibrator's own wealth reaches `level`, if each of its sums grows as expected."""
     events, sampler = goal.events, Sampler(make_policy(policy, risk))
-    sampler.record(events, len(events.edges), requested=0)
-    evidence = Evidence(goal.window, goal.window, goal.index, next_score=0.0, next_spread=1.0)
-    sampler.start_block(budget, risk.top, evidence, requests=0)
+    sampler.record(events, len(events.breakpoints), requested=0)
+    boundary = BoundaryEstimate(
+        goal.window_start, goal.window_start, goal.index, next_z_score=0.0, next_standard_error=1.0
+    )
+    sampler.start_block(budget, risk.safe_index, boundary, requests=0)
     predictions, asked = sampler.assess(events)
 
     # An event goes unasked, or is asked and has no miss, or is asked and has one.
-    chances = np.array([1 - asked, asked * (1 - events.estimates), asked * events.estimates])
+    chances = np.array([1 - asked, asked * (1 - events.model_r_hat), asked * events.model_r_hat])
     hedges = np.array([predictions, np.zeros(len(asked))])
     weighted = np.stack([hedges, hedges - hedges / asked, hedges + (1 - hedges) / asked], axis=1)
     base, stake = goal.losses(risk)
@@ -148,14 +157,16 @@ def _cost(risk: Risk, goal: _Goal, policy: str, budget: float, level: float) -> 
 
 def _optimum(risk: Risk, goal: _Goal, budget: float, level: float) -> Optimum:
     base, stake = goal.losses(risk)
-    means = base + stake * goal.events.estimates
-    deviations = np.abs(stake) * spreads(goal.events.estimates)
+    means = base + stake * goal.events.model_r_hat
+    deviations = np.abs(stake) * bernoulli_sigma(goal.events.model_r_hat)
     # The paper assumes that q ∝ σ stays under 1. Where it would not, the excess goes to the rest.
     leans = np.geomspace(budget, 1e12, 2**16)
-    lean = leans[
-        bisect_left(leans[1:], budget, key=lambda lean: np.minimum(lean * deviations, 1).mean())
+    q_scale = leans[
+        bisect_left(
+            leans[1:], budget, key=lambda q_scale: np.minimum(q_scale * deviations, 1).mean()
+        )
     ]
-    asked = np.minimum(lean * deviations, 1)
+    asked = np.minimum(q_scale * deviations, 1)
     margin = risk.target - means.mean()
     second_moment = margin**2 + means.var() + (deviations**2 / np.maximum(asked, 1e-300)).mean()
     # The paper's bound needs this cap even where every label is asked for.

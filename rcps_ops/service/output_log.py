@@ -23,7 +23,7 @@ def describe(update: ThresholdUpdate) -> str:
     return f"{update.key}: {why}; {serve}, {what} (generation {update.generation})."
 
 
-class Narrator:
+class OutputLogger:
     def __init__(self) -> None:
         self.dead_letters: Counter[str] = Counter()
         """By the topic that they came from."""

@@ -4,7 +4,7 @@ import logging
 
 from confluent_kafka import ConsumerGroupTopicPartitions, KafkaException, TopicPartition
 
-from rcps_ops.io.kafka.clients import Properties, Trouble, group_of, make_admin
+from rcps_ops.io.kafka.clients import ClientErrorTracker, Properties, group_of, make_admin
 from rcps_ops.io.kafka.commits import Positions
 
 log = logging.getLogger(__name__)
@@ -18,7 +18,7 @@ def warn_if_rolled_back(properties: Properties, stored: Positions) -> None:
     """
     if not stored:
         return
-    group, admin = group_of(properties), make_admin(properties, Trouble())
+    group, admin = group_of(properties), make_admin(properties, ClientErrorTracker())
     question = ConsumerGroupTopicPartitions(group, [TopicPartition(*place) for place in stored])
     try:
         answer = admin.list_consumer_group_offsets([question], request_timeout=_TIMEOUT)[group]

@@ -21,13 +21,13 @@ from rcps_ops.config import Config
 from rcps_ops.dataflow import KafkaIO, calibrate
 from rcps_ops.dataflow.state.recovery_store import FLOW_ID
 from rcps_ops.errors import RcpsOpsError
-from rcps_ops.service.cluster.coordinator import Peers, Place
-from rcps_ops.service.cluster.local_workers import Siblings, is_sibling
+from rcps_ops.service.cluster.coordinator import ClusterCoordinator, ProcessInfo
+from rcps_ops.service.cluster.local_workers import LocalWorkers, is_local_worker
 from rcps_ops.service.monitoring.server import serve_monitoring
-from rcps_ops.service.output_log import Narrator
+from rcps_ops.service.output_log import OutputLogger
 from rcps_ops.service.rollback import warn_if_rolled_back
-from rcps_ops.service.shutdown import Lifetime
-from rcps_ops.service.state_directory import Age, Claimed, claim
+from rcps_ops.service.shutdown import ShutdownHandler
+from rcps_ops.service.state_directory import LockedState, StateInfo, claim
 from rcps_ops.service.step_errors import guard
 
 log = logging.getLogger(__name__)
@@ -35,36 +35,36 @@ log = logging.getLogger(__name__)
 # Process 0 holds the whole store. Bytewax asks the others for a directory that has none.
 _NO_STORE = Path(__file__).parent
 _PEER_NEWS_SECONDS = 3.0
-_SIBLING_SECONDS = 60.0  # a busy machine is no outage
+_LOCAL_WORKER_SECONDS = 60.0  # a busy machine is no outage
 
 
-def build_flow(config: Config, kafka: KafkaIO, narrator: Narrator) -> Dataflow:
+def build_flow(config: Config, kafka: KafkaIO, output_logger: OutputLogger) -> Dataflow:
     # These ids name the stored state, so they must never change.
     flow = Dataflow(FLOW_ID)
     events = op.input("events", flow, kafka.events)
     labels = op.input("labels", flow, kafka.labels)
     out = calibrate("calibrate", events, labels, config.models, kafka.host)
     kafka.publish("publish", out)
-    op.inspect("log_thresholds", out.thresholds, narrator.on_threshold)
-    op.inspect("log_dead_letters", out.rejected, narrator.on_dead_letter)
+    op.inspect("log_thresholds", out.thresholds, output_logger.on_threshold)
+    op.inspect("log_dead_letters", out.rejected, output_logger.on_dead_letter)
     return flow
 
 
 def run_service(
-    config: Config, lifetime: Lifetime, place: Place, config_for_siblings: str | None
+    config: Config, shutdown: ShutdownHandler, place: ProcessInfo, config_for_siblings: str | None
 ) -> None:
     """Given `config_for_siblings`, a path, it starts the other processes too."""
     setup = hashlib.sha256(repr((__version__, config.topics, config.models)).encode()).hexdigest()
-    patience = config.service.outage_timeout
-    if config_for_siblings or is_sibling():
-        patience = max(patience, _SIBLING_SECONDS)
-    peers = Peers(place, lifetime, patience, setup)
+    outage_timeout = config.service.outage_timeout
+    if config_for_siblings or is_local_worker():
+        outage_timeout = max(outage_timeout, _LOCAL_WORKER_SECONDS)
+    peers = ClusterCoordinator(place, shutdown, outage_timeout, setup)
     with ExitStack() as stack:
-        siblings = Siblings(stack)
+        siblings = LocalWorkers(stack)
         try:
             if place.process_id:
-                state = Claimed(Age(*peers.join()), positions={})
-                lifetime.speaks = not is_sibling()
+                state = LockedState(StateInfo(*peers.join()), positions={})
+                shutdown.logs_exit = not is_local_worker()
             else:
                 state = stack.enter_context(claim(config.state.dir))
                 if config_for_siblings:
@@ -72,30 +72,34 @@ def run_service(
                 if place.addresses:
                     peers.gather(state.age, siblings.check_alive)
             # Only now that no earlier run can be publishing are the thresholds read.
-            _run_flow(config, lifetime, place, peers, state)
+            _run_flow(config, shutdown, place, peers, state)
             peers.tell("done")
             siblings.wait()
         except Exception as error:
             if place.addresses:
-                lifetime.fail(error)  # the peers must hear why
+                shutdown.fail(error)  # the peers must hear why
             raise
-    if lifetime.speaks:
+    if shutdown.logs_exit:
         log.info("Stopped, with everything checkpointed.")
 
 
 def _run_flow(
-    config: Config, lifetime: Lifetime, place: Place, peers: Peers, state: Claimed
+    config: Config,
+    shutdown: ShutdownHandler,
+    place: ProcessInfo,
+    peers: ClusterCoordinator,
+    state: LockedState,
 ) -> None:
-    kafka, narrator = KafkaIO(config, _state_is_new=state.age.is_new), Narrator()
+    kafka, output_logger = KafkaIO(config, _state_is_new=state.age.is_new), OutputLogger()
     kafka.host = replace(kafka.host, state_created_at=state.age.created_at)
     warn_if_rolled_back(config.kafka, state.positions)
-    flow = build_flow(config, kafka, narrator)
-    guard(flow, lifetime.fail)
-    port_offset = place.process_id if is_sibling() else 0
-    with serve_monitoring(config, kafka, narrator.dead_letters, port_offset=port_offset):
-        lifetime.wind_down = kafka.stop
+    flow = build_flow(config, kafka, output_logger)
+    guard(flow, shutdown.fail)
+    port_offset = place.process_id if is_local_worker() else 0
+    with serve_monitoring(config, kafka, output_logger.dead_letters, port_offset=port_offset):
+        shutdown.graceful_stop = kafka.stop
         peers.start_together()
-        if lifetime.speaks:
+        if shutdown.logs_exit:
             log.info(
                 "Running: reading %s, %s.", ", ".join(config.topics.events), _role(config, place)
             )
@@ -103,13 +107,13 @@ def _run_flow(
     kafka.finish()
 
 
-def _role(config: Config, place: Place) -> str:
+def _role(config: Config, place: ProcessInfo) -> str:
     state = "state with process 0" if place.process_id else f"state in {config.state.dir}"
     count = len(place.addresses)
     return f"{state}, as process {place.process_id} of {count}" if count else state
 
 
-def _execute(flow: Dataflow, config: Config, place: Place) -> None:
+def _execute(flow: Dataflow, config: Config, place: ProcessInfo) -> None:
     directory = _NO_STORE if place.process_id else config.state.dir
     if place.addresses:
         _silence_native_output()

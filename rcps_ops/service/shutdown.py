@@ -21,14 +21,14 @@ log = logging.getLogger(__name__)
 _ECHO_SECONDS = 1.0  # a signal to a process group often arrives twice
 
 
-class Lifetime:
+class ShutdownHandler:
     """Takes over SIGTERM and SIGINT in a `with` block. Any thread may call its methods."""
 
     def __init__(self) -> None:
-        self.wind_down: Callable[[], None] | None = None
+        self.graceful_stop: Callable[[], None] | None = None
         """Ends the dataflow after a last checkpoint. Until it is set, there is nothing to save."""
         self.tell_peers: Callable[[str, str], None] = lambda kind, detail: None
-        self.speaks = True
+        self.logs_exit = True
         """False where another process reports this one's end to the same terminal."""
         self._signalled_at: float | None = None
         self._is_stopping = False
@@ -53,18 +53,18 @@ class Lifetime:
         self.stop()
 
     def stop(self) -> None:
-        if self.wind_down is None:
+        if self.graceful_stop is None:
             self.quit()
         if not self._is_stopping:
             self._is_stopping = True
-            self.wind_down()
+            self.graceful_stop()
             self.tell_peers("stop", "")
 
     def quit(self) -> NoReturn:
         """End a process whose dataflow has not begun."""
         self._last_word.acquire()
         self.tell_peers("quit", "")
-        if self.speaks:
+        if self.logs_exit:
             log.info("Stopped before it had started.")
         _exit(0)
 
@@ -75,7 +75,7 @@ class Lifetime:
         with suppress(OSError):
             if not is_expected:
                 traceback.print_exception(error)
-            elif self.speaks:
+            elif self.logs_exit:
                 print(f"rcps-ops: {error}", file=sys.stderr, flush=True)
         self.tell_peers("failed", str(error) if is_expected else type(error).__name__)
         _exit(2 if isinstance(error, ConfigError) else 1)

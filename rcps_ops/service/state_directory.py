@@ -18,18 +18,18 @@ from rcps_ops.errors import StateError
 from rcps_ops.io.kafka.commits import Positions
 
 
-class Age(NamedTuple):
+class StateInfo(NamedTuple):
     is_new: bool
     created_at: float
 
 
-class Claimed(NamedTuple):
-    age: Age
+class LockedState(NamedTuple):
+    age: StateInfo
     positions: Positions
 
 
 @contextmanager
-def claim(directory: Path) -> Iterator[Claimed]:
+def claim(directory: Path) -> Iterator[LockedState]:
     """Hold the directory for this process alone. One that is refused is left as it was."""
     with ExitStack() as stack:
         try:
@@ -63,7 +63,7 @@ def _lock(handle: int) -> None:
         fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
-def _prepare(directory: Path) -> Claimed:
+def _prepare(directory: Path) -> LockedState:
     names = {path.name for path in directory.iterdir()}
     # Bytewax would take any such file for a part of the store.
     if strays := sorted(
@@ -88,7 +88,7 @@ def _prepare(directory: Path) -> Claimed:
             recovery_store.created_at(stored),
         )
     _drop_unfinished_checkpoint(directory, resume_epoch)
-    return Claimed(Age(is_new, created_at), positions)
+    return LockedState(StateInfo(is_new, created_at), positions)
 
 
 def _set_up(directory: Path) -> None:

@@ -1,6 +1,6 @@
 """Which update is a key's latest, when its records lie in several partitions."""
 
-from rcps_ops.io.kafka.published import lateness
+from rcps_ops.io.kafka.published import recency_key
 from rcps_ops.serving.threshold import ServedThreshold
 
 
@@ -30,4 +30,4 @@ class KeyHistory:
         ]
         if not standing:
             return None
-        return max(standing, key=lambda entry: (lateness(entry[0]), entry[1]))[0]
+        return max(standing, key=lambda entry: (recency_key(entry[0]), entry[1]))[0]

@@ -13,7 +13,7 @@ from pydantic_core import from_json
 
 from rcps_ops.config.sections import Topics
 from rcps_ops.errors import BrokerError
-from rcps_ops.io.kafka.clients import Properties, Trouble, make_producer
+from rcps_ops.io.kafka.clients import ClientErrorTracker, Properties, make_producer
 from rcps_ops.io.serialization.documents import as_json
 from rcps_ops.messages import ScoredEvent
 from rcps_ops.serving.connection import check_brokers, codec_for
@@ -58,9 +58,9 @@ class EventPublisher:
         self._codec = codec_for(topic, format, registry, _PATIENCE)
         # This registers the schema now, so that no request ever waits for the registry.
         self._codec.write(topic, ScoredEvent(model="-", event_id="-"))
-        self._trouble = Trouble()
+        self._errors = ClientErrorTracker()
         timeout = float(properties.get("message.timeout.ms", 300_000)) / 1000
-        self._producer = make_producer(properties, self._trouble, timeout)
+        self._producer = make_producer(properties, self._errors, timeout)
         self._lock = threading.Lock()
         self._lost = self._lost_at_flush = 0
         self._cause, self._next_warning = "", 0.0
@@ -117,7 +117,7 @@ class EventPublisher:
         with self._lock:
             lost, self._lost_at_flush = self._lost - self._lost_at_flush, self._lost
         if lost or waiting:
-            cause = self._cause if lost else self._trouble.explain()
+            cause = self._cause if lost else self._errors.explain()
             raise BrokerError(f"{lost + waiting} events did not reach {self._topic!r}: {cause}")
 
     def __enter__(self) -> Self:
@@ -129,7 +129,7 @@ class EventPublisher:
     def _delivered(self, error: KafkaError | None, _: Message) -> None:
         if error is not None:
             timed_out = error.code() == KafkaError._MSG_TIMED_OUT
-            self._lose(f"timed out; {self._trouble.explain()}" if timed_out else error.str())
+            self._lose(f"timed out; {self._errors.explain()}" if timed_out else error.str())
 
     def _lose(self, cause: str) -> None:
         with self._lock:

@@ -8,8 +8,8 @@ from confluent_kafka import OFFSET_BEGINNING, KafkaError, Message, TopicPartitio
 
 from rcps_ops.core.risks.rules import INTERVAL, RULES
 from rcps_ops.errors import BrokerError
-from rcps_ops.io.kafka.admin import Extent, TopicDeniedError
-from rcps_ops.io.kafka.clients import Properties, Trouble, make_consumer
+from rcps_ops.io.kafka.admin import TopicDeniedError, TopicOffsets
+from rcps_ops.io.kafka.clients import ClientErrorTracker, Properties, make_consumer
 from rcps_ops.io.serialization import Codec
 from rcps_ops.serving.latest import KeyHistory
 from rcps_ops.serving.threshold import ServedThreshold
@@ -19,24 +19,37 @@ log = logging.getLogger(__name__)
 _OUR_SCHEMA_VERSION = ServedThreshold.model_fields["schema_version"].default
 
 
-class Reading:
-    def __init__(self, properties: Properties, topic: str, extent: Extent, codec: Codec) -> None:
+class ThresholdTopicReader:
+    def __init__(
+        self, properties: Properties, topic: str, topic_offsets: TopicOffsets, codec: Codec
+    ) -> None:
         self._topic, self._codec = topic, codec
-        self._topic_id = extent.topic_id
-        self._positions = dict.fromkeys(extent.ends, 0)
+        self._topic_id = topic_offsets.topic_id
+        self._positions = dict.fromkeys(topic_offsets.ends, 0)
         self._histories: defaultdict[str, KeyHistory] = defaultdict(KeyHistory)
         self._touched: set[str] = set()
         self.skipped = 0
         self._consumer = make_consumer(
-            properties, enable_partition_eof=True, auto_offset_reset="earliest", error_cb=Trouble()
+            properties,
+            enable_partition_eof=True,
+            auto_offset_reset="earliest",
+            error_cb=ClientErrorTracker(),
         )
-        self._consumer.assign([TopicPartition(topic, at, OFFSET_BEGINNING) for at in extent.ends])
+        self._consumer.assign(
+            [TopicPartition(topic, at, OFFSET_BEGINNING) for at in topic_offsets.ends]
+        )
 
-    def fits(self, extent: Extent) -> bool:
+    def fits(self, topic_offsets: TopicOffsets) -> bool:
         """False once partitions were added, or the topic was cut short or made anew."""
-        if extent.topic_id != self._topic_id or extent.ends.keys() != self._positions.keys():
+        if (
+            topic_offsets.topic_id != self._topic_id
+            or topic_offsets.ends.keys() != self._positions.keys()
+        ):
             return False
-        return all(self._positions[partition] <= end for partition, end in extent.written.items())
+        return all(
+            self._positions[partition] <= end
+            for partition, end in topic_offsets.high_watermarks.items()
+        )
 
     def has_reached(self, ends: Mapping[int, int]) -> bool:
         return all(self._positions[partition] >= end for partition, end in ends.items())
@@ -75,7 +88,7 @@ class Reading:
             return f"the rule {update.rule!r} is from a newer release: upgrade rcps-ops here"
         return update
 
-    def take_news(self) -> dict[str, ServedThreshold | None]:
+    def take_updates(self) -> dict[str, ServedThreshold | None]:
         """The latest for each key that had a record since the last call."""
         touched, self._touched = self._touched, set()
         return {key: self._histories[key].latest() for key in touched}

@@ -9,11 +9,11 @@ from typing import Self
 
 from rcps_ops.config.sections import Topics
 from rcps_ops.errors import BrokerError, RcpsOpsError
-from rcps_ops.io.kafka.admin import Cluster
+from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.clients import Properties
 from rcps_ops.messages import model_key
 from rcps_ops.serving.connection import check_brokers, codec_for
-from rcps_ops.serving.reading import Reading
+from rcps_ops.serving.reading import ThresholdTopicReader
 from rcps_ops.serving.threshold import ServedThreshold
 
 log = logging.getLogger(__name__)
@@ -43,11 +43,11 @@ class ThresholdSubscriber:
         self._properties, self._topic = dict(properties), topic
         self._on_change, self._ready_timeout = on_change, ready_timeout
         # Any registry format reads them all. An outage is waited out by reading again.
-        self._codec = codec_for(topic, "avro" if registry else "json", registry, patience=0)
+        self._codec = codec_for(topic, "avro" if registry else "json", registry, outage_timeout=0)
         self._served: dict[str, ServedThreshold] = {}
         self._ready, self._stopped = threading.Event(), threading.Event()
         self._thread: threading.Thread | None = None
-        self._reading: Reading | None = None
+        self._reader: ThresholdTopicReader | None = None
         self._has_caught_up = False
         self._current_at = -math.inf
         self._problem: str | None = None
@@ -70,18 +70,18 @@ class ThresholdSubscriber:
     @property
     def skipped(self) -> int:
         """How many messages on the topic could not be used. The log has the reasons."""
-        reading = self._reading
-        return reading.skipped if reading else 0
+        reader = self._reader
+        return reader.skipped if reader else 0
 
     def __enter__(self) -> Self:
         if self._thread is not None:
             raise RcpsOpsError("a subscriber starts only once: make a new one")
         deadline = time.monotonic() + self._ready_timeout
-        cluster = Cluster(self._properties)
+        admin = KafkaAdmin(self._properties)
         if self._ready_timeout:
-            cluster.connect(self._ready_timeout)
+            admin.connect(self._ready_timeout)
         self._thread = threading.Thread(
-            target=self._follow, args=(cluster,), name="rcps-ops-thresholds", daemon=True
+            target=self._follow, args=(admin,), name="rcps-ops-thresholds", daemon=True
         )
         self._thread.start()
         try:
@@ -100,62 +100,66 @@ class ThresholdSubscriber:
         if self._thread not in (None, threading.current_thread()):
             self._thread.join()
 
-    def _follow(self, cluster: Cluster) -> None:
+    def _follow(self, admin: KafkaAdmin) -> None:
         while not self._stopped.is_set():
             try:
-                self._look_and_read(cluster)
+                self._look_and_read(admin)
             except Exception as error:  # whatever happens, the next look may go better
                 self._report(str(error) if isinstance(error, RcpsOpsError) else repr(error))
                 self._stopped.wait(_LOOK_INTERVAL)
         self._end_reading()
 
-    def _look_and_read(self, cluster: Cluster) -> None:
+    def _look_and_read(self, admin: KafkaAdmin) -> None:
         looked_at = time.monotonic()
         try:
-            extent = cluster.extent(self._topic, _LOOK_TIMEOUT)
+            topic_offsets = admin.topic_offsets(self._topic, _LOOK_TIMEOUT)
         except BrokerError:
             # One partition without a leader must not hold up the news on the others.
-            if self._reading and self._has_caught_up:
-                self._read(self._reading, wait=0)
+            if self._reader and self._has_caught_up:
+                self._read(self._reader, wait=0)
             raise
-        if not extent.ends:
+        if not topic_offsets.ends:
             self._end_reading()
             if not self._served:
                 self._mark_current(looked_at)
             raise BrokerError(f"the topic {self._topic!r} does not exist")
-        if self._reading is None or not self._reading.fits(extent):
+        if self._reader is None or not self._reader.fits(topic_offsets):
             self._end_reading()
-            self._reading = Reading(self._properties, self._topic, extent, self._codec)
+            self._reader = ThresholdTopicReader(
+                self._properties, self._topic, topic_offsets, self._codec
+            )
         next_look = time.monotonic() + _LOOK_INTERVAL
         while time.monotonic() < next_look and not self._stopped.is_set():
-            self._read(self._reading, wait=0.1)
-            if self._current_at < looked_at and self._reading.has_reached(extent.ends):
+            self._read(self._reader, wait=0.1)
+            if self._current_at < looked_at and self._reader.has_reached(topic_offsets.ends):
                 self._has_caught_up = True
-                self._serve(self._reading.take_news())
+                self._serve(self._reader.take_updates())
                 self._mark_current(looked_at)
                 self._report(None)
 
-    def _read(self, reading: Reading, wait: float) -> None:
+    def _read(self, reader: ThresholdTopicReader, wait: float) -> None:
         try:
-            reading.advance(wait)
+            reader.advance(wait)
         except Exception:
             self._end_reading()  # records in hand were lost, so start again
             raise
         # On the way to the end lie thresholds that have since been withdrawn.
         if self._has_caught_up:
-            self._serve(reading.take_news())
+            self._serve(reader.take_updates())
 
     def _end_reading(self) -> None:
-        reading, self._reading, self._has_caught_up = self._reading, None, False
-        if reading:
-            reading.close()
+        reader, self._reader, self._has_caught_up = self._reader, None, False
+        if reader:
+            reader.close()
 
     def _mark_current(self, as_of: float) -> None:
         self._current_at = as_of
         self._ready.set()
 
-    def _serve(self, news: dict[str, ServedThreshold | None]) -> None:
-        changes = {key: update for key, update in news.items() if update != self._served.get(key)}
+    def _serve(self, updates: dict[str, ServedThreshold | None]) -> None:
+        changes = {
+            key: update for key, update in updates.items() if update != self._served.get(key)
+        }
         for key, update in changes.items():
             if update is None:
                 del self._served[key]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rcps_ops.annotation.label_parser import Form
+from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.core.risks import RISKS
 from rcps_ops.core.risks.custom import CustomRisk
@@ -25,7 +25,7 @@ class Share(CustomRisk):
 
 
 def form(section):
-    return Form(ModelConfig(**section))
+    return LabelParser(ModelConfig(**section))
 
 
 def meaning(section, item, label):

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 
 from rcps_ops._util.ports import free_port
 from rcps_ops.annotation.bridges.label_studio.form import NO_CLASS, StudioForm
-from rcps_ops.annotation.label_parser import Form
+from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.config.label_studio import LabelStudio
 from rcps_ops.config.models import ModelConfig
 from tests.annotation.queues import BINARY, PETS, PRICE, TAGS, bridge
@@ -19,7 +19,7 @@ SKIP = {"was_cancelled": True, "result": []}
 
 
 def form(section):
-    return StudioForm(Form(ModelConfig(**section)))
+    return StudioForm(LabelParser(ModelConfig(**section)))
 
 
 def ticked(*choices):

@@ -5,7 +5,7 @@ import pytest
 
 from rcps_ops import load_config
 from rcps_ops.config.models import find_model
-from rcps_ops.core.sampling.rate_limit import Rate
+from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.errors import ConfigError
 
 KAFKA = '[kafka]\n"bootstrap.servers" = "127.0.0.1:1"\n'
@@ -62,7 +62,7 @@ def test_values_are_read_as_people_write_them(tmp_path, monkeypatch, encoding):
     assert config.kafka["ssl.key.password"] == "hunter2${KEPT}"
     assert config.kafka["socket.nagle.disable"] == "true"
     assert "hunter2" not in repr(config)
-    assert config.models["spam"].budget == Rate(500, 3600)
+    assert config.models["spam"].budget == LabelRate(500, 3600)
     assert config.models["spam"].label_timeout == 5400
     assert config.state.dir == tmp_path / "state"
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from rcps_ops import Calibrator, make_risk
-from rcps_ops.core.deduplication import RecentKeys
+from rcps_ops.core.deduplication import Deduplicator
 from rcps_ops.core.sampling.policies import POLICIES
-from rcps_ops.core.sampling.policies.base import Plan, Policy
+from rcps_ops.core.sampling.policies.base import Policy, SamplingPlan
 from rcps_ops.dataflow.state.snapshots import pack, unpack
 from rcps_ops.errors import InvalidRowsError, StateError
 from tests.support.needs import needs_torch
@@ -81,11 +81,13 @@ def test_state_stops_growing(policy):
 class Reckless(Policy):
     name = "reckless"
 
-    def plan(self, outlook):
-        return Plan(window=outlook.certified // 2, focus=0, floor=0.3, least=0.01)
+    def plan(self, context):
+        return SamplingPlan(
+            window_start=context.served_index // 2, target_index=0, q_min_in_window=0.3, q_min=0.01
+        )
 
     def propose(self, events):
-        wild = np.resize([np.nan, np.inf, -np.inf, -3, 0, 7, 1e-9], len(events.edges))
+        wild = np.resize([np.nan, np.inf, -np.inf, -3, 0, 7, 1e-9], len(events.breakpoints))
         return wild, wild[::-1]
 
 
@@ -95,13 +97,15 @@ def test_no_proposal_can_stake_more_than_the_wealth(name, monkeypatch):
     risk = make_risk(name, 0.2, grid_size=40)
     calibrator = Calibrator(risk, policy="reckless")
     calibrator.observe(np.random.default_rng(0).random(5000))
-    tickets, indices = calibrator._current.pending.tickets[:, None], np.arange(risk.top + 1)
-    side = (indices >= tickets["edge"]).astype(int)
-    scale = np.where(indices >= tickets["window"], tickets["inner_scale"], tickets["outer_scale"])
-    for predicted in (tickets["prediction"], 0):
+    records, indices = calibrator._current.pending.records[:, None], np.arange(risk.safe_index + 1)
+    side = (indices >= records["breakpoint"]).astype(int)
+    scale = np.where(
+        indices >= records["window_start"], records["s_in_window"], records["s_below_window"]
+    )
+    for predicted in (records["r_hat"], 0):
         for miss in (0, 1):
-            weighted = predicted + (miss - predicted) / tickets["probability"]
-            z = scale * (0.2 - risk.base[side] - risk.stake[side] * weighted)
+            weighted = predicted + (miss - predicted) / records["q"]
+            z = scale * (0.2 - risk.loss_intercept[side] - risk.loss_slope[side] * weighted)
             assert z.min() >= -1 - 1e-12
 
 
@@ -164,17 +168,17 @@ def test_a_snapshot_from_a_newer_release_is_refused():
 
 
 def test_recent_keys_remember_at_least_their_capacity():
-    recent, history, rng = RecentKeys(100), [], np.random.default_rng(0)
+    recent, history, rng = Deduplicator(100), [], np.random.default_rng(0)
     for _ in range(300):
         keys = rng.integers(400, size=rng.integers(1, 150)).astype(np.uint64)
         is_new = recent.admit(keys)
         must_know, may_know = set(history[-100:]), set(history[-130:])
-        for place, key in enumerate(keys.tolist()):
-            if is_new is None or is_new[place]:
+        for index, key in enumerate(keys.tolist()):
+            if is_new is None or is_new[index]:
                 assert key not in must_know
                 history.append(key)
             else:
-                assert key in may_know or key in keys[:place]
+                assert key in may_know or key in keys[:index]
             must_know.add(key)
 
 

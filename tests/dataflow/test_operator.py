@@ -15,7 +15,7 @@ from bytewax.testing import run_main
 
 from rcps_ops.config.sections import Limits
 from rcps_ops.dataflow import calibrate
-from rcps_ops.dataflow.context import Host
+from rcps_ops.dataflow.context import OperatorContext
 from rcps_ops.messages import Label, ScoredEvent
 
 
@@ -35,7 +35,7 @@ MODELS = {
 def run(events, truth=None, labels=(), models=MODELS, **limits):
     """`truth(request)` gives label messages. They are sent once all events have been seen."""
     out = SimpleNamespace(requests=[], thresholds=[], rejected=[])
-    host = Host(limits=Limits(**limits))
+    host = OperatorContext(limits=Limits(**limits))
 
     def answers():
         yield from labels

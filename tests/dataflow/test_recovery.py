@@ -15,7 +15,7 @@ from bytewax.testing import TestingSink as ListSink
 from bytewax.testing import TestingSource as ListSource
 from bytewax.testing import run_main
 
-from rcps_ops.core.checkpointed import DurableCalibrator
+from rcps_ops.core.checkpointed import CheckpointedCalibrator
 from rcps_ops.dataflow import calibrate
 from rcps_ops.dataflow.state.recovery_store import FLOW_ID, STORE, open_store, resume_epoch
 from rcps_ops.dataflow.state.snapshots import unpack
@@ -73,8 +73,8 @@ def test_events_outside_a_checkpoint_certify_nothing(tmp_path):
     requests, updates = run(tmp_path, messages, NEVER)
     assert updates[-1].status == "certified"
     assert [each.request_id for each in requests] == [each.request_id for each in first_requests]
-    tally = read_state(tmp_path).tally("spam")
-    assert (tally.events, tally.requests, tally.labels) == (1000, 1000, 1000)
+    counters = read_state(tmp_path).counters("spam")
+    assert (counters.events, counters.requests, counters.labels) == (1000, 1000, 1000)
 
 
 def test_an_aborted_run_certifies_from_the_checkpointed_events_alone(tmp_path):
@@ -92,14 +92,14 @@ def test_an_aborted_run_certifies_from_the_checkpointed_events_alone(tmp_path):
 
 
 def test_evidence_is_released_only_once_the_store_holds_it(tmp_path, monkeypatch):
-    release, seen = DurableCalibrator.release, []
+    on_checkpoint_complete, seen = CheckpointedCalibrator.on_checkpoint_complete, []
 
-    def checked_release(calibrator, seal):
+    def checked_release(calibrator, mark):
         stored = read_state(shutil.copytree(tmp_path / "state", tmp_path / str(len(seen))))
-        seen.append((seal[1], stored.tally("spam").events))
-        release(calibrator, seal)
+        seen.append((mark[1], stored.counters("spam").events))
+        on_checkpoint_complete(calibrator, mark)
 
-    monkeypatch.setattr(DurableCalibrator, "release", checked_release)
+    monkeypatch.setattr(CheckpointedCalibrator, "on_checkpoint_complete", checked_release)
     messages = []
     for start in range(0, 1000, 100):
         scored = events(start, start + 100)
@@ -119,7 +119,7 @@ def test_labels_that_overtake_their_events_outlast_an_abort(tmp_path):
     run(tmp_path, messages, ALWAYS)
     stored = read_state(tmp_path)
     assert stored.current("spam")["counts"] == [300, 300, 0]
-    assert stored.tally("spam").repeated_labels == 0
+    assert stored.counters("spam").repeated_labels == 0
 
 
 def test_the_snapshots_of_an_unfinished_checkpoint_never_come_back(tmp_path):

@@ -8,7 +8,6 @@ from fnmatch import fnmatch
 import pytest
 import yaml
 
-from rcps_ops import __version__
 from rcps_ops.config import Config
 from rcps_ops.config.loading import load_config
 from rcps_ops.config.monitoring import DEFAULT_PORT
@@ -71,9 +70,11 @@ def test_the_image_runs_as_a_user_who_owns_the_volume():
     assert IMAGE["EXPOSE"] == str(DEFAULT_PORT)
 
 
-def test_every_mention_of_the_image_names_this_release():
+def test_every_mention_of_the_image_has_the_same_tag():
     paths = [OPERATIONS, *(path for path in DEPLOY.rglob("*") if path.is_file())]
     tags = {
-        tag for path in paths for tag in re.findall(r"rcps-ops:(\d+\.[\d.]+)", path.read_text())
+        tag
+        for path in paths
+        for tag in re.findall(r"(?:-t|image:) rcps-ops:(\S+)", path.read_text())
     }
-    assert tags == {__version__}
+    assert tags == {"local"}

@@ -5,7 +5,7 @@ from scipy.stats import binom
 from rcps_ops.core.calibrator import Calibrator
 from rcps_ops.core.risks import make_risk
 from rcps_ops.core.sampling.policies import POLICIES
-from rcps_ops.core.sampling.policies.base import Plan, Policy
+from rcps_ops.core.sampling.policies.base import Policy, SamplingPlan
 from rcps_ops.evaluation.trial import Annotator, Dataset, run_trial
 
 RISK = make_risk("false_positive", 0.1)
@@ -71,8 +71,8 @@ def test_a_trial_ends_when_the_policy_asks_for_next_to_nothing(monkeypatch):
     class Miser(Policy):
         name = "miser"
 
-        def plan(self, outlook):
-            return Plan(window=0, focus=0, floor=1e-12, least=1e-12)
+        def plan(self, context):
+            return SamplingPlan(window_start=0, target_index=0, q_min_in_window=1e-12, q_min=1e-12)
 
     monkeypatch.setitem(POLICIES, "miser", Miser)
     *_, last = run_trial(Calibrator(RISK, policy="miser"), DATA, resampled(), [20])

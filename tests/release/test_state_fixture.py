@@ -29,8 +29,8 @@ def test_it_holds_what_was_published(contents, tmp_path):
     for role, offset in contents["offsets"].items():
         assert stored.offsets[contents["topics"][role]] == offset
     for key, facts in contents["keys"].items():
-        tally = stored.tally(key)
-        assert (tally.events, tally.requests) == (facts["events"], facts["requests"])
+        counters = stored.counters(key)
+        assert (counters.events, counters.requests) == (facts["events"], facts["requests"])
         assert stored.pending(key) == set(text_keys(list(map(str, facts["open"]))).tolist())
         assert stored.parked(key) == list(map(str, facts["parked"]))
     assert stored.models["paced"]["pacer"][1] > 0

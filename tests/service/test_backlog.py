@@ -23,4 +23,4 @@ def test_each_event_of_a_backlog_reaches_its_model_once(kafka, tmp_path):
         service.wait_until_running().wait_until(is_read, "the end of the backlog")
         assert service.stop() == 0
     stored = read_state(tmp_path / "state")
-    assert [stored.tally(f"m{at}").events for at in range(MODELS)] == [EACH] * MODELS
+    assert [stored.counters(f"m{at}").events for at in range(MODELS)] == [EACH] * MODELS

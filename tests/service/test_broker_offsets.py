@@ -29,7 +29,7 @@ def read_and_stop(config, outputs, numbers):
         return service.log
 
 
-def tally(config):
+def counters(config):
     (model,) = read_status(load_config(config)).models
     return model.labels, model.timed_out
 
@@ -87,7 +87,7 @@ def test_requests_time_out_when_the_labels_topic_is_emptied_or_ends_in_a_marker(
 
     def times_out(number):
         real_kafka.send(topics["events"], [event(number)])
-        service.wait_until(lambda: tally(config) == (0, number), f"time-out no. {number}")
+        service.wait_until(lambda: counters(config) == (0, number), f"time-out no. {number}")
 
     with Service(config).wait_until_running() as service:
         times_out(1)
@@ -108,7 +108,7 @@ def test_a_label_behind_an_open_transaction_is_waited_for(real_kafka, tmp_path):
         real_kafka.send(topics["events"], [event(1), event(2)])
         service.wait_until(lambda: committed(real_kafka, topics["events"]) == {0: 2}, "the events")
         time.sleep(3)  # well past both deadlines
-        assert tally(config) == (0, 0)
+        assert counters(config) == (0, 0)
         blocker.abort()
-        service.wait_until(lambda: sum(tally(config)) == 2, "both requests to be settled")
-        assert tally(config) == (1, 1)
+        service.wait_until(lambda: sum(counters(config)) == 2, "both requests to be settled")
+        assert counters(config) == (1, 1)

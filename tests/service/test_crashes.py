@@ -67,10 +67,10 @@ def test_a_label_that_overtakes_its_event_survives_a_kill_and_settles_once(real_
     assert len(read_state(state).parked("spam")) == 100
     real_kafka.send(topics["events"], [each | {"score": 0.9} for each in spam])
     with Service(config).wait_until_running() as service:
-        service.wait_until(lambda: peek_state(state).tally("spam").events == 50, "the events")
+        service.wait_until(lambda: peek_state(state).counters("spam").events == 50, "the events")
     stored = read_state(state)
-    tally = stored.tally("spam")
-    assert (tally.requests, tally.labels, tally.repeated_labels) == (50, 50, 50)
+    counters = stored.counters("spam")
+    assert (counters.requests, counters.labels, counters.repeated_labels) == (50, 50, 50)
     assert not stored.pending("spam") and not stored.parked("spam")
 
 
@@ -100,8 +100,8 @@ def test_downtime_expires_only_the_requests_that_have_no_label_in_the_topic(real
     config = write_config(tmp_path, real_kafka, {"spam": model}, state=state_section, limits=limits)
     with Service(config).wait_until_running() as service:
         service.wait_until(lambda: not peek_state(state).pending("spam"), "an end to all requests")
-    tally = read_state(state).tally("spam")
-    assert (tally.labels, tally.timed_out, tally.unawaited_labels) == (90, 10, 0)
+    counters = read_state(state).counters("spam")
+    assert (counters.labels, counters.timed_out, counters.unawaited_labels) == (90, 10, 0)
 
 
 def test_a_lost_state_directory_starts_the_next_generation_and_says_so(real_kafka, tmp_path):

@@ -7,7 +7,7 @@ import pytest
 from confluent_kafka.admin import ResourceType
 
 from rcps_ops.errors import BrokerError
-from rcps_ops.io.kafka.admin import Cluster
+from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.writing import Writer
 from tests.io.kafka.streams import Outputs, committed, configure, last_words, numbered, run_check
 from tests.support.kafka import KafkaHelper
@@ -116,7 +116,7 @@ def test_a_mismatch_with_the_listener_is_explained(secure, mistake, advice):
     else:
         client |= secure.properties
     with pytest.raises(BrokerError, match=advice) as refusal:
-        Cluster(client).connect(1)
+        KafkaAdmin(client).connect(1)
     print(refusal.value)
 
 

@@ -65,7 +65,7 @@ def test_only_a_change_that_voids_the_wealth_starts_a_generation(real_kafka, tmp
     stored = read_state(state)
     assert_never_goes_back(real_kafka.read_json(real_kafka.topics["thresholds"]))
     for name in HARMLESS:
-        requests = stored.tally(name).requests
+        requests = stored.counters(name).requests
         assert (stored.generation(name), stored.current(name)["ledger"]["events"]) == (1, 1700)
         assert stored.current(name)["counts"] == [requests, requests, 0]
         assert f"WARNING {name}:" not in service.log

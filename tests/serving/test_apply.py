@@ -91,10 +91,13 @@ def test_the_loss_of_the_served_decision_is_the_loss_that_calibration_charges(na
         *(draw(rng, risk, options.get("logits"), shape) for _ in range(60)), strict=True
     )
     scores = risk.read(items)
-    edges, misses = risk.edges(scores), risk.misses(scores, risk.read_labels(items, labels))
-    for index in range(risk.top + 1):
-        update, side = served(risk, index), (index >= edges).astype(int)
-        charged = risk.base[side] + misses.at(index) * risk.stake[side]
+    breakpoints, raw_losses = (
+        risk.breakpoints(scores),
+        risk.raw_losses(scores, risk.read_labels(items, labels)),
+    )
+    for index in range(risk.safe_index + 1):
+        update, side = served(risk, index), (index >= breakpoints).astype(int)
+        charged = risk.loss_intercept[side] + raw_losses.at(index) * risk.loss_slope[side]
         decisions = decide_all(update, items, shape)
         counted, among = np.transpose(
             [counted_and_among(name, *pair) for pair in zip(decisions, labels, strict=True)]
@@ -115,7 +118,7 @@ def test_it_refuses_exactly_the_scores_that_calibration_refuses(name, options, s
     risk = make_risk(name, 0.1, **options)
     item = {"list": [0.5, bad], "top-k": {"a": bad}, "image": [0.5, bad]}.get(shape, bad)
     is_fine = bad in (1.5, -0.5) and (options.get("logits") or shape == "interval")
-    for index in (0, risk.top // 3, risk.top):
+    for index in (0, risk.safe_index // 3, risk.safe_index):
         update = served(risk, index)
         if is_fine:
             risk.read([item])
@@ -144,7 +147,9 @@ def test_float32_scores_do_not_round_the_threshold():
 
 def test_the_safe_end_holds_the_classes_that_top_k_scores_leave_out():
     risk = make_risk("miscoverage", 0.1)
-    safe, next_to_it = (served(risk, at).apply({"cat": 0.6}) for at in (risk.top, risk.top - 1))
+    safe, next_to_it = (
+        served(risk, at).apply({"cat": 0.6}) for at in (risk.safe_index, risk.safe_index - 1)
+    )
     assert (safe.everything, "zebra" in safe, list(safe)) == (True, True, ["cat"])
     assert (next_to_it.everything, "zebra" in next_to_it) == (False, False)
     assert pickle.loads(pickle.dumps(safe)).everything

@@ -3,6 +3,7 @@
 import functools
 import os
 import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +15,23 @@ from rcps_ops.errors import BrokerError
 CHECKOUT = Path(__file__).resolve().parents[2]
 
 
+@functools.cache
+def _runs(path):
+    """A program can be on PATH and still fail, as a pyenv shim of another version does."""
+    try:
+        return subprocess.run([path, "--version"], capture_output=True, timeout=300).returncode == 0
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+
+
 def needs_program(name, variable=None):
-    """The path of a program on PATH, or of the one that an environment variable names."""
-    path = shutil.which(os.environ.get(variable or "") or name)
-    if path is None:
-        pytest.skip(f"needs {name} on PATH" + (f", or its path in {variable}" if variable else ""))
+    """The path of a working program on PATH, or of the one that an environment variable names."""
+    if named := os.environ.get(variable or ""):
+        return named
+    path = shutil.which(name)
+    if path is None or not _runs(path):
+        hint = f", or its path in {variable}" if variable else ""
+        pytest.skip(f"needs a working {name} on PATH{hint}")
     return path
 
 

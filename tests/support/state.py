@@ -4,7 +4,7 @@ import sqlite3
 from contextlib import closing
 from dataclasses import dataclass, field
 
-from rcps_ops.dataflow.controller.report import Tally
+from rcps_ops.dataflow.controller.report import Counters
 from rcps_ops.dataflow.state.recovery_store import STORE, open_store, read_snapshots
 
 
@@ -14,11 +14,11 @@ class Stored:
     offsets: dict = field(default_factory=dict)
     """Records read, by topic."""
 
-    def tally(self, key):
-        return Tally(**self.models[key]["tally"]) if key in self.models else Tally()
+    def counters(self, key):
+        return Counters(**self.models[key]["tally"]) if key in self.models else Counters()
 
     def total(self, count):
-        return sum(getattr(self.tally(key), count) for key in self.models)
+        return sum(getattr(self.counters(key), count) for key in self.models)
 
     def generation(self, key):
         return self.models[key]["calibrator"]["generation"]

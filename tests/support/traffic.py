@@ -118,10 +118,14 @@ class Traffic:
         taken = stored.total("labels") + stored.total("unawaited_labels") + parked
         assert taken == stored.offsets.get(topics["labels"], 0)
         for key, state in stored.models.items():
-            tally, pending, used = stored.tally(key), stored.pending(key), state["used"][0].tolist()
+            counters, pending, used = (
+                stored.counters(key),
+                stored.pending(key),
+                state["used"][0].tolist(),
+            )
             received, duplicates, *_ = state["calibrator"]["totals"]
-            assert (received, duplicates) == (tally.events, 0)
-            assert tally.requests == tally.labels + len(pending)
+            assert (received, duplicates) == (counters.events, 0)
+            assert counters.requests == counters.labels + len(pending)
             assert len(used) == len(set(used)) and pending.isdisjoint(used)
             assert pending | set(used) <= set(text_keys(list(delivered[key])).tolist())
 
@@ -130,12 +134,12 @@ class Traffic:
         self.audit_checkpoint(stored)
         delivered = self._delivered()
         for name in self._names:
-            tally, current = stored.tally(name), stored.current(name)
-            assert current["ledger"]["events"] == tally.events == self.sent
-            assert current["counts"] == [tally.requests, tally.requests, 0]
+            counters, current = stored.counters(name), stored.current(name)
+            assert current["ledger"]["events"] == counters.events == self.sent
+            assert current["counts"] == [counters.requests, counters.requests, 0]
             assert not any(waiting for _, waiting, *_ in current["ledger"]["blocks"])
             assert not stored.pending(name) and not stored.parked(name)
-            assert tally.unawaited_labels == len(delivered[name]) - tally.requests
+            assert counters.unawaited_labels == len(delivered[name]) - counters.requests
         updates = self._kafka.read_json(self._kafka.topics["thresholds"])
         assert_never_goes_back(updates)
         assert {update["generation"] for update in updates} == {1}

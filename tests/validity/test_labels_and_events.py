@@ -3,7 +3,7 @@
 import numpy as np
 
 from rcps_ops import Calibrator
-from rcps_ops.core.sampling.rate_limit import Pacer, Rate
+from rcps_ops.core.sampling.rate_limit import LabelRate, LabelRateLimiter
 from tests.validity.harness import (
     MOST_UNSAFE,
     assert_valid,
@@ -63,14 +63,14 @@ class PacedThroughSwings(Calibrator):
 
     def __init__(self, *arguments, **options):
         super().__init__(*arguments, **options)
-        self._pacer, self._now = Pacer(), 1.0
+        self._rate_limiter, self._now = LabelRateLimiter(), 1.0
         self._gaps = iter([0, 600, 60, 0, 600, 600, 60, 60, 600, 600])
 
     def observe(self, scores, ids, **options):
         self._now += next(self._gaps)
-        self.budget, most = self._pacer.admit(Rate(500, 3600), len(ids), self._now)
+        self.budget, most = self._rate_limiter.admit(LabelRate(500, 3600), len(ids), self._now)
         requests = super().observe(scores, ids, max_requests=most, **options)
-        self._pacer.spend(len(requests.ids))
+        self._rate_limiter.spend(len(requests.ids))
         return requests
 
 

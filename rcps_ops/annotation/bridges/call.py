@@ -19,8 +19,8 @@ from math import inf
 from typing import Any, NamedTuple
 
 from rcps_ops._util.plugins import load_object
-from rcps_ops.annotation.model_filter import Selection
-from rcps_ops.annotation.open_requests import Backlog, Item, describe, item_of
+from rcps_ops.annotation.model_filter import ModelFilter
+from rcps_ops.annotation.open_requests import Item, OpenRequests, describe, item_of
 from rcps_ops.config import Config
 from rcps_ops.errors import ConfigError
 from rcps_ops.messages import LabelRequest
@@ -38,7 +38,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--retries", type=int, default=5, metavar="N", help="after it raises (default: 5)")
 
 
-def build(arguments: Namespace, config: Config, selection: Selection) -> "CallBridge":
+def build(arguments: Namespace, config: Config, model_filter: ModelFilter) -> "CallBridge":
     if not 1 <= arguments.concurrency <= 1000:
         raise ConfigError(f"--concurrency must be from 1 to 1000, not {arguments.concurrency}")
     if arguments.retries < 0:
@@ -80,23 +80,25 @@ class CallBridge:
         self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
 
-    def work(self, backlog: Backlog) -> None:
-        due = filter(self._is_due, backlog.open_requests())
+    def work(self, open_requests: OpenRequests) -> None:
+        due = filter(self._is_due, open_requests.within_deadline())
         for request in islice(due, self._concurrency - len(self._running)):
             self._running.add(item_of(request))
             # A daemon, so that a call that hangs cannot keep the process from ending.
             threading.Thread(target=self._call, args=(request,), daemon=True).start()
-        self._collect(backlog)
+        self._collect(open_requests)
         self._failures = {
-            item: failures for item, failures in self._failures.items() if backlog.is_open(item)
+            item: failures
+            for item, failures in self._failures.items()
+            if open_requests.is_open(item)
         }
 
-    def finish(self, backlog: Backlog) -> None:
+    def finish(self, open_requests: OpenRequests) -> None:
         if self._running:
             log.info("Waiting up to %g s for the calls under way.", _STOP_SECONDS)
         deadline = time.monotonic() + _STOP_SECONDS
         while self._running and time.monotonic() < deadline:
-            self._collect(backlog)
+            self._collect(open_requests)
         if self._running:
             log.warning("Calls that did not return, and stay open: %d.", len(self._running))
 
@@ -118,7 +120,7 @@ class CallBridge:
         except BaseException as error:  # also sys.exit, which would end this thread in silence
             self._outcomes.put(_Outcome(request, error=error))
 
-    def _collect(self, backlog: Backlog) -> None:
+    def _collect(self, open_requests: OpenRequests) -> None:
         outcomes = []
         with suppress(queue.Empty):
             outcomes.append(self._outcomes.get(timeout=0.1))
@@ -131,12 +133,12 @@ class CallBridge:
                 self._note_failure(request, error)
                 continue
             try:
-                answers.append((request, backlog.form(request.model).check(answer)))
+                answers.append((request, open_requests.form(request.model).check(answer)))
             except ValueError as reason:
                 # The call has been paid for, and another would most likely end the same way.
                 self._failures[item_of(request)] = _Failures()
                 log.warning("The answer for %s is unusable: %s.", describe(request), reason)
-        backlog.answer(answers)
+        open_requests.answer(answers)
 
     def _note_failure(self, request: LabelRequest, error: BaseException) -> None:
         failures = self._failures.setdefault(item_of(request), _Failures())

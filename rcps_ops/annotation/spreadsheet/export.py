@@ -4,7 +4,7 @@ import csv
 import re
 from pathlib import Path
 
-from rcps_ops.annotation.open_requests import Backlog
+from rcps_ops.annotation.open_requests import OpenRequests
 from rcps_ops.annotation.payloads import as_text
 from rcps_ops.errors import RcpsOpsError
 from rcps_ops.messages import LabelRequest
@@ -44,9 +44,9 @@ def row_id(request: LabelRequest) -> str:
     return as_cell(f"req-{request.request_id}".strip())
 
 
-def export_requests(backlog: Backlog, path: Path) -> int:
+def export_requests(open_requests: OpenRequests, path: Path) -> int:
     """Gives the number of rows. An existing file may hold answers, so it is never replaced."""
-    backlog.catch_up()
+    open_requests.catch_up()
     rows = [
         (
             row_id(request),
@@ -56,9 +56,9 @@ def export_requests(backlog: Backlog, path: Path) -> int:
             f"{request.deadline:%Y-%m-%d %H:%M %Z}",
             as_text(request.payload),
             "",
-            f"{backlog.form(request.model).hint}; or {GIVE_UP}",
+            f"{open_requests.form(request.model).hint}; or {GIVE_UP}",
         )
-        for request in backlog.open_requests()
+        for request in open_requests.within_deadline()
     ]
     try:
         # Without the byte-order mark, Excel assumes a legacy code page.

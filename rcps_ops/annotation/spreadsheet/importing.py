@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rcps_ops.annotation.label_parser import Form
-from rcps_ops.annotation.model_filter import Selection
-from rcps_ops.annotation.open_requests import Backlog, Item, is_overdue, item_of
+from rcps_ops.annotation.label_parser import LabelParser
+from rcps_ops.annotation.model_filter import ModelFilter
+from rcps_ops.annotation.open_requests import Item, OpenRequests, is_overdue, item_of
 from rcps_ops.annotation.spreadsheet.export import COLUMNS, GIVE_UP, row_id
 from rcps_ops.core.risks.inputs import shown
 from rcps_ops.io.tables import Table, TableError, cells, read_table
@@ -27,15 +27,15 @@ class Sheet:
         self._texts = list(map(_text, table.columns[self._label_column]))
 
     def read(
-        self, requests: dict[str, LabelRequest], backlog: Backlog, wanted: Selection
+        self, requests: dict[str, LabelRequest], open_requests: OpenRequests, wanted: ModelFilter
     ) -> tuple[dict[str, Any], Counter[str]]:
         """The labels by row id, and how many rows gave none, by the reason."""
         passed: Counter[str] = Counter()
         faults: dict[int, TableError] = {}
-        forms: dict[int, Form] = {}
+        forms: dict[int, LabelParser] = {}
         for row, (name, text) in enumerate(zip(self.ids, self._texts, strict=True)):
             request = requests.get(name)
-            form = backlog.form(request.model) if request else None
+            form = open_requests.form(request.model) if request else None
             if not text or (cells.is_missing(text) and not (form and form.names_a_class(text))):
                 passed["Left blank"] += 1
             elif request is None or form is None:
@@ -63,7 +63,7 @@ class Sheet:
         return labels, passed
 
     @staticmethod
-    def _label(form: Form, text: str, number: float | None) -> Any:
+    def _label(form: LabelParser, text: str, number: float | None) -> Any:
         if not form.names_a_class(text):
             if text.casefold() == GIVE_UP:
                 return None
@@ -106,12 +106,12 @@ def _text(cell: Any) -> str:
     return "" if cells.is_missing(value) else json.dumps(value, default=lambda each: each.tolist())
 
 
-def import_labels(backlog: Backlog, sheet: Sheet, wanted: Selection) -> dict[str, int]:
+def import_labels(open_requests: OpenRequests, sheet: Sheet, wanted: ModelFilter) -> dict[str, int]:
     """Gives counts of rows, by what became of them."""
     ids = set(sheet.ids)
     requests: dict[str, LabelRequest] = {}
     published: dict[Item, list[Any]] = {}
-    for message in backlog.history():
+    for message in open_requests.history():
         if not isinstance(message, LabelRequest):
             if item_of(message) in published:
                 published[item_of(message)].append(message.label)
@@ -119,7 +119,7 @@ def import_labels(backlog: Backlog, sheet: Sheet, wanted: Selection) -> dict[str
             requests[name] = message.model_copy(update={"payload": None})
             published[item_of(message)] = []
 
-    labels, counts = sheet.read(requests, backlog, wanted)
+    labels, counts = sheet.read(requests, open_requests, wanted)
     answers = []
     for name, label in labels.items():
         request = requests[name]
@@ -133,5 +133,5 @@ def import_labels(backlog: Backlog, sheet: Sheet, wanted: Selection) -> dict[str
             counts["Sent, but an earlier label stands if it was usable"] += 1
         elif is_overdue(request):
             counts["Sent, but past the deadline"] += 1
-    backlog.answer(answers)
+    open_requests.answer(answers)
     return {"Labels sent": len(answers), **counts}

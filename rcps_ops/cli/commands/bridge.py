@@ -19,7 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from rcps_ops.annotation.model_filter import Selection
+    from rcps_ops.annotation.model_filter import ModelFilter
     from rcps_ops.annotation.runner import run_bridge
     from rcps_ops.config.loading import load_config
     from rcps_ops.service.logs import start_logging
@@ -32,5 +32,5 @@ def run(arguments: Namespace) -> None:
 
     config = load_config(options.config)
     start_logging(config)
-    selection = Selection(config, options.model)
-    run_bridge(lambda: kind.build(options, config, selection), config, selection)
+    model_filter = ModelFilter(config, options.model)
+    run_bridge(lambda: kind.build(options, config, model_filter), config, model_filter)

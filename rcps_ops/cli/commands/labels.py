@@ -22,8 +22,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from rcps_ops.annotation.model_filter import Selection
-    from rcps_ops.annotation.open_requests import Backlog
+    from rcps_ops.annotation.model_filter import ModelFilter
+    from rcps_ops.annotation.open_requests import OpenRequests
     from rcps_ops.annotation.spreadsheet.export import export_requests
     from rcps_ops.annotation.spreadsheet.importing import Sheet, import_labels
     from rcps_ops.config.loading import load_config
@@ -31,10 +31,10 @@ def run(arguments: Namespace) -> None:
 
     config = load_config(arguments.config)
     start_logging(config)
-    selection = Selection(config, arguments.model)
+    model_filter = ModelFilter(config, arguments.model)
     if arguments.action == "export":
-        with closing(Backlog(config, selection)) as backlog:
-            count = export_requests(backlog, arguments.file)
+        with closing(OpenRequests(config, model_filter)) as open_requests:
+            count = export_requests(open_requests, arguments.file)
         print(f"Wrote {arguments.file}. Open requests: {count:,}.")
         return
 
@@ -42,7 +42,7 @@ def run(arguments: Namespace) -> None:
     for note in sheet.table.notes:
         print(f"{arguments.file}: {note}", file=sys.stderr)
     # Every model's requests are read, to tell another model's row from a damaged one.
-    with closing(Backlog(config, Selection(config))) as backlog:
-        counts = import_labels(backlog, sheet, selection)
+    with closing(OpenRequests(config, ModelFilter(config))) as open_requests:
+        counts = import_labels(open_requests, sheet, model_filter)
     for what, count in counts.items():
         print(f"{what}: {count:,}")

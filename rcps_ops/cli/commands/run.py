@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from rcps_ops.errors import ConfigError
 
 if TYPE_CHECKING:
-    from rcps_ops.service.cluster.coordinator import Place
+    from rcps_ops.service.cluster.coordinator import ProcessInfo
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -27,15 +27,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
 
 
-def _place(arguments: Namespace) -> "Place":
-    from rcps_ops.service.cluster.coordinator import Place, split_address
+def _place(arguments: Namespace) -> "ProcessInfo":
+    from rcps_ops.service.cluster.coordinator import ProcessInfo, split_address
     from rcps_ops.service.cluster.local_workers import loopback_addresses
 
     process_id, count = arguments.process_id, arguments.processes
     if process_id is None and arguments.addresses is None:
         if count is not None and not 1 <= count <= 256:
             raise ConfigError(f"--processes must be from 1 to 256, not {count}")
-        return Place(0, loopback_addresses(count)) if count and count > 1 else Place()
+        return ProcessInfo(0, loopback_addresses(count)) if count and count > 1 else ProcessInfo()
     if process_id is None or arguments.addresses is None or count is not None:
         raise ConfigError("give either --processes, or both --process-id and --addresses")
     addresses = [address.strip() for address in arguments.addresses.split(",") if address.strip()]
@@ -46,14 +46,14 @@ def _place(arguments: Namespace) -> "Place":
             f"--process-id {process_id} has no place among {len(addresses)} addresses: "
             "it counts from 0"
         )
-    return Place(process_id, addresses) if len(addresses) > 1 else Place()
+    return ProcessInfo(process_id, addresses) if len(addresses) > 1 else ProcessInfo()
 
 
 def run(arguments: Namespace) -> None:
-    from rcps_ops.service.shutdown import Lifetime
+    from rcps_ops.service.shutdown import ShutdownHandler
 
     # Before the slow imports, so that an early signal is a clean stop too.
-    with Lifetime() as lifetime:
+    with ShutdownHandler() as shutdown:
         from rcps_ops.config.loading import load_config
         from rcps_ops.dataflow import require_bytewax
         from rcps_ops.service.logs import start_logging
@@ -65,4 +65,4 @@ def run(arguments: Namespace) -> None:
 
         from rcps_ops.service.runner import run_service
 
-        run_service(config, lifetime, place, arguments.config if arguments.processes else None)
+        run_service(config, shutdown, place, arguments.config if arguments.processes else None)

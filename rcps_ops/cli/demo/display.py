@@ -14,7 +14,7 @@ _COLOURS = {"warming_up": "yellow", "certified": "green", "drifted": "red"}
 
 
 @dataclass(frozen=True)
-class Standing:
+class ModelRow:
     model: DemoModel
     update: ThresholdUpdate
     events: int
@@ -29,7 +29,7 @@ class Standing:
         return self.risk <= self.update.target_risk
 
 
-def _risk_bar(standing: Standing) -> Text:
+def _risk_bar(standing: ModelRow) -> Text:
     """The bar is full when the risk has used up the target."""
     target = standing.update.target_risk
     filled = min(round(_BAR_CELLS * standing.risk / target), _BAR_CELLS)
@@ -40,7 +40,7 @@ def _risk_bar(standing: Standing) -> Text:
     )
 
 
-def table(standings: list[Standing]) -> Table:
+def table(standings: list[ModelRow]) -> Table:
     shown = Table("model", "status", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for heading in ("events", "labels", "threshold"):
         shown.add_column(heading, justify="right")
@@ -58,7 +58,7 @@ def table(standings: list[Standing]) -> Table:
     return shown
 
 
-def summary(standing: Standing) -> str:
+def summary(standing: ModelRow) -> str:
     update = standing.update
     spent = f"{standing.labels:,} labels for {standing.events:,} events"
     if update.status != "certified":

@@ -21,7 +21,7 @@ from rcps_ops.cli.local_broker import EmbeddedBroker
 from rcps_ops.config import Config
 from rcps_ops.config.loading import load_config
 from rcps_ops.errors import RcpsOpsError
-from rcps_ops.io.kafka.admin import Cluster
+from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.serving import ThresholdSubscriber
 
 _TICK_SECONDS = 0.1
@@ -58,7 +58,7 @@ def _service(config_path: Path) -> Iterator[Callable[[], None]]:
         yield check_running
 
 
-class Show:
+class DemoRunner:
     def __init__(self, console: Console) -> None:
         self._console, self._rng = console, np.random.default_rng()
         before, self._shifted = fraud(self._rng)
@@ -69,7 +69,7 @@ class Show:
     def _say(self, text: str) -> None:
         self._console.print(f"[dim]{time.monotonic() - self._started:3.0f} s[/]  {text}")
 
-    def _tell(self, standing: display.Standing) -> None:
+    def _tell(self, standing: display.ModelRow) -> None:
         update = standing.update
         if (news := (update.model, update.generation, update.status)) in self._told:
             return
@@ -82,13 +82,13 @@ class Show:
             again = " again, on the new data" if update.generation > 1 else ""
             self._say(f"{update.model}: [green]certified[/]{again}. It loosens as labels arrive.")
 
-    def play(self, config: Config, check_running: Callable[[], None]) -> list[display.Standing]:
-        cluster = Cluster(config.kafka)
+    def play(self, config: Config, check_running: Callable[[], None]) -> list[display.ModelRow]:
+        cluster = KafkaAdmin(config.kafka)
         while not cluster.partitions(config.topics.thresholds):  # the last topic to be created
             check_running()
             time.sleep(_TICK_SECONDS)
         self._started = time.monotonic()
-        standings: list[display.Standing] = []
+        standings: list[display.ModelRow] = []
         with (
             closing(Traffic(config, self._rng)) as traffic,
             ThresholdSubscriber(config.kafka) as thresholds,
@@ -103,7 +103,7 @@ class Show:
                     traffic.produce(model, _EVENTS_A_TICK)
                 traffic.annotate()
                 standings = [
-                    display.Standing(model, update, traffic.events[name], traffic.labels[name])
+                    display.ModelRow(model, update, traffic.events[name], traffic.labels[name])
                     for name, model in self.models.items()
                     if (update := thresholds.get(name))
                 ]
@@ -122,7 +122,7 @@ class Show:
 def run_demo() -> None:
     console = Console(highlight=False)
     console.print("Starting a broker, the service, and a simulated annotator that answers late.")
-    show = Show(console)
+    show = DemoRunner(console)
     for model in show.models.values():
         console.print(f"  [bold]{model.name}[/]: {model.about}")
     console.print()

@@ -9,7 +9,7 @@ from confluent_kafka import OFFSET_BEGINNING, TopicPartition
 
 from rcps_ops.cli.demo.models import DemoModel
 from rcps_ops.config import Config
-from rcps_ops.io.kafka.admin import Cluster
+from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.clients import make_consumer
 from rcps_ops.io.kafka.writing import Writer
 from rcps_ops.messages import Label, LabelRequest, ScoredEvent
@@ -22,7 +22,7 @@ class Traffic:
         self._topics, self._rng = config.topics, rng
         self._writer = Writer(config.kafka)
         self._requests = make_consumer(config.kafka)
-        partitions = Cluster(config.kafka).partitions(config.topics.requests)
+        partitions = KafkaAdmin(config.kafka).partitions(config.topics.requests)
         self._requests.assign(
             [TopicPartition(config.topics.requests, each, OFFSET_BEGINNING) for each in partitions]
         )

@@ -1,7 +1,7 @@
-"""Whether a useful threshold is within reach. For display, never for proof.
+"""Whether the target can be met by a threshold worth serving.
 
-A threshold *acts* on the events whose edge lies above it: it flags, passes or answers them.
-An event's *merit* is the model's own chance that acting on it is right.
+A threshold *acts* on the events whose breakpoint lies above it: it flags, passes or answers them.
+It is worth serving if it acts on 1% of the events that the model expects to get right.
 """
 
 from dataclasses import dataclass
@@ -9,55 +9,57 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from rcps_ops.core.eprocess.prefix_sums import Ledger
+from rcps_ops.core.eprocess.prefix_sums import PrefixSums
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.sampling.boundary import weigh
+from rcps_ops.core.sampling.boundary import estimate_boundary
 
-_USEFUL_SHARE, _AMPLE_SHARE = 0.01, 0.1  # of all merit
-_LEAST_MERIT = 400
-"""With less among the latest events, chance decides where the useful thresholds seem to begin."""
-_UNSAFE_SCORE, _HOPEFUL_SCORE = -2.0, 1.0  # in standard errors
+_USEFUL_SHARE, _LARGE_SHARE = 0.01, 0.1  # of the events that the model expects to get right
+_FEWEST_CORRECT = 400
+"""With fewer among the latest events, chance decides where the useful thresholds seem to begin."""
+_UNSAFE_Z_SCORE, _HOPEFUL_Z_SCORE = -2.0, 1.0
 
 
 @dataclass(frozen=True)
-class Reach:
-    """Of the strictest useful threshold, while the served one is stricter still."""
+class Feasibility:
+    """Describes the most conservative threshold that is worth serving."""
 
-    blocked: bool
-    """Whether the labels speak against it. A lack of labels never does."""
-    exposure: float
+    infeasible: bool
+    """Whether the labels indicate that its risk exceeds the target. Too few labels never do."""
+    worst_missing_cost: float
     """Roughly, the risk that it would be charged if every label went missing."""
 
 
-def judge_reach(
-    risk: Risk, ledger: Ledger, certified: int, converged: bool, recent: NDArray[np.float32]
-) -> Reach | None:
-    """None if the served threshold is useful. `recent` has the latest edges and estimates."""
-    edges, estimates = recent.astype(np.float64)
-    merits = 1.001 - estimates
-    if not len(edges) or merits @ (edges > certified) > _USEFUL_SHARE * merits.sum():
+def assess_feasibility(
+    risk: Risk, sums: PrefixSums, certified: int, converged: bool, recent: NDArray[np.float32]
+) -> Feasibility | None:
+    """None if the certified threshold is worth serving. `recent` is the sampler's."""
+    breakpoints, r_hat = recent.astype(np.float64)
+    p_correct = 1.001 - r_hat  # never 0, since these are the weights of a quantile
+    acted_on = p_correct @ (breakpoints > certified)
+    if not len(breakpoints) or acted_on > _USEFUL_SHARE * p_correct.sum():
         return None
-    shares = [1 - _USEFUL_SHARE, 1 - _AMPLE_SHARE]
-    useful, ample = np.quantile(edges, shares, weights=merits, method="inverted_cdf") - 1
+    shares = [1 - _USEFUL_SHARE, 1 - _LARGE_SHARE]
+    useful, large = np.quantile(breakpoints, shares, weights=p_correct, method="inverted_cdf") - 1
     if not 0 <= useful < certified:
         return None
 
-    def score(index: float) -> float:
-        return weigh(ledger, int(index) + 1).next_score
+    def z_score(index: float) -> float:
+        return estimate_boundary(sums, int(index) + 1).next_z_score
 
-    def is_abandoned() -> bool:
-        # Sampling leaves the thresholds that look unsafe, so the evidence on the thin slice of
-        # events at `useful` may never grow strong. That on a thicker slice has to confirm it.
-        return score(ample) < _UNSAFE_SCORE and weigh(ledger, certified).window >= useful
+    def is_no_longer_sampled() -> bool:
+        # Sampling leaves the thresholds that look unsafe, so the evidence on the few events at
+        # `useful` may never grow strong. The evidence on a larger share has to confirm it.
+        window_start = estimate_boundary(sums, certified).window_start
+        return z_score(large) < _UNSAFE_Z_SCORE and window_start >= useful
 
-    blocked = (
-        merits.sum() >= _LEAST_MERIT
-        and (converged or is_abandoned())
-        # A rate need not fall steadily toward the safe end, so a lower start may yet succeed.
-        and not any(score(start) > _HOPEFUL_SCORE for start in risk.starts if start < useful)
+    lower_starts = (start for start in risk.test_starts if start < useful)
+    infeasible = (
+        p_correct.sum() >= _FEWEST_CORRECT
+        and (converged or is_no_longer_sampled())
+        # A ratio need not fall steadily toward the safe end, so a lower start may yet succeed.
+        and not any(z_score(start) > _HOPEFUL_Z_SCORE for start in lower_starts)
     )
-    sides = (edges <= useful).astype(np.intp)
-    stakes, among = risk.stake[sides], np.array(risk.among)[sides]
-    charged = np.maximum(stakes, 0) - stakes * estimates
-    counted = among[:, 0] + estimates * (among[:, 1] - among[:, 0])
-    return Reach(bool(blocked), float(charged.sum() / max(counted.sum(), 1)))
+    sides = (breakpoints <= useful).astype(np.intp)
+    denominator = max(risk.ratio_terms(sides, r_hat)[1].sum(), 1)
+    cost = risk.missing_label_costs(sides, r_hat).sum() / denominator
+    return Feasibility(bool(infeasible), float(cost))

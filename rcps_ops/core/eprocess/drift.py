@@ -1,8 +1,12 @@
-"""An e-detector (Shin, Ramdas and Rinaldo) for the risk of the served threshold exceeding θ.
+"""An e-detector for the risk of the served threshold exceeding θ. See docs/drift.md.
 
-It bets the other way from the wealth, on the same weighted labels, with the *lowest* loss standing
-in for a missing one. Events are cut into groups of a few requests. A Shiryaev–Roberts sum starts a
-fresh bet at each group, so the chance of a false alarm within n labels is at most n / ALARM_LEVEL.
+The start of a shift is unknown, so a new test starts after every 16 requests, with a wealth of
+16. The statistic is the sum of their wealths (Shiryaev–Roberts), averaged over five bet sizes.
+Without drift its mean grows by at most 1 a request, so the chance of a false alarm within n
+requests is at most n / ALARM_LEVEL. A label that is missing stands at the *lowest* loss.
+
+Reference: Shin, Ramdas and Rinaldo, "E-detectors: a nonparametric framework for sequential change
+detection", 2023.
 """
 
 from typing import Any
@@ -10,76 +14,85 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats, Ints
-from rcps_ops.core.eprocess.wealth import Tickets, served_sides
+from rcps_ops.core.eprocess.records import RequestRecords, served_sides
 from rcps_ops.core.risks.base import Risk
 
 ALARM_LEVEL = 1e6
 _GROUP_REQUESTS = 16
-_MAX_GROUPS = 1024
-_BETS = np.array([4.0, 2.0, 1.0, 0.5, 0.25])
+_MAX_GROUPS = 1024  # bounds the state while an old request stays open
+_BET_SIZES = np.array([4.0, 2.0, 1.0, 0.5, 0.25])  # in units of the scale s
+_LARGEST_LOSS_OF_WEALTH = 0.9  # on one event; under 1, so that wealth stays positive
 
 
 class DriftDetector:
+    """Bets that the served risk is above the target. A group is the events of 16 requests."""
+
     def __init__(self, risk: Risk, requests: int = 0) -> None:
         self._risk = risk
         self._first_ordinal = requests  # of the oldest group still kept
-        self._carried = np.full(len(_BETS), -np.inf)  # the log statistic of the forgotten groups
-        self._growth = np.zeros((1, len(_BETS)))
-        self._waiting = np.zeros(1, np.intp)
-        self._lowest_miss = (risk.stake < 0).astype(np.float64)
+        self._carried = np.full(len(_BET_SIZES), -np.inf)  # the log statistic before that group
+        self._growth = np.zeros((1, len(_BET_SIZES)))  # log Π(1 + bet·excess), by group and bet
+        self._open_requests = np.zeros(1, np.intp)  # by group
+        self._best_raw_loss = (risk.loss_slope < 0).astype(np.float64)  # by side
 
-    def _log_growth(self, scales: Floats, sides: Ints, weighted_misses: Floats | float) -> Floats:
+    def _log_growth(self, s: Floats, sides: Ints, raw_loss_over_q: Floats | float) -> Floats:
+        """log(1 + bet·(the IPW estimate of the loss − θ)), with a last axis over the bets."""
         risk = self._risk
-        deepest = risk.target - risk.base.min()
-        if (stake := risk.stake[1]) < 0:
-            # A miss lowers the loss past the edge, and 1/q ≤ 1 + (1/s + θ − 1) / |stake| there.
-            dips = 2 * risk.target - risk.base[1] + 1 / scales[:, None] - 1 - stake
-            deepest = np.maximum(deepest, dips)
-        bets = np.minimum(scales[:, None] * _BETS, 0.9 / deepest)
-        excess = risk.base[sides] + risk.stake[sides] * weighted_misses - risk.target
-        return np.log1p(bets * excess[..., None])  # type: ignore[no-any-return]
+        intercept, slope = risk.loss_intercept, risk.loss_slope
+        largest_shortfall = risk.target - intercept.min()
+        if slope[1] < 0:
+            # A raw loss lowers the loss on this side, where 1/q ≤ 1 + (1/s + θ − 1) / |slope|.
+            shortfall = 2 * risk.target - intercept[1] + 1 / s[:, None] - 1 - slope[1]
+            largest_shortfall = np.maximum(largest_shortfall, shortfall)
+        bets = np.minimum(s[:, None] * _BET_SIZES, _LARGEST_LOSS_OF_WEALTH / largest_shortfall)
+        excess = intercept[sides] + slope[sides] * raw_loss_over_q - risk.target
+        growth: Floats = np.log1p(bets * excess[..., None])
+        return growth
 
-    def observe(self, past_edge: Bools, requested: Ints, ordinals: Ints, scale: float) -> None:
-        """Add consecutive events as if unrequested. `requested` gives places among them."""
-        closers = requested[(ordinals + 1 - self._first_ordinal) % _GROUP_REQUESTS == 0]
-        bounds = np.concatenate([[0], closers + 1, [len(past_edge)]])
-        past = np.diff(np.concatenate([[0], past_edge.cumsum()])[bounds])
-        counts = np.column_stack([np.diff(bounds) - past, past])
-        growth = counts @ self._log_growth(np.full(2, scale), np.arange(2), 0.0)
+    def observe(self, on_safe_side: Bools, sampled: Ints, ordinals: Ints, s: float) -> None:
+        """Add consecutive events as if none were sampled. `sampled` has the rows that were."""
+        ends_group = (ordinals + 1 - self._first_ordinal) % _GROUP_REQUESTS == 0
+        bounds = np.concatenate([[0], sampled[ends_group] + 1, [len(on_safe_side)]])
+        safe = np.diff(np.concatenate([[0], on_safe_side.cumsum()])[bounds])
+        counts = np.column_stack([np.diff(bounds) - safe, safe])  # by group and side
+        growth = counts @ self._log_growth(np.full(2, s), np.arange(2), 0.0)
         self._growth[-1] += growth[0]
         self._growth = np.concatenate([self._growth, growth[1:]])
-        self._waiting = np.concatenate([self._waiting, np.zeros(len(closers), np.intp)])
+        new_groups = np.zeros(len(growth) - 1, np.intp)
+        self._open_requests = np.concatenate([self._open_requests, new_groups])
 
-    def open(self, tickets: Tickets) -> None:
-        lowest = self._lowest_miss[served_sides(tickets)]
-        self._revise(tickets, np.zeros(len(tickets)), lowest, waiting=1)
+    def open(self, records: RequestRecords) -> None:
+        best = self._best_raw_loss[served_sides(records)]
+        self._revise(records, np.zeros(len(records)), best, opened=1)
 
-    def close(self, tickets: Tickets, misses: Floats | None) -> None:
-        lowest = self._lowest_miss[served_sides(tickets)]
-        self._revise(tickets, lowest, lowest if misses is None else misses, waiting=-1)
+    def close(self, records: RequestRecords, raw_losses: Floats | None) -> None:
+        best = self._best_raw_loss[served_sides(records)]
+        self._revise(records, best, best if raw_losses is None else raw_losses, opened=-1)
 
-    def _revise(self, tickets: Tickets, old: Floats, new: Floats, waiting: int) -> None:
-        rows = (tickets["ordinal"] - self._first_ordinal) // _GROUP_REQUESTS
-        np.add.at(self._waiting, rows[rows >= 0], waiting)
-        changed = (rows >= 0) & (old != new)
+    def _revise(self, records: RequestRecords, old: Floats, new: Floats, opened: int) -> None:
+        """Replace the raw losses `old` by `new`, in the groups that are still kept."""
+        groups = (records["ordinal"] - self._first_ordinal) // _GROUP_REQUESTS
+        np.add.at(self._open_requests, groups[groups >= 0], opened)
+        changed = (groups >= 0) & (old != new)
         if changed.any():
-            weighted = np.array([old, new]) / tickets["probability"]
+            weighted = np.array([old, new]) / records["q"]
             before, after = self._log_growth(
-                tickets["inner_scale"], served_sides(tickets), weighted
+                records["s_in_window"], served_sides(records), weighted
             )
-            np.add.at(self._growth, rows[changed], (after - before)[changed])
+            np.add.at(self._growth, groups[changed], (after - before)[changed])
 
     def alarmed(self) -> bool:
-        """Whether any prefix has reached the alarm level. Forgets the groups that are done."""
+        """Whether any prefix has reached the alarm level. Forgets the groups that are complete."""
         totals = self._growth.cumsum(axis=0)
         starts = np.vstack([self._carried, np.log(_GROUP_REQUESTS) - (totals - self._growth)])
         statistics = totals + np.logaddexp.accumulate(starts, axis=0)[1:]
-        done = int(np.argmax(np.append(self._waiting[:-1], 1) > 0))
-        if done := max(done, len(totals) - _MAX_GROUPS):
-            self._carried = statistics[done - 1]
-            self._first_ordinal += done * _GROUP_REQUESTS
-            self._growth, self._waiting = self._growth[done:], self._waiting[done:]
-        mixture = np.logaddexp.reduce(statistics, axis=1) - np.log(len(_BETS))
+        complete = int(np.argmax(np.append(self._open_requests[:-1], 1) > 0))
+        if complete := max(complete, len(totals) - _MAX_GROUPS):
+            self._carried = statistics[complete - 1]
+            self._first_ordinal += complete * _GROUP_REQUESTS
+            self._growth = self._growth[complete:]
+            self._open_requests = self._open_requests[complete:]
+        mixture = np.logaddexp.reduce(statistics, axis=1) - np.log(len(_BET_SIZES))
         return bool(mixture.max() >= np.log(ALARM_LEVEL))
 
     def snapshot(self) -> dict[str, Any]:
@@ -87,10 +100,10 @@ class DriftDetector:
             "first_ordinal": self._first_ordinal,
             "carried": self._carried.copy(),
             "growth": self._growth.copy(),
-            "waiting": self._waiting.copy(),
+            "waiting": self._open_requests.copy(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._first_ordinal = state["first_ordinal"]
         self._carried, self._growth = state["carried"].copy(), state["growth"].copy()
-        self._waiting = state["waiting"].copy()
+        self._open_requests = state["waiting"].copy()

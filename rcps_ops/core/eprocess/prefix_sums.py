@@ -1,4 +1,4 @@
-"""Sums by block, so that wealth can be bounded from below while labels are still out."""
+"""The e-process's sums for several prefixes of the stream: step 5 of the proof."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,21 +6,29 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Floats
-from rcps_ops.core.eprocess.wealth import ROWS, Terms, Tickets
-from rcps_ops.core.risks.base import Risk, Steps
+from rcps_ops.core.eprocess.records import RequestRecords
+from rcps_ops.core.eprocess.wealth import N_SUMS, Increments
+from rcps_ops.core.risks.base import Risk
 
-MAX_BLOCKS = 8
+MAX_BLOCKS = 8  # each takes a table as wide as the grid
 
 
 @dataclass
 class Block:
+    """Consecutive events, from the one numbered `start`."""
+
     start: int
-    jumps: Floats
-    waiting: int = 0
+    diffs: Floats
+    """Shape (N_SUMS, n_thresholds)."""
+    open_requests: int = 0
 
 
-class Ledger:
-    """Consecutive blocks of events. An unanswered request stands at its worst in its own block."""
+class PrefixSums:
+    """The sums of z, in blocks of consecutive events. Each block ends a prefix of the stream.
+
+    A label is added to the block of its event, whenever it arrives. So an early prefix, whose
+    labels are all in, can certify while a later one still carries open requests at their worst.
+    """
 
     def __init__(self, risk: Risk) -> None:
         self._risk = risk
@@ -28,71 +36,69 @@ class Ledger:
         self.blocks = [self._new_block()]
 
     def _new_block(self) -> Block:
-        return Block(self.events, np.zeros((ROWS, self._risk.top + 1)))
+        return Block(self.events, np.zeros((N_SUMS, self._risk.safe_index + 1)))
 
-    def cut(self, usable: int) -> None:
-        """End the current block. Merging only forgets a prefix, so it is always valid."""
+    def end_block(self, checkpointed_events: int) -> None:
+        """Start a new block. Merging blocks only forgets a prefix, so it is always valid."""
         if self.blocks[-1].start == self.events:
             return
         self.blocks.append(self._new_block())
-        # A usable block with nothing out makes the prefix before it redundant.
+        # A checkpointed block with no open request makes the prefix before it redundant.
         for later in range(len(self.blocks) - 2, 0, -1):
-            if not self.blocks[later].waiting and self.blocks[later + 1].start <= usable:
+            is_checkpointed = self.blocks[later + 1].start <= checkpointed_events
+            if is_checkpointed and not self.blocks[later].open_requests:
                 self._merge_into_previous(later)
         if len(self.blocks) > MAX_BLOCKS:
-            waiting = np.array([0] + [block.waiting for block in self.blocks[1:-1]])
-            self._merge_into_previous(int(np.argmin(waiting[1:] + waiting[:-1])) + 1)
+            counts = np.array([0] + [block.open_requests for block in self.blocks[1:-1]])
+            self._merge_into_previous(int(np.argmin(counts[1:] + counts[:-1])) + 1)
 
     def _merge_into_previous(self, later: int) -> None:
         block = self.blocks.pop(later)
-        self.blocks[later - 1].jumps += block.jumps
-        self.blocks[later - 1].waiting += block.waiting
+        self.blocks[later - 1].diffs += block.diffs
+        self.blocks[later - 1].open_requests += block.open_requests
 
-    def open(self, tickets: Tickets) -> None:
-        Terms.at_worst(self._risk, tickets, final=False).add_to(self.blocks[-1].jumps)
-        self.blocks[-1].waiting += len(tickets)
+    def open(self, records: RequestRecords) -> None:
+        """Add new requests to the current block, at their worst."""
+        Increments.worst_case(self._risk, records, is_open=True).add_to(self.blocks[-1].diffs)
+        self.blocks[-1].open_requests += len(records)
 
-    def close(self, tickets: Tickets, misses: Steps | None) -> None:
-        """Replace the stand-ins by what the labels say or, with no labels, by the worst."""
-        stand_ins = Terms.at_worst(self._risk, tickets, final=False)
-        if misses is None:
-            terms = Terms.at_worst(self._risk, tickets, final=True)
-        else:
-            terms = Terms.answered(self._risk, tickets, misses)
+    def close(self, records: RequestRecords, outcome: Increments) -> None:
+        """Replace what open requests stood at by `outcome`, each in the block of its event."""
+        imputed = Increments.worst_case(self._risk, records, is_open=True)
         starts = [block.start for block in self.blocks]
-        owners = np.searchsorted(starts, tickets["position"], "right") - 1
+        owners = np.searchsorted(starts, records["position"], "right") - 1
         for owner in set(owners.tolist()):
-            block, which = self.blocks[owner], np.flatnonzero(owners == owner)
-            stand_ins.add_to(block.jumps, which, sign=-1)
-            terms.add_to(block.jumps, which)
-            block.waiting -= len(which)
+            block, events = self.blocks[owner], np.flatnonzero(owners == owner)
+            imputed.add_to(block.diffs, events, sign=-1)
+            outcome.add_to(block.diffs, events)
+            block.open_requests -= len(events)
 
     def prefixes_within(self, events: int) -> int:
-        """How many prefixes hold none but the first `events` events."""
+        """How many prefixes hold only events among the first `events`."""
         ends = [block.start for block in self.blocks[1:]] + [self.events]
         return sum(end <= events for end in ends)
 
-    def sums(self, low: int, high: int, prefixes: int | None = None) -> Floats:
-        """The sums of each prefix at the indices [low, high), shaped (ROWS, prefixes, indices)."""
+    def between(self, low: int, high: int, prefixes: int | None = None) -> Floats:
+        """The sums at the grid indices [low, high), of shape (N_SUMS, n_prefixes, high − low)."""
         blocks = self.blocks[:prefixes]
-        sums = np.empty((ROWS, len(blocks), high - low))
-        for place, block in enumerate(blocks):
-            sums[:, place] = block.jumps[:, low:high]
-            sums[:, place, 0] += block.jumps[:, :low].sum(axis=1)
-            if place:
-                sums[:, place] += sums[:, place - 1]
+        sums = np.empty((N_SUMS, len(blocks), high - low))
+        for prefix, block in enumerate(blocks):
+            sums[:, prefix] = block.diffs[:, low:high]
+            sums[:, prefix, 0] += block.diffs[:, :low].sum(axis=1)
+            if prefix:
+                sums[:, prefix] += sums[:, prefix - 1]
         return sums.cumsum(axis=2, out=sums)
 
     def snapshot(self) -> dict[str, Any]:
         blocks = []
         for block in self.blocks:
-            used = np.flatnonzero((block.jumps != 0).any(axis=0)).astype(np.int32)
-            blocks.append([block.start, block.waiting, used, block.jumps[:, used]])
+            used = np.flatnonzero((block.diffs != 0).any(axis=0)).astype(np.int32)
+            blocks.append([block.start, block.open_requests, used, block.diffs[:, used]])
         return {"events": self.events, "blocks": blocks}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.events, self.blocks = state["events"], []
-        for start, waiting, used, jumps in state["blocks"]:
+        for start, open_requests, used, diffs in state["blocks"]:
             block = self._new_block()
-            block.start, block.waiting, block.jumps[:, used] = start, waiting, jumps
+            block.start, block.open_requests, block.diffs[:, used] = start, open_requests, diffs
             self.blocks.append(block)

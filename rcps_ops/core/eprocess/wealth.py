@@ -1,140 +1,165 @@
-"""The bets, and the e-process that their sums make.
+"""The e-process of certification: steps 1, 3, 4 and 5 of the proof in docs/guarantee.md.
 
-An event adds z = s·(θ − r̂ − (L/q)(R − r̂)) at each threshold, twice: once with the policy's
-prediction r̂ and once, as a hedge, with the risk's base loss. Since z ≥ −1,
+At each threshold, an event has the payoff
+
+    z = s·(θ − r̂ − (L/q)(R − r̂)),
+
+where R is its loss, L says whether it was sampled, q is the probability of that, and r̂ is a
+control variate: a prediction of R. The wealth is a mixture of the products Π(1 + λz). Since
+z ≥ −1,
 
     log(1 + λz) ≥ λz − (λ²/2)·z² − κ(λ)·max(−z, 0)³,   κ(λ) = −log(1 − λ) − λ − λ²/2,
 
-so three sums bound the wealth from below. They are kept as *jumps* along the grid, which makes
-the cost of an event the same however fine the grid is.
+so three sums bound the wealth from below. Each sum is kept for two estimators of the loss: the
+one with the control variate, and plain inverse propensity weighting (IPW), which takes a raw
+loss of 0 for r̂.
+
+Along the grid of thresholds, z is a step function. So the sums are stored as `diffs`, of shape
+(N_SUMS, n_thresholds), whose cumulative sum along axis 1 gives them. An event then costs the
+same however fine the grid is.
 """
+
+from typing import Self
 
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints
-from rcps_ops.core.risks.base import Risk, Steps
+from rcps_ops.core.eprocess.records import RequestRecords
+from rcps_ops.core.risks.base import Risk, StepFunctions
 
-BETS = 0.85 * 0.62 ** np.arange(10)
-BET_WEIGHTS = 0.8 ** np.arange(10) / (0.8 ** np.arange(10)).sum()
-HEDGE_WEIGHTS = np.array([0.8, 0.2])
-_COEFFICIENTS = np.array([BETS, -(BETS**2) / 2, np.log1p(-BETS) + BETS + BETS**2 / 2])
-# These two have a row for each bet and hedge.
-_EXPONENTS = np.kron(_COEFFICIENTS.T, np.eye(2))
-_LOG_WEIGHTS = np.log(np.outer(BET_WEIGHTS, HEDGE_WEIGHTS)).reshape(-1, 1)
+# The best λ falls as 1/√n with the number of labels n. Ten values, each 0.62 of the one before,
+# come close to it from tens of labels to hundreds of thousands. κ(λ) diverges as λ nears 1.
+LAMBDAS = 0.85 * 0.62 ** np.arange(10)
+# A large λ weighs more, because the prior's cost is felt most while labels are few.
+LAMBDA_WEIGHTS = 0.8 ** np.arange(10) / (0.8 ** np.arange(10)).sum()
+# With the control variate, and IPW only. The second limits the cost of a bad r̂ to log 5.
+ESTIMATOR_WEIGHTS = np.array([0.8, 0.2])
 
-# The rows of a table of sums. DOUBT is what the unanswered requests could still add to Σz.
-SUM, SQUARES, CUBES, DOUBT, ROWS = slice(0, 2), slice(2, 4), slice(4, 6), 6, 7
-_POWERS = np.array([1, 1, 2, 2, 3, 3, 1])[:, None]
+# The rows of a table of sums. Each pair has a row for each estimator. PENDING_UPSIDE is the most
+# that open requests could still add to Σz. It steers sampling, and is no part of the wealth.
+SUM_Z, SUM_Z2, SUM_NEG_Z3, PENDING_UPSIDE = slice(0, 2), slice(2, 4), slice(4, 6), 6
+N_WEALTH_SUMS, N_SUMS = 6, 7
+_POWERS_OF_S = np.array([1, 1, 2, 2, 3, 3, 1])[:, None]
 
-TICKET = np.dtype(
-    [
-        ("key", "<u8"),
-        ("ordinal", "<i8"),  # among this generation's requests
-        ("position", "<i8"),  # among the events that this generation has counted
-        ("deadline", "<f8"),
-        ("edge", "<i8"),
-        ("prediction", "<f8"),
-        ("probability", "<f8"),
-        ("window", "<i8"),  # the scale is `inner_scale` from this index up, else `outer_scale`
-        ("inner_scale", "<f8"),
-        ("outer_scale", "<f8"),
-        ("focus", "<i8"),
-        ("estimate", "<f8"),  # the model's own, at `focus`
-        ("served", "<i8"),
-    ]
-)
-"""All that was fixed about a requested event before its label could be known."""
-
-Tickets = np.ndarray[tuple[int, ...], np.dtype[np.void]]
-
-
-def served_sides(tickets: Tickets) -> Ints:
-    """1 where the threshold served at the time lay past the event's edge, else 0."""
-    return (tickets["edge"] <= tickets["served"]).astype(np.intp)  # type: ignore[no-any-return, unused-ignore]
+_KAPPAS = -np.log1p(-LAMBDAS) - LAMBDAS - LAMBDAS**2 / 2
+# Shapes (20, N_WEALTH_SUMS) and (20, 1): a row for each pair of a λ and an estimator.
+_COEFFICIENTS = np.kron(np.array([LAMBDAS, -(LAMBDAS**2) / 2, -_KAPPAS]).T, np.eye(2))
+_LOG_WEIGHTS = np.log(np.outer(LAMBDA_WEIGHTS, ESTIMATOR_WEIGHTS)).reshape(-1, 1)
 
 
 def log_wealth(sums: Floats) -> Floats:
-    """The bound, mixed over both hedges and all bets, for sums of shape (ROWS, ...)."""
-    exponents = _EXPONENTS @ sums[:DOUBT].reshape(DOUBT, -1) + _LOG_WEIGHTS
+    """Steps 3 and 4: a lower bound on the log of the mixture, from sums of shape (N_SUMS, ...)."""
+    exponents = _COEFFICIENTS @ sums[:N_WEALTH_SUMS].reshape(N_WEALTH_SUMS, -1) + _LOG_WEIGHTS
     peak = exponents.max(axis=0)
     mixed: Floats = np.log(np.exp(exponents - peak).sum(axis=0)) + peak
     return mixed.reshape(sums.shape[1:])
 
 
-def add_unrequested(
-    jumps: Floats,
+def add_unsampled(
+    diffs: Floats,
     risk: Risk,
-    edges: Ints,
-    predictions: Floats,
-    window: int,
+    breakpoints: Ints,
+    r_hat: Floats,
+    window_start: int,
     scales: tuple[float, float],
 ) -> None:
-    """Add events whose coin did not ask. `scales` is (outer, inner)."""
-    outer, inner = (scale ** _POWERS[:DOUBT] for scale in scales)
-    gains = np.empty((2, 2, len(edges)))  # by hedge, and by side of the edge
-    gains[:] = (risk.target - risk.base)[:, None]
-    gains[0] -= risk.stake[:, None] * predictions
-    levels = np.concatenate(_moments(gains))
-    steps, start = levels[:, 1] - levels[:, 0], levels[:, 0].sum(axis=1, keepdims=True)
-    outside = (edges < window).astype(np.float64)
-    jumps[:DOUBT, :1] += outer * start
-    jumps[:DOUBT, window : window + 1] += (inner - outer) * (start + steps @ outside[:, None])
-    steps *= inner + (outer - inner) * outside
+    """Step 1 for L = 0: add z = s·(θ − r̂) to `diffs`, in place.
+
+    This is a fast form of `Increments` for the many events that share one window.
+
+    Args:
+        diffs: Shape (N_SUMS, n_thresholds).
+        risk: Turns a raw loss into a loss.
+        breakpoints: Shape (n_events,).
+        r_hat: The predicted raw losses, of shape (n_events,).
+        window_start: The index at which s changes.
+        scales: s below the window, and s in it.
+    """
+    s_below, s_within = (s ** _POWERS_OF_S[:N_WEALTH_SUMS] for s in scales)
+    payoffs = np.empty((2, 2, len(breakpoints)))  # z/s, by estimator, side and event
+    payoffs[:] = (risk.target - risk.loss_intercept)[:, None]
+    payoffs[0] -= risk.loss_slope[:, None] * r_hat
+    levels = np.concatenate(_moments(payoffs))
+    steps, first = levels[:, 1] - levels[:, 0], levels[:, 0].sum(axis=1, keepdims=True)
+    is_below = (breakpoints < window_start).astype(np.float64)
+    at_window = first + steps @ is_below[:, None]
+    diffs[:N_WEALTH_SUMS, :1] += s_below * first
+    diffs[:N_WEALTH_SUMS, window_start : window_start + 1] += (s_within - s_below) * at_window
+    steps *= s_within + (s_below - s_within) * is_below
     for row, step in enumerate(steps):
-        np.add.at(jumps[row], edges, step)
+        np.add.at(diffs[row], breakpoints, step)
 
 
-def _moments(gains: Floats) -> list[Floats]:
-    squares = gains * gains
-    return [gains, squares, squares * np.maximum(-gains, 0)]
+class Increments:
+    """What sampled events (L = 1) add to the sums."""
 
+    def __init__(self, records: RequestRecords, breakpoints: Ints, levels: Floats) -> None:
+        """Apply the scale s to step functions of the threshold.
 
-class Terms:
-    """What requested events add to each sum: at `places[i]`, event i adds `changes[:, i]`."""
-
-    def __init__(self, tickets: Tickets, edges: Ints, levels: Floats) -> None:
-        powers, windows = _POWERS[: len(levels)], tickets["window"][:, None]
-        outer = (tickets["outer_scale"] ** powers)[..., None]
-        inner = (tickets["inner_scale"] ** powers)[..., None]
-        outside, steps, start = edges < windows, levels[..., 1:] - levels[..., :-1], levels[..., :1]
-        at_window = start + (steps * outside).sum(axis=2, keepdims=True)
-        self._places = np.concatenate([np.zeros_like(windows), windows, edges], axis=1)
+        Args:
+            records: Shape (n_events,).
+            breakpoints: The indices of the steps, of shape (n_events, n_steps).
+            levels: The moments of z/s, of shape (n_sums, n_events, n_steps + 1).
+        """
+        powers, windows = _POWERS_OF_S[: len(levels)], records["window_start"][:, None]
+        s_below = (records["s_below_window"] ** powers)[..., None]
+        s_within = (records["s_in_window"] ** powers)[..., None]
+        is_below = breakpoints < windows
+        steps, first = levels[..., 1:] - levels[..., :-1], levels[..., :1]
+        at_window = first + (steps * is_below).sum(axis=2, keepdims=True)
+        # At the grid index `_indices[i, k]`, event i adds `_changes[:, i, k]` to the diffs.
+        self._indices = np.concatenate([np.zeros_like(windows), windows, breakpoints], axis=1)
         self._changes = np.concatenate(
-            [outer * start, (inner - outer) * at_window, steps * np.where(outside, outer, inner)],
+            [
+                s_below * first,
+                (s_within - s_below) * at_window,
+                steps * np.where(is_below, s_below, s_within),
+            ],
             axis=2,
         )
 
     @classmethod
-    def answered(cls, risk: Risk, tickets: Tickets, misses: Steps) -> "Terms":
-        steps = misses.split_at(tickets["edge"])
-        gains = _gains(risk, tickets, steps.levels)
-        return cls(tickets, steps.edges, np.concatenate(_moments(gains)))
+    def labelled(cls, risk: Risk, records: RequestRecords, raw_losses: StepFunctions) -> Self:
+        """Step 1 for events whose label is known."""
+        steps = raw_losses.split_at(records["breakpoint"])
+        payoffs = _payoffs(risk, records, risk.losses(steps.levels))
+        return cls(records, steps.breakpoints, np.concatenate(_moments(payoffs)))
 
     @classmethod
-    def at_worst(cls, risk: Risk, tickets: Tickets, *, final: bool) -> "Terms":
-        """The highest loss stands in for the label.
+    def worst_case(cls, risk: Risk, records: RequestRecords, *, is_open: bool) -> Self:
+        """Step 5: impute the highest loss that the label could give.
 
-        While the label may still come, the larger of the two extreme squares is charged. No
-        answer can then lower the wealth, so the order of the answers does not matter.
+        An open request is also charged the larger of its two extreme values of z². No answer can
+        then lower the wealth, so the order of the answers does not matter.
         """
-        worst = _gains(risk, tickets, (risk.stake > 0)[None].astype(np.float64))
+        worst = _payoffs(risk, records, risk.highest_loss[None])
         levels = _moments(worst)
-        if not final:
-            best = worst + np.abs(risk.stake) / tickets["probability"][:, None]
+        if is_open:
+            best = worst + (risk.highest_loss - risk.lowest_loss) / records["q"][:, None]
             levels[1] = np.maximum(levels[1], best**2)
             levels.append(best[:1] - worst[:1])
-        return cls(tickets, tickets["edge"][:, None], np.concatenate(levels))
+        return cls(records, records["breakpoint"][:, None], np.concatenate(levels))
 
-    def add_to(self, jumps: Floats, which: Ints | slice = slice(None), sign: int = 1) -> None:
-        rows = np.arange(len(self._changes))[:, None] * jumps.shape[1]
-        cells = (rows + self._places[which].ravel()).ravel()
-        np.add.at(jumps.reshape(-1), cells, sign * self._changes[:, which].ravel())
+    def add_to(self, diffs: Floats, events: Ints | slice = slice(None), sign: int = 1) -> None:
+        """Add the increments of `events` to `diffs`, in place. A `sign` of −1 takes them back."""
+        rows = np.arange(len(self._changes))[:, None] * diffs.shape[1]
+        cells = (rows + self._indices[events].ravel()).ravel()
+        np.add.at(diffs.reshape(-1), cells, sign * self._changes[:, events].ravel())
 
 
-def _gains(risk: Risk, tickets: Tickets, misses: Floats) -> Floats:
-    """z / s for both hedges. The last column of `misses` lies past the edge."""
-    sides = np.arange(misses.shape[1]) // (misses.shape[1] - 1)
-    predictions = np.zeros((2, len(tickets), 1))
-    predictions[0, :, 0] = tickets["prediction"]
-    weighted = predictions + (misses - predictions) / tickets["probability"][:, None]
-    return risk.target - risk.base[sides] - risk.stake[sides] * weighted  # type: ignore[no-any-return]
+def _payoffs(risk: Risk, records: RequestRecords, losses: Floats) -> Floats:
+    """z/s = θ − r̂ − (R − r̂)/q, of shape (2 estimators, n_events, n_levels).
+
+    `losses` has shape (n_events or 1, n_levels). Its last level lies past the breakpoint.
+    """
+    raw_r_hat = np.zeros((2, len(records), losses.shape[1]))
+    raw_r_hat[0] = records["r_hat"][:, None]
+    r_hat = risk.losses(raw_r_hat)
+    loss_estimate: Floats = r_hat + (losses - r_hat) / records["q"][:, None]
+    return risk.target - loss_estimate
+
+
+def _moments(z: Floats) -> list[Floats]:
+    """z, z² and max(−z, 0)³."""
+    squares = z * z
+    return [z, squares, squares * np.maximum(-z, 0)]

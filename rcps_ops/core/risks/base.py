@@ -1,9 +1,14 @@
 """The interface of a risk.
 
-Thresholds run from the most useful (index 0) to the safe end (the last index). Each event has
-one *edge*: the index from which it is on the safe side. Its label gives a *miss* in [0, 1] at
-each index. The loss is `base + miss * stake`, where base and stake depend only on the side of
-the edge. So every loss is a step function, and sums over events need no pass over the grid.
+A risk is E[numerator] / E[denominator]. For a plain mean, the denominator is 1. Thresholds are
+indexed from the least conservative (0) to the safe end. An event's decision changes once along
+this grid, at its *breakpoint*: side 0 lies before that index, and side 1 from it on. On each side
+the loss is `loss_intercept + loss_slope * raw_loss`, where the raw loss, in [0, 1], comes from
+the label.
+
+Take `false_positive` and a score of 0.7. Thresholds below 0.7 flag the event, so its loss is 1 if
+the label is negative (intercept 0, slope 1). From 0.7 up it is not flagged, and its loss is 0
+whatever the label (slope 0).
 """
 
 import hashlib
@@ -19,39 +24,52 @@ from rcps_ops.errors import InvalidRowsError
 Items = Sequence[Any] | np.ndarray[Any, Any]
 """One entry an event: a score, a row of scores, a mapping from class to score, or a label."""
 
-Table = tuple[tuple[int, int], tuple[int, int]]
-"""Indexed [before the edge, from the edge on][no miss, miss]."""
+LossTable = tuple[tuple[int, int], tuple[int, int]]
+"""Indexed by the side of the breakpoint, then by a raw loss of 0 or 1."""
 
 
-class Steps(NamedTuple):
-    """A step function an event: `levels[i, s]` holds once `s` of `edges[i]` have been reached."""
+class StepFunctions(NamedTuple):
+    """A function of the grid index for each event.
 
-    edges: Ints
+    `breakpoints` has shape (n_events, n_steps), and `levels` (n_events, n_steps + 1).
+    `levels[i, k]` holds at the indices that have reached k of `breakpoints[i]`.
+    """
+
+    breakpoints: Ints
     levels: Floats
 
     @classmethod
-    def constant(cls, levels: Floats) -> "Steps":
+    def constant(cls, levels: Floats) -> "StepFunctions":
         return cls(np.empty((len(levels), 0), np.intp), levels[:, None])
 
     @classmethod
-    def one_until(cls, edges: Ints) -> "Steps":
-        return cls(edges[:, None], np.tile([1.0, 0.0], (len(edges), 1)))
+    def one_until(cls, breakpoints: Ints) -> "StepFunctions":
+        return cls(breakpoints[:, None], np.tile([1.0, 0.0], (len(breakpoints), 1)))
 
     def at(self, index: int | Ints) -> Floats:
-        reached = (self.edges <= np.reshape(index, (-1, 1))).sum(axis=1)
+        reached = (self.breakpoints <= np.reshape(index, (-1, 1))).sum(axis=1)
         return self.levels[np.arange(len(reached)), reached]  # type: ignore[no-any-return, unused-ignore]
 
-    def split_at(self, edges: Ints) -> "Steps":
-        """The same misses with one more step, the last, at each event's edge."""
-        edge = edges[:, None]
-        return Steps(
-            np.hstack([np.minimum(self.edges, edge), edge]),
+    def take(self, rows: Ints) -> "StepFunctions":
+        return StepFunctions(self.breakpoints[rows], self.levels[rows])
+
+    def split_at(self, breakpoints: Ints) -> "StepFunctions":
+        """The same functions with one more step, the last, at each event's breakpoint."""
+        last = breakpoints[:, None]
+        return StepFunctions(
+            np.hstack([np.minimum(self.breakpoints, last), last]),
             np.hstack([self.levels, self.levels[:, -1:]]),
         )
 
 
+def sides_of(levels: Floats) -> Ints:
+    """The side of each level of split step functions: only the last lies past the breakpoint."""
+    sides: Ints = np.arange(levels.shape[-1]) // (levels.shape[-1] - 1)
+    return sides
+
+
 class Risk(ABC):
-    """A ratio E[counted] / E[among], held at or below `target`."""
+    """A ratio E[numerator] / E[denominator], held at or below `target`."""
 
     name: str
     rule: str
@@ -59,8 +77,8 @@ class Risk(ABC):
     fields: ClassVar[tuple[str, ...]]
     """The event fields that can hold its input, in order of preference."""
     options: ClassVar[tuple[str, ...]] = ()
-    counted: ClassVar[Table] = ((0, 1), (0, 0))
-    among: ClassVar[Table] = ((1, 1), (1, 1))
+    numerator: ClassVar[LossTable] = ((0, 1), (0, 0))
+    denominator: ClassVar[LossTable] = ((1, 1), (1, 1))
     logits: bool = False
     fixed_width: bool = False
     """Whether every list of scores must be as long as the first one seen."""
@@ -69,40 +87,49 @@ class Risk(ABC):
         self.target = target
         self.thresholds = thresholds
         self.betas = betas
-        self.top = len(thresholds) - 1
-        # E[counted] / E[among] ≤ θ is the same as E[counted + θ(1 − among)] ≤ θ.
-        loss = np.array(self.counted) + target * (1.0 - np.array(self.among))
-        self.base: Floats = loss[:, 0]
-        self.stake: Floats = loss[:, 1] - loss[:, 0]
-        self.starts = self._choose_starts()
-        self.fingerprint = (self.name, self.rule, target, _digest(np.r_[thresholds, self.starts]))
+        self.safe_index = len(thresholds) - 1
+        # The ratio is at most θ exactly when the mean of numerator + θ(1 − denominator) is.
+        self._terms = np.array([self.numerator, self.denominator], np.float64)
+        loss = self._terms[0] + target * (1.0 - self._terms[1])
+        # Each of these four has an entry for each side.
+        self.loss_intercept: Floats = loss[:, 0]
+        self.loss_slope: Floats = loss[:, 1] - loss[:, 0]
+        self.lowest_loss: Floats = loss.min(axis=1)
+        self.highest_loss: Floats = loss.max(axis=1)
+        self.test_starts = self._choose_test_starts()
+        self.fingerprint = (
+            self.name,
+            self.rule,
+            target,
+            _digest(np.r_[thresholds, self.test_starts]),
+        )
 
-    def _choose_starts(self) -> tuple[int, ...]:
-        """The indices from which certification walks down, highest first."""
-        if self.among[1] != (0, 0):
-            return (self.top - 1,)
+    def _choose_test_starts(self) -> tuple[int, ...]:
+        """The indices at which fixed-sequence tests start, highest first."""
+        if self.denominator[1] != (0, 0):
+            return (self.safe_index - 1,)
         # Nothing is counted near the safe end, so no evidence could ever arrive there.
         starts = np.searchsorted(self.betas, [0.999, 0.98, 0.9, 0.8, 0.65, 0.5, 0.25])
-        return tuple(sorted(set(np.minimum(starts, self.top - 1).tolist()), reverse=True))
+        return tuple(sorted(set(np.minimum(starts, self.safe_index - 1).tolist()), reverse=True))
 
     @abstractmethod
     def read(self, items: Items) -> Floats:
         """Check a batch of model outputs and stack it. Raises `InvalidRowsError`."""
 
-    def edges(self, scores: Floats) -> Ints:
-        return np.full(len(scores), self.top, np.intp)
+    def breakpoints(self, scores: Floats) -> Ints:
+        return np.full(len(scores), self.safe_index, np.intp)
 
     @abstractmethod
     def estimate(self, scores: Floats, index: int) -> Floats:
-        """The model's own expectation of each event's miss at one threshold."""
+        """The model's own expectation of each event's raw loss at one threshold."""
 
     @abstractmethod
     def read_label(self, item: Any, label: Any) -> Any:
-        """The label in the form that `misses` takes. Raises `ValueError` with the reason."""
+        """The label in the form that `raw_losses` takes. Raises `ValueError` with the reason."""
 
     @abstractmethod
-    def misses(self, scores: Floats, labels: list[Any]) -> Steps:
-        """Each event's miss along the grid. Past its edge, only the last level is used."""
+    def raw_losses(self, scores: Floats, labels: list[Any]) -> StepFunctions:
+        """Each event's raw loss along the grid. Past its breakpoint, the last level holds."""
 
     def read_labels(self, items: Items, labels: Items) -> list[Any]:
         read, reasons = [], {}
@@ -115,17 +142,39 @@ class Risk(ABC):
             raise InvalidRowsError(reasons)
         return read
 
+    def losses(self, raw_levels: Floats) -> Floats:
+        """The losses for the levels of split step functions, which run along the last axis."""
+        sides = sides_of(raw_levels)
+        return self.loss_intercept[sides] + self.loss_slope[sides] * raw_levels
+
+    def ratio_terms(self, sides: Ints, raw_losses: Floats) -> Floats:
+        """The numerators and the denominators, of shape (2, *raw_losses.shape)."""
+        sides = np.broadcast_to(sides, raw_losses.shape)
+        at_0, at_1 = self._terms[:, sides, 0], self._terms[:, sides, 1]
+        return at_0 + raw_losses * (at_1 - at_0)
+
+    def missing_label_costs(self, sides: Ints, r_hat: Floats) -> Floats:
+        """What the highest loss adds to the loss at the predicted raw losses `r_hat`."""
+        predicted = self.loss_intercept[sides] + self.loss_slope[sides] * r_hat
+        return self.highest_loss[sides] - predicted
+
+    def totals(self, breakpoints: Ints, raw_losses: StepFunctions) -> Floats:
+        """The numerator and denominator summed over events, of shape (2, n_thresholds)."""
+        steps = raw_losses.split_at(breakpoints)
+        indices, size = steps.breakpoints.ravel(), self.safe_index + 1
+        return np.array(
+            [
+                terms[:, 0].sum() + np.bincount(indices, np.diff(terms).ravel(), size).cumsum()
+                for terms in self.ratio_terms(sides_of(steps.levels), steps.levels)
+            ]
+        )
+
     def curve(self, items: Items, labels: Items) -> Floats:
         """The risk of every threshold over a labelled data set. An empty ratio counts as 0."""
         scores = self.read(items)
-        steps = self.misses(scores, self.read_labels(items, labels)).split_at(self.edges(scores))
-        sides = np.arange(steps.levels.shape[1]) // (steps.levels.shape[1] - 1)
-        totals = []
-        for table in (np.array(self.counted)[sides], np.array(self.among)[sides]):
-            values = table[:, 0] + steps.levels * (table[:, 1] - table[:, 0])
-            jumps = np.bincount(steps.edges.ravel(), np.diff(values).ravel(), self.top + 1)
-            totals.append(values[:, 0].sum() + jumps.cumsum())
-        return np.maximum(totals[0], 0) / np.maximum(totals[1], 1)  # type: ignore[no-any-return]
+        raw_losses = self.raw_losses(scores, self.read_labels(items, labels))
+        numerator, denominator = self.totals(self.breakpoints(scores), raw_losses)
+        return np.maximum(numerator, 0) / np.maximum(denominator, 1)  # type: ignore[no-any-return]
 
 
 def _digest(thresholds: Floats) -> str:

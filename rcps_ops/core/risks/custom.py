@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rcps_ops._util.arrays import Floats
-from rcps_ops.core.risks.base import Items, Risk, Steps
+from rcps_ops.core.risks.base import Items, Risk, StepFunctions
 from rcps_ops.core.risks.inputs import check_range, shown, stack_rows
 from rcps_ops.errors import ConfigError, InvalidRowsError
 
@@ -76,6 +76,8 @@ class CustomRiskAdapter(Risk):
             raise ValueError(f"{self.name}.loss must be 0 at the last threshold, the safe end")
         return loss
 
-    def misses(self, scores: Floats, labels: list[Any]) -> Steps:
-        edges = np.broadcast_to(np.arange(1, self.top + 1), (len(labels), self.top))
-        return Steps(edges, np.reshape(labels, (len(labels), self.top + 1)))
+    def raw_losses(self, scores: Floats, labels: list[Any]) -> StepFunctions:
+        breakpoints = np.broadcast_to(
+            np.arange(1, self.safe_index + 1), (len(labels), self.safe_index)
+        )
+        return StepFunctions(breakpoints, np.reshape(labels, (len(labels), self.safe_index + 1)))

@@ -75,15 +75,15 @@ def check_range(values: Floats, *, bounded: bool, real: Any = None) -> Floats:
         return values
     bad = ~((values >= low) & (values <= high))
     reasons: dict[int, str] = {}
-    for place in zip(*np.nonzero(bad if real is None else bad & real), strict=True):
-        value = values[place]
+    for index in zip(*np.nonzero(bad if real is None else bad & real), strict=True):
+        value = values[index]
         if not np.isfinite(value):
             reason = f"{value} is not a finite number"
         elif bounded:
             reason = f"score {value} is outside [0, 1]; if scores are logits, declare logits"
         else:
             reason = f"{value} is beyond ±{LARGEST_INPUT}"
-        reasons.setdefault(int(place[0]), reason)
+        reasons.setdefault(int(index[0]), reason)
     if reasons:
         raise InvalidRowsError(reasons)
     return values

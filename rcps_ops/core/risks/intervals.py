@@ -7,7 +7,7 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats
 from rcps_ops.core.risks import grids, rules
-from rcps_ops.core.risks.base import Items, Risk, Steps
+from rcps_ops.core.risks.base import Items, Risk, StepFunctions
 from rcps_ops.core.risks.inputs import check_range, shown, stack_rows
 from rcps_ops.errors import InvalidRowsError
 
@@ -56,13 +56,13 @@ class IntervalMiscoverage(Risk):
             raise ValueError(f"label {shown(label)} is not a finite number")
         return value
 
-    def misses(self, scores: Floats, labels: list[Any]) -> Steps:
+    def raw_losses(self, scores: Floats, labels: list[Any]) -> StepFunctions:
         # Bisecting with the serving rule itself keeps the two alike to the last bit.
         values = np.array(labels, np.float64)
-        low, high = np.zeros(len(values), np.intp), self.edges(scores)
-        for _ in range(self.top.bit_length()):
+        low, high = np.zeros(len(values), np.intp), self.breakpoints(scores)
+        for _ in range(self.safe_index.bit_length()):
             middle = (low + high) // 2
             lower, upper = rules.interval(scores[:, 0], scores[:, 1], self.thresholds[middle])
             covered = (lower <= values) & (values <= upper)
             low, high = np.where(covered, low, middle + 1), np.where(covered, middle, high)
-        return Steps.one_until(high)
+        return StepFunctions.one_until(high)

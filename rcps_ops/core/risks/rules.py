@@ -72,15 +72,15 @@ class Rule:
     def decide(self, scores: Floats, threshold: float) -> Bools:
         return self.compare(self.measured(scores), threshold)  # type: ignore[no-any-return]
 
-    def edges(self, measured: Floats, thresholds: Floats) -> Ints:
+    def breakpoints(self, measured: Floats, thresholds: Floats) -> Ints:
         """The first index at which the decision is that of the safe end."""
         top = len(thresholds) - 1
         if self.compare is operator.ge:  # these thresholds fall toward the safe end
-            edges = top + 1 - np.searchsorted(thresholds[::-1], measured, "right")
+            breakpoints = top + 1 - np.searchsorted(thresholds[::-1], measured, "right")
         else:
             side: Literal["left", "right"] = "left" if self.compare is operator.gt else "right"
-            edges = np.searchsorted(thresholds, measured, side)
-        return np.minimum(edges, top)
+            breakpoints = np.searchsorted(thresholds, measured, side)
+        return np.minimum(breakpoints, top)
 
 
 ABOVE = Rule("score > threshold", "flag", operator.gt)

@@ -8,7 +8,7 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints
 from rcps_ops.core.risks import grids, rules
-from rcps_ops.core.risks.base import Items, Risk, Steps
+from rcps_ops.core.risks.base import Items, Risk, StepFunctions
 from rcps_ops.core.risks.inputs import Classes, read_yes_no
 
 
@@ -23,7 +23,7 @@ class SelectiveError(Risk):
     name = "selective_error"
     fields = ("scores", "score")
     options = ("logits", "classes", "grid_size")
-    among = ((1, 1), (0, 0))
+    denominator = ((1, 1), (0, 0))
 
     def __init__(
         self,
@@ -48,8 +48,8 @@ class SelectiveError(Risk):
             ]
         return self._classes.stack(items, logits=self.logits)
 
-    def edges(self, scores: Floats) -> Ints:
-        return self._rule.edges(self._rule.measured(scores), self.thresholds)
+    def breakpoints(self, scores: Floats) -> Ints:
+        return self._rule.breakpoints(self._rule.measured(scores), self.thresholds)
 
     def estimate(self, scores: Floats, index: int) -> Floats:
         return 1 - self._rule.measured(scores)
@@ -61,5 +61,7 @@ class SelectiveError(Risk):
             return self._classes.names.index(label)
         return int(read_yes_no(label))
 
-    def misses(self, scores: Floats, labels: list[Any]) -> Steps:
-        return Steps.constant((scores.argmax(axis=1) != np.array(labels)).astype(np.float64))
+    def raw_losses(self, scores: Floats, labels: list[Any]) -> StepFunctions:
+        return StepFunctions.constant(
+            (scores.argmax(axis=1) != np.array(labels)).astype(np.float64)
+        )

@@ -7,7 +7,7 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats
 from rcps_ops.core.risks import grids, rules
-from rcps_ops.core.risks.base import Items, Risk, Steps
+from rcps_ops.core.risks.base import Items, Risk, StepFunctions
 from rcps_ops.core.risks.inputs import UNLISTED, Classes, shown
 from rcps_ops.errors import ConfigError
 
@@ -62,11 +62,13 @@ class Miscoverage(Risk):
     def read_label(self, item: Any, label: Any) -> int:
         return self._classes.position(item, label)
 
-    def misses(self, scores: Floats, labels: list[Any]) -> Steps:
+    def raw_losses(self, scores: Floats, labels: list[Any]) -> StepFunctions:
         positions = np.array(labels, np.intp)
         measured = self._rule.measured(scores)[np.arange(len(scores)), positions]
-        edges = self._rule.edges(measured, self.thresholds)
-        return Steps.one_until(np.where(positions == UNLISTED, self.top, edges))
+        breakpoints = self._rule.breakpoints(measured, self.thresholds)
+        return StepFunctions.one_until(
+            np.where(positions == UNLISTED, self.safe_index, breakpoints)
+        )
 
 
 class MissedLabels(Risk):
@@ -122,13 +124,15 @@ class MissedLabels(Risk):
             raise ValueError(f"label {flat} could be a mask or indices: write true and false")
         return True
 
-    def misses(self, scores: Floats, labels: list[Any]) -> Steps:
+    def raw_losses(self, scores: Floats, labels: list[Any]) -> StepFunctions:
         counts = np.array([len(positions) for positions in labels], np.intp)
         positions = np.array([position for row in labels for position in row], np.intp)
         true_scores = scores[np.repeat(np.arange(len(labels)), counts), positions]
-        found = rules.EACH_AT_LEAST.edges(true_scores, self.thresholds)
+        found = rules.EACH_AT_LEAST.breakpoints(true_scores, self.thresholds)
         ranks = np.arange(counts.max(initial=0) + 1)
-        edges = np.full((len(labels), len(ranks) - 1), self.top, np.intp)
-        edges[ranks[:-1] < counts[:, None]] = np.where(positions == UNLISTED, self.top, found)
+        breakpoints = np.full((len(labels), len(ranks) - 1), self.safe_index, np.intp)
+        breakpoints[ranks[:-1] < counts[:, None]] = np.where(
+            positions == UNLISTED, self.safe_index, found
+        )
         left_out = np.maximum(counts[:, None] - ranks, 0)
-        return Steps(np.sort(edges), left_out / np.maximum(counts[:, None], 1))
+        return StepFunctions(np.sort(breakpoints), left_out / np.maximum(counts[:, None], 1))

@@ -1,59 +1,66 @@
-"""Read from the ledger where the best safe threshold probably lies. This only steers sampling."""
+"""Estimate where the least conservative safe threshold lies. This only steers sampling."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from rcps_ops._util.arrays import Bools
-from rcps_ops.core.eprocess.prefix_sums import Ledger
-from rcps_ops.core.eprocess.wealth import DOUBT, SQUARES, SUM
+from rcps_ops.core.eprocess.prefix_sums import PrefixSums
+from rcps_ops.core.eprocess.wealth import PENDING_UPSIDE, SUM_Z, SUM_Z2
 
-_WINDOW_ERRORS = 1.0
-_FOCUS_ERRORS = 1.5
+# A z-score says by how many standard errors a threshold looks safe.
+_WINDOW_Z_SCORE = -1.0
+_TARGET_Z_SCORE = 1.5
 
 
 @dataclass(frozen=True)
-class Evidence:
-    window: int
+class BoundaryEstimate:
+    """Grid indices around the boundary between unsafe and safe thresholds."""
+
+    window_start: int
     """Below this index, thresholds look unsafe."""
-    turn: int
+    best_index: int
     """Below this index, thresholds look more likely unsafe than safe."""
-    focus: int
+    target_index: int
     """The index that further labels will probably decide."""
-    next_score: float
-    """By how many standard errors the next candidate looks safe."""
-    next_spread: float
-    """√Σz² at the next candidate."""
+    next_z_score: float = 0.0
+    """Of the next threshold to be tested."""
+    next_standard_error: float = 0.0
+    """√Σz² at that threshold."""
 
 
-def weigh(ledger: Ledger, certified: int) -> Evidence:
+def estimate_boundary(sums: PrefixSums, certified: int) -> BoundaryEstimate:
+    """Look below `certified`, and further down only until thresholds look unsafe."""
     high = max(certified, 1)
     for span in (64, 512, high):
         low = max(high - span, 0)
-        sums = ledger.sums(low, high)
-        # The 1 stands for a label yet unseen, so that a handful cannot look conclusive.
-        spreads = np.sqrt(sums[SQUARES][0] + 1)
-        best = int(np.argmax(sums[SUM][0, :, -1] / spreads[:, -1]))
-        scores = (sums[SUM][0, best] + sums[DOUBT, best]) / spreads[best]
-        if not low or (scores < -_WINDOW_ERRORS).any():
+        table = sums.between(low, high)
+        # One pseudo-observation keeps a handful of labels from looking conclusive.
+        standard_errors = np.sqrt(table[SUM_Z2][0] + 1)
+        prefix = int(np.argmax(table[SUM_Z][0, :, -1] / standard_errors[:, -1]))
+        optimistic = table[SUM_Z][0, prefix] + table[PENDING_UPSIDE, prefix]
+        z_scores = optimistic / standard_errors[prefix]
+        if not low or (z_scores < _WINDOW_Z_SCORE).any():
             break
-    return Evidence(
-        window=low + _last(scores < -_WINDOW_ERRORS),
-        turn=low + _last(scores < 0),
-        focus=low + _last(scores < _FOCUS_ERRORS),
-        next_score=float(scores[-1]),
-        next_spread=float(spreads[best, -1]),
+    return BoundaryEstimate(
+        window_start=low + _last(z_scores < _WINDOW_Z_SCORE),
+        best_index=low + _last(z_scores < 0),
+        target_index=low + _last(z_scores < _TARGET_Z_SCORE),
+        next_z_score=float(z_scores[-1]),
+        next_standard_error=float(standard_errors[prefix, -1]),
     )
 
 
-def weigh_walks(ledger: Ledger, certified: int, starts: tuple[int, ...]) -> Evidence:
-    """The evidence on the lowest walk that still has a chance, since a rate can dip again."""
-    for start in reversed(starts[1:]):
+def estimate_lowest_boundary(
+    sums: PrefixSums, certified: int, test_starts: tuple[int, ...]
+) -> BoundaryEstimate:
+    """The boundary below the lowest start that may yet succeed. A ratio need not be monotone."""
+    for start in reversed(test_starts[1:]):
         if start < certified - 1:
-            evidence = weigh(ledger, start + 1)
-            if evidence.next_score >= -_WINDOW_ERRORS:
-                return evidence
-    return weigh(ledger, certified)
+            boundary = estimate_boundary(sums, start + 1)
+            if boundary.next_z_score >= _WINDOW_Z_SCORE:
+                return boundary
+    return estimate_boundary(sums, certified)
 
 
 def _last(flags: Bools) -> int:

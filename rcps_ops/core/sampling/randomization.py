@@ -36,12 +36,12 @@ def keys_of(ids: Ids) -> Keys:
     return np.fromiter(keys, np.uint64, len(ids))
 
 
-class Coin:
+class KeyedUniform:
     """Gives each key a number in [0, 1), the same on every replay."""
 
     def __init__(self, seed: int | str) -> None:
         self._salt = np.uint64(xxh3_64_intdigest(str(seed).encode()))
 
-    def toss(self, keys: Keys) -> Floats:
+    def draw(self, keys: Keys) -> Floats:
         bits = _scramble(_scramble(keys) ^ self._salt) >> np.uint64(11)
         return bits.astype(np.float64) * 2.0**-53

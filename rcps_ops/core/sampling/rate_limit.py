@@ -1,18 +1,18 @@
-"""Turn "so many labels an hour" into a share of events, and a cap. The caller brings the clock.
+"""Turn a budget such as 500 labels an hour into a share of events. The caller has the clock."""
 
-A token bucket sets the cap, so no burst or backlog can overspend. The share aims a little high,
-because an event that meets an empty bucket is merely passed over, before its coin is tossed.
-"""
+from dataclasses import astuple, dataclass
 
-from dataclasses import dataclass
-
-_BUCKET_SHARE = 0.08  # of one period's labels
+_BUCKET_SHARE = 0.08  # of one period's labels may be saved up for a burst
 _WINDOW_LABELS = 4  # traffic is measured over the time that earns this many labels
-_AIM = 1.25
+# The share aims high, because an event that meets an empty bucket is only skipped.
+_OVERSAMPLING = 1.25
+_CATCH_UP_FACTOR = 4.0  # spends a half-full bucket before it overflows
 
 
 @dataclass(frozen=True)
-class Rate:
+class LabelRate:
+    """A budget of `labels` in every `seconds`."""
+
     labels: float
     seconds: float
 
@@ -21,38 +21,44 @@ class Rate:
         return self.labels / self.seconds
 
 
-class Pacer:
-    def __init__(self, state: list[float] | None = None) -> None:
-        self._tokens, self._time, self._opened, self._events, self._traffic, self._last = state or [
-            1.0,
-            0.0,
-            0.0,
-            0.0,
-            0.0,
-            0.0,
-        ]
+@dataclass
+class LabelRateLimiter:
+    """A token bucket of labels, with a measure of the traffic. Fields are stored in this order."""
 
-    def admit(self, rate: Rate, events: int, now: float) -> tuple[float, int]:
-        """The share of these events to ask about, and the most requests that they may make."""
-        if not self._time:
-            self._time = self._opened = now
-        bucket = max(_BUCKET_SHARE * rate.labels, 2.0)
+    tokens: float = 1.0
+    updated_at: float = 0.0
+    window_opened_at: float = 0.0
+    window_events: float = 0.0
+    events_per_second: float = 0.0
+    last_window_events_per_second: float = 0.0
+
+    def admit(self, rate: LabelRate, events: int, now: float) -> tuple[float, int]:
+        """The share of these events to sample, and the most requests that they may make."""
+        if not self.updated_at:
+            self.updated_at = self.window_opened_at = now
+        capacity = max(_BUCKET_SHARE * rate.labels, 2.0)
         # A clock that steps back earns nothing for that step, and goes on from there.
-        self._tokens = min(self._tokens + max(now - self._time, 0) * rate.per_second, bucket)
-        self._time, self._opened = now, min(self._opened, now)
-        self._events += events
-        window = max(_WINDOW_LABELS / rate.per_second, rate.seconds / 600)
-        if now - self._opened >= window:
-            measured = self._events / (now - self._opened)
-            # The lower of two windows ignores a single burst.
-            self._traffic, self._last = min(measured, self._last or measured), measured
-            self._opened, self._events = now, 0.0
-        traffic = self._traffic or max(self._events, 1) / max(now - self._opened, window / 4)
-        hurry = 4.0 if self._tokens > max(bucket / 2, 1.9) else 1.0
-        return min(_AIM * hurry * rate.per_second / traffic, 1.0), int(self._tokens)
+        earned = max(now - self.updated_at, 0) * rate.per_second
+        self.tokens, self.updated_at = min(self.tokens + earned, capacity), now
+        traffic = self._measure_traffic(rate, events, now)
+        catch_up = _CATCH_UP_FACTOR if self.tokens > max(capacity / 2, 1.9) else 1.0
+        return min(_OVERSAMPLING * catch_up * rate.per_second / traffic, 1.0), int(self.tokens)
 
-    def spend(self, requests: int) -> None:
-        self._tokens -= requests
+    def _measure_traffic(self, rate: LabelRate, events: int, now: float) -> float:
+        """Count these events, and give the events a second."""
+        self.window_opened_at = min(self.window_opened_at, now)
+        self.window_events += events
+        window_start = max(_WINDOW_LABELS / rate.per_second, rate.seconds / 600)
+        if (elapsed := now - self.window_opened_at) >= window_start:
+            measured = self.window_events / elapsed
+            # The lower of two windows ignores a single burst.
+            self.events_per_second = min(measured, self.last_window_events_per_second or measured)
+            self.last_window_events_per_second = measured
+            self.window_opened_at, self.window_events = now, 0.0
+        return self.events_per_second or max(self.window_events, 1) / max(elapsed, window_start / 4)
+
+    def spend(self, requests: float) -> None:
+        self.tokens -= requests
 
     def snapshot(self) -> list[float]:
-        return [self._tokens, self._time, self._opened, self._events, self._traffic, self._last]
+        return list(astuple(self))

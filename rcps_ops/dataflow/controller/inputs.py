@@ -12,7 +12,7 @@ from rcps_ops.core.risks.base import Items
 from rcps_ops.messages import DeadLetter
 
 
-class Origin(NamedTuple):
+class SourceRecord(NamedTuple):
     """Where a message came from, and what it said."""
 
     topic: str | None
@@ -22,7 +22,7 @@ class Origin(NamedTuple):
     value: bytes
 
     @classmethod
-    def of(cls, record: Message) -> "Origin":
+    def of(cls, record: Message) -> "SourceRecord":
         place = (record.topic(), record.partition(), record.offset())
         return cls(*(place if place[0] else (None,) * 3), record.key(), record.value() or b"")
 
@@ -57,7 +57,7 @@ class EventBatch(NamedTuple):
         return EventBatch(*(column[rows] for column in self))
 
 
-class Arrival(NamedTuple):
+class CheckedEvents(NamedTuple):
     """Checked events of one model and version."""
 
     batch: EventBatch
@@ -65,14 +65,14 @@ class Arrival(NamedTuple):
     """Theirs, if the desk may yet refuse some."""
 
 
-class Answer(NamedTuple):
+class ReceivedLabel(NamedTuple):
     event_id: str
     label: Any
-    origin: Origin
+    origin: SourceRecord
 
 
 @dataclass(frozen=True)
-class LabelsReadTo:
+class LabelWatermark:
     """Every label written before this Unix time has been handled."""
 
     time: float

@@ -11,7 +11,7 @@ from xxhash import xxh3_64_intdigest
 
 from rcps_ops.core.risks.inputs import read_yes_no
 from rcps_ops.core.sampling.randomization import text_keys
-from rcps_ops.dataflow.controller.inputs import Answer, Origin
+from rcps_ops.dataflow.controller.inputs import ReceivedLabel, SourceRecord
 
 _PARKED_BYTES = 32 * 2**20
 _PARKED_FOR_ONE_EVENT = 4
@@ -23,15 +23,15 @@ class ParkedLabels:
 
     def __init__(self, capacity: int, state: list[Any] | None = None) -> None:
         self._capacity = capacity
-        self._by_event: OrderedDict[str, list[Answer]] = OrderedDict()
+        self._by_event: OrderedDict[str, list[ReceivedLabel]] = OrderedDict()
         self._count = self._bytes = 0
         for event_id, label, origin in state or ():
-            self.park(Answer(event_id, json.loads(label), Origin(*origin)))
+            self.park(ReceivedLabel(event_id, json.loads(label), SourceRecord(*origin)))
 
     def __len__(self) -> int:
         return self._count
 
-    def park(self, answer: Answer) -> int:
+    def park(self, answer: ReceivedLabel) -> int:
         """Gives how many labels had to go."""
         before = self._count + 1
         answers = self._by_event.setdefault(answer.event_id, [])
@@ -43,13 +43,13 @@ class ParkedLabels:
             self._remove(next(iter(self._by_event)))
         return before - self._count
 
-    def _remove(self, event_id: str) -> list[Answer]:
+    def _remove(self, event_id: str) -> list[ReceivedLabel]:
         answers = self._by_event.pop(event_id, [])
         self._count -= len(answers)
         self._bytes -= sum(len(answer.origin.value) for answer in answers)
         return answers
 
-    def claim(self, event_ids: Iterable[str]) -> list[Answer]:
+    def claim(self, event_ids: Iterable[str]) -> list[ReceivedLabel]:
         arrived = list(filter(self._by_event.__contains__, event_ids)) if self._count else []
         return [answer for event_id in arrived for answer in self._remove(event_id)]
 
@@ -82,7 +82,7 @@ class UsedLabels:
     def __init__(self, state: Any = None) -> None:
         self.table = np.empty((2, 0), np.uint64) if state is None else state
 
-    def add(self, answers: list[Answer]) -> None:
+    def add(self, answers: list[ReceivedLabel]) -> None:
         keys = text_keys([answer.event_id for answer in answers])
         digests = np.array([_digest(answer.label) for answer in answers], np.uint64)
         self.table = np.hstack([self.table, [keys, digests]])[:, -_REMEMBERED_ANSWERS:]

@@ -12,12 +12,17 @@ from confluent_kafka import Message
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
-from rcps_ops.core.checkpointed import DurableCalibrator
+from rcps_ops.core.checkpointed import CheckpointedCalibrator
 from rcps_ops.core.sampling.randomization import text_keys
-from rcps_ops.core.sampling.rate_limit import Pacer, Rate
-from rcps_ops.dataflow.controller.inputs import Answer, Arrival, EventBatch, Origin
+from rcps_ops.core.sampling.rate_limit import LabelRate, LabelRateLimiter
+from rcps_ops.dataflow.controller.inputs import (
+    CheckedEvents,
+    EventBatch,
+    ReceivedLabel,
+    SourceRecord,
+)
 from rcps_ops.dataflow.controller.label_buffers import ParkedLabels, UsedLabels
-from rcps_ops.dataflow.controller.report import Report, Tally
+from rcps_ops.dataflow.controller.report import Counters, ModelReport
 from rcps_ops.errors import InvalidRowsError
 from rcps_ops.messages import DeadLetter, LabelRequest, ThresholdUpdate, split_key
 
@@ -30,23 +35,23 @@ def request_id(key: str, event_id: str) -> str:
     return hashlib.blake2b(f"{len(key)}:{key}{event_id}".encode(), digest_size=16).hexdigest()
 
 
-class Desk:
+class ModelController:
     def __init__(
         self, key: str, model: ModelConfig, limits: Limits, state: dict[str, Any] | None = None
     ) -> None:
         self.key, self._model, self._limits = key, model, limits
         self._name, self._version = split_key(key)
-        self.calibrator = DurableCalibrator(
+        self.calibrator = CheckpointedCalibrator(
             model.built_risk,
             remembered_ids=limits.remembered_ids,
             seed=f"{model.seed}/{key}",
             **model.calibrator_options(),
         )
         state = state or {}
-        self._tally = Tally(**state.get("tally", {}))
+        self._counters = Counters(**state.get("tally", {}))
         self._parked = ParkedLabels(limits.max_parked_labels, state.get("parked"))
         self._used = UsedLabels(state.get("used"))
-        self._pacer = Pacer(state.get("pacer"))
+        self._rate_limiter = LabelRateLimiter(*state.get("pacer", ()))
         self._width: int = state.get("width", 0)
         self._announced: tuple[int, str, float] | None = None
         self._warned_of_pause = False
@@ -62,26 +67,26 @@ class Desk:
                 )
         self._alarms = self.calibrator.progress.drift_alarms
 
-    def _refuse(self, origin: Origin, reason: str) -> DeadLetter:
+    def _refuse(self, origin: SourceRecord, reason: str) -> DeadLetter:
         return origin.refused(reason, self._limits.max_payload_bytes)
 
     @property
     def _is_monitoring(self) -> bool:
         return self._model.monitor_budget is not None and self.calibrator.progress.converged
 
-    def take_events(self, arrival: Arrival, now: float) -> list[Output]:
+    def on_events(self, arrival: CheckedEvents, now: float) -> list[Output]:
         batch, outputs = self._with_steady_width(*arrival)
         ids = batch.ids
         if not len(ids):
             return outputs
-        self._tally.events += len(ids)
-        self._tally.last_event_at = now
-        outputs += self.announce(now)
+        self._counters.events += len(ids)
+        self._counters.last_event_at = now
+        outputs += self.emit_threshold(now)
 
         budget = (self._is_monitoring and self._model.monitor_budget) or self._model.budget
         most = None
-        if isinstance(budget, Rate):
-            budget, most = self._pacer.admit(budget, len(ids), now)
+        if isinstance(budget, LabelRate):
+            budget, most = self._rate_limiter.admit(budget, len(ids), now)
         self.calibrator.budget = budget
         deadline = now + self._model.label_timeout
         learns = self._model.predictor is not None
@@ -93,10 +98,10 @@ class Desk:
             max_requests=most,
         )
         if most is not None:
-            self._pacer.spend(len(requests.ids))
+            self._rate_limiter.spend(len(requests.ids))
         if requests.ids:
-            self._tally.requests += len(requests.ids)
-            self._tally.first_request_at = self._tally.first_request_at or now
+            self._counters.requests += len(requests.ids)
+            self._counters.first_request_at = self._counters.first_request_at or now
             self._warn_if_paused()
         due = datetime.fromtimestamp(deadline, UTC)
         for row, chance in zip(
@@ -113,7 +118,7 @@ class Desk:
                     payload=batch.payloads[row],
                 )
             )
-        return outputs + self.take_labels(self._parked.claim(ids), now)
+        return outputs + self.on_labels(self._parked.claim(ids), now)
 
     def _with_steady_width(
         self, batch: EventBatch, records: Sequence[Message]
@@ -131,7 +136,7 @@ class Desk:
             return batch, []
         refusals: list[Output] = [
             self._refuse(
-                Origin.of(record),
+                SourceRecord.of(record),
                 f"there are {width} scores, but this model has had {self._width}: "
                 "give a changed model a new model_version, or set `classes`",
             )
@@ -153,7 +158,7 @@ class Desk:
         elif pending <= self._model.max_pending // 2:
             self._warned_of_pause = False
 
-    def take_labels(self, answers: list[Answer], now: float) -> list[Output]:
+    def on_labels(self, answers: list[ReceivedLabel], now: float) -> list[Output]:
         outputs: list[Output] = []
         while answers:
             keys = text_keys([answer.event_id for answer in answers])
@@ -168,29 +173,29 @@ class Desk:
             used = [answers[row] for row in np.flatnonzero(awaited).tolist()]
             if labelled := [answer for answer in used if answer.label is not None]:
                 self._used.add(labelled)
-                self._tally.labels += len(labelled)
-                self._tally.last_label_at = now
-            self._tally.given_up += len(used) - len(labelled)
+                self._counters.labels += len(labelled)
+                self._counters.last_label_at = now
+            self._counters.given_up += len(used) - len(labelled)
             for row in np.flatnonzero(~awaited).tolist():
                 outputs += self._set_aside(answers[row], int(keys[row]))
             break
         return outputs
 
-    def _set_aside(self, answer: Answer, key: int) -> list[Output]:
+    def _set_aside(self, answer: ReceivedLabel, key: int) -> list[Output]:
         agrees = self._used.agrees(key, answer.label)
         if agrees is False:
             reason = "this event already has a different label, and the first one stands"
             return [self._refuse(answer.origin, reason)]
         if agrees:
-            self._tally.repeated_labels += 1
+            self._counters.repeated_labels += 1
         elif self.calibrator.has_seen(key):
-            self._tally.unawaited_labels += 1
+            self._counters.unawaited_labels += 1
         else:
-            self._tally.evicted_labels += self._parked.park(answer)
+            self._counters.evicted_labels += self._parked.park(answer)
         return []
 
     def expire(self, time: float) -> None:
-        self._tally.timed_out += self.calibrator.expire(time)
+        self._counters.timed_out += self.calibrator.expire(time)
 
     def reset(self, generation: int) -> None:
         if self.calibrator.generation == generation:
@@ -219,10 +224,10 @@ class Desk:
             emitted_at=datetime.fromtimestamp(now, UTC),
         )
 
-    def mark_announced(self, update: ThresholdUpdate) -> None:
+    def mark_published(self, update: ThresholdUpdate) -> None:
         self._announced = (update.generation, update.status, update.threshold)
 
-    def announce(self, now: float) -> list[Output]:
+    def emit_threshold(self, now: float) -> list[Output]:
         """The threshold, if it is news. A model that has sent no event has none."""
         calibrator = self.calibrator
         if (alarms := calibrator.progress.drift_alarms) > self._alarms:
@@ -230,23 +235,23 @@ class Desk:
             log.warning("%s: drift alarm: the served risk is above the target.", self.key)
         serves_fallback = calibrator.status == "drifted" and self._model.fallback is not None
         threshold = self._model.fallback if serves_fallback else calibrator.threshold
-        if not self._tally.events or self._announced == (
+        if not self._counters.events or self._announced == (
             calibrator.generation,
             calibrator.status,
             threshold,
         ):
             return []
         update = self._update(now)
-        self.mark_announced(update)
+        self.mark_published(update)
         return [update]
 
-    def report(self, now: float) -> Report:
+    def report(self, now: float) -> ModelReport:
         progress = self.calibrator.progress
-        return Report(
+        return ModelReport(
             update=self._update(now),
             progress=progress,
-            reach=self.calibrator.reach,
-            tally=replace(self._tally),
+            feasibility=self.calibrator.feasibility,
+            counters=replace(self._counters),
             parked_labels=len(self._parked),
             paused=progress.pending >= self._model.max_pending,
             monitoring=self._is_monitoring,
@@ -256,9 +261,9 @@ class Desk:
         return {
             "key": self.key,
             "calibrator": self.calibrator.snapshot(),
-            "tally": asdict(self._tally),
+            "tally": asdict(self._counters),
             "parked": self._parked.snapshot(),
             "used": self._used.table,
-            "pacer": self._pacer.snapshot(),
+            "pacer": self._rate_limiter.snapshot(),
             "width": self._width,
         }

@@ -3,14 +3,14 @@
 import logging
 
 from rcps_ops.config.models import ModelConfig
-from rcps_ops.core.checkpointed import DurableCalibrator
+from rcps_ops.core.checkpointed import CheckpointedCalibrator
 from rcps_ops.messages import ThresholdUpdate
 
 log = logging.getLogger(__name__)
 
 
-def catch_up(
-    calibrator: DurableCalibrator,
+def reconcile_with_published(
+    calibrator: CheckpointedCalibrator,
     model: ModelConfig,
     published: ThresholdUpdate,
     *,
@@ -33,7 +33,7 @@ def catch_up(
             if not is_ours:
                 calibrator.skip_to(published.generation, drifted=published.status == "drifted")
             return
-        if is_ours and calibrator.adopt(published.threshold):
+        if is_ours and calibrator.adopt_published(published.threshold):
             return
     calibrator.skip_to(published.generation + 1)
     log.warning(

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 from rcps_ops.core.calibrator import Progress
-from rcps_ops.core.diagnostics.feasibility import Reach
+from rcps_ops.core.diagnostics.feasibility import Feasibility
 from rcps_ops.messages import ThresholdUpdate
 
 
 @dataclass
-class Tally:
+class Counters:
     """A desk's own counts, over all generations. Times are Unix times, 0 for never."""
 
     events: int = 0
@@ -27,11 +27,11 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Report:
+class ModelReport:
     update: ThresholdUpdate
     progress: Progress
-    reach: Reach | None
-    tally: Tally
+    feasibility: Feasibility | None
+    counters: Counters
     parked_labels: int
     paused: bool
     """Whether `max_pending` requests are open."""

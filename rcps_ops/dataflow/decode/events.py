@@ -12,8 +12,8 @@ from pydantic_core import to_json
 from rcps_ops._util.arrays import Ints
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.dataflow.context import Host
-from rcps_ops.dataflow.controller.inputs import Arrival, EventBatch, Origin
+from rcps_ops.dataflow.context import OperatorContext
+from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, SourceRecord
 from rcps_ops.dataflow.decode.columns import Fields, as_column, join, to_batch
 from rcps_ops.dataflow.decode.records import in_blocks
 from rcps_ops.errors import InvalidRowsError
@@ -70,13 +70,15 @@ def _check(risk: Risk, batch: EventBatch) -> None:
     risk.read(items)
 
 
-class EventIntake:
-    def __init__(self, models: Mapping[str, ModelConfig], host: Host) -> None:
+class EventDecoder:
+    def __init__(self, models: Mapping[str, ModelConfig], host: OperatorContext) -> None:
         self._models, self._host, self._limits = models, host, host.limits
         self._risks: dict[_Sender, Risk] = {}
         self._admitted = set(host.published)
 
-    def __call__(self, items: list[Any]) -> Iterator[tuple[str, Arrival] | NewKey | DeadLetter]:
+    def __call__(
+        self, items: list[Any]
+    ) -> Iterator[tuple[str, CheckedEvents] | NewKey | DeadLetter]:
         numbers: defaultdict[_Sender, int] = defaultdict(count().__next__)
         fields: list[Fields] = []  # by sender's number
         records, batches, senders = [], [], []
@@ -114,11 +116,11 @@ class EventIntake:
 
     def _refuse(self, records: Sequence[Message], reasons: dict[int, str]) -> Iterator[DeadLetter]:
         for row, reason in reasons.items():
-            yield Origin.of(records[row]).refused(reason, self._limits.max_payload_bytes)
+            yield SourceRecord.of(records[row]).refused(reason, self._limits.max_payload_bytes)
 
     def _admit(
         self, sender: _Sender, batch: EventBatch, rows: Ints, records: list[Message]
-    ) -> Iterator[tuple[str, Arrival] | NewKey | DeadLetter]:
+    ) -> Iterator[tuple[str, CheckedEvents] | NewKey | DeadLetter]:
         """`rows` are the places of the batch's events among `records`."""
         name, key = sender[0], model_key(*sender)
         risk = self._risks.get(sender)
@@ -148,7 +150,7 @@ class EventIntake:
                 yield NewKey(key)
             self._host.active_keys.add(key)
             theirs = [records[row] for row in rows.tolist()] if risk.fixed_width else []
-            yield key, Arrival(batch, theirs)
+            yield key, CheckedEvents(batch, theirs)
             return
 
     def _size_faults(self, events: list[Event], records: list[Message]) -> dict[int, str]:

@@ -7,7 +7,7 @@ from typing import Any
 from confluent_kafka import Message
 from pydantic_core import to_json
 
-from rcps_ops.dataflow.controller.inputs import LabelsReadTo, Reset
+from rcps_ops.dataflow.controller.inputs import LabelWatermark, Reset
 
 
 class Records(list[Message]):
@@ -27,7 +27,7 @@ def _as_record(item: Any) -> Message:
 def in_blocks(items: list[Any]) -> Iterator[Any]:
     """Gather single messages (objects, dicts or JSON) into blocks, so that all take one path."""
     for is_ours, run in groupby(
-        items, lambda item: isinstance(item, Records | LabelsReadTo | Reset)
+        items, lambda item: isinstance(item, Records | LabelWatermark | Reset)
     ):
         members = list(run)
         yield from members if is_ours else [Records(map(_as_record, members))]

@@ -83,14 +83,14 @@ def _lines(replay: Replay, position: Position, value: Callable[[float], float]) 
 def _stretch_lines(replay: Replay) -> list[Line]:
     """The risk of the served threshold, on the stretch of the file where it was served."""
     count = min(max(replay.truth.rows // _SHORTEST_STRETCH, 1), _MOST_STRETCHES)
-    edges = np.linspace(0, replay.truth.rows, count + 1).astype(int).tolist()
-    stretches = [replay.truth_between(start, stop) for start, stop in pairwise(edges)]
+    breakpoints = np.linspace(0, replay.truth.rows, count + 1).astype(int).tolist()
+    stretches = [replay.truth_between(start, stop) for start, stop in pairwise(breakpoints)]
     lines = []
     for place, (policy, [trial]) in enumerate(replay.trials.items()):
         rows = [step.rows for step in trial.steps]
-        x = sorted({*rows, *(edge for edge in edges if edge < rows[-1])})
+        x = sorted({*rows, *(edge for edge in breakpoints if edge < rows[-1])})
         served = {at: trial.steps[bisect(rows, at) - 1].threshold for at in x}
-        y = [stretches[bisect(edges[:-1], at) - 1].risk_of(served[at]) for at in x]
+        y = [stretches[bisect(breakpoints[:-1], at) - 1].risk_of(served[at]) for at in x]
         alarms = [step.rows for step in trial.alarms]
         lines.append(Line(policy, _style(place), np.array(x), np.array(y), alarms=alarms))
     return lines

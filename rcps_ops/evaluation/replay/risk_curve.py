@@ -11,7 +11,7 @@ from rcps_ops.evaluation.trial import Dataset
 _EFFECTS = {"flag": "share flagged", "set": "mean set size", "answer": "share answered"}
 
 
-class Truth:
+class RiskCurve:
     """A threshold's risk, and its *effect*: the share flagged or answered, set size or width."""
 
     def __init__(self, risk: Risk, data: Dataset) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from rcps_ops._util.arrays import Ints
 from rcps_ops.core.calibrator import Calibrator
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.evaluation.replay.risk_curve import Truth
+from rcps_ops.evaluation.replay.risk_curve import RiskCurve
 from rcps_ops.evaluation.trial import Annotator, Dataset, Step, run_trial
 
 
@@ -48,7 +48,7 @@ class Replay:
     name: str
     settings: Settings
     data: Dataset
-    truth: Truth
+    truth: RiskCurve
     trials: dict[str, list[Trial]]
     """By policy, in the order of the settings."""
 
@@ -56,10 +56,10 @@ class Replay:
     def main(self) -> list[Trial]:
         return self.trials[self.settings.policies[0]]
 
-    def truth_between(self, start: int, stop: int) -> Truth:
+    def truth_between(self, start: int, stop: int) -> RiskCurve:
         """What thresholds do on a stretch of the file."""
         part = Dataset(self.data.items[start:stop], self.data.labels[start:stop])
-        return Truth(self.truth.risk, part)
+        return RiskCurve(self.truth.risk, part)
 
 
 def make_calibrator(risk: Risk, settings: Settings, policy: str, trial: int = 0) -> Calibrator:
@@ -116,4 +116,4 @@ def replay(
             of_rows = 0 if settings.trials else step.rows / len(data.items)
             on_progress((done + max(of_labels, of_rows)) / len(runs))
         trials[policy].append(Trial(steps))
-    return Replay(name, settings, data, Truth(risk, data), trials)
+    return Replay(name, settings, data, RiskCurve(risk, data), trials)

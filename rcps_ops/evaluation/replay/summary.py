@@ -6,7 +6,7 @@ from statistics import fmean, median_low
 from typing import Any
 
 from rcps_ops.core.risks.grids import ENDLESS
-from rcps_ops.evaluation.replay.risk_curve import Truth
+from rcps_ops.evaluation.replay.risk_curve import RiskCurve
 from rcps_ops.evaluation.replay.run import Replay, Trial
 
 _MEANINGS = {
@@ -39,25 +39,25 @@ def threshold_text(threshold: float) -> str:
     return f"{threshold * math.inf}" if abs(threshold) >= ENDLESS else f"{threshold:.15g}"
 
 
-def effect_text(truth: Truth, effect: float | None) -> str:
+def effect_text(truth: RiskCurve, effect: float | None) -> str:
     if effect is None or effect >= ENDLESS**0.5:
         return "unbounded" if effect else "unknown"
     is_share = (truth.effect_name or "").startswith("share")
     return percent(effect) if is_share else f"{float(f'{effect:.4g}'):,.12g}"
 
 
-def typical(truth: Truth, trials: list[Trial]) -> float:
+def typical(truth: RiskCurve, trials: list[Trial]) -> float:
     """The median final threshold, or the safer of the middle two."""
     toward_safety = 1 if truth.safe_end > truth.risk.thresholds[0] else -1
     ranked = sorted((trial.last.threshold for trial in trials), key=lambda t: toward_safety * t)
     return ranked[len(ranked) // 2]
 
 
-def _ever_unsafe(truth: Truth, trial: Trial) -> bool:
+def _ever_unsafe(truth: RiskCurve, trial: Trial) -> bool:
     return not all(truth.meets_target(step.threshold) for step in trial.steps)
 
 
-def _on_file(truth: Truth, threshold: float) -> str:
+def _on_file(truth: RiskCurve, threshold: float) -> str:
     text = f"its risk is {percent(truth.risk_of(threshold))}"
     if truth.effect_name:
         text += f" and the {truth.effect_name} is {effect_text(truth, truth.effect_of(threshold))}"

@@ -15,7 +15,7 @@ from confluent_kafka import (
 from confluent_kafka.admin import ConfigResource, NewTopic, OffsetSpec, ResourceType
 
 from rcps_ops.errors import BrokerError
-from rcps_ops.io.kafka.clients import Properties, Trouble, group_of, make_admin
+from rcps_ops.io.kafka.clients import ClientErrorTracker, Properties, group_of, make_admin
 
 TIMEOUT = 20.0
 _FIRST_TRY_SECONDS = 1.5
@@ -32,15 +32,15 @@ class TopicDeniedError(BrokerError):
 
 
 @dataclass(frozen=True)
-class Extent:
+class TopicOffsets:
     """What a topic holds, as offsets by partition. A missing topic has no partitions."""
 
     topic_id: str | None = None
     """Changes when the topic is deleted and created again."""
-    starts: dict[int, int] = field(default_factory=dict)
+    low_watermarks: dict[int, int] = field(default_factory=dict)
     ends: dict[int, int] = field(default_factory=dict)
     """As far as a reader of committed records can get: an open transaction holds it back."""
-    written: dict[int, int] = field(default_factory=dict)
+    high_watermarks: dict[int, int] = field(default_factory=dict)
     """The ends, counting what lies in and behind open transactions."""
 
 
@@ -48,11 +48,11 @@ def _names(operations: Iterable[Any] | None) -> set[str] | None:
     return None if operations is None else {operation.name for operation in operations}
 
 
-class Cluster:
+class KafkaAdmin:
     def __init__(self, properties: Properties) -> None:
         self.properties = properties
-        self._trouble = Trouble()
-        self._admin = make_admin(properties, self._trouble)
+        self._errors = ClientErrorTracker()
+        self._client = make_admin(properties, self._errors)
 
     def _ask(self, question: Callable[[float], _Answer], timeout: float) -> _Answer:
         """Try until `timeout`, since a moving leader fails a few tries. A refusal ends it early."""
@@ -61,32 +61,33 @@ class Cluster:
             try:
                 answer = question(allowed)
             except KafkaException as error:
-                self._admin.poll(0)
+                self._client.poll(0)
                 left = deadline - time.monotonic()
-                if left <= 0 or self._trouble.is_refusal:
+                if left <= 0 or self._errors.is_refusal:
                     raise self._unreachable(error.args[0]) from None
                 time.sleep(0.1)
                 allowed = max(min(allowed * 2, left), 0.5)
             else:
-                self._admin.poll(0)
-                self._trouble.error = None
+                self._client.poll(0)
+                self._errors.error = None
                 return answer
 
     def _unreachable(self, error: KafkaError) -> BrokerError:
         is_answer = error.code() > 0  # librdkafka's own codes are negative
-        cause = error.str() if is_answer else self._trouble.explain()
+        cause = error.str() if is_answer else self._errors.explain()
         servers = self.properties.get("bootstrap.servers")
         return BrokerError(f"cannot reach Kafka at {servers}: {cause}")
 
-    def connect(self, patience: float) -> None:
+    def connect(self, outage_timeout: float) -> None:
         """Wait for a broker to answer. A refused password or certificate ends the wait at once."""
         self._ask(
-            lambda limit: self._admin.describe_cluster(request_timeout=limit).result(), patience
+            lambda limit: self._client.describe_cluster(request_timeout=limit).result(),
+            outage_timeout,
         )
 
     def _describe(self, topic: str, timeout: float, *, with_rights: bool = False) -> Any:
         """Gives None for a missing topic."""
-        answers = self._admin.describe_topics(
+        answers = self._client.describe_topics(
             TopicCollection([topic]),
             request_timeout=timeout,
             include_authorized_operations=with_rights,
@@ -111,7 +112,7 @@ class Cluster:
         wanted = {TopicPartition(topic, number): spec for number in numbers}
         if not wanted:
             return {}
-        answers = self._admin.list_offsets(wanted, isolation_level=level, request_timeout=timeout)
+        answers = self._client.list_offsets(wanted, isolation_level=level, request_timeout=timeout)
         return {place.partition: answer.result().offset for place, answer in answers.items()}
 
     def end_offsets(
@@ -121,10 +122,10 @@ class Cluster:
         wanted = (topic, list(partitions), OffsetSpec.latest(), IsolationLevel.READ_COMMITTED)
         return self._ask(lambda limit: self._offsets(*wanted, limit), timeout)
 
-    def extent(self, topic: str, timeout: float = TIMEOUT) -> Extent:
-        def look(limit: float) -> Extent:
+    def topic_offsets(self, topic: str, timeout: float = TIMEOUT) -> TopicOffsets:
+        def look(limit: float) -> TopicOffsets:
             if (found := self._describe(topic, limit)) is None:
-                return Extent()
+                return TopicOffsets()
             numbers = [partition.id for partition in found.partitions]
             starts, ends, written = (
                 self._offsets(topic, numbers, spec, level, limit)
@@ -135,14 +136,16 @@ class Cluster:
                 )
             )
             topic_id = str(found.topic_id)
-            return Extent(None if topic_id == _NO_TOPIC_ID else topic_id, starts, ends, written)
+            return TopicOffsets(
+                None if topic_id == _NO_TOPIC_ID else topic_id, starts, ends, written
+            )
 
         return self._ask(look, timeout)
 
     def settings(self, topic: str) -> dict[str, str]:
         """The topic's configuration, or nothing if the broker will not tell."""
         resource = ConfigResource(ResourceType.TOPIC, topic)
-        answer = self._admin.describe_configs([resource], request_timeout=TIMEOUT)[resource]
+        answer = self._client.describe_configs([resource], request_timeout=TIMEOUT)[resource]
         try:
             return {name: entry.value for name, entry in answer.result().items()}
         except KafkaException:
@@ -156,7 +159,7 @@ class Cluster:
     def group_rights(self) -> set[str] | None:
         """The same, for our consumer group."""
         group = group_of(self.properties)
-        answers = self._admin.describe_consumer_groups(
+        answers = self._client.describe_consumer_groups(
             [group], include_authorized_operations=True, request_timeout=TIMEOUT
         )
         try:
@@ -170,7 +173,7 @@ class Cluster:
     ) -> None:
         """With the broker's default partitions and replicas."""
         wanted = NewTopic(topic, -1, -1, config=dict(settings or {}))
-        answers = self._admin.create_topics(
+        answers = self._client.create_topics(
             [wanted], request_timeout=TIMEOUT, validate_only=dry_run
         )
         try:

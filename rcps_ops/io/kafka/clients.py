@@ -14,12 +14,12 @@ Properties = Mapping[str, Any]
 _Client = TypeVar("_Client")
 _SECRET_KEY = re.compile(r"password|secret|passphrase|key\.pem|\.config$")
 
-# librdkafka repeats itself on every retry. Its errors reach users through `Trouble` instead.
+# librdkafka repeats itself on every retry. `ClientErrorTracker` reports its errors instead.
 _client_log = logging.getLogger("rcps_ops.librdkafka")
 _client_log.addHandler(logging.NullHandler())
 
 
-class Trouble:
+class ClientErrorTracker:
     """A client's `error_cb`: remembers the most telling error, to explain a later time-out."""
 
     def __init__(self) -> None:
@@ -63,8 +63,8 @@ class Trouble:
 
 
 def _build(kind: Callable[[dict[str, Any]], _Client], properties: Properties) -> _Client:
-    if isinstance(trouble := properties.get("error_cb"), Trouble):
-        trouble.properties = {key: on for key, on in properties.items() if on is not trouble}
+    if isinstance(errors := properties.get("error_cb"), ClientErrorTracker):
+        errors.properties = {key: on for key, on in properties.items() if on is not errors}
     if "debug" in properties:
         _client_log.setLevel(logging.DEBUG)
     logging_options = {"logger": _client_log, "log_level": 7 if "debug" in properties else 2}
@@ -87,8 +87,8 @@ def group_of(properties: Properties) -> str:
     return str(properties.get("group.id") or "rcps-ops")
 
 
-def make_admin(properties: Properties, trouble: Trouble) -> AdminClient:
-    fixed = {"allow.auto.create.topics": False, "error_cb": trouble}
+def make_admin(properties: Properties, errors: ClientErrorTracker) -> AdminClient:
+    fixed = {"allow.auto.create.topics": False, "error_cb": errors}
     return _build(AdminClient, {"reconnect.backoff.max.ms": 1000, **properties, **fixed})
 
 
@@ -111,7 +111,9 @@ def make_consumer(properties: Properties, **fixed: Any) -> Consumer:
     return _build(Consumer, {**defaults, **properties, **required, **named})
 
 
-def make_producer(properties: Properties, trouble: Trouble, timeout: float = 300) -> Producer:
+def make_producer(
+    properties: Properties, errors: ClientErrorTracker, timeout: float = 300
+) -> Producer:
     """An ordered, acknowledged producer that partitions keys as the Java client does."""
     defaults = {
         "partitioner": "murmur2_random",
@@ -123,7 +125,7 @@ def make_producer(properties: Properties, trouble: Trouble, timeout: float = 300
         "acks": "all",
         "message.timeout.ms": min(max(int(timeout * 1000), 1000), 2**31 - 1),
         "delivery.report.only.error": False,
-        "error_cb": trouble,
+        "error_cb": errors,
     }
     if "transactional.id" in properties:
         raise ConfigError("kafka: remove transactional.id, as rcps-ops writes no transactions")

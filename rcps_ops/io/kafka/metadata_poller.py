@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rcps_ops.errors import BrokerError
-from rcps_ops.io.kafka.admin import TIMEOUT, Cluster, Extent, TopicDeniedError
+from rcps_ops.io.kafka.admin import TIMEOUT, KafkaAdmin, TopicDeniedError, TopicOffsets
 
 log = logging.getLogger(__name__)
 INTERVAL = 1.0
@@ -15,24 +15,28 @@ _BRIEF_SECONDS = 5.0  # a failure shorter than this is no outage
 
 
 @dataclass(frozen=True)
-class Sighting:
+class MetadataSnapshot:
     time: float
     """Everything written before this Unix time is within `topics`."""
-    topics: dict[str, Extent]
+    topics: dict[str, TopicOffsets]
 
     @property
     def ends(self) -> dict[str, dict[int, int]]:
         """By topic and partition."""
-        return {topic: extent.ends for topic, extent in self.topics.items()}
+        return {topic: topic_offsets.ends for topic, topic_offsets in self.topics.items()}
 
 
-class Watch:
+class MetadataPoller:
     """Notices added partitions, end offsets and outages. `optional` topics may be missing."""
 
     def __init__(
-        self, cluster: Cluster, topics: Sequence[str], optional: Sequence[str], patience: float
+        self,
+        admin: KafkaAdmin,
+        topics: Sequence[str],
+        optional: Sequence[str],
+        outage_timeout: float,
     ) -> None:
-        self._cluster, self._patience = cluster, patience
+        self._admin, self._outage_timeout = admin, outage_timeout
         self._topics, self._optional = topics, optional
         self._stopped = threading.Event()
         self._failure: Exception | None = None
@@ -41,18 +45,18 @@ class Watch:
         self._thread = threading.Thread(target=self._run, name="kafka-watch", daemon=True)
         self._thread.start()
 
-    def _look(self, timeout: float) -> Sighting:
+    def _look(self, timeout: float) -> MetadataSnapshot:
         started, extents = time.time(), {}
         for topic in self._topics:
-            extents[topic] = self._cluster.extent(topic, timeout)
+            extents[topic] = self._admin.topic_offsets(topic, timeout)
             if not extents[topic].ends:
                 raise BrokerError(f"the topic {topic!r} has been deleted: create it again")
         for topic in self._optional:
             try:
-                extents[topic] = self._cluster.extent(topic, timeout)
+                extents[topic] = self._admin.topic_offsets(topic, timeout)
             except TopicDeniedError:
-                extents[topic] = Extent()
-        return Sighting(started, extents)
+                extents[topic] = TopicOffsets()
+        return MetadataSnapshot(started, extents)
 
     def _run(self) -> None:
         try:
@@ -62,18 +66,19 @@ class Watch:
             self._failure = error
 
     def _look_until_answered(self) -> None:
-        deadline = time.monotonic() + self._patience
+        deadline = time.monotonic() + self._outage_timeout
         while not self._stopped.is_set():
             try:
-                self.latest = self._look(min(self._patience / 2, _BRIEF_SECONDS))
+                self.latest = self._look(min(self._outage_timeout / 2, _BRIEF_SECONDS))
             except TopicDeniedError:
                 raise
             except BrokerError as error:
                 if self.reachable:
-                    log.warning("Waiting up to %g s: %s", self._patience, error)
+                    log.warning("Waiting up to %g s: %s", self._outage_timeout, error)
                 elif time.monotonic() > deadline:
                     raise BrokerError(
-                        f"gave up after {self._patience:g} s (service.outage_timeout): {error}"
+                        f"gave up after {self._outage_timeout:g} s "
+                        f"(service.outage_timeout): {error}"
                     ) from None
                 self.reachable = False
                 self._stopped.wait(INTERVAL)

@@ -9,17 +9,17 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, Message, Top
 
 from rcps_ops.config import Config
 from rcps_ops.errors import BrokerError
-from rcps_ops.io.kafka.admin import Extent
-from rcps_ops.io.kafka.clients import Trouble, make_consumer
+from rcps_ops.io.kafka.admin import TopicOffsets
+from rcps_ops.io.kafka.clients import ClientErrorTracker, make_consumer
 from rcps_ops.io.kafka.commits import Positions
-from rcps_ops.io.kafka.metadata_poller import INTERVAL, Sighting
+from rcps_ops.io.kafka.metadata_poller import INTERVAL, MetadataSnapshot
 from rcps_ops.io.kafka.reading import raise_if_unreadable
 
 log = logging.getLogger(__name__)
 _SHORTEST_STALL = 10.0
 
 
-class Follower:
+class PartitionReader:
     """Reads those partitions of `topics` whose number `is_mine`. `state` is from `snapshot`."""
 
     def __init__(
@@ -35,7 +35,7 @@ class Follower:
         self._consumer: Consumer | None = None
         self._assigned: list[TopicPartition] = []
         self._refused_at: dict[tuple[str, int], float] = {}
-        self._trouble = Trouble()
+        self._errors = ClientErrorTracker()
         self._fruitless_looks = 0
 
     def snapshot(self) -> dict[str, Any]:
@@ -57,31 +57,35 @@ class Follower:
             if self._is_mine(number)
         )
 
-    def unread_topics(self, sighting: Sighting) -> list[str]:
-        return [t for t in self._topics if not self.has_read(t, sighting.topics[t].ends)]
+    def unread_topics(self, metadata: MetadataSnapshot) -> list[str]:
+        return [t for t in self._topics if not self.has_read(t, metadata.topics[t].ends)]
 
-    def skip_history(self, topic: str, extent: Extent) -> None:
+    def skip_history(self, topic: str, topic_offsets: TopicOffsets) -> None:
         """Start at the end, unless this topic has been read before."""
-        ends = {number: end for number, end in extent.written.items() if self._is_mine(number)}
+        ends = {
+            number: end
+            for number, end in topic_offsets.high_watermarks.items()
+            if self._is_mine(number)
+        }
         self._offsets.setdefault(topic, ends)
 
-    def adjust_to(self, sighting: Sighting) -> bool:
+    def adjust_to(self, metadata: MetadataSnapshot) -> bool:
         """Take up added partitions, and deal with lost offsets. Says whether anything changed."""
-        moved = [self._left_old_topic(topic, sighting.topics[topic]) for topic in self._topics]
+        moved = [self._left_old_topic(topic, metadata.topics[topic]) for topic in self._topics]
         # Only a look taken after a refusal can tell its cause.
-        for topic, number in [p for p, at in self._refused_at.items() if at < sighting.time]:
-            self._leave_lost_offset(topic, number, sighting.topics[topic])
+        for topic, number in [p for p, at in self._refused_at.items() if at < metadata.time]:
+            self._leave_lost_offset(topic, number, metadata.topics[topic])
             moved.append(True)
         places = [
             (topic, number)
             for topic in self._topics
-            for number in sorted(sighting.topics[topic].ends)
+            for number in sorted(metadata.topics[topic].ends)
             if self._is_mine(number)
         ]
         if any(moved) or places != self._places():
             self._assign(places)
             return True
-        self._check_for_stall(sighting)
+        self._check_for_stall(metadata)
         return False
 
     def _assign(self, places: list[tuple[str, int]]) -> None:
@@ -94,27 +98,27 @@ class Follower:
         ]
         if places:
             self._consumer = make_consumer(
-                self._config.kafka, enable_partition_eof=True, error_cb=self._trouble
+                self._config.kafka, enable_partition_eof=True, error_cb=self._errors
             )
             self._consumer.assign(self._assigned)
 
-    def _left_old_topic(self, topic: str, extent: Extent) -> bool:
+    def _left_old_topic(self, topic: str, topic_offsets: TopicOffsets) -> bool:
         offsets = self._offsets.setdefault(topic, {})
-        if extent.topic_id is None:
+        if topic_offsets.topic_id is None:
             return False
-        known, self._topic_ids[topic] = self._topic_ids.get(topic), extent.topic_id
-        if known in (None, extent.topic_id):
+        known, self._topic_ids[topic] = self._topic_ids.get(topic), topic_offsets.topic_id
+        if known in (None, topic_offsets.topic_id):
             return False
         if any(offset > 0 for offset in offsets.values()):
             self._lose(topic, f"the topic {topic!r} has been deleted and created again")
         offsets.clear()
         return True
 
-    def _leave_lost_offset(self, topic: str, number: int, extent: Extent) -> None:
+    def _leave_lost_offset(self, topic: str, number: int, topic_offsets: TopicOffsets) -> None:
         offset = self._offsets[topic].get(number, OFFSET_BEGINNING)
-        if offset < 0 or number not in extent.starts:
+        if offset < 0 or number not in topic_offsets.low_watermarks:
             return
-        start, end = extent.starts[number], extent.written[number]
+        start, end = topic_offsets.low_watermarks[number], topic_offsets.high_watermarks[number]
         place = f"the topic {topic!r}, partition {number}"
         if offset < start:
             self._lose(topic, f"retention has removed offsets {offset} to {start - 1} of {place}")
@@ -122,7 +126,7 @@ class Follower:
         elif offset > end:
             self._lose(topic, f"{place}, was read to offset {offset}, but now ends at {end}")
             # The same topic, cut short: what is left of it has been read.
-            self._offsets[topic][number] = end if extent.topic_id else OFFSET_BEGINNING
+            self._offsets[topic][number] = end if topic_offsets.topic_id else OFFSET_BEGINNING
 
     def _lose(self, topic: str, loss: str) -> None:
         if topic == self._config.topics.control:
@@ -134,15 +138,15 @@ class Follower:
             )
         log.warning("Going on from the oldest unread record: %s.", loss)
 
-    def _check_for_stall(self, sighting: Sighting) -> None:
+    def _check_for_stall(self, metadata: MetadataSnapshot) -> None:
         """Brokers can answer the watch and still serve no records."""
-        behind = self.unread_topics(sighting)
+        behind = self.unread_topics(metadata)
         self._fruitless_looks = self._fruitless_looks + 1 if behind else 0
-        patience = max(self._config.service.outage_timeout, _SHORTEST_STALL)
-        if self._fruitless_looks * INTERVAL > patience:
-            cause = self._trouble.detail or "the brokers send none"
+        outage_timeout = max(self._config.service.outage_timeout, _SHORTEST_STALL)
+        if self._fruitless_looks * INTERVAL > outage_timeout:
+            cause = self._errors.detail or "the brokers send none"
             raise BrokerError(
-                f"gave up after {patience:g} s (service.outage_timeout): the topic "
+                f"gave up after {outage_timeout:g} s (service.outage_timeout): the topic "
                 f"{behind[0]!r} has records that cannot be fetched ({cause})"
             )
 
@@ -176,7 +180,7 @@ class Follower:
             self._refused_at[place] = time.time()
         else:
             raise_if_unreadable(record, error)
-            self._trouble(error)
+            self._errors(error)
         return False
 
     def close(self) -> None:

@@ -7,8 +7,8 @@ from contextlib import closing
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, Message, TopicPartition
 
 from rcps_ops.errors import BrokerError
-from rcps_ops.io.kafka.admin import Cluster, TopicDeniedError
-from rcps_ops.io.kafka.clients import Trouble, make_consumer
+from rcps_ops.io.kafka.admin import KafkaAdmin, TopicDeniedError
+from rcps_ops.io.kafka.clients import ClientErrorTracker, make_consumer
 
 _PATIENCE = 60.0
 _UNREADABLE = (KafkaError._BAD_COMPRESSION, KafkaError._BAD_MSG, KafkaError._NOT_IMPLEMENTED)
@@ -25,27 +25,31 @@ def raise_if_unreadable(record: Message, error: KafkaError) -> None:
         )
 
 
-def read_to_end(cluster: Cluster, topic: str, last: int | None = None) -> Iterator[Message]:
+def read_to_end(admin: KafkaAdmin, topic: str, last: int | None = None) -> Iterator[Message]:
     """Every message committed before the call, in order within each partition.
 
     `last` keeps to that many offsets at the end of each partition. A missing topic has no messages.
     """
-    extent, trouble = cluster.extent(topic), Trouble()
-    unfinished = {number: end for number, end in extent.ends.items() if end > extent.starts[number]}
+    topic_offsets, errors = admin.topic_offsets(topic), ClientErrorTracker()
+    unfinished = {
+        number: end
+        for number, end in topic_offsets.ends.items()
+        if end > topic_offsets.low_watermarks[number]
+    }
     if not unfinished:
         return
     places = [
-        TopicPartition(topic, number, max(end - last, extent.starts[number]))
+        TopicPartition(topic, number, max(end - last, topic_offsets.low_watermarks[number]))
         if last
         else TopicPartition(topic, number, OFFSET_BEGINNING)
         for number, end in unfinished.items()
     ]
     consumer = make_consumer(
-        cluster.properties,
+        admin.properties,
         enable_partition_eof=True,
         auto_offset_reset="earliest",
         fetch_wait_max_ms=20,
-        error_cb=trouble,
+        error_cb=errors,
     )
     with closing(consumer):
         consumer.assign(places)
@@ -55,7 +59,7 @@ def read_to_end(cluster: Cluster, topic: str, last: int | None = None) -> Iterat
                 number, error = message.partition() or 0, message.error()
                 if error is not None and error.code() != KafkaError._PARTITION_EOF:
                     raise_if_unreadable(message, error)
-                    trouble(error)
+                    errors(error)
                 elif number in unfinished:
                     left = unfinished[number] - (message.offset() or 0)
                     if error is None and left > 0:
@@ -66,4 +70,4 @@ def read_to_end(cluster: Cluster, topic: str, last: int | None = None) -> Iterat
                         consumer.pause([TopicPartition(topic, number)])
                     heard = time.monotonic()
             if time.monotonic() - heard > _PATIENCE:
-                raise BrokerError(f"cannot read the topic {topic!r}: {trouble.explain()}")
+                raise BrokerError(f"cannot read the topic {topic!r}: {errors.explain()}")

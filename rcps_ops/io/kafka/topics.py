@@ -3,7 +3,7 @@
 import logging
 
 from rcps_ops.config import Config
-from rcps_ops.io.kafka.admin import Cluster
+from rcps_ops.io.kafka.admin import KafkaAdmin
 
 log = logging.getLogger(__name__)
 
@@ -11,17 +11,17 @@ COMPACTED = {"cleanup.policy": "compact"}
 _ENVELOPE_BYTES = 8192  # the most that a request or a dead letter adds to its contents
 
 
-def create_topics(cluster: Cluster, config: Config) -> None:
+def create_topics(admin: KafkaAdmin, config: Config) -> None:
     topics = config.topics
     for topic in (*topics.events, topics.labels, *config.request_topics, topics.dead_letters):
-        if cluster.create_if_missing(topic):
+        if admin.create_if_missing(topic):
             log.info("Created the topic %s.", topic)
             if topic in topics.events:
                 log.warning("No events will come until your models write to %s.", topic)
-    if cluster.create_if_missing(topics.thresholds, COMPACTED):
+    if admin.create_if_missing(topics.thresholds, COMPACTED):
         log.info("Created the topic %s, compacted.", topics.thresholds)
     for topic in (topics.thresholds, topics.dead_letters):
-        if fault := cleanup_fault(config, topic, cluster.settings(topic).get("cleanup.policy")):
+        if fault := cleanup_fault(config, topic, admin.settings(topic).get("cleanup.policy")):
             log.warning("On the topic %s, %s.", topic, fault)
 
 
@@ -34,11 +34,11 @@ def cleanup_fault(config: Config, topic: str, policy: str | None) -> str | None:
     return None
 
 
-def payload_room(cluster: Cluster, config: Config) -> int:
+def payload_room(admin: KafkaAdmin, config: Config) -> int:
     """The largest payload that the producer and the topics take."""
     sizes = [int(config.kafka.get("message.max.bytes", 1_000_000))]
     for topic in (*config.request_topics, config.topics.dead_letters):
-        sizes.append(int(cluster.settings(topic).get("max.message.bytes", sizes[0])))
+        sizes.append(int(admin.settings(topic).get("max.message.bytes", sizes[0])))
     return max(min(sizes) - _ENVELOPE_BYTES, min(sizes) // 2)
 
 
@@ -47,8 +47,8 @@ def with_payload_limit(config: Config, most_bytes: int) -> Config:
     return config.model_copy(update={"limits": limits})
 
 
-def fitted_to_kafka(cluster: Cluster, config: Config) -> Config:
-    room = payload_room(cluster, config)
+def fitted_to_kafka(admin: KafkaAdmin, config: Config) -> Config:
+    room = payload_room(admin, config)
     if room >= config.limits.max_payload_bytes:
         return config
     log.warning("Payloads are limited to %d bytes, which is what Kafka takes.", room)

@@ -8,7 +8,7 @@ from confluent_kafka import KafkaError, KafkaException, Message
 
 from rcps_ops.errors import BrokerError
 from rcps_ops.io.kafka.admin import TopicDeniedError
-from rcps_ops.io.kafka.clients import Properties, Trouble, make_producer
+from rcps_ops.io.kafka.clients import ClientErrorTracker, Properties, make_producer
 
 _ANY_PARTITION = -1
 _GRACE_SECONDS = 10.0  # well within the 30 s that Kubernetes gives before SIGKILL
@@ -24,15 +24,15 @@ class Writer:
     def __init__(
         self, properties: Properties, timeout: float = 300, stopping: threading.Event | None = None
     ) -> None:
-        self._trouble = Trouble()
-        self._producer = make_producer(properties, self._trouble, timeout)
+        self._errors = ClientErrorTracker()
+        self._producer = make_producer(properties, self._errors, timeout)
         self._timeout, self._stopping = timeout, stopping or threading.Event()
         self._failure: BrokerError | None = None
         self._homes: dict[str | None, dict[str, int]] = {}
         self._last_topic: str | None = None
         self._heard_at = 0.0
 
-    def keep_keys_in_place(self, topic: str, homes: Mapping[str, int]) -> None:
+    def pin_keys_to_partitions(self, topic: str, homes: Mapping[str, int]) -> None:
         """Keep each key on the partition in `homes`, or else on the one that it first lands on.
 
         Added partitions would move it, and leave a stale last message behind for ever.
@@ -45,14 +45,14 @@ class Writer:
             return TopicDeniedError(str(topic), "write to")
         cause = error.str()
         if error.code() == KafkaError._MSG_TIMED_OUT:
-            cause = f"gave up after {self._timeout:g} s; {self._trouble.explain()}"
+            cause = f"gave up after {self._timeout:g} s; {self._errors.explain()}"
         return BrokerError(f"Kafka did not take a message for the topic {topic!r}: {cause}")
 
     def _on_delivery(self, error: KafkaError | None, message: Message) -> None:
         if error is not None:
             self._failure = self._failure or self._describe(error, message.topic())
             return
-        self._heard_at, self._trouble.error = time.monotonic(), None
+        self._heard_at, self._errors.error = time.monotonic(), None
         if (homes := self._homes.get(message.topic())) is not None:
             homes[(message.key() or b"").decode()] = message.partition() or 0
 

@@ -13,12 +13,12 @@ from rcps_ops.config.sections import Limits
 from rcps_ops.errors import ConfigError, import_extra
 from rcps_ops.io.serialization.documents import OUR_MARK, UnreadableError, as_json, parse
 from rcps_ops.io.serialization.mapping import FieldMapping
-from rcps_ops.io.serialization.topic_formats import check_roles
+from rcps_ops.io.serialization.topic_formats import validate_topic_formats
 from rcps_ops.messages import Label, LabelRequest, ScoredEvent, ThresholdUpdate
 from rcps_ops.messages.decoding import Event, decode, decode_events
 
 if TYPE_CHECKING:
-    from rcps_ops.io.serialization.registry_serde import Framed
+    from rcps_ops.io.serialization.registry_serde import SchemaRegistrySerde
 
 _Message = TypeVar("_Message", bound=BaseModel)
 _PLAIN = TopicFormat()
@@ -32,7 +32,9 @@ class Codec:
     seconds raises `BrokerError`.
     """
 
-    def __init__(self, limits: Limits, formats: Formats | None = None, patience: float = 0) -> None:
+    def __init__(
+        self, limits: Limits, formats: Formats | None = None, outage_timeout: float = 0
+    ) -> None:
         formats = formats or Formats()
         self._limits, self._max_bytes = limits, limits.max_message_bytes
         self._topics: dict[str | None, TopicFormat] = {
@@ -41,14 +43,16 @@ class Codec:
         self._mappings = {
             name: FieldMapping(topic, self._max_bytes) for name, topic in self._topics.items()
         }
-        self._framed: Framed | None = None
+        self._framed: SchemaRegistrySerde | None = None
         if any(topic.format != "json" for topic in self._topics.values()):
             if "url" not in formats.registry:
                 raise ConfigError(
                     'this format needs Schema Registry: add url = "https://..." to formats.registry'
                 )
             module = import_extra("rcps_ops.io.serialization.registry_serde", "avro")
-            self._framed = module.Framed(formats.registry, self._max_bytes, patience)
+            self._framed = module.SchemaRegistrySerde(
+                formats.registry, self._max_bytes, outage_timeout
+            )
 
     def read_events(self, records: Sequence[Message]) -> tuple[list[Event], dict[int, str]]:
         """The accepted events in order, and the reasons for the others by their place."""
@@ -124,5 +128,5 @@ class Codec:
 
 def make_codec(config: Config) -> Codec:
     """The codec for a configuration's topics."""
-    check_roles(config)
+    validate_topic_formats(config)
     return Codec(config.limits, config.formats, config.service.outage_timeout)

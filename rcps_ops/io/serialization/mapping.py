@@ -11,7 +11,7 @@ from rcps_ops.io.serialization.documents import OUR_MARK, UnreadableError, parse
 from rcps_ops.messages import Label, ScoredEvent
 
 if TYPE_CHECKING:
-    from rcps_ops.io.serialization.registry_serde import Framed
+    from rcps_ops.io.serialization.registry_serde import SchemaRegistrySerde
 
 _OUTPUTS = ("score", "scores", "prediction", "lower", "upper")
 _NUMERIC = (*_OUTPUTS, "scale", "features")
@@ -49,7 +49,11 @@ class FieldMapping:
         }
 
     def apply(
-        self, kind: type[BaseModel], document: Any, record: Message, framed: "Framed | None"
+        self,
+        kind: type[BaseModel],
+        document: Any,
+        record: Message,
+        framed: "SchemaRegistrySerde | None",
     ) -> Any:
         """The record's message in our shape. `document` is its decoded value."""
         if kind is Label and isinstance(document, dict) and OUR_MARK.items() <= document.items():
@@ -84,7 +88,11 @@ class FieldMapping:
         return value
 
     def _find(
-        self, steps: tuple[str, ...], found: Any, record: Message, framed: "Framed | None"
+        self,
+        steps: tuple[str, ...],
+        found: Any,
+        record: Message,
+        framed: "SchemaRegistrySerde | None",
     ) -> Any:
         root, *path = steps
         if root == "header":

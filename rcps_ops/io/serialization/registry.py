@@ -59,9 +59,9 @@ def _client_settings(given: Mapping[str, SecretStr]) -> dict[str, Any]:
 class Registry(SchemaRegistryClient):
     """The calls that serializers make, each tried for `patience` seconds before `BrokerError`."""
 
-    def __init__(self, given: Mapping[str, SecretStr], patience: float) -> None:
+    def __init__(self, given: Mapping[str, SecretStr], outage_timeout: float) -> None:
         settings = _client_settings(given)
-        self._patience = patience
+        self._outage_timeout = outage_timeout
         self.url = settings["url"]
         self._secrets = [
             part
@@ -86,7 +86,7 @@ class Registry(SchemaRegistryClient):
         return text[:300]
 
     def _patiently(self, ask: Callable[[], _Answer], what: str) -> _Answer:
-        deadline, failures = time.monotonic() + self._patience, 0
+        deadline, failures = time.monotonic() + self._outage_timeout, 0
         while True:
             try:
                 answer = ask()
@@ -104,10 +104,12 @@ class Registry(SchemaRegistryClient):
             problem = f"cannot use Schema Registry at {self.url}: {cause}"
             left = deadline - time.monotonic()
             if left <= 0:
-                waited = f"gave up after {self._patience:g} s: " if self._patience else ""
+                waited = (
+                    f"gave up after {self._outage_timeout:g} s: " if self._outage_timeout else ""
+                )
                 raise BrokerError(waited + problem)
             if not failures:
-                log.warning("%s. Waiting up to %g s for it.", problem, self._patience)
+                log.warning("%s. Waiting up to %g s for it.", problem, self._outage_timeout)
             time.sleep(min(0.1 * 2 ** min(failures, 10), _LONGEST_PAUSE, left))
             failures += 1
 

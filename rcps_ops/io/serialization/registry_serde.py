@@ -46,9 +46,11 @@ def _subject_for(kind: type[BaseModel]) -> dict[str, Any]:
     return _BY_TOPIC
 
 
-class Framed:
-    def __init__(self, settings: Mapping[str, SecretStr], max_bytes: int, patience: float) -> None:
-        self._registry, self._max_bytes = Registry(settings, patience), max_bytes
+class SchemaRegistrySerde:
+    def __init__(
+        self, settings: Mapping[str, SecretStr], max_bytes: int, outage_timeout: float
+    ) -> None:
+        self._registry, self._max_bytes = Registry(settings, outage_timeout), max_bytes
         self._readers: dict[tuple[object, ...], _Reader] = {}
         self._writers: dict[tuple[str, type[BaseModel]], Callable[..., Any]] = {}
 

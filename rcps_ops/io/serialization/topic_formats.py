@@ -7,7 +7,7 @@ from rcps_ops.errors import ConfigError
 from rcps_ops.messages import Label, ScoredEvent
 
 
-def check_roles(config: Config) -> None:
+def validate_topic_formats(config: Config) -> None:
     for name, topic in config.formats.topics.items():
         if fault := _fault(config, name, topic):
             raise ConfigError(f'formats.topics."{name}": {fault}')

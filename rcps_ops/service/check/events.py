@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 from rcps_ops._util.text import printable
 from rcps_ops.config import Config
-from rcps_ops.dataflow.context import Host
-from rcps_ops.dataflow.decode.events import EventIntake
+from rcps_ops.dataflow.context import OperatorContext
+from rcps_ops.dataflow.decode.events import EventDecoder
 from rcps_ops.dataflow.decode.records import Records
-from rcps_ops.io.kafka.admin import Cluster
+from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.reading import read_to_end
 from rcps_ops.io.serialization import make_codec
 from rcps_ops.messages import DeadLetter
@@ -18,14 +18,16 @@ _OFFSETS_PER_PARTITION = 20
 _MOST_LISTED = 10
 
 
-def try_events(cluster: Cluster, config: Config, topic: str) -> Iterator[Finding]:
+def try_events(admin: KafkaAdmin, config: Config, topic: str) -> Iterator[Finding]:
     subject = f"events of {topic}"
-    latest = read_to_end(cluster, topic, last=_OFFSETS_PER_PARTITION)
+    latest = read_to_end(admin, topic, last=_OFFSETS_PER_PARTITION)
     records = Records(record for record in latest if record.value() is not None)
     if not records:
         yield Finding("warn", subject, "there are none to try")
         return
-    intake = EventIntake(config.models, Host(limits=config.limits, codec=make_codec(config)))
+    intake = EventDecoder(
+        config.models, OperatorContext(limits=config.limits, codec=make_codec(config))
+    )
     taken: Counter[str] = Counter()
     refused: dict[str, list[DeadLetter]] = {}
     for outcome in intake([records]):

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from rcps_ops.config import Config
 from rcps_ops.errors import BrokerError, RcpsOpsError
-from rcps_ops.io.kafka.admin import Cluster, TopicDeniedError
-from rcps_ops.io.kafka.clients import Trouble, group_of, make_consumer, make_producer
+from rcps_ops.io.kafka.admin import KafkaAdmin, TopicDeniedError
+from rcps_ops.io.kafka.clients import ClientErrorTracker, group_of, make_consumer, make_producer
 from rcps_ops.io.kafka.topics import COMPACTED, cleanup_fault, payload_room, with_payload_limit
 from rcps_ops.service.check.events import try_events
 from rcps_ops.service.check.finding import Finding, counted
@@ -19,12 +19,12 @@ _ACTIONS = {"READ": "read", "WRITE": "write to"}
 def check(config: Config) -> Iterator[Finding]:
     yield Finding("ok", "configuration", f"valid, for the models {', '.join(config.models)}")
     yield _check_state_directory(config.state.dir)
-    cluster = Cluster(config.kafka)
+    admin = KafkaAdmin(config.kafka)
     # Each kind of client refuses settings of its own.
-    make_producer(config.kafka, Trouble(), config.service.outage_timeout)
+    make_producer(config.kafka, ClientErrorTracker(), config.service.outage_timeout)
     make_consumer(config.kafka).close()
     try:
-        cluster.connect(min(config.service.outage_timeout, _CONNECT_SECONDS))
+        admin.connect(min(config.service.outage_timeout, _CONNECT_SECONDS))
     except BrokerError as error:
         yield Finding("FAIL", "connection", str(error))
         return
@@ -32,21 +32,21 @@ def check(config: Config) -> Iterator[Finding]:
     readable = []
     for topic, rights in _rights_needed(config).items():
         try:
-            findings = list(_check_topic(cluster, config, topic, rights))
+            findings = list(_check_topic(admin, config, topic, rights))
         except BrokerError as error:
             findings = [Finding("FAIL", f"topic {topic}", str(error))]
         yield from findings
         if topic in config.topics.events and all(each.verdict == "ok" for each in findings):
             readable.append(topic)
-    yield from _check_control_topic(cluster, config.topics.control)
-    yield _check_group(cluster)
-    room = payload_room(cluster, config)
+    yield from _check_control_topic(admin, config.topics.control)
+    yield _check_group(admin)
+    room = payload_room(admin, config)
     if room < config.limits.max_payload_bytes:
         yield Finding("warn", "payloads", f"limited to {room:,} bytes, which is what Kafka takes")
         config = with_payload_limit(config, room)
     for topic in readable:
         try:
-            yield from try_events(cluster, config, topic)
+            yield from try_events(admin, config, topic)
         except RcpsOpsError as error:
             yield Finding("FAIL", f"events of {topic}", str(error))
 
@@ -57,8 +57,8 @@ def _check_state_directory(directory: Path) -> Finding:
         return Finding("FAIL", "state", f"{nearest} is not a directory: change state.dir")
     if not os.access(nearest, os.W_OK | os.X_OK):
         return Finding("FAIL", "state", f"this user cannot write to {nearest}")
-    outlook = "is writable" if nearest == directory else "will be created"
-    return Finding("ok", "state", f"{directory} {outlook}")
+    context = "is writable" if nearest == directory else "will be created"
+    return Finding("ok", "state", f"{directory} {context}")
 
 
 def _rights_needed(config: Config) -> dict[str, list[str]]:
@@ -70,26 +70,26 @@ def _rights_needed(config: Config) -> dict[str, list[str]]:
     }
 
 
-def _require(cluster: Cluster, topic: str, rights: list[str]) -> None:
-    granted = cluster.topic_rights(topic)
+def _require(admin: KafkaAdmin, topic: str, rights: list[str]) -> None:
+    granted = admin.topic_rights(topic)
     if granted is not None and (denied := [right for right in rights if right not in granted]):
         raise TopicDeniedError(topic, " and ".join(_ACTIONS[right] for right in denied))
 
 
 def _check_topic(
-    cluster: Cluster, config: Config, topic: str, rights: list[str]
+    admin: KafkaAdmin, config: Config, topic: str, rights: list[str]
 ) -> Iterator[Finding]:
     subject, is_thresholds = f"topic {topic}", topic == config.topics.thresholds
-    if not (partitions := cluster.partitions(topic)):
-        cluster.ask_to_create(topic, COMPACTED if is_thresholds else None, dry_run=True)
+    if not (partitions := admin.partitions(topic)):
+        admin.ask_to_create(topic, COMPACTED if is_thresholds else None, dry_run=True)
         if topic in config.topics.events:
             yield Finding("warn", subject, "missing: is this where your models write their events?")
         else:
             yield Finding("ok", subject, "missing, and the service will create it")
         return
-    _require(cluster, topic, rights)
+    _require(admin, topic, rights)
     size = counted(len(partitions), "partition")
-    policy = cluster.settings(topic).get("cleanup.policy")
+    policy = admin.settings(topic).get("cleanup.policy")
     if fault := cleanup_fault(config, topic, policy):
         yield Finding("FAIL", subject, fault)
     elif is_thresholds and policy is None:
@@ -98,20 +98,20 @@ def _check_topic(
         yield Finding("ok", subject, f"{size}, compacted" if is_thresholds else size)
 
 
-def _check_control_topic(cluster: Cluster, topic: str) -> Iterator[Finding]:
+def _check_control_topic(admin: KafkaAdmin, topic: str) -> Iterator[Finding]:
     try:
-        cluster.partitions(topic)
+        admin.partitions(topic)
     except TopicDeniedError:
         yield Finding("warn", f"topic {topic}", "resets will not be seen: grant Read")
         return
     try:
-        _require(cluster, topic, ["READ"])
+        _require(admin, topic, ["READ"])
     except TopicDeniedError as error:
         yield Finding("FAIL", f"topic {topic}", str(error))
 
 
-def _check_group(cluster: Cluster) -> Finding:
-    subject, granted = f"group {group_of(cluster.properties)}", cluster.group_rights()
+def _check_group(admin: KafkaAdmin) -> Finding:
+    subject, granted = f"group {group_of(admin.properties)}", admin.group_rights()
     if granted is not None and "READ" not in granted:
         return Finding("warn", subject, "lag dashboards will show nothing: grant Read")
     return Finding("ok", subject, "offsets will be committed here, for lag dashboards")

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rcps_ops.errors import ConfigError, RcpsOpsError
-from rcps_ops.service.shutdown import Lifetime
+from rcps_ops.service.shutdown import ShutdownHandler
 
 log = logging.getLogger(__name__)
 
@@ -32,14 +32,14 @@ def split_address(address: str) -> tuple[str, int]:
 
 
 @dataclass(frozen=True)
-class Place:
+class ProcessInfo:
     """Which process of which cluster this is. A process on its own has no addresses."""
 
     process_id: int = 0
     addresses: Sequence[str] = ()
 
 
-class _Line:
+class _ControlChannel:
     """Carries `[kind, detail]` as lines of JSON."""
 
     def __init__(self, connection: socket.socket) -> None:
@@ -65,17 +65,24 @@ class _Line:
         self.connection.close()
 
 
-class Peers:
+class ClusterCoordinator:
     """`setup` is a digest of what every process should have in common."""
 
-    def __init__(self, place: Place, lifetime: Lifetime, patience: float, setup: str) -> None:
-        self._place, self._lifetime, self._patience, self._setup = place, lifetime, patience, setup
-        self._lines: dict[int, _Line] = {}
+    def __init__(
+        self, place: ProcessInfo, shutdown: ShutdownHandler, outage_timeout: float, setup: str
+    ) -> None:
+        self._place, self._shutdown, self._outage_timeout, self._setup = (
+            place,
+            shutdown,
+            outage_timeout,
+            setup,
+        )
+        self._lines: dict[int, _ControlChannel] = {}
         self._ready = threading.Semaphore(0)
         self._welcomed = threading.Event()
         self._welcome: Any = None
-        self._deadline = time.monotonic() + patience
-        lifetime.tell_peers = self.tell
+        self._deadline = time.monotonic() + outage_timeout
+        shutdown.tell_peers = self.tell
 
     def tell(self, kind: str, detail: Any = "") -> None:
         for line in list(self._lines.values()):
@@ -84,7 +91,7 @@ class Peers:
     def _pause(self, waiting_for: str) -> None:
         if time.monotonic() > self._deadline:
             raise RcpsOpsError(
-                f"gave up after {self._patience:g} s (service.outage_timeout) "
+                f"gave up after {self._outage_timeout:g} s (service.outage_timeout) "
                 f"of waiting for {waiting_for}"
             )
         time.sleep(_RETRY_SECONDS)
@@ -97,7 +104,7 @@ class Peers:
             server.setblocking(False)
             while missing := sorted(set(range(1, len(addresses))) - set(self._lines)):
                 try:
-                    self._admit(_Line(server.accept()[0]), missing)
+                    self._admit(_ControlChannel(server.accept()[0]), missing)
                 except (BlockingIOError, ConnectionError):
                     check()
                     self._pause(", ".join(f"process {at} ({addresses[at]})" for at in missing))
@@ -114,7 +121,7 @@ class Peers:
             except OSError as error:
                 raise RcpsOpsError(f"cannot listen on {address}: {error.strerror}") from None
 
-    def _admit(self, line: _Line, missing: list[int]) -> None:
+    def _admit(self, line: _ControlChannel, missing: list[int]) -> None:
         line.connection.settimeout(_GREETING_SECONDS)
         count = len(self._place.addresses)
         match line.receive():
@@ -138,7 +145,7 @@ class Peers:
         while True:
             try:
                 address = split_address(place.addresses[0])
-                line = _Line(socket.create_connection(address, _GREETING_SECONDS))
+                line = _ControlChannel(socket.create_connection(address, _GREETING_SECONDS))
                 break
             except OSError as error:
                 self._pause(f"process 0 ({place.addresses[0]}: {error.strerror or error})")
@@ -158,19 +165,19 @@ class Peers:
         # Bytewax connects to the lower ids, and sleeps a second if one is not yet listening.
         time.sleep(_RETRY_SECONDS * self._place.process_id)
 
-    def _keep(self, peer: int, line: _Line) -> None:
-        line.connection.settimeout(self._patience)
+    def _keep(self, peer: int, line: _ControlChannel) -> None:
+        line.connection.settimeout(self._outage_timeout)
         self._lines[peer] = line
         threading.Thread(target=self._follow, args=(peer, line), daemon=True).start()
         threading.Thread(target=self._beat, args=(line,), daemon=True).start()
 
-    def _beat(self, line: _Line) -> None:
+    def _beat(self, line: _ControlChannel) -> None:
         while True:
-            time.sleep(min(self._patience / 4, 1.0))
+            time.sleep(min(self._outage_timeout / 4, 1.0))
             line.send("alive")
 
-    def _follow(self, peer: int, line: _Line) -> None:
-        lifetime, name = self._lifetime, f"process {peer} ({self._place.addresses[peer]})"
+    def _follow(self, peer: int, line: _ControlChannel) -> None:
+        shutdown, name = self._shutdown, f"process {peer} ({self._place.addresses[peer]})"
         while True:
             match line.receive():
                 case "welcome", welcome:
@@ -179,15 +186,15 @@ class Peers:
                 case "ready", _:
                     self._ready.release()
                 case "stop", _:
-                    lifetime.stop()
+                    shutdown.stop()
                 case "quit", _:
-                    lifetime.quit()
+                    shutdown.quit()
                 case "done", _:
                     return
                 case "refused", reason:
-                    lifetime.fail(ConfigError(reason))
+                    shutdown.fail(ConfigError(reason))
                 case "failed", reason:
-                    lifetime.fail(RcpsOpsError(f"{name} failed: {reason}"))
+                    shutdown.fail(RcpsOpsError(f"{name} failed: {reason}"))
                 case "lost", reason:
                     mend = "Start every process again, and they go on from the last checkpoint"
-                    lifetime.fail(RcpsOpsError(f"lost {name}: {reason}. {mend}"))
+                    shutdown.fail(RcpsOpsError(f"lost {name}: {reason}. {mend}"))

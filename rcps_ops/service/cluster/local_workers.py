@@ -13,7 +13,7 @@ from rcps_ops.errors import RcpsOpsError
 _MARK = "_RCPS_OPS_SIBLING"
 
 
-def is_sibling() -> bool:
+def is_local_worker() -> bool:
     return _MARK in os.environ
 
 
@@ -24,7 +24,7 @@ def loopback_addresses(count: int) -> list[str]:
     return [f"{HOST}:{port}" for port in ports]
 
 
-class Siblings:
+class LocalWorkers:
     """They end with `stack`, or with this process."""
 
     def __init__(self, stack: ExitStack) -> None:

@@ -12,14 +12,14 @@ from rcps_ops import __version__
 from rcps_ops.config import Config
 from rcps_ops.core.calibrator import Status
 from rcps_ops.dataflow import KafkaIO
-from rcps_ops.dataflow.controller.report import Report
+from rcps_ops.dataflow.controller.report import ModelReport
 from rcps_ops.service.monitoring.diagnosis import REASONS, diagnose, served_risk
 from rcps_ops.service.monitoring.health import why_not_ready
 
 _MODEL = ["model", "version"]
 
 # Each metric's place in a report, and its help.
-_Table = dict[str, tuple[str | Callable[[Report], float | None], str]]
+_Table = dict[str, tuple[str | Callable[[ModelReport], float | None], str]]
 _GAUGES: _Table = {
     "threshold": ("update.threshold", "The threshold to serve, in the model's own units."),
     "generation": ("update.generation", "Rises whenever calibration starts afresh."),
@@ -62,24 +62,24 @@ class ServiceMetrics(Collector):
         yield from self._states(reports, now)
 
     def _of_process(self, now: float) -> Iterator[Metric]:
-        reading = self._kafka.reading
+        source_state = self._kafka.source_state
         build = GaugeMetricFamily("rcps_build_info", "The running release.", labels=["release"])
         build.add_metric([__version__], 1)
         yield build
-        is_ready = why_not_ready(reading, now) is None
+        is_ready = why_not_ready(source_state, now) is None
         yield GaugeMetricFamily("rcps_ready", "Whether /readyz succeeds.", is_ready)
         yield GaugeMetricFamily(
-            "rcps_kafka_reachable", "Whether the brokers answer.", reading.watch.reachable
+            "rcps_kafka_reachable", "Whether the brokers answer.", source_state.poller.reachable
         )
         yield GaugeMetricFamily(
             "rcps_checkpoint_age_seconds",
             "Time since the last durable checkpoint or, before the first, since the start.",
-            max(now - (reading.checkpoint_at or self._started), 0),
+            max(now - (source_state.checkpoint_at or self._started), 0),
         )
         yield GaugeMetricFamily(
             "rcps_checkpoint_duration_seconds",
             "For how long the last checkpoint held up reading.",
-            reading.checkpoint_seconds,
+            source_state.checkpoint_seconds,
         )
         named = GaugeMetricFamily(
             "rcps_configured_model", "A model that the configuration names.", labels=["model"]
@@ -90,14 +90,14 @@ class ServiceMetrics(Collector):
         yield named
 
     def _of_topics(self) -> Iterator[Metric]:
-        reading = self._kafka.reading
+        source_state = self._kafka.source_state
         lag = GaugeMetricFamily(
             "rcps_consumer_lag",
             "Offsets between the last durable checkpoint and the partition's end.",
             labels=["topic", "partition"],
         )
-        ends = reading.watch.latest.ends
-        for (topic, number), position in reading.positions.copy().items():
+        ends = source_state.poller.latest.ends
+        for (topic, number), position in source_state.positions.copy().items():
             if topic in self._inputs and number in ends[topic]:
                 lag.add_metric([topic, str(number)], max(ends[topic][number] - position, 0))
         yield lag
@@ -109,7 +109,7 @@ class ServiceMetrics(Collector):
             refused.add_metric([topic], self._dead_letters.get(topic, 0))
         yield refused
 
-    def _states(self, reports: dict[tuple[str, str], Report], now: float) -> Iterator[Metric]:
+    def _states(self, reports: dict[tuple[str, str], ModelReport], now: float) -> Iterator[Metric]:
         statuses = GaugeMetricFamily(
             "rcps_status", "1 for the model's status.", labels=[*_MODEL, "status"]
         )
@@ -128,7 +128,7 @@ class ServiceMetrics(Collector):
         yield from (statuses, reasons)
 
 
-def _figures(reports: dict[tuple[str, str], Report]) -> Iterator[Metric]:
+def _figures(reports: dict[tuple[str, str], ModelReport]) -> Iterator[Metric]:
     for kind, table in ((GaugeMetricFamily, _GAUGES), (CounterMetricFamily, _COUNTERS)):
         for name, (place, description) in table.items():
             family = kind(f"rcps_{name}", description, labels=_MODEL)

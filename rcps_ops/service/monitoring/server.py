@@ -32,7 +32,7 @@ class _Server(ThreadingTCPServer):
 
     def __init__(self, host: str, port: int, kafka: KafkaIO, registry: CollectorRegistry) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self.reading, self.registry = kafka.reading, registry
+        self.source_state, self.registry = kafka.source_state, registry
         super().__init__((host, port), _Routes)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
@@ -54,7 +54,7 @@ class _Routes(BaseHTTPRequestHandler):
         if path == "/metrics":
             self._answer(HTTPStatus.OK, generate_latest(self.server.registry), "; version=0.0.4")
         elif check := _CHECKS.get(path):
-            problem = check(self.server.reading, time.time())
+            problem = check(self.server.source_state, time.time())
             status = HTTPStatus.SERVICE_UNAVAILABLE if problem else HTTPStatus.OK
             self._answer(status, f"{problem or 'ok'}\n".encode())
         else:

@@ -18,7 +18,7 @@ from typing import Any
 
 from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, find_model
-from rcps_ops.dataflow.controller.model_controller import Desk
+from rcps_ops.dataflow.controller.model_controller import ModelController
 from rcps_ops.dataflow.state.recovery_store import (
     FLOW_ID,
     STORE,
@@ -28,10 +28,10 @@ from rcps_ops.dataflow.state.recovery_store import (
 )
 from rcps_ops.errors import StateError
 from rcps_ops.messages import split_key
-from rcps_ops.service.monitoring.diagnosis import NEVER_SEEN, Why, diagnose, served_risk
+from rcps_ops.service.monitoring.diagnosis import NEVER_SEEN, Diagnosis, diagnose, served_risk
 
 _MODELS_STEP = f"{FLOW_ID}.calibrate.models"
-_CONFIG_CHANGED = Why(
+_CONFIG_CHANGED = Diagnosis(
     "config_changed",
     "Its state is for another risk, target, confidence or grid. The next start of the service "
     "begins a new generation.",
@@ -59,7 +59,7 @@ class ModelStatus:
     timed_out: int = 0
     given_up: int = 0
     drift_alarms: int = 0
-    why: list[Why] = field(default_factory=list)
+    why: list[Diagnosis] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -135,14 +135,14 @@ def _open_live(directory: Path) -> Iterator[sqlite3.Connection]:
 def _model_status(
     key: str, state: dict[str, Any], model: ModelConfig, config: Config, now: float
 ) -> ModelStatus:
-    report = Desk(key, model, config.limits, state).report(now)
-    update, progress, tally = report.update, report.progress, report.tally
+    report = ModelController(key, model, config.limits, state).report(now)
+    update, progress, counters = report.update, report.progress, report.counters
     figures: dict[str, Any] = {}
     if update.generation != state["calibrator"]["generation"]:
         why = [_CONFIG_CHANGED]
     else:
         why = diagnose(report, now, config.monitoring.quiet_after)
-        if tally.events:
+        if counters.events:
             names = {"status", "generation", "threshold", "rule", "fallback"}
             figures = update.model_dump(include=names)
     return ModelStatus(
@@ -151,12 +151,12 @@ def _model_status(
         risk=update.risk,
         target_risk=update.target_risk,
         estimated_risk=served_risk(report),
-        events=tally.events,
-        requests=tally.requests,
-        labels=tally.labels,
+        events=counters.events,
+        requests=counters.requests,
+        labels=counters.labels,
         pending=progress.pending,
-        timed_out=tally.timed_out,
-        given_up=tally.given_up,
+        timed_out=counters.timed_out,
+        given_up=counters.given_up,
         drift_alarms=progress.drift_alarms,
         why=why,
         **figures,

@@ -12,7 +12,7 @@ TARGET = 0.2
 
 
 def our_log_wealth(calibrator, risk):
-    return log_wealth(calibrator._current.ledger.sums(0, risk.top + 1))[-1]
+    return log_wealth(calibrator._current.sums.between(0, risk.safe_index + 1))[-1]
 
 
 def observe_beside_oracle(calibrator, risk, population, rows, oracle):
@@ -23,21 +23,23 @@ def observe_beside_oracle(calibrator, risk, population, rows, oracle):
     def spy(events):
         predictions, probabilities = assess(events)
         # A block may end early, and then the rest of its events are assessed again.
-        del bets[current.ledger.events - first :]
+        del bets[current.sums.events - first :]
         bets.extend(
             (current.sampler.plan, *bet) for bet in zip(predictions, probabilities, strict=True)
         )
         return predictions, probabilities
 
-    first, current.sampler.assess = current.ledger.events, spy
+    first, current.sampler.assess = current.sums.events, spy
     requests = calibrator.observe(items)
     del current.sampler.assess
-    indices = np.arange(risk.top + 1)
-    edges = risk.edges(risk.read(items))
+    indices = np.arange(risk.safe_index + 1)
+    breakpoints = risk.breakpoints(risk.read(items))
     for row, (plan, prediction, probability) in enumerate(bets):
-        side = (indices >= edges[row]).astype(int)
-        predictions = risk.base[side] + np.outer([prediction, 0], risk.stake[side])
-        scale = 1 / (1 / np.where(indices >= plan.window, plan.floor, plan.least) - TARGET)
+        side = (indices >= breakpoints[row]).astype(int)
+        predictions = risk.loss_intercept[side] + np.outer([prediction, 0], risk.loss_slope[side])
+        scale = 1 / (
+            1 / np.where(indices >= plan.window_start, plan.q_min_in_window, plan.q_min) - TARGET
+        )
         loss = None
         if row in requests.rows:
             plain = [population.plain(items[row], labels[row], t) for t in risk.thresholds]
@@ -52,7 +54,7 @@ def test_our_wealth_is_just_below_the_exact_mixtures(name, policy):
     population, rng = POPULATIONS[name], np.random.default_rng(1)
     risk = population.make_risk(TARGET, grid_size=24)
     calibrator = Calibrator(risk, budget=0.3, policy=policy)
-    oracle, late = Oracle(TARGET, risk.top + 1), ([], [])
+    oracle, late = Oracle(TARGET, risk.safe_index + 1), ([], [])
     for _ in range(4):
         rows = rng.integers(len(population.labels), size=50 if policy == "all" else 150)
         ids, labels = observe_beside_oracle(calibrator, risk, population, rows, oracle)
@@ -95,7 +97,7 @@ def test_the_order_of_labels_leaves_no_trace(name):
             before, wealth = wealth, our_log_wealth(calibrator, risk)
             assert (wealth >= before - 1e-9).all(), "an answer lowered the wealth"
         state = calibrator.snapshot()
-        state["current"]["ledger"] = calibrator._current.ledger.sums(0, risk.top + 1)
+        state["current"]["ledger"] = calibrator._current.sums.between(0, risk.safe_index + 1)
         states.append(state)
     assert_same(states[0], states[1])
     assert_same(states[0], states[2])

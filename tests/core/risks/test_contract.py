@@ -23,15 +23,18 @@ def test_each_loss_is_the_one_that_its_definition_gives(population):
     risk = population.make_risk(TARGET)
     items, labels = population.take(np.arange(60))
     scores = risk.read(items)
-    misses, edges = risk.misses(scores, risk.read_labels(items, labels)), risk.edges(scores)
+    raw_losses, breakpoints = (
+        risk.raw_losses(scores, risk.read_labels(items, labels)),
+        risk.breakpoints(scores),
+    )
     for index, threshold in enumerate(risk.thresholds):
-        counted, among = np.transpose(
+        numerator, denominator = np.transpose(
             [population.plain(*row, threshold) for row in zip(items, labels, strict=True)]
         ).astype(float)
-        side, miss = (index >= edges).astype(int), misses.at(index)
+        side, miss = (index >= breakpoints).astype(int), raw_losses.at(index)
         assert ((miss >= 0) & (miss <= 1)).all()
-        assert risk.base[side] + risk.stake[side] * miss == pytest.approx(
-            counted + TARGET * (1 - among)
+        assert risk.loss_intercept[side] + risk.loss_slope[side] * miss == pytest.approx(
+            numerator + TARGET * (1 - denominator)
         ), threshold
 
 
@@ -46,9 +49,9 @@ def test_the_curve_is_the_risk_of_the_population_and_its_safe_end_has_none(popul
 
 def test_the_models_estimate_is_a_probability(population):
     risk = population.make_risk(TARGET)
-    for index in (0, risk.top // 2, risk.top):
-        estimates = risk.estimate(risk.read(population.items), index)
-        assert ((estimates >= 0) & (estimates <= 1)).all()
+    for index in (0, risk.safe_index // 2, risk.safe_index):
+        model_r_hat = risk.estimate(risk.read(population.items), index)
+        assert ((model_r_hat >= 0) & (model_r_hat <= 1)).all()
 
 
 @pytest.mark.parametrize("bad", [float("nan"), float("inf"), "high", None, [], [float("nan"), 0.5]])

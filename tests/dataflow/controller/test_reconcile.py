@@ -7,15 +7,15 @@ import pytest
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
-from rcps_ops.dataflow.controller.model_controller import Desk
-from rcps_ops.dataflow.controller.reconcile import catch_up
+from rcps_ops.dataflow.controller.model_controller import ModelController
+from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
 from rcps_ops.messages import ThresholdUpdate
 
 MODEL = ModelConfig(risk="false_positive", target_risk=0.1)
 
 
 def calibrator_with(generation, events):
-    calibrator = Desk("spam", MODEL, Limits()).calibrator
+    calibrator = ModelController("spam", MODEL, Limits()).calibrator
     calibrator.skip_to(generation)
     if events:
         calibrator.observe(np.linspace(0, 1, events))
@@ -59,7 +59,7 @@ RENEWED = (3, "warming_up", 1.0, 0)
 )
 def test_catching_up(caplog, stored, topic, expected):
     calibrator = calibrator_with(*stored)
-    catch_up(calibrator, MODEL, topic, state_was_lost=False)
+    reconcile_with_published(calibrator, MODEL, topic, state_was_lost=False)
     found = (calibrator.generation, calibrator.status, calibrator.threshold)
     assert (*found, calibrator.progress.events) == expected
     assert ("Starting generation 3" in caplog.text) == (expected == RENEWED)
@@ -68,7 +68,7 @@ def test_catching_up(caplog, stored, topic, expected):
 @pytest.mark.parametrize("status", ["warming_up", "certified", "drifted"])
 def test_after_a_loss_no_generation_is_used_again(status):
     calibrator = calibrator_with(1, 0)
-    catch_up(calibrator, MODEL, published(4, status), state_was_lost=True)
+    reconcile_with_published(calibrator, MODEL, published(4, status), state_was_lost=True)
     assert (calibrator.generation, calibrator.status) == (5, "warming_up")
 
 
@@ -76,5 +76,5 @@ def test_a_stricter_threshold_on_the_topic_does_not_undo_the_state():
     calibrator = calibrator_with(1, 9)
     for threshold in (0.6, 0.8):
         topic = published(1, "certified", threshold=threshold)
-        catch_up(calibrator, MODEL, topic, state_was_lost=False)
+        reconcile_with_published(calibrator, MODEL, topic, state_was_lost=False)
     assert calibrator.threshold == 0.6

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from rcps_ops.config.models import ModelConfig
-from rcps_ops.dataflow.context import Host
-from rcps_ops.dataflow.decode.events import EventIntake
+from rcps_ops.dataflow.context import OperatorContext
+from rcps_ops.dataflow.decode.events import EventDecoder
 from rcps_ops.messages import DeadLetter
 from tests.dataflow.test_operator import MODELS
 
@@ -30,7 +30,9 @@ FORMS = [
 
 
 def outcomes(batches):
-    intake = EventIntake({name: ModelConfig(**model) for name, model in MODELS.items()}, Host())
+    intake = EventDecoder(
+        {name: ModelConfig(**model) for name, model in MODELS.items()}, OperatorContext()
+    )
     taken, refused = defaultdict(list), {}
     for batch in batches:
         for outcome in intake(batch):

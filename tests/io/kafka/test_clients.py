@@ -8,8 +8,8 @@ from confluent_kafka.admin import AdminClient
 
 from rcps_ops._util.ports import HOST, free_port
 from rcps_ops.errors import BrokerError, ConfigError
-from rcps_ops.io.kafka.admin import Cluster
-from rcps_ops.io.kafka.metadata_poller import Watch
+from rcps_ops.io.kafka.admin import KafkaAdmin
+from rcps_ops.io.kafka.metadata_poller import MetadataPoller
 from rcps_ops.io.kafka.writing import Writer
 from tests.support.waiting import wait_until
 
@@ -42,9 +42,9 @@ def test_a_bad_setting_is_named_and_its_value_kept_secret(nowhere, settings, com
 
 
 def test_a_secret_that_librdkafka_quotes_later_is_hidden(nowhere):
-    cluster = Cluster({**nowhere, **OAUTH, "sasl.oauthbearer.config": "principal=me key=hunter2"})
+    admin = KafkaAdmin({**nowhere, **OAUTH, "sasl.oauthbearer.config": "principal=me key=hunter2"})
     with pytest.raises(BrokerError, match="oauthbearer") as refusal:
-        cluster.connect(1)
+        admin.connect(1)
     assert "hunter2" not in str(refusal.value)
 
 
@@ -76,7 +76,7 @@ def test_the_errors_of_a_moving_leader_are_no_outage(kafka, monkeypatch, caplog)
         return list_offsets(admin, *arguments, **options)
 
     monkeypatch.setattr(AdminClient, "list_offsets", fail_at_first)
-    watch = Watch(Cluster(kafka.properties), [topic], [], patience=60)
+    watch = MetadataPoller(KafkaAdmin(kafka.properties), [topic], [], outage_timeout=60)
     try:
         failures.extend([KafkaError.OFFSET_NOT_AVAILABLE, KafkaError.FENCED_LEADER_EPOCH])
         kafka.send(topic, [1])

@@ -7,16 +7,16 @@ import time
 from contextlib import closing
 
 from rcps_ops.config import Config
-from rcps_ops.io.kafka.admin import Cluster, Extent
-from rcps_ops.io.kafka.metadata_poller import Sighting
-from rcps_ops.io.kafka.partition_reader import Follower
+from rcps_ops.io.kafka.admin import KafkaAdmin, TopicOffsets
+from rcps_ops.io.kafka.metadata_poller import MetadataSnapshot
+from rcps_ops.io.kafka.partition_reader import PartitionReader
 from tests.io.kafka.streams import ASKS_FOR_ALL, CODECS, Transactions
 from tests.support.waiting import wait_until
 
 
 def follower_of(kafka, state, **service):
     settings = {"kafka": kafka.properties, "models": {"spam": ASKS_FOR_ALL}, "service": service}
-    return Follower(Config(**settings), [kafka.topics["events"]], lambda _: True, state)
+    return PartitionReader(Config(**settings), [kafka.topics["events"]], lambda _: True, state)
 
 
 def values(records):
@@ -43,38 +43,42 @@ def test_a_stop_anywhere_among_transactions_loses_and_repeats_nothing(real_kafka
                 written += held[producer]
             else:
                 producer.abort()
-    cluster = Cluster(real_kafka.properties)
-    wait_until(lambda: (now := cluster.extent(topic)).ends == now.written, "the last markers")
-    sighting = Sighting(time.time(), {topic: cluster.extent(topic)})
+    admin = KafkaAdmin(real_kafka.properties)
+    wait_until(
+        lambda: (now := admin.topic_offsets(topic)).ends == now.high_watermarks, "the last markers"
+    )
+    metadata = MetadataSnapshot(time.time(), {topic: admin.topic_offsets(topic)})
 
     read, state, stops, is_done = [], {}, 0, False
     while not is_done:
-        with closing(follower_of(real_kafka, state)) as follower:
-            follower.adjust_to(sighting)
-            before = follower.positions
+        with closing(follower_of(real_kafka, state)) as partition_reader:
+            partition_reader.adjust_to(metadata)
+            before = partition_reader.positions
 
-            def has_moved(follower=follower, before=before):
-                read.extend(values(follower.poll(rng.randint(1, 5))))
-                return follower.positions != before
+            def has_moved(partition_reader=partition_reader, before=before):
+                read.extend(values(partition_reader.poll(rng.randint(1, 5))))
+                return partition_reader.positions != before
 
             wait_until(has_moved, "a record")
-            is_done = follower.has_read(topic, sighting.ends[topic])
-            state, stops = copy.deepcopy(follower.snapshot()), stops + 1
+            is_done = partition_reader.has_read(topic, metadata.ends[topic])
+            state, stops = copy.deepcopy(partition_reader.snapshot()), stops + 1
     assert stops > 15
     assert sorted(read) == sorted(written)
 
 
 def test_a_log_that_was_cut_short_is_not_read_a_second_time(real_kafka, caplog):
-    topic, cluster = real_kafka.topics["events"], Cluster(real_kafka.properties)
+    topic, admin = real_kafka.topics["events"], KafkaAdmin(real_kafka.properties)
     real_kafka.create(topic)
     real_kafka.send(topic, [{"n": number} for number in range(5)])
     state, read = {"offsets": {topic: {0: 8}}}, []
 
     def follow():
-        follower.adjust_to(Sighting(time.time(), {topic: cluster.extent(topic)}))
-        read.extend(values(follower.poll(100)))
+        partition_reader.adjust_to(
+            MetadataSnapshot(time.time(), {topic: admin.topic_offsets(topic)})
+        )
+        read.extend(values(partition_reader.poll(100)))
 
-    with closing(follower_of(real_kafka, state, on_lost_offsets="continue")) as follower:
+    with closing(follower_of(real_kafka, state, on_lost_offsets="continue")) as partition_reader:
         wait_until(lambda: follow() or "read to offset 8, but now ends at 5" in caplog.text, "it")
         real_kafka.send(topic, [{"n": 5}])
         wait_until(lambda: follow() or read, "the new record")
@@ -84,7 +88,7 @@ def test_a_log_that_was_cut_short_is_not_read_a_second_time(real_kafka, caplog):
 def test_an_offset_into_a_deleted_topic_is_not_taken_for_having_read_the_new_one(real_kafka):
     topic = real_kafka.topics["events"]
     state = {"offsets": {topic: {0: 100}}, "topic_ids": {topic: "old"}}
-    new = Extent("new", {0: 0}, {0: 5}, {0: 5})
-    with closing(follower_of(real_kafka, state, on_lost_offsets="continue")) as follower:
-        follower.adjust_to(Sighting(time.time(), {topic: new}))
-        assert not follower.has_read(topic, new.written)
+    new = TopicOffsets("new", {0: 0}, {0: 5}, {0: 5})
+    with closing(follower_of(real_kafka, state, on_lost_offsets="continue")) as partition_reader:
+        partition_reader.adjust_to(MetadataSnapshot(time.time(), {topic: new}))
+        assert not partition_reader.has_read(topic, new.high_watermarks)

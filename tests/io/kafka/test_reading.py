@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from confluent_kafka import Producer
 
 from rcps_ops.config.sections import Limits
-from rcps_ops.io.kafka.admin import Cluster
+from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.published import locate_published
 from rcps_ops.io.kafka.reading import read_to_end
 from rcps_ops.io.serialization import Codec
@@ -18,7 +18,7 @@ from tests.support.waiting import wait_until
 
 
 def read(kafka, topic, **options):
-    records = read_to_end(Cluster(kafka.properties), topic, **options)
+    records = read_to_end(KafkaAdmin(kafka.properties), topic, **options)
     return [json.loads(record.value()) for record in records]
 
 
@@ -33,15 +33,15 @@ def test_it_ends_on_a_topic_that_keeps_being_written(real_kafka):
             producer.produce(topic, str(number))
             producer.flush()
 
-    cluster = Cluster(real_kafka.properties)
+    admin = KafkaAdmin(real_kafka.properties)
     with ThreadPoolExecutor() as pool:
         writing = pool.submit(keep_writing)
         try:
-            wait_until(lambda: cluster.end_offsets(topic, [0])[0] > 5000, "the writer")
-            records = read_to_end(cluster, topic)
+            wait_until(lambda: admin.end_offsets(topic, [0])[0] > 5000, "the writer")
+            records = read_to_end(admin, topic)
             first = next(records)
-            end = cluster.end_offsets(topic, [0])[0]
-            wait_until(lambda: cluster.end_offsets(topic, [0])[0] > end + 10, "more records")
+            end = admin.end_offsets(topic, [0])[0]
+            wait_until(lambda: admin.end_offsets(topic, [0])[0] > end + 10, "more records")
             numbers = [int(record.value()) for record in (first, *records)]
         finally:
             enough.set()
@@ -91,6 +91,6 @@ def test_the_latest_threshold_wins_whichever_partition_holds_it(kafka):
         *[(0, "gone", 1), (0, "gone", None), (0, "moved", 3), (1, "moved", None)],
     ]:
         send(partition, model, generation)
-    found = locate_published(Cluster(kafka.properties), topic, Codec(Limits()))
+    found = locate_published(KafkaAdmin(kafka.properties), topic, Codec(Limits()))
     places = {key: (number, update.generation) for key, (number, update) in found.items()}
     assert places == {"a": (0, 2), "b": (1, 2), "moved": (0, 3)}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rcps_ops.service.monitoring.diagnosis import diagnose
-from tests.support.controllers import Office, answer
+from tests.support.controllers import ControllerDriver, answer
 
 QUIET = 300
 
@@ -38,14 +38,16 @@ def rare(rng, count):
 def history(world, risk, target, *, lost=0.0, steps=(20, 50, 200, *[1000] * 8)):
     """The reasons after each batch of events and their labels."""
     settings = {"risk": risk, "target_risk": target, "budget": 0.3}
-    office, rng = Office(**settings), np.random.default_rng(0)
+    driver, rng = ControllerDriver(**settings), np.random.default_rng(0)
     for count in steps:
-        first, (scores, truths) = office.sent, world(rng, count)
-        ids = [int(each.event_id) for each in office.send(scores) if hasattr(each, "event_id")]
+        first, (scores, truths) = driver.sent, world(rng, count)
+        ids = [int(each.event_id) for each in driver.send(scores) if hasattr(each, "event_id")]
         labels = [None if rng.random() < lost else bool(truths[at - first]) for at in ids]
-        office.desk.take_labels(list(map(answer, ids, labels)), office.now)
-        office.desk.calibrator.release(office.desk.calibrator.seal())
-        yield [why.reason for why in diagnose(office.report, office.now, QUIET)]
+        driver.controller.on_labels(list(map(answer, ids, labels)), driver.now)
+        driver.controller.calibrator.on_checkpoint_complete(
+            driver.controller.calibrator.on_snapshot()
+        )
+        yield [why.reason for why in diagnose(driver.report, driver.now, QUIET)]
 
 
 @pytest.mark.parametrize(
@@ -91,17 +93,17 @@ def test_a_few_missing_labels_are_not_blamed():
 
 
 def test_a_silence_counts_only_once_it_has_lasted_and_ends_with_an_answer():
-    office = Office(budget=1)
-    request = office.send(np.full(50, 0.9))[-1]
+    driver = ControllerDriver(budget=1)
+    request = driver.send(np.full(50, 0.9))[-1]
 
     def said():
-        return {why.reason: why.detail for why in diagnose(office.report, office.now, QUIET)}
+        return {why.reason: why.detail for why in diagnose(driver.report, driver.now, QUIET)}
 
-    office.now += QUIET - 1
-    office.desk.take_labels([answer("mistyped", True)], office.now)
+    driver.now += QUIET - 1
+    driver.controller.on_labels([answer("mistyped", True)], driver.now)
     assert list(said()) == ["collecting"]
-    office.now += 2
+    driver.now += 2
     assert list(said()) == ["no_events", "no_answers"]
     assert "1 matched no open request" in said()["no_answers"]
-    office.desk.take_labels([answer(request.event_id, True)], office.now)
+    driver.controller.on_labels([answer(request.event_id, True)], driver.now)
     assert list(said()) == ["no_events"]

@@ -90,10 +90,10 @@ def test_without_kafka_it_is_alive_but_not_ready(tmp_path):
             service.wait_until(lambda: get(port, "/readyz")[0] == 200, "readiness again")
 
 
-def serving(port_offset=0, *, reading=None, **monitoring):
+def serving(port_offset=0, *, source_state=None, **monitoring):
     """The routes alone, over a dataflow whose state the test sets."""
     config = Config(kafka={"bootstrap.servers": "unused"}, models=MODELS, monitoring=monitoring)
-    watch = SimpleNamespace(reachable=True, latest=SimpleNamespace(ends={"rcps.events": {0: 50}}))
+    poller = SimpleNamespace(reachable=True, latest=SimpleNamespace(ends={"rcps.events": {0: 50}}))
     state = {
         "positions": {},
         "polled_at": 0,
@@ -103,7 +103,7 @@ def serving(port_offset=0, *, reading=None, **monitoring):
     }
     kafka = SimpleNamespace(
         host=SimpleNamespace(reports={}),
-        reading=SimpleNamespace(config=config, watch=watch, **state | (reading or {})),
+        source_state=SimpleNamespace(config=config, poller=poller, **state | (source_state or {})),
     )
     return server.serve_monitoring(config, kafka, {}, port_offset)
 
@@ -119,8 +119,8 @@ def serving(port_offset=0, *, reading=None, **monitoring):
 )
 def test_a_stall_ends_readiness_first_and_liveness_only_after_an_outage_would(age, live, ready):
     port, last = free_port(), 0 if age is None else time.time() - age
-    reading = {"polled_at": last, "checkpoint_at": last, "positions": {("rcps.events", 0): 20}}
-    with serving(port=port, reading=reading):
+    source_state = {"polled_at": last, "checkpoint_at": last, "positions": {("rcps.events", 0): 20}}
+    with serving(port=port, source_state=source_state):
         assert (get(port, "/livez"), get(port, "/readyz?verbose")) == (live, ready)
         assert scrape(port)("rcps_checkpoint_age_seconds") == [pytest.approx(age or 0, abs=30)]
         assert scrape(port)("rcps_consumer_lag") == [30]

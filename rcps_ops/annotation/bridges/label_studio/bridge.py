@@ -7,8 +7,8 @@ from argparse import ArgumentParser, Namespace
 from rcps_ops.annotation.bridges.label_studio.api import Api, OutageError
 from rcps_ops.annotation.bridges.label_studio.project import Project
 from rcps_ops.annotation.bridges.label_studio.setup import find_or_create_project
-from rcps_ops.annotation.model_filter import Selection, is_pattern
-from rcps_ops.annotation.open_requests import Backlog
+from rcps_ops.annotation.model_filter import ModelFilter, is_pattern
+from rcps_ops.annotation.open_requests import OpenRequests
 from rcps_ops.config import Config
 from rcps_ops.config.label_studio import LabelStudio
 from rcps_ops.config.models import find_model
@@ -22,7 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     """All its settings are in CONFIG."""
 
 
-def build(arguments: Namespace, config: Config, selection: Selection) -> "LabelStudioBridge":
+def build(arguments: Namespace, config: Config, model_filter: ModelFilter) -> "LabelStudioBridge":
     if config.label_studio is None:
         raise ConfigError(f"{arguments.config}: add a section [label_studio], with url and token")
     for model in config.label_studio.projects:
@@ -39,12 +39,12 @@ class LabelStudioBridge:
         self._next_poll = 0.0
         self._down_since: float | None = None
 
-    def work(self, backlog: Backlog) -> None:
+    def work(self, open_requests: OpenRequests) -> None:
         if time.monotonic() < self._next_poll:
             time.sleep(0.1)
             return
         try:
-            self._poll(backlog)
+            self._poll(open_requests)
         except OutageError as error:
             self._wait_out(error)
         else:
@@ -53,36 +53,38 @@ class LabelStudioBridge:
             self._down_since = None
         self._next_poll = time.monotonic() + self._settings.poll_interval
 
-    def finish(self, backlog: Backlog) -> None:
+    def finish(self, open_requests: OpenRequests) -> None:
         """Label Studio keeps the answers for the next start."""
         self._api.close()
 
-    def _poll(self, backlog: Backlog) -> None:
+    def _poll(self, open_requests: OpenRequests) -> None:
         requests: dict[str, list[LabelRequest]] = {
-            model: [] for model in (*backlog.selection.names, *self._projects)
+            model: [] for model in (*open_requests.model_filter.names, *self._projects)
         }
-        for request in backlog.unanswered():
+        for request in open_requests.unanswered():
             requests.setdefault(request.model, []).append(request)
         for model, unanswered in requests.items():
             if model not in self._projects:
-                self._projects[model] = self._open(model, backlog)
+                self._projects[model] = self._open(model, open_requests)
             self._projects[model].poll(unanswered)
 
-    def _open(self, model: str, backlog: Backlog) -> Project:
+    def _open(self, model: str, open_requests: OpenRequests) -> Project:
         number = find_or_create_project(
             self._api,
             model,
-            backlog.form(model),
+            open_requests.form(model),
             self._settings.projects.get(model),
             labels_topic=self._config.topics.labels,
         )
         log.info("Tasks for %r go to %s/projects/%d.", model, self._settings.url, number)
-        return Project(self._api, number, model, backlog, self._settings.poll_interval)
+        return Project(self._api, number, model, open_requests, self._settings.poll_interval)
 
     def _wait_out(self, error: OutageError) -> None:
-        patience = self._config.service.outage_timeout
+        outage_timeout = self._config.service.outage_timeout
         if self._down_since is None:
             self._down_since = time.monotonic()
-            log.warning("%s. Waiting up to %g s for it.", error, patience)
-        elif time.monotonic() - self._down_since > patience:
-            raise RcpsOpsError(f"gave up after {patience:g} s (service.outage_timeout): {error}")
+            log.warning("%s. Waiting up to %g s for it.", error, outage_timeout)
+        elif time.monotonic() - self._down_since > outage_timeout:
+            raise RcpsOpsError(
+                f"gave up after {outage_timeout:g} s (service.outage_timeout): {error}"
+            )

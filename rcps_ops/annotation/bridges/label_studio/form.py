@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 from rcps_ops.annotation.bridges.label_studio.api import Json
-from rcps_ops.annotation.label_parser import Form
+from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.io.tables.table import listed
 
 CONTROL = "label"
@@ -22,7 +22,7 @@ def _caption(name: str) -> str:
 
 
 class StudioForm:
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: LabelParser) -> None:
         self._form = form
         self._several = form.kind == "several_classes"
         self._classes = {_caption(name): name for name in form.classes}

@@ -21,7 +21,7 @@ from rcps_ops.annotation.bridges.label_studio.api import (
     where,
 )
 from rcps_ops.annotation.bridges.label_studio.form import StudioForm
-from rcps_ops.annotation.open_requests import Backlog, Item, describe, is_overdue, item_of
+from rcps_ops.annotation.open_requests import Item, OpenRequests, describe, is_overdue, item_of
 from rcps_ops.annotation.payloads import as_text
 from rcps_ops.messages import LabelRequest, model_key
 
@@ -49,10 +49,15 @@ class _Task:
 
 class Project:
     def __init__(
-        self, api: Api, number: int, model: str, backlog: Backlog, poll_interval: float
+        self, api: Api, number: int, model: str, open_requests: OpenRequests, poll_interval: float
     ) -> None:
-        self._api, self._number, self._model, self._backlog = api, number, model, backlog
-        self._form = StudioForm(backlog.form(model))
+        self._api, self._number, self._model, self._open_requests = (
+            api,
+            number,
+            model,
+            open_requests,
+        )
+        self._form = StudioForm(open_requests.form(model))
         self._poll_interval = poll_interval
         self._tasks: dict[Item, dict[int, _Task]] = {}
         self._held: dict[Item, float] = {}
@@ -75,7 +80,7 @@ class Project:
     def _read_tasks(self) -> None:
         started = self._api.now()
         if self._read_at is None:
-            since = started - timedelta(seconds=self._backlog.memory)
+            since = started - timedelta(seconds=self._open_requests.memory)
             self._note(self._api.tasks(self._number, where("total_annotations", "equal", 0)))
         else:
             since = self._read_at - _OVERLAP
@@ -112,7 +117,7 @@ class Project:
                         place = f"Task {min(tasks)}, for {describe(request)},"
                         log.warning("%s gives no label until it is mended: %s.", place, error)
         self._complaints = complaints
-        self._backlog.answer(answers)
+        self._open_requests.answer(answers)
 
     def _ask(self, unanswered: list[LabelRequest]) -> None:
         now = time.monotonic()
@@ -187,8 +192,8 @@ class Project:
         spare: list[tuple[Item, int]] = []
         for item, tasks in list(self._tasks.items()):
             untouched = sorted(number for number, task in tasks.items() if task.is_untouched)
-            is_over = not self._backlog.is_open(item) and (
-                self._backlog.is_answered(item)
+            is_over = not self._open_requests.is_open(item) and (
+                self._open_requests.is_answered(item)
                 or all(task.deadline <= time.time() for task in tasks.values())
             )
             keeps_one = not is_over and len(untouched) == len(tasks)
@@ -200,7 +205,10 @@ class Project:
 
     def _may_be_asked_again(self, item: Item) -> bool:
         latest = max(task.deadline for task in self._tasks[item].values())
-        return not self._backlog.is_answered(item) and time.time() < latest + self._backlog.memory
+        return (
+            not self._open_requests.is_answered(item)
+            and time.time() < latest + self._open_requests.memory
+        )
 
     def _delete_if_untouched(self, item: Item, number: int) -> None:
         # Saving a draft does not count as a change, so no poll has shown it.

@@ -4,14 +4,14 @@ import hashlib
 
 from rcps_ops.annotation.bridges.label_studio.api import Api
 from rcps_ops.annotation.bridges.label_studio.form import StudioForm
-from rcps_ops.annotation.label_parser import Form
+from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.errors import ConfigError
 
 _LONGEST_TITLE = 50
 
 
 def find_or_create_project(
-    api: Api, model: str, form: Form, number: int | None, *, labels_topic: str
+    api: Api, model: str, form: LabelParser, number: int | None, *, labels_topic: str
 ) -> int:
     """The id of a project whose form fits. `number` is one that the user has chosen."""
     studio_form = StudioForm(form)

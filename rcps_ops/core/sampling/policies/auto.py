@@ -1,4 +1,4 @@
-"""The default policy: spend where a label can still decide something."""
+"""The default policy: spend labels where they can still decide something."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,85 +7,95 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.sampling.policies.base import Events, Outlook, Plan, Policy, stakes
-from rcps_ops.core.sampling.policies.recalibration import Recalibration, spreads
+from rcps_ops.core.sampling.policies.base import (
+    PlanningContext,
+    Policy,
+    PolicyInputs,
+    SamplingPlan,
+    loss_ranges,
+)
+from rcps_ops.core.sampling.policies.recalibration import Recalibration, bernoulli_sigma
 
 OUTSIDE_SHARE = 0.02
 """Of the budget, for events that matter only below the window, in case it is misplaced."""
 EVEN_SHARE = 0.85
 """Of the budget, spread evenly in the window. It bounds what a misleading model can cost."""
-RATE_EVEN_SHARE, RATE_OUTSIDE_FLOOR = 0.9, 0.25
-"""For a rate whose denominator needs the labels of events outside the window too. Those keep this
-share of the floor, so a misplaced window costs less, and it can be narrower."""
-MOST_LEAN = 8
-"""The probability of asking rises to at most this many times the floor."""
+RATIO_EVEN_SHARE, RATIO_OUTSIDE_FLOOR = 0.9, 0.25
+"""For a ratio whose denominator needs the labels of events outside the window too. Those keep
+this share of the floor, so a misplaced window costs less, and it can be narrower."""
+MAX_Q_OVER_FLOOR = 8
 
 
 class Auto(Policy):
-    """Spreads labels over the events that are live in the window, leaning toward uncertain ones."""
+    """Samples the informative events about evenly, and the uncertain ones among them more.
+
+    An event is informative if its label can change the loss of a threshold in the window.
+    """
 
     name = "auto"
 
     def __init__(self, risk: Risk) -> None:
         super().__init__(risk)
         self._recalibration = Recalibration()
-        self._lean, self._ceiling, self._focus = 0.0, 1.0, 0
+        self._q_scale, self._q_max, self._target_index = 0.0, 1.0, 0
 
-    def plan(self, outlook: Outlook) -> Plan:
+    def plan(self, context: PlanningContext) -> SamplingPlan:
         self._recalibration.fit()
-        evidence, budget = outlook.evidence, outlook.spendable
-        if self.risk.stake.all():
-            window, even, outside = evidence.turn, RATE_EVEN_SHARE * budget, RATE_OUTSIDE_FLOOR
+        boundary, budget = context.boundary, context.spendable
+        if self.risk.loss_slope.all():
+            window_start, even_share = boundary.best_index, RATIO_EVEN_SHARE
+            outside_floor = RATIO_OUTSIDE_FLOOR
         else:
-            window, even, outside = evidence.window, EVEN_SHARE * budget, 0.0
-        # One imagined live event keeps a sample that has none from promising too much.
-        edges = np.append(outlook.recent_edges, self.risk.top)
-        at_stake = stakes(self.risk, edges, window)
-        predictions = self._recalibration.apply(np.append(outlook.recent_estimates, 0.5))
-        live = float(np.mean(at_stake == at_stake[-1]))
-        least = budget * OUTSIDE_SHARE / max(1 - live, OUTSIDE_SHARE)
+            window_start, even_share, outside_floor = boundary.window_start, EVEN_SHARE, 0.0
+        w = loss_ranges(self.risk, context.recent_breakpoints, window_start)
+        informative = float(np.mean(w == w[-1]))
+        q_outside = budget * OUTSIDE_SHARE / max(1 - informative, OUTSIDE_SHARE)
 
-        def plan_with(floor: float) -> Plan:
-            return Plan(window, evidence.focus, floor, min(max(least, outside * floor), floor))
+        def plan_with(floor: float) -> SamplingPlan:
+            q_min = min(max(q_outside, outside_floor * floor), floor)
+            return SamplingPlan(window_start, boundary.target_index, floor, q_min)
 
-        kinds, shares = np.array([at_stake[-1], at_stake.min()]), np.array([live, 1 - live])
+        ranges, shares = np.array([w[-1], w.min()]), np.array([informative, 1 - informative])
         plan = plan_with(
-            _largest(lambda f: shares @ plan_with(f).floors(kinds) <= even, budget / 4, 1)
+            _largest(
+                lambda f: shares @ plan_with(f).floors(ranges) <= even_share * budget, budget / 4, 1
+            )
         )
-        floors = plan.floors(at_stake)
-        wishes = stakes(self.risk, edges, plan.focus) * spreads(predictions)
-        ceiling = min(MOST_LEAN * plan.floor, 1)
-        self._lean = _largest(
-            lambda lean: np.minimum(np.maximum(lean * wishes, floors), ceiling).mean() <= budget,
-            budget / 4,
-            100 * ceiling,
-        )
-        self._ceiling, self._focus = ceiling, plan.focus
+        self._target_index = plan.target_index
+        self._q_max = min(MAX_Q_OVER_FLOOR * plan.q_min_in_window, 1)
+        floors, r_hat = plan.floors(w), self._recalibration.apply(context.recent_model_r_hat)
+        at_target = loss_ranges(self.risk, context.recent_breakpoints, plan.target_index)
+        sigma_hat = at_target * bernoulli_sigma(r_hat)
+
+        def fits(q_scale: float) -> Any:
+            return np.minimum(np.maximum(q_scale * sigma_hat, floors), self._q_max).mean() <= budget
+
+        self._q_scale = _largest(fits, budget / 4, 100 * self._q_max)
         return plan
 
-    def propose(self, events: Events) -> tuple[Floats, Floats]:
-        predictions = self._recalibration.apply(events.estimates)
-        at_stake = stakes(self.risk, events.edges, self._focus)
-        return predictions, np.minimum(self._lean * at_stake * spreads(predictions), self._ceiling)
+    def propose(self, events: PolicyInputs) -> tuple[Floats, Floats]:
+        r_hat = self._recalibration.apply(events.model_r_hat)
+        at_target = loss_ranges(self.risk, events.breakpoints, self._target_index)
+        return r_hat, np.minimum(self._q_scale * at_target * bernoulli_sigma(r_hat), self._q_max)
 
-    def learn(self, events: Events, misses: Floats, probabilities: Floats) -> None:
-        live = events.stakes > 0
-        self._recalibration.count(events.estimates[live], misses[live])
+    def learn(self, events: PolicyInputs, raw_losses: Floats, q: Floats) -> None:
+        informative = events.loss_ranges > 0
+        self._recalibration.count(events.model_r_hat[informative], raw_losses[informative])
 
     def snapshot(self) -> dict[str, Any]:
-        learned = self._recalibration
         return {
-            "counts": learned.counts.copy(),
-            "weights": learned.weights,
-            "lean": self._lean,
-            "ceiling": self._ceiling,
-            "focus": self._focus,
+            "counts": self._recalibration.counts.copy(),
+            "weights": self._recalibration.weights,
+            "lean": self._q_scale,
+            "ceiling": self._q_max,
+            "focus": self._target_index,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._recalibration.counts = state["counts"].copy()
         self._recalibration.weights = state["weights"]
-        self._lean, self._ceiling, self._focus = state["lean"], state["ceiling"], state["focus"]
+        self._q_scale, self._q_max = state["lean"], state["ceiling"]
+        self._target_index = state["focus"]
 
 
 def _largest(fits: Callable[[float], Any], low: float, high: float) -> float:

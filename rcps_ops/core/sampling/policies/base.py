@@ -1,6 +1,6 @@
-"""The interface of a policy: whom to ask, and what answer to expect.
+"""The interface of a policy: which events to sample, and what loss to expect of each.
 
-A policy only proposes. Its predictions are clipped, and its probabilities are raised to the
+A policy only proposes. The sampler clips its predictions, and raises its probabilities to the
 floors of its own plan, so no policy can break the guarantee.
 """
 
@@ -13,78 +13,84 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.sampling.boundary import Evidence
+from rcps_ops.core.sampling.boundary import BoundaryEstimate
 
 Features = Sequence[Any] | Floats | None
-"""A vector an event, or None where an event has none."""
+"""A vector for each event, or None where an event has none."""
 
 
-def stakes(risk: Risk, edges: Ints, window: int | Ints) -> Floats:
-    """The most that each event's label can move the loss, at any index from `window` up."""
-    before, after = np.abs(risk.stake)
-    return np.where(edges > window, float(max(before, after)), float(after))
+def loss_ranges(risk: Risk, breakpoints: Ints, window_start: int | Ints) -> Floats:
+    """w in step 2: the most that each label can move the loss, from `window_start` up."""
+    before, after = risk.highest_loss - risk.lowest_loss
+    return np.where(breakpoints > window_start, float(max(before, after)), float(after))
 
 
 @dataclass(frozen=True)
-class Plan:
-    """What stays fixed for a block of events."""
+class SamplingPlan:
+    """What stays fixed for a block of events. Fields are stored in this order."""
 
-    window: int
-    focus: int
-    """The index at which the model's own estimate is taken."""
-    floor: float
-    """The least probability of an event with a stake of 1 in the window. It caps the bet there."""
-    least: float
-    """The least probability of any event. It caps the bet below the window."""
+    window_start: int
+    """The *window* is the grid from this index up: the thresholds on which labels are spent."""
+    target_index: int
+    """The index at which the model's own prediction of the raw loss is taken."""
+    q_min_in_window: float
+    """f in step 2: the lowest q of an event with a loss range of 1 in the window."""
+    q_min: float
+    """The lowest q of any event."""
 
-    def floors(self, stakes: Floats) -> Floats:
-        """Probabilities that keep z ≥ −1 at every index, whatever the label."""
-        needed = stakes / np.maximum(1 / self.floor - 1 + stakes, 1e-300)
-        return np.maximum(needed, self.least)
+    def floors(self, w: Floats) -> Floats:
+        """Step 2: q ≥ w / (1/f − 1 + w) keeps z ≥ −1 for the loss range w, whatever the label."""
+        needed = w / np.maximum(1 / self.q_min_in_window - 1 + w, 1e-300)
+        return np.maximum(needed, self.q_min)
 
     def scales(self, target: float) -> tuple[float, float]:
-        """The scale of the bets below the window, and in it."""
-        return 1 / (1 / self.least - target), 1 / (1 / self.floor - target)
+        """Step 2: s = 1 / (1/f − θ), below the window and in it."""
+        return 1 / (1 / self.q_min - target), 1 / (1 / self.q_min_in_window - target)
 
 
 @dataclass(frozen=True)
-class Outlook:
+class PlanningContext:
     """What is known when a block starts."""
 
     budget: float
     spendable: float
-    """The budget, less a repayment if more has been asked than it allowed."""
-    certified: int
-    evidence: Evidence
-    requests: int
-    recent_edges: Ints
-    recent_estimates: Floats
+    """The budget, less a repayment if earlier blocks overspent it."""
+    served_index: int
+    boundary: BoundaryEstimate
+    recent_breakpoints: Ints
+    """Of the latest events. The last is a pseudo-observation that matters at every threshold."""
+    recent_model_r_hat: Floats
 
 
 @dataclass(frozen=True)
-class Events:
-    edges: Ints
-    estimates: Floats
-    """The model's own expectation of each miss, at the plan's focus."""
-    stakes: Floats
+class PolicyInputs:
+    """What a policy sees of a batch. Each array has shape (n_events,)."""
+
+    breakpoints: Ints
+    model_r_hat: Floats
+    """The model's own prediction of each raw loss, at the plan's target index."""
+    loss_ranges: Floats
     features: Features
 
 
 class Policy(ABC):
+    """Proposes the control variate r̂ and the sampling probability q of each event."""
+
     name: ClassVar[str]
 
     def __init__(self, risk: Risk) -> None:
         self.risk = risk
 
     @abstractmethod
-    def plan(self, outlook: Outlook) -> Plan: ...
+    def plan(self, context: PlanningContext) -> SamplingPlan:
+        """Fix the window and the floors of the next block."""
 
-    def propose(self, events: Events) -> tuple[Floats, Floats]:
-        """Each event's expected miss, and the probability with which to ask for its label."""
-        return np.zeros(len(events.edges)), np.zeros(len(events.edges))
+    def propose(self, events: PolicyInputs) -> tuple[Floats, Floats]:
+        """Each event's predicted raw loss, and the probability with which to sample it."""
+        return np.zeros(len(events.breakpoints)), np.zeros(len(events.breakpoints))
 
-    def learn(self, events: Events, misses: Floats, probabilities: Floats) -> None:  # noqa: B027
-        """Take in answered requests: their misses at the focus, and how likely each was."""
+    def learn(self, events: PolicyInputs, raw_losses: Floats, q: Floats) -> None:  # noqa: B027
+        """Take in answered requests: their raw losses at the target index, and their q."""
 
     def snapshot(self) -> dict[str, Any]:
         """A copy of all that was learned, as numbers, text, lists, dicts and numpy arrays."""

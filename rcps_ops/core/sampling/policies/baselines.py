@@ -1,6 +1,6 @@
 """The paper's two baselines, which ignore the scores."""
 
-from rcps_ops.core.sampling.policies.base import Outlook, Plan, Policy
+from rcps_ops.core.sampling.policies.base import PlanningContext, Policy, SamplingPlan
 
 
 class LabelAll(Policy):
@@ -8,8 +8,8 @@ class LabelAll(Policy):
 
     name = "all"
 
-    def plan(self, outlook: Outlook) -> Plan:
-        return Plan(window=0, focus=0, floor=1.0, least=1.0)
+    def plan(self, context: PlanningContext) -> SamplingPlan:
+        return SamplingPlan(window_start=0, target_index=0, q_min_in_window=1.0, q_min=1.0)
 
 
 class Uniform(Policy):
@@ -17,5 +17,7 @@ class Uniform(Policy):
 
     name = "uniform"
 
-    def plan(self, outlook: Outlook) -> Plan:
-        return Plan(window=0, focus=0, floor=outlook.budget, least=outlook.budget)
+    def plan(self, context: PlanningContext) -> SamplingPlan:
+        return SamplingPlan(
+            window_start=0, target_index=0, q_min_in_window=context.budget, q_min=context.budget
+        )

@@ -6,9 +6,15 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.sampling.policies.base import Events, Outlook, Plan, Policy, stakes
+from rcps_ops.core.sampling.policies.base import (
+    PlanningContext,
+    Policy,
+    PolicyInputs,
+    SamplingPlan,
+    loss_ranges,
+)
 from rcps_ops.core.sampling.policies.normaliser import Normaliser, paper_plan
-from rcps_ops.core.sampling.policies.recalibration import spreads
+from rcps_ops.core.sampling.policies.recalibration import bernoulli_sigma
 
 
 class Pretrain(Policy):
@@ -19,40 +25,42 @@ class Pretrain(Policy):
     def __init__(self, risk: Risk) -> None:
         super().__init__(risk)
         self._normaliser = Normaliser()
-        self._focus = 0
+        self._target_index = 0
 
-    def plan(self, outlook: Outlook) -> Plan:
-        plan = paper_plan(outlook)
-        self._focus = plan.focus
-        sample, shares = self._sample(outlook)
+    def plan(self, context: PlanningContext) -> SamplingPlan:
+        plan = paper_plan(context)
+        self._target_index = plan.target_index
+        sample, shares = self._sample(context)
         self._normaliser.play(
-            outlook.spendable, self._assess(sample)[1], plan.floors(sample.stakes), shares
+            context.spendable, self._assess(sample)[1], plan.floors(sample.loss_ranges), shares
         )
         return plan
 
-    def propose(self, events: Events) -> tuple[Floats, Floats]:
-        predictions, loss_spreads = self._assess(events)
-        return predictions, self._normaliser.probabilities(loss_spreads)
+    def propose(self, events: PolicyInputs) -> tuple[Floats, Floats]:
+        predictions, sigma_hat = self._assess(events)
+        return predictions, self._normaliser.probabilities(sigma_hat)
 
-    def _assess(self, events: Events) -> tuple[Floats, Floats]:
-        predictions, miss_spreads = self._predict(events)
-        return predictions, stakes(self.risk, events.edges, self._focus) * miss_spreads
+    def _assess(self, events: PolicyInputs) -> tuple[Floats, Floats]:
+        predictions, raw_sigma_hat = self._predict(events)
+        return predictions, loss_ranges(
+            self.risk, events.breakpoints, self._target_index
+        ) * raw_sigma_hat
 
-    def _predict(self, events: Events) -> tuple[Floats, Floats]:
-        """Each event's expected miss, and the standard deviation about it."""
-        return events.estimates, spreads(np.clip(events.estimates, 0, 1))
+    def _predict(self, events: PolicyInputs) -> tuple[Floats, Floats]:
+        """Each event's predicted raw loss, and the standard deviation about it."""
+        return events.model_r_hat, bernoulli_sigma(np.clip(events.model_r_hat, 0, 1))
 
-    def _sample(self, outlook: Outlook) -> tuple[Events, Floats]:
+    def _sample(self, context: PlanningContext) -> tuple[PolicyInputs, Floats]:
         """Events like those to come, and the share of the stream that each stands for."""
-        # One imagined live event keeps a sample that has none from promising too much.
-        edges = np.append(outlook.recent_edges, self.risk.top)
-        estimates = np.append(outlook.recent_estimates, 0.5)
-        sample = Events(edges, estimates, stakes(self.risk, edges, 0), None)
-        return sample, np.full(len(edges), 1 / len(edges))
+        breakpoints, model_r_hat = context.recent_breakpoints, context.recent_model_r_hat
+        sample = PolicyInputs(
+            breakpoints, model_r_hat, loss_ranges(self.risk, breakpoints, 0), None
+        )
+        return sample, np.full(len(breakpoints), 1 / len(breakpoints))
 
     def snapshot(self) -> dict[str, Any]:
-        return {"normaliser": self._normaliser.snapshot(), "focus": self._focus}
+        return {"normaliser": self._normaliser.snapshot(), "focus": self._target_index}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._normaliser.restore(state["normaliser"])
-        self._focus = state["focus"]
+        self._target_index = state["focus"]

@@ -7,7 +7,7 @@ import pytest
 
 from rcps_ops import Calibrator, RcpsOpsError, make_risk
 from rcps_ops.core.sampling.policies import make_policy
-from rcps_ops.core.sampling.policies.base import Events
+from rcps_ops.core.sampling.policies.base import PolicyInputs
 from rcps_ops.errors import ConfigError
 from tests.core.sampling.policies import networks
 from tests.support.needs import needs_torch
@@ -49,7 +49,7 @@ def learned_state(calibrator):
 
 
 def predict(calibrator, scores, features=None):
-    events = Events(RISK.edges(scores), 1 - scores, np.ones(len(scores)), features)
+    events = PolicyInputs(RISK.breakpoints(scores), 1 - scores, np.ones(len(scores)), features)
     return calibrator._current.sampler.policy.propose(events)
 
 
@@ -111,8 +111,8 @@ def test_a_broken_module_ends_up_ignored(network, caplog):
 def test_odd_features_spoil_only_their_own_events():
     def spoil(features):
         rows = list(features)
-        for place, odd in enumerate([None, [], [1.0], [1.0] * 9, [np.nan, 0], [1e300, 0], 3.0]):
-            rows[place::30] = [odd] * len(rows[place::30])
+        for index, odd in enumerate([None, [], [1.0], [1.0] * 9, [np.nan, 0], [1e300, 0], 3.0]):
+            rows[index::30] = [odd] * len(rows[index::30])
         return rows
 
     calibrator = learner("Linear")
@@ -188,7 +188,9 @@ def test_state_stays_bounded(torch):
     scores, features, labels = batch(0, 2000)
     sizes = set()
     for _ in range(3):
-        policy.learn(Events(RISK.edges(scores), scores, scores, features), 1.0 * labels, scores)
+        policy.learn(
+            PolicyInputs(RISK.breakpoints(scores), scores, scores, features), 1.0 * labels, scores
+        )
         sizes.add(len(pickle.dumps(policy.snapshot())))
     assert len(sizes) == 1
 

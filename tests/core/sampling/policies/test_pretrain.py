@@ -3,9 +3,9 @@ import pytest
 
 from rcps_ops import Calibrator, make_risk
 from rcps_ops.core.risks import RISKS
-from rcps_ops.core.sampling.boundary import Evidence
+from rcps_ops.core.sampling.boundary import BoundaryEstimate
 from rcps_ops.core.sampling.policies import make_policy
-from rcps_ops.core.sampling.policies.base import Events, Outlook, stakes
+from rcps_ops.core.sampling.policies.base import PlanningContext, PolicyInputs, loss_ranges
 from rcps_ops.core.sampling.policies.normaliser import Normaliser
 from rcps_ops.evaluation.trial import Dataset, run_trial
 from tests.support.needs import needs_torch
@@ -13,15 +13,19 @@ from tests.support.needs import needs_torch
 
 def test_asks_in_proportion_to_the_models_spread_at_the_current_threshold():
     risk, scores = make_risk("false_positive", 0.1), np.linspace(0.001, 0.999, 2000)
-    edges, certified = risk.edges(scores), int(risk.thresholds.searchsorted(0.6)) + 1
+    breakpoints, certified = risk.breakpoints(scores), int(risk.thresholds.searchsorted(0.6)) + 1
     policy = make_policy("pretrain", risk)
-    plan = policy.plan(Outlook(0.1, 0.1, certified, Evidence(0, 0, 0, 0, 1), 0, edges, 1 - scores))
-    predictions, wishes = policy.propose(Events(edges, 1 - scores, stakes(risk, edges, 0), None))
+    plan = policy.plan(
+        PlanningContext(0.1, 0.1, certified, BoundaryEstimate(0, 0, 0), breakpoints, 1 - scores)
+    )
+    predictions, wishes = policy.propose(
+        PolicyInputs(breakpoints, 1 - scores, loss_ranges(risk, breakpoints, 0), None)
+    )
 
-    spreads = np.sqrt(scores * (1 - scores)) * (scores > 0.6)
+    sigma = np.sqrt(scores * (1 - scores)) * (scores > 0.6)
     assert predictions == pytest.approx(1 - scores)
-    assert wishes / wishes.max() == pytest.approx(spreads / spreads.max())
-    assert np.maximum(wishes, plan.floor).mean() == pytest.approx(0.1, rel=0.01)
+    assert wishes / wishes.max() == pytest.approx(sigma / sigma.max())
+    assert np.maximum(wishes, plan.q_min_in_window).mean() == pytest.approx(0.1, rel=0.01)
 
 
 def test_the_game_follows_spreads_and_budgets_that_keep_changing():
@@ -29,9 +33,9 @@ def test_the_game_follows_spreads_and_budgets_that_keep_changing():
     shares = np.full(500, 1 / 500)
     for _ in range(500):
         budget = 10 ** generator.uniform(-3, -0.5)
-        spreads = generator.random(500) ** generator.uniform(0.2, 4) * generator.uniform(0.1, 0.5)
-        normaliser.play(budget, spreads, np.full(500, budget / 2), shares)
-        spent = np.clip(normaliser.probabilities(spreads), budget / 2, 1).mean()
+        sigma = generator.random(500) ** generator.uniform(0.2, 4) * generator.uniform(0.1, 0.5)
+        normaliser.play(budget, sigma, np.full(500, budget / 2), shares)
+        spent = np.clip(normaliser.probabilities(sigma), budget / 2, 1).mean()
         assert spent == pytest.approx(budget, rel=0.05)
 
 

@@ -27,17 +27,17 @@ class BinnedModel:
 
     def __init__(self) -> None:
         self._torch = import_extra("torch", "torch")
-        self.optimiser = Cocob(np.zeros(len(_PRIOR_PRECISION)), caution=8)
+        self.optimiser = Cocob(np.zeros(len(_PRIOR_PRECISION)), alpha=8)
 
-    def log_odds(self, estimates: Floats) -> Floats:
+    def log_odds(self, model_r_hat: Floats) -> Floats:
         # A look-up, so that events pay nothing for torch and their batching leaves no trace.
-        odds, weights = log_odds(estimates), self.optimiser.weights
+        odds, weights = log_odds(model_r_hat), self.optimiser.weights
         by_bin = weights[2:][_BIN_EDGES.searchsorted(odds)]
         return odds + weights[0] + weights[1] * odds / _ODDS_UNIT + by_bin  # type: ignore[no-any-return]
 
-    def train(self, estimates: Floats, outcomes: Floats, shares: Floats) -> None:
+    def train(self, model_r_hat: Floats, outcomes: Floats, shares: Floats) -> None:
         """Step on the cross-entropy, which like the squared error is least at the true mean."""
-        torch, odds = self._torch, log_odds(estimates)
+        torch, odds = self._torch, log_odds(model_r_hat)
         with torch.inference_mode(False), torch.enable_grad():
             offsets, inputs, targets, importance = (
                 torch.tensor(array, device="cpu")

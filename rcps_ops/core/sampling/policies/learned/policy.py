@@ -7,10 +7,19 @@ import numpy as np
 from rcps_ops._util.arrays import Floats
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.risks.rules import sigmoid
-from rcps_ops.core.sampling.policies.base import Events, Outlook, Plan, stakes
+from rcps_ops.core.sampling.policies.base import (
+    PlanningContext,
+    PolicyInputs,
+    SamplingPlan,
+    loss_ranges,
+)
 from rcps_ops.core.sampling.policies.learned.binned import BinnedModel
 from rcps_ops.core.sampling.policies.learned.predictor import Predictor
-from rcps_ops.core.sampling.policies.learned.training_data import Examples, Memory, read_features
+from rcps_ops.core.sampling.policies.learned.training_data import (
+    TrainingBatch,
+    TrainingBuffer,
+    read_features,
+)
 from rcps_ops.core.sampling.policies.pretrain import Pretrain
 
 _TRUST_MEMORY = 300
@@ -26,61 +35,66 @@ class Learned(Pretrain):
         super().__init__(risk)
         self._mean, self._variance = BinnedModel(), BinnedModel()
         self._predictor = None if predictor is None else Predictor(predictor)
-        self._memory = Memory()
+        self._memory = TrainingBuffer()
         self._advantage = 0.0
 
-    def plan(self, outlook: Outlook) -> Plan:
+    def plan(self, context: PlanningContext) -> SamplingPlan:
         if len(fresh := self._memory.take_in()):
             self._judge(fresh)
             self._train(self._memory.kept())
-        return super().plan(outlook)
+        return super().plan(context)
 
-    def learn(self, events: Events, misses: Floats, probabilities: Floats) -> None:
-        table = np.column_stack([events.edges, events.estimates, misses, probabilities])
-        self._memory.add(Examples(table, self._features(events)))
+    def learn(self, events: PolicyInputs, raw_losses: Floats, probabilities: Floats) -> None:
+        table = np.column_stack([events.breakpoints, events.model_r_hat, raw_losses, probabilities])
+        self._memory.add(TrainingBatch(table, self._features(events)))
 
-    def _features(self, events: Events) -> list[Floats]:
+    def _features(self, events: PolicyInputs) -> list[Floats]:
         if self._predictor is None or events.features is None:
-            return [read_features(None)] * len(events.edges)
+            return [read_features(None)] * len(events.breakpoints)
         return [read_features(row) for row in events.features]
 
-    def _judge(self, fresh: Examples) -> None:
+    def _judge(self, fresh: TrainingBatch) -> None:
         """Score the user's predictor on labels that it has not been trained on."""
         if self._predictor is None:
             return
-        odds = self._mean.log_odds(fresh.estimates)
+        odds = self._mean.log_odds(fresh.model_r_hat)
         without, with_it = (
-            fresh.shares @ (fresh.misses - sigmoid(odds + shifts)) ** 2
+            fresh.shares @ (fresh.raw_losses - sigmoid(odds + shifts)) ** 2
             for shifts in (0, self._predictor.shifts(fresh.features))
         )
         self._advantage *= float(np.exp(-len(fresh) / _TRUST_MEMORY))
         self._advantage += float(len(fresh) * (without - with_it))
 
-    def _train(self, kept: Examples) -> None:
+    def _train(self, kept: TrainingBatch) -> None:
         # Before the means are trained, so that these residuals flatter them less.
         means = self._means(self._as_events(kept))
-        self._variance.train(means * (1 - means), (kept.misses - means) ** 2, kept.shares)
-        self._mean.train(kept.estimates, kept.misses, kept.shares)
+        self._variance.train(means * (1 - means), (kept.raw_losses - means) ** 2, kept.shares)
+        self._mean.train(kept.model_r_hat, kept.raw_losses, kept.shares)
         if self._predictor is not None:
-            odds = self._mean.log_odds(kept.estimates)
-            self._predictor.train(kept.features, odds, kept.misses, kept.shares)
+            odds = self._mean.log_odds(kept.model_r_hat)
+            self._predictor.train(kept.features, odds, kept.raw_losses, kept.shares)
 
-    def _as_events(self, kept: Examples) -> Events:
-        return Events(kept.edges, kept.estimates, stakes(self.risk, kept.edges, 0), kept.features)
+    def _as_events(self, kept: TrainingBatch) -> PolicyInputs:
+        return PolicyInputs(
+            kept.breakpoints,
+            kept.model_r_hat,
+            loss_ranges(self.risk, kept.breakpoints, 0),
+            kept.features,
+        )
 
-    def _means(self, events: Events) -> Floats:
-        odds = self._mean.log_odds(events.estimates)
+    def _means(self, events: PolicyInputs) -> Floats:
+        odds = self._mean.log_odds(events.model_r_hat)
         if self._predictor is not None and self._advantage > 0:
             odds += self._predictor.shifts(self._features(events))
         return sigmoid(odds)
 
-    def _predict(self, events: Events) -> tuple[Floats, Floats]:
+    def _predict(self, events: PolicyInputs) -> tuple[Floats, Floats]:
         means = self._means(events)
         return means, np.sqrt(sigmoid(self._variance.log_odds(means * (1 - means))))
 
-    def _sample(self, outlook: Outlook) -> tuple[Events, Floats]:
+    def _sample(self, context: PlanningContext) -> tuple[PolicyInputs, Floats]:
         if self._advantage <= 0:
-            return super()._sample(outlook)
+            return super()._sample(context)
         kept = self._memory.kept()  # the only past events whose features are still known
         return self._as_events(kept), kept.shares
 

@@ -92,7 +92,9 @@ class Predictor:
                     raise FloatingPointError("its output is not finite")
         return np.clip(shifts, -_LARGEST_SHIFT, _LARGEST_SHIFT)
 
-    def train(self, features: list[Floats], odds: Floats, misses: Floats, shares: Floats) -> None:
+    def train(
+        self, features: list[Floats], odds: Floats, raw_losses: Floats, shares: Floats
+    ) -> None:
         """Learn what to add to the log-odds `odds` to predict these misses."""
         torch = self._torch
         self._rounds += 1
@@ -100,7 +102,9 @@ class Predictor:
         for rows, batch in sorted(self._batches(features), key=lambda b: len(b[0]))[-1:]:
             with self._guarded(batch.shape[1]), torch.enable_grad():
                 self._module.train()
-                offsets, targets, weights = (torch.tensor(a[rows]) for a in (odds, misses, shares))
+                offsets, targets, weights = (
+                    torch.tensor(a[rows]) for a in (odds, raw_losses, shares)
+                )
                 for _ in range(_STEPS):
                     self._module.zero_grad()
                     loss = torch.nn.functional.binary_cross_entropy_with_logits(

@@ -22,13 +22,13 @@ def read_features(row: Any) -> Floats:
 
 
 @dataclass(frozen=True)
-class Examples:
+class TrainingBatch:
     table: Floats
-    """A row an example: its edge, the model's estimate, its miss and its probability."""
+    """A row for each example: its breakpoint, the model's r̂, its raw loss and its q."""
     features: list[Floats]
 
     @classmethod
-    def join(cls, parts: list["Examples"]) -> "Examples":
+    def join(cls, parts: list["TrainingBatch"]) -> "TrainingBatch":
         table = np.concatenate([np.empty((0, 4)), *(part.table for part in parts)])
         return cls(table, [vector for part in parts for vector in part.features])
 
@@ -36,15 +36,15 @@ class Examples:
         return len(self.table)
 
     @property
-    def edges(self) -> Ints:
+    def breakpoints(self) -> Ints:
         return self.table[:, 0].astype(np.intp)
 
     @property
-    def estimates(self) -> Floats:
+    def model_r_hat(self) -> Floats:
         return self.table[:, 1]
 
     @property
-    def misses(self) -> Floats:
+    def raw_losses(self) -> Floats:
         return self.table[:, 2]
 
     @property
@@ -53,10 +53,10 @@ class Examples:
         weights = 1 / self.table[:, 3]
         return weights / weights.sum()  # type: ignore[no-any-return, unused-ignore]
 
-    def take(self, rows: list[int]) -> "Examples":
-        return Examples(self.table[rows], [self.features[row] for row in rows])
+    def take(self, rows: list[int]) -> "TrainingBatch":
+        return TrainingBatch(self.table[rows], [self.features[row] for row in rows])
 
-    def sorted(self) -> "Examples":
+    def sorted(self) -> "TrainingBatch":
         """In an order that keeps no trace of the order in which the labels came."""
         keys = list(zip(self.table.tolist(), map(np.ndarray.tobytes, self.features), strict=True))
         return self.take(sorted(range(len(self)), key=keys.__getitem__))
@@ -69,36 +69,38 @@ class Examples:
         }
 
     @classmethod
-    def restored(cls, state: dict[str, Any]) -> "Examples":
+    def restored(cls, state: dict[str, Any]) -> "TrainingBatch":
         return cls(state["table"].copy(), np.split(state["features"].copy(), state["ends"])[:-1])
 
 
-class Memory:
+class TrainingBuffer:
     """About the last thousand examples. New ones are held apart until a block starts."""
 
     def __init__(self) -> None:
-        self._fresh: list[Examples] = []
-        self._batches: list[Examples] = []
+        self._fresh: list[TrainingBatch] = []
+        self._batches: list[TrainingBatch] = []
 
-    def add(self, examples: Examples) -> None:
+    def add(self, examples: TrainingBatch) -> None:
         if room := min(_KEPT - sum(map(len, self._fresh)), len(examples)):
             self._fresh.append(examples.take(list(range(room))))
 
-    def take_in(self) -> Examples:
+    def take_in(self) -> TrainingBatch:
         """Keep the new examples, forget the oldest, and give the new."""
-        fresh, self._fresh = Examples.join(self._fresh).sorted(), []
+        fresh, self._fresh = TrainingBatch.join(self._fresh).sorted(), []
         if len(fresh):
             self._batches.append(fresh)
         while sum(map(len, self._batches)) > _KEPT:
             del self._batches[0]
         return fresh
 
-    def kept(self) -> Examples:
-        return Examples.join(self._batches)
+    def kept(self) -> TrainingBatch:
+        return TrainingBatch.join(self._batches)
 
     def snapshot(self) -> list[dict[str, Any]]:
-        return [part.snapshot() for part in (*self._batches, Examples.join(self._fresh).sorted())]
+        return [
+            part.snapshot() for part in (*self._batches, TrainingBatch.join(self._fresh).sorted())
+        ]
 
     def restore(self, state: list[dict[str, Any]]) -> None:
-        *self._batches, fresh = map(Examples.restored, state)
+        *self._batches, fresh = map(TrainingBatch.restored, state)
         self._fresh = [fresh]
