@@ -30,14 +30,14 @@ _GAUGES: _Table = {
     "parked_labels": ("parked_labels", "Labels whose event has not come."),
 }
 _COUNTERS: _Table = {
-    "events": ("tally.events", "Events accepted."),
+    "events": ("counters.events", "Events accepted."),
     "duplicate_events": ("progress.duplicates", "Events ignored for a repeated id."),
     "skipped_events": ("progress.skipped", "Events passed over while asking was paused."),
-    "label_requests": ("tally.requests", "Labels asked for."),
-    "labels": ("tally.labels", "Labels that answered a request."),
-    "timed_out_requests": ("tally.timed_out", "Requests that passed their deadline."),
-    "given_up_requests": ("tally.given_up", "Requests answered with null."),
-    "unawaited_labels": ("tally.unawaited_labels", "Labels that came late or unasked."),
+    "label_requests": ("counters.requests", "Labels asked for."),
+    "labels": ("counters.labels", "Labels that answered a request."),
+    "timed_out_requests": ("counters.timed_out", "Requests that passed their deadline."),
+    "given_up_requests": ("counters.given_up", "Requests answered with null."),
+    "unawaited_labels": ("counters.unawaited_labels", "Labels that came late or unasked."),
     "drift_alarms": ("progress.drift_alarms", "Drift alarms raised."),
 }
 
