@@ -1,11 +1,11 @@
-"""Errors that a user can mend. The command line prints them without a traceback."""
+"""Errors that a user can fix. The command line prints them without a traceback."""
 
 import importlib
 from types import ModuleType
 
 
 class RcpsOpsError(Exception):
-    """Something is wrong, and the message says what and how to mend it."""
+    """Something is wrong, and the message says what and how to fix it."""
 
 
 class ConfigError(RcpsOpsError, ValueError):
@@ -20,7 +20,15 @@ class StateError(RcpsOpsError):
     """Stored state cannot be used."""
 
 
-class InvalidRowsError(RcpsOpsError, ValueError):
+class InputError(RcpsOpsError, ValueError):
+    """Scores, labels or ids are unusable as they were given."""
+
+
+class ArgumentTypeError(RcpsOpsError, TypeError):
+    """An argument is of the wrong kind, or does not belong in this call."""
+
+
+class InvalidRowsError(InputError):
     """Some rows of a batch are unusable, so none of it was taken. `reasons` is keyed by row."""
 
     def __init__(self, reasons: dict[int, str]) -> None:

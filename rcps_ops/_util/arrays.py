@@ -1,5 +1,6 @@
 """Names for the kinds of numpy array that the package passes around."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,3 +11,5 @@ Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 Keys = NDArray[np.uint64]
 Column = NDArray[Any]
+Items = Sequence[Any] | Column
+"""An entry for each event: a score, a row of scores, a mapping from class to score, or a label."""

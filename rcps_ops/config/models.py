@@ -2,28 +2,22 @@
 
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
-from functools import cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, InstanceOf, model_validator
+from pydantic import Field, model_validator
 
-from rcps_ops.config.values import Budget, Count, Seconds, Section, TopicName
+from rcps_ops.config.risk import RiskConfig
+from rcps_ops.config.values import Budget, Count, Seconds, TopicName
 from rcps_ops.core.calibrator import Calibrator, DriftResponse
-from rcps_ops.core.risks import make_risk
-from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.risks.custom import CustomRisk
+from rcps_ops.messages import Segment
 
 
-class ModelConfig(Section):
+class ModelConfig(RiskConfig):
     """How one model, or each model that matches a pattern, is calibrated."""
 
-    risk: str | InstanceOf[CustomRisk]
-    target_risk: float
+    mode: Literal["certify", "track"] = "certify"
     confidence: float = 0.95
-    sets: str | None = None
-    logits: bool = False
-    classes: int | list[str] | None = None
-    grid_size: int | None = None
+    segments: bool | list[Segment] = False
 
     budget: Budget = 0.05
     monitor_budget: Budget | None = None
@@ -36,17 +30,6 @@ class ModelConfig(Section):
 
     on_drift: DriftResponse = "recalibrate"
     fallback: Annotated[float, Field(allow_inf_nan=False)] | None = None
-
-    @cached_property
-    def built_risk(self) -> Risk:
-        return make_risk(
-            self.risk,
-            self.target_risk,
-            sets=self.sets,
-            logits=self.logits,
-            classes=self.classes,
-            grid_size=self.grid_size,
-        )
 
     def calibrator_options(self) -> dict[str, Any]:
         names = ("confidence", "policy", "predictor", "on_drift", "max_pending")

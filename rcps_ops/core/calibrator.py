@@ -7,15 +7,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rcps_ops._util.arrays import Bools, Floats, Ints
+from rcps_ops._util.arrays import Bools, Floats, Ints, Items
+from rcps_ops._util.containers import as_items
 from rcps_ops.core.deduplication import Deduplicator
 from rcps_ops.core.eprocess.drift import DriftDetector
 from rcps_ops.core.generation import Generation
-from rcps_ops.core.risks.base import Items, Risk
+from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.sampling.policies import make_policy
 from rcps_ops.core.sampling.policies.base import Features
 from rcps_ops.core.sampling.randomization import Ids, KeyedUniform, keys_of
-from rcps_ops.errors import ConfigError, InvalidRowsError, StateError
+from rcps_ops.errors import ConfigError, InputError, InvalidRowsError, StateError
 
 Status = Literal["warming_up", "certified", "drifted"]
 DriftResponse = Literal["recalibrate", "alert", "off"]
@@ -176,10 +177,13 @@ class Calibrator:
         the clock that you give to `expire`. Once `max_requests` are made, or `max_pending` are
         open, the rest of the batch is passed over.
         """
+        scores = self._risk.convert_scores(scores)
+        ids = None if ids is None else as_items(ids)
+        features = None if features is None else as_items(features)
         values = self._risk.read(scores)
         for name, column in (("ids", ids), ("features", features)):
             if column is not None and len(column) != len(values):
-                raise ValueError(f"there are {len(values)} scores but {len(column)} {name}")
+                raise InputError(f"there are {len(values)} scores but {len(column)} {name}")
         numbers = np.arange(self._received, self._received + len(values))
         keys, rows = keys_of(numbers if ids is None else ids), np.arange(len(values))
         self._received += len(values)
@@ -230,8 +234,9 @@ class Calibrator:
         Gives which of them were awaited. The others are ignored, as they must be: only the coin
         may choose what counts. If any awaited label is unusable, none is taken.
         """
+        ids, labels = as_items(ids), self._risk.convert_labels(labels)
         if len(ids) != len(labels):
-            raise ValueError(f"there are {len(ids)} ids but {len(labels)} labels")
+            raise InputError(f"there are {len(ids)} ids but {len(labels)} labels")
         current, risk = self._current, self._risk
         indices, rows = current.pending.match(keys_of(ids))
         awaited = np.zeros(len(ids), np.bool_)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats
+from rcps_ops._util.arrays import Floats, Items
 from rcps_ops.core.eprocess.wealth import log_wealth
-from rcps_ops.core.risks.base import Items, Risk
+from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.risks.rules import sigmoid
 from rcps_ops.core.sampling.boundary import BoundaryEstimate
 from rcps_ops.core.sampling.policies import make_policy

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats, Ints
+from rcps_ops._util.arrays import Floats, Ints, Items
 from rcps_ops.core.calibrator import Calibrator
-from rcps_ops.core.risks.base import Items
 
 _LARGEST_BATCH = 20_000
 _PATIENCE = 50

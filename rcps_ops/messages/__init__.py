@@ -1,4 +1,4 @@
-"""The five messages on the wire. `schemas/` is generated from these classes."""
+"""The messages that users read and write. `schemas/` is generated from these classes."""
 
 from typing import Annotated, Any, Literal
 
@@ -10,11 +10,15 @@ from pydantic import (
     Field,
     StrictFloat,
     StrictStr,
+    field_serializer,
+    model_validator,
 )
 
 __all__ = ["DeadLetter", "Label", "LabelRequest", "ScoredEvent", "ThresholdUpdate"]
 
 LONGEST_NAME = 512
+LONGEST_SEGMENT = 128
+_QUALIFIER = "@@"
 
 
 def _as_text(value: Any) -> Any:
@@ -23,11 +27,30 @@ def _as_text(value: Any) -> Any:
 
 Name = Annotated[StrictStr, Field(min_length=1, max_length=LONGEST_NAME)]
 Id = Annotated[Name, BeforeValidator(_as_text, json_schema_input_type=Name | int)]
+SegmentName = Annotated[StrictStr, Field(min_length=1, max_length=LONGEST_SEGMENT)]
+Segment = Annotated[
+    SegmentName, BeforeValidator(_as_text, json_schema_input_type=SegmentName | int)
+]
 Number = Annotated[StrictFloat, Field(allow_inf_nan=False)]
 
 
 def model_key(model: str, version: str | int | None) -> str:
     return model if version is None else f"{model}@{version}"
+
+
+def qualified_model(model: str, name: str | None, segment: str | None) -> str:
+    """What stands for `model` on the thresholds topic.
+
+    A named or a segment's threshold goes under a name that no model can have. So a subscriber
+    that knows nothing of them never takes one for the model's own threshold.
+
+    >>> qualified_model("fraud", None, None), qualified_model("fraud", "block", "de")
+    ('fraud', 'fraud@@block/de')
+    """
+    if name is None and segment is None:
+        return model
+    escaped = (segment or "").replace("%", "%25").replace("@", "%40")
+    return f"{model}{_QUALIFIER}{name or ''}/{escaped}"
 
 
 def split_key(key: str) -> tuple[str, str | None]:
@@ -68,6 +91,12 @@ class ScoredEvent(ModelMessage):
     """Input for a learned predictor."""
     payload: Any = None
     """Handed to the annotator."""
+    segment: Segment | None = None
+    """The group that the item belongs to, such as its country."""
+    served_threshold: Number | None = None
+    """The threshold with which the item was decided. Tracking counts its loss there."""
+    served_thresholds: dict[str, Number] | None = None
+    """The same for each of a model's named thresholds."""
 
 
 class LabelRequest(ModelMessage):
@@ -79,8 +108,12 @@ class LabelRequest(ModelMessage):
     probability: float
     """The chance with which this event was picked."""
     deadline: AwareDatetime
-    """After this, the event counts as the worst that it could be."""
+    """After this, the label counts as missing."""
     payload: Any = None
+    segment: Segment | None = None
+    """The event's."""
+    requested_at: AwareDatetime | None = None
+    """Compare it with `withdrawn_before` in the thresholds of the same model and version."""
 
 
 class Label(ModelMessage):
@@ -97,7 +130,7 @@ class ThresholdUpdate(ModelMessage):
     schema_version: int = 1
     generation: int
     """Rises whenever calibration starts afresh. The promise holds for each generation."""
-    status: Literal["warming_up", "certified", "drifted"]
+    status: Literal["warming_up", "certified", "drifted", "tracking"]
     threshold: float
     """In the units of the model's own scores."""
     rule: str
@@ -105,9 +138,9 @@ class ThresholdUpdate(ModelMessage):
     logits: bool = False
     """Whether the model's scores are declared as logits."""
     fallback: bool = False
-    """Whether this is the configured fallback, which is not certified."""
+    """Whether this is the configured initial threshold or fallback, which is not certified."""
     beta: float | None
-    """The threshold's place from 0, the most useful, to 1, the safe end. Null for a fallback."""
+    """From 0, the least conservative, to 1, the safe end. Null for a fallback and in tracking."""
     risk: str
     """The name of the risk."""
     target_risk: float
@@ -117,6 +150,37 @@ class ThresholdUpdate(ModelMessage):
     labels: int
     """Received in this generation."""
     emitted_at: AwareDatetime
+    name: Name | None = None
+    """Which of the model's named thresholds this is. Null for the model's own."""
+    segment: Segment | None = None
+    """The segment that this threshold is for. Null if it is for all events."""
+    allowance: float | None = None
+    """In tracking: over a period with a budget of n labels, risk ≤ target_risk + allowance / n."""
+    risk_bound: float | None = None
+    """In tracking: an upper confidence bound on the risk served so far in this generation."""
+    missing_labels: Literal["error", "exclude_skipped", "exclude"] = "error"
+    """Unless this is `error`, the guarantee covers only the events that get an answer."""
+    excluded_share: float | None = None
+    """The share of this generation's closed requests that the guarantee leaves out."""
+    withdrawn_before: AwareDatetime | None = None
+    """Requests of this model and version from before this time need no answer any more."""
+
+    @property
+    def key(self) -> str:
+        """The record's key: `model` or `model@version`, qualified by any name and segment."""
+        return model_key(qualified_model(self.model, self.name, self.segment), self.model_version)
+
+    @field_serializer("model")
+    def _qualify_model(self, model: str) -> str:
+        return qualified_model(model, self.name, self.segment)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _unqualify_model(cls, fields: Any) -> Any:
+        is_qualified = isinstance(fields, dict) and (fields.get("name") or fields.get("segment"))
+        if is_qualified and isinstance(model := fields.get("model"), str):
+            return fields | {"model": model.partition(_QUALIFIER)[0]}
+        return fields
 
 
 class DeadLetter(BaseModel):

@@ -13,16 +13,13 @@ whatever the label (slope 0).
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats, Ints
+from rcps_ops._util.arrays import Floats, Ints, Items
+from rcps_ops._util.containers import as_items
 from rcps_ops.errors import InvalidRowsError
-
-Items = Sequence[Any] | np.ndarray[Any, Any]
-"""One entry an event: a score, a row of scores, a mapping from class to score, or a label."""
 
 LossTable = tuple[tuple[int, int], tuple[int, int]]
 """Indexed by the side of the breakpoint, then by a raw loss of 0 or 1."""
@@ -111,6 +108,14 @@ class Risk(ABC):
         # Nothing is counted near the safe end, so no evidence could ever arrive there.
         starts = np.searchsorted(self.betas, [0.999, 0.98, 0.9, 0.8, 0.65, 0.5, 0.25])
         return tuple(sorted(set(np.minimum(starts, self.safe_index - 1).tolist()), reverse=True))
+
+    def convert_scores(self, scores: Any) -> Items:
+        """A user's batch of model outputs, in any container, as the items that `read` takes."""
+        return as_items(scores)
+
+    def convert_labels(self, labels: Any) -> Items:
+        """A user's batch of labels, in any container, by position. None is a missing label."""
+        return as_items(labels)
 
     @abstractmethod
     def read(self, items: Items) -> Floats:

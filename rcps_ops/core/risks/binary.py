@@ -4,9 +4,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats, Ints
+from rcps_ops._util.arrays import Floats, Ints, Items
 from rcps_ops.core.risks import grids, rules
-from rcps_ops.core.risks.base import Items, Risk, StepFunctions
+from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.risks.inputs import check_range, read_yes_no, stack_numbers
 
 

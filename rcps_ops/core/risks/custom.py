@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rcps_ops._util.arrays import Floats
-from rcps_ops.core.risks.base import Items, Risk, StepFunctions
+from rcps_ops._util.arrays import Floats, Items
+from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.risks.inputs import check_range, shown, stack_rows
 from rcps_ops.errors import ConfigError, InvalidRowsError
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats
-from rcps_ops.core.risks.base import Items
+from rcps_ops._util.arrays import Floats, Items
 from rcps_ops.core.risks.grids import LARGEST_INPUT
 from rcps_ops.errors import ConfigError, InvalidRowsError
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats
+from rcps_ops._util.arrays import Floats, Items
 from rcps_ops.core.risks import grids, rules
-from rcps_ops.core.risks.base import Items, Risk, StepFunctions
+from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.risks.inputs import check_range, shown, stack_rows
 from rcps_ops.errors import InvalidRowsError
 

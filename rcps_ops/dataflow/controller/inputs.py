@@ -1,4 +1,4 @@
-"""What reaches a desk."""
+"""What reaches a model's controller."""
 
 from base64 import b64encode
 from collections.abc import Sequence
@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 from confluent_kafka import Message
 
-from rcps_ops._util.arrays import Bools, Column, Ints, Keys
-from rcps_ops.core.risks.base import Items
+from rcps_ops._util.arrays import Bools, Column, Floats, Ints, Items, Keys
 from rcps_ops.messages import DeadLetter
 
 
@@ -48,13 +47,26 @@ class EventBatch(NamedTuple):
     ids: Column
     payloads: Column
     features: Column
+    segments: Column | None = None
+    """Each event's segment as text, or None. Only for a model with `segments`."""
+    served_thresholds: dict[str | None, Floats] | None = None
+    """By the threshold's name, with None for the model's own. NaN where an event does not say.
+    Only for a tracked model, and a name that no event mentions may be absent."""
+    timestamps: Floats | None = None
+    """The records' Unix times, NaN where there is none. Only for a tracked model."""
 
     @property
     def readable(self) -> Items:
         return self.items.tolist() if self.items.dtype == object else self.items
 
     def take(self, rows: Ints | Bools) -> "EventBatch":
-        return EventBatch(*(column[rows] for column in self))
+        return EventBatch(*(_take(column, rows) for column in self))
+
+
+def _take(column: Any, rows: Ints | Bools) -> Any:
+    if isinstance(column, dict):
+        return {name: values[rows] for name, values in column.items()}
+    return None if column is None else column[rows]
 
 
 class CheckedEvents(NamedTuple):
@@ -62,7 +74,7 @@ class CheckedEvents(NamedTuple):
 
     batch: EventBatch
     records: Sequence[Message] = ()
-    """Theirs, if the desk may yet refuse some."""
+    """The source records, kept for dead letters if the controller may yet refuse some."""
 
 
 class ReceivedLabel(NamedTuple):

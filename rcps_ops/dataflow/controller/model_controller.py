@@ -217,7 +217,7 @@ class ModelController:
             fallback=fallback is not None,
             beta=calibrator.beta if fallback is None else None,
             risk=self._model.built_risk.name,
-            target_risk=self._model.target_risk,
+            target_risk=self._model.built_risk.target,
             confidence=self._model.confidence,
             events=progress.events,
             labels=progress.labels,

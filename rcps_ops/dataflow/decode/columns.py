@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from itertools import starmap
+from itertools import islice, starmap
 from typing import Any
 
 import numpy as np
@@ -65,4 +65,5 @@ def to_batch(events: Sequence[Event], fields: Sequence[Fields]) -> EventBatch:
 def join(batches: Sequence[EventBatch]) -> EventBatch:
     if len({(batch.items.dtype, batch.items.shape[1:]) for batch in batches}) > 1:
         batches = [batch._replace(items=objects(batch.items.tolist())) for batch in batches]
-    return EventBatch(*(np.concatenate(column) for column in zip(*batches, strict=True)))
+    columns = [np.concatenate(column) for column in islice(zip(*batches, strict=True), 5)]
+    return EventBatch(*columns)  # type: ignore[arg-type]

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Bools
-from rcps_ops.core.risks.base import Items
+from rcps_ops._util.arrays import Bools, Items
 from rcps_ops.core.risks.inputs import shown
 from rcps_ops.evaluation.datasets.scores import Outputs
 from rcps_ops.io.tables import Table, TableError, cells, plain_name

@@ -7,8 +7,8 @@ from statistics import mode
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats
-from rcps_ops.core.risks.base import Items, Risk
+from rcps_ops._util.arrays import Floats, Items
+from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.risks.binary import BinaryRisk
 from rcps_ops.core.risks.intervals import IntervalMiscoverage
 from rcps_ops.core.risks.selective import SelectiveError

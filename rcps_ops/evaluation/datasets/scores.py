@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats
+from rcps_ops._util.arrays import Floats, Items
 from rcps_ops.core.risks import rules
-from rcps_ops.core.risks.base import Items
 from rcps_ops.io.tables import Table, TableError, cells, plain_name
 from rcps_ops.io.tables.table import listed
 

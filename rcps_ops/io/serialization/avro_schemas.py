@@ -58,7 +58,7 @@ def avro_record(message: BaseModel) -> dict[str, Any]:
         name: to_json(value, inf_nan_mode="null").decode()
         if name in JSON_FIELDS and value is not None
         else value
-        for name, value in message
+        for name, value in message.model_dump().items()
     }
 
 

@@ -97,7 +97,7 @@ def read_status(config: Config) -> ServiceStatus:
     seen = {each.model for each in models}
     models += [
         ModelStatus(
-            name, risk=model.built_risk.name, target_risk=model.target_risk, why=[NEVER_SEEN]
+            name, risk=model.built_risk.name, target_risk=model.built_risk.target, why=[NEVER_SEEN]
         )
         for name, model in config.models.items()
         if name not in seen and not any(fnmatchcase(each, name) for each in seen)

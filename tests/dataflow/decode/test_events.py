@@ -40,7 +40,7 @@ def outcomes(batches):
                 refused[outcome.value_base64] = outcome.reason
             elif isinstance(outcome, tuple):
                 key, arrival = outcome
-                taken[key] += zip(*(column.tolist() for column in arrival.batch), strict=True)
+                taken[key] += zip(*(column.tolist() for column in arrival.batch[:5]), strict=True)
     return taken, refused
 
 
