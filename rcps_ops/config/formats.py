@@ -31,24 +31,27 @@ def _checked(place: str) -> str:
     return place
 
 
-ProcessInfo = Annotated[str, AfterValidator(_checked)]
+Location = Annotated[str, AfterValidator(_checked)]
 
 
 class Fields(Section):
     """Where each of our fields stands in a record."""
 
-    model: ProcessInfo | None = None
-    model_version: ProcessInfo | None = None
-    event_id: ProcessInfo | None = None
-    score: ProcessInfo | None = None
-    scores: ProcessInfo | None = None
-    prediction: ProcessInfo | None = None
-    scale: ProcessInfo | None = None
-    lower: ProcessInfo | None = None
-    upper: ProcessInfo | None = None
-    features: ProcessInfo | None = None
-    label: ProcessInfo | None = None
-    payload: ProcessInfo | dict[str, ProcessInfo] | None = None
+    model: Location | None = None
+    model_version: Location | None = None
+    event_id: Location | None = None
+    score: Location | None = None
+    scores: Location | None = None
+    prediction: Location | None = None
+    scale: Location | None = None
+    lower: Location | None = None
+    upper: Location | None = None
+    features: Location | None = None
+    segment: Location | None = None
+    served_threshold: Location | None = None
+    served_thresholds: Location | None = None
+    label: Location | None = None
+    payload: Location | dict[str, Location] | None = None
 
     @field_validator("payload", mode="before")
     @classmethod

@@ -12,14 +12,13 @@ import msgspec
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from rcps_ops.messages import LONGEST_NAME, LONGEST_SEGMENT, ScoredEvent
+from rcps_ops.messages import LONGEST_NAME, ScoredEvent
 
 MAX_NESTING = 64
 MAX_DIGITS = 4000  # the two parsers disagree about integers of over 4,300
 
 _Message = TypeVar("_Message", bound=BaseModel)
 _Name = Annotated[str, msgspec.Meta(min_length=1, max_length=LONGEST_NAME)]
-_Segment = Annotated[str, msgspec.Meta(min_length=1, max_length=LONGEST_SEGMENT)]
 _Integer = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
@@ -40,9 +39,14 @@ class Event(msgspec.Struct, gc=False):
     upper: float | None = None
     features: list[float] | None = None
     payload: Any = None
-    segment: _Segment | _Integer | None = None
+    segment: Any = None
+    """Unchecked, since an event counts for its model even if its segment cannot be used."""
     served_threshold: float | None = None
     served_thresholds: dict[str, float] | None = None
+
+
+class _AnySegmentEvent(ScoredEvent):
+    segment: Any = None
 
 
 _decode_fast = msgspec.json.Decoder(Event).decode
@@ -103,7 +107,7 @@ def _decode_event(value: bytes, max_bytes: int) -> Event | str:
     try:
         return _decode_fast(value)
     except (msgspec.MsgspecError, ValueError):
-        event = decode(ScoredEvent, value, max_bytes)
+        event = decode(_AnySegmentEvent, value, max_bytes)
         return event if isinstance(event, str) else Event(**vars(event))
 
 

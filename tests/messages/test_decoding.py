@@ -7,7 +7,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from rcps_ops.messages import Label, LabelRequest, ScoredEvent
-from rcps_ops.messages.decoding import decode, decode_events
+from rcps_ops.messages.decoding import _AnySegmentEvent, decode, decode_events
 
 LIMIT = 100_000
 GOOD = b'{"model": "m", "event_id": "a", "score": 0.5}'
@@ -69,14 +69,14 @@ def with_extra(text):
 @example(with_extra(b'"x": ' + b"[" * 64 + b"]" * 64))
 @example(b"\xef\xbb\xbf" + GOOD)
 def test_both_decoders_agree_and_the_batch_survives(raw):
-    reference = decode(ScoredEvent, raw, LIMIT)
+    reference = decode(_AnySegmentEvent, raw, LIMIT)
     events, reasons = decode_events([GOOD, raw, GOOD], LIMIT)
     assert events[0].score == events[-1].score == 0.5
     if isinstance(reference, str):
         assert (len(events), reasons) == (2, {1: reference})
         return
     assert not reasons
-    fast = ScoredEvent(**{name: getattr(events[1], name) for name in ScoredEvent.model_fields})
+    fast = _AnySegmentEvent(**{name: getattr(events[1], name) for name in ScoredEvent.model_fields})
     assert fast.model_dump_json() == reference.model_dump_json()
     request = LabelRequest(
         **dict(fast), request_id="r", probability=1, deadline="2030-01-01T00:00:00Z"

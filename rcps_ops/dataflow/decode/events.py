@@ -14,7 +14,15 @@ from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.dataflow.context import OperatorContext
 from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, SourceRecord
-from rcps_ops.dataflow.decode.columns import Fields, as_column, join, to_batch
+from rcps_ops.dataflow.decode.columns import (
+    Fields,
+    as_column,
+    join,
+    segment_column,
+    served_threshold_columns,
+    timestamp_column,
+    to_batch,
+)
 from rcps_ops.dataflow.decode.records import in_blocks
 from rcps_ops.errors import InvalidRowsError
 from rcps_ops.messages import DeadLetter, model_key
@@ -82,6 +90,8 @@ class EventDecoder:
         numbers: defaultdict[_Sender, int] = defaultdict(count().__next__)
         fields: list[Fields] = []  # by sender's number
         records, batches, senders = [], [], []
+        kept: dict[int, Event] = {}  # by row, if some model needs the optional columns
+        needs_events = False
         for chunk in _chunks(items):
             events, reasons = self._host.codec.read_events(chunk)
             yield from self._refuse(chunk, reasons)
@@ -92,7 +102,12 @@ class EventDecoder:
                 continue
             records += _without(reasons, chunk)
             senders.append(_number_senders(events, numbers))
-            fields += map(self._fields_of, islice(numbers, len(fields), None))
+            for sender in islice(numbers, len(fields), None):
+                fields.append(self._fields_of(sender))
+                model = find_model(self._models, sender[0])
+                needs_events |= bool(model and (model.segments or model.mode == "track"))
+            if needs_events:
+                kept.update(enumerate(events, len(records) - len(events)))
             if fields.count(fields[0]) == len(fields):
                 wanted = fields[:1] * len(events)
             else:
@@ -106,6 +121,18 @@ class EventDecoder:
         groups = np.split(owners.argsort(kind="stable"), np.bincount(owners).cumsum()[:-1])
         for sender, rows in zip(numbers, groups, strict=True):
             theirs = batch if len(groups) == 1 else batch.take(rows)
+            model = find_model(self._models, sender[0]) if needs_events else None
+            if model and model.segments:
+                theirs = theirs._replace(
+                    segments=segment_column([kept[row] for row in rows.tolist()])
+                )
+            if model and model.mode == "track":
+                theirs = theirs._replace(
+                    served_thresholds=served_threshold_columns(
+                        [kept[row] for row in rows.tolist()]
+                    ),
+                    timestamps=timestamp_column([records[row] for row in rows.tolist()]),
+                )
             yield from self._admit(sender, theirs, rows, records)
 
     def _fields_of(self, sender: _Sender) -> Fields:
@@ -126,6 +153,8 @@ class EventDecoder:
         risk = self._risks.get(sender)
         if risk is None:
             reason = unconfigured(self._models, name)
+            if (sender[1] or "").startswith("@"):
+                reason = f"the model_version {sender[1]!r} starts with an @: remove the @"
             if key not in self._admitted and len(self._admitted) >= self._limits.max_models:
                 reason = reason or too_many_models(key, self._limits.max_models)
             model = find_model(self._models, name)

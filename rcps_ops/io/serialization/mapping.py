@@ -83,7 +83,7 @@ class FieldMapping:
         # Protobuf cannot tell an empty text or list from an absent one.
         if (name, value) in (("model_version", ""), ("scores", []), ("features", [])):
             return None
-        if name in _NUMERIC and isinstance(value, str):
+        if name.startswith((*_NUMERIC, "served_")) and isinstance(value, str):
             return parse_if_json(value, self._max_bytes)
         return value
 

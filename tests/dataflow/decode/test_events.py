@@ -1,13 +1,16 @@
 """Intake works on columns of many events. Each must fare as it would alone."""
 
+import json
 from collections import defaultdict
 
 import numpy as np
 import pytest
+from confluent_kafka import Message
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.dataflow.context import OperatorContext
 from rcps_ops.dataflow.decode.events import EventDecoder
+from rcps_ops.dataflow.decode.records import Records
 from rcps_ops.messages import DeadLetter
 from tests.dataflow.test_operator import MODELS
 
@@ -53,3 +56,48 @@ def test_a_mixed_batch_gives_what_its_events_give_one_by_one(run_length):
     assert (taken, refused) == outcomes([event] for event in events)
     assert taken.keys() == {"flag-a", "flag-a@7", "sets", "price"}
     assert len(refused) == 6 * 700
+
+
+def decode(events, **settings):
+    """The batches by key and the dead letters' reasons. Only the model `m` has the settings."""
+    common = {"risk": "false_positive", "target_risk": 0.1}
+    models = {"m": ModelConfig(**common | settings), "other": ModelConfig(**common)}
+    outputs = list(EventDecoder(models, OperatorContext())(events))
+    batches = {each[0]: each[1].batch for each in outputs if isinstance(each, tuple)}
+    return batches, [each.reason for each in outputs if isinstance(each, DeadLetter)]
+
+
+def event(model="m", **fields):
+    return {"model": model, "event_id": "e", "score": 0.5} | fields
+
+
+def test_an_event_with_an_unusable_segment_counts_without_one():
+    segments = ["de", 7, 7.0, None, "", "x" * 129, {"a": 1}, [1]]
+    events = [event("other", segment="de"), *(event(segment=each) for each in segments)]
+    batches, refused = decode(events, segments=True)
+    assert not refused
+    assert batches["m"].segments.tolist() == ["de", "7", "7", *[None] * 5]
+    assert batches["m"][6:] == (None, None)
+    assert batches["other"][5:] == (None, None, None)
+
+
+def test_a_tracked_model_gets_served_thresholds_and_timestamps():
+    first = json.dumps(event(served_threshold=0.25)).encode()
+    events = [
+        Records([Message(value=first, timestamp=(1, 1500))]),
+        event(score=7),
+        event("other", served_threshold=0.1),
+        event(served_thresholds={"block": 0.75}),
+    ]
+    batches, refused = decode(events, mode="track")
+    assert len(refused) == 1
+    expected = {None: [0.25, np.nan], "block": [np.nan, 0.75]}
+    np.testing.assert_equal(batches["m"].served_thresholds, expected)
+    np.testing.assert_equal(batches["m"].timestamps, [1.5, np.nan])
+    assert batches["other"][5:] == (None, None, None)
+
+
+def test_a_version_that_looks_like_a_qualified_model_is_refused():
+    batches, refused = decode([event(model_version="@block/de")])
+    assert not batches
+    assert refused == ["the model_version '@block/de' starts with an @: remove the @"]
