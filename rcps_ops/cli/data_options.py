@@ -9,7 +9,7 @@ from rcps_ops.errors import ConfigError
 
 if TYPE_CHECKING:
     from rcps_ops.core.risks.base import Risk
-    from rcps_ops.evaluation.trial import Dataset
+    from rcps_ops.evaluation.datasets import Dataset
 
 
 def share(text: str) -> float:

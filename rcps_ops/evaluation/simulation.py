@@ -11,7 +11,8 @@ from rcps_ops._util.arrays import Bools, Floats, Ints
 from rcps_ops.core.calibrator import Calibrator
 from rcps_ops.core.risks import make_risk
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.evaluation.trial import Dataset, run_trial
+from rcps_ops.evaluation.datasets import Dataset
+from rcps_ops.evaluation.trial import run_trial
 
 POLICY_ORDER = ("all", "uniform", "pretrain", "learned", "auto")
 CONFIDENCE = 0.95

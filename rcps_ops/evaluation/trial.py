@@ -7,20 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats, Ints, Items
+from rcps_ops._util.arrays import Ints, Items
 from rcps_ops.core.calibrator import Calibrator
+from rcps_ops.evaluation.datasets.dataset import Dataset
 
 _LARGEST_BATCH = 20_000
 _PATIENCE = 50
 """A trial gives up after this many times the events that its labels need at the budget."""
 _MOST_EVENTS = 100_000_000
-
-
-@dataclass(frozen=True)
-class Dataset:
-    items: Items
-    labels: Items
-    features: Floats | None = None
 
 
 @dataclass(frozen=True)

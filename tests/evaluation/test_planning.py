@@ -3,9 +3,9 @@ import pytest
 
 from rcps_ops import RcpsOpsError, make_risk
 from rcps_ops.errors import ConfigError
+from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.planning import forecast
 from rcps_ops.evaluation.simulation import Population, paper_population, run_trials
-from rcps_ops.evaluation.trial import Dataset
 
 RISK = make_risk("false_positive", 0.1)
 SCORES = (np.arange(20_000) + 0.5) / 20_000

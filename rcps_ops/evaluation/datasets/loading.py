@@ -1,5 +1,6 @@
 """Load a file of model outputs and labels for one risk."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,18 +8,21 @@ from statistics import mode
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats, Items
+from rcps_ops._util.arrays import Items
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.risks.binary import BinaryRisk
 from rcps_ops.core.risks.intervals import IntervalMiscoverage
 from rcps_ops.core.risks.selective import SelectiveError
 from rcps_ops.core.risks.sets import Miscoverage, MissedLabels
 from rcps_ops.errors import ConfigError, InvalidRowsError
+from rcps_ops.evaluation.datasets import context
 from rcps_ops.evaluation.datasets import labels as labelling
 from rcps_ops.evaluation.datasets import scores as scoring
+from rcps_ops.evaluation.datasets.dataset import Dataset
 from rcps_ops.evaluation.datasets.scores import Outputs
-from rcps_ops.evaluation.trial import Dataset
 from rcps_ops.io.tables import Table, cells, plain_name, read_table
+
+logger = logging.getLogger(__name__)
 
 _LABEL_NAMES = ("label", "labels")
 _TOTALS = ("total", "totals", "grand_total", "sum", "average")
@@ -36,6 +40,26 @@ class Layout:
     features: str | None = None
     classes: list[str] | None = None
     positive: str | None = None
+    segment: str | None = None
+    time: str | None = None
+
+
+def load_labelled(path: Path, risk: Risk, *, segment_column: str | None = None) -> Dataset:
+    """Read any file that `replay` reads, with its default choice of columns.
+
+    Class names and the positive class come from the risk. What was assumed in reading is logged.
+    Raises `TableError` for a file that cannot be read, or could be read in more than one way.
+    """
+    classes = getattr(risk, "class_names", None)
+    layout = Layout(
+        classes=list(classes) if classes else None,
+        positive=getattr(risk, "positive", None),
+        segment=segment_column,
+    )
+    data, notes = load_dataset(path, risk, layout, need_labels=True)
+    for note in notes:
+        logger.info("%s: %s", path, note)
+    return data
 
 
 def load_dataset(
@@ -76,8 +100,14 @@ def load_dataset(
         row, others = min(error.reasons), len(error.reasons) - 1
         reason = error.reasons[row].replace("declare logits", "pass --logits")
         raise table.error(reason + (f" (and {others:,} more rows)" * bool(others)), row) from None
-    features = _read_features(table, layout.features) if need_features or layout.features else None
-    return Dataset(outputs.items, labels, features), table.notes
+    data = Dataset(
+        outputs.items,
+        labels,
+        context.read_features(table, layout.features) if need_features or layout.features else None,
+        context.read_segments(table, layout.segment),
+        context.read_times(table, layout.time),
+    )
+    return data, table.notes
 
 
 def _refuse_totals(table: Table) -> None:
@@ -138,20 +168,3 @@ def _read_labels(
     if isinstance(risk, Miscoverage | SelectiveError):
         return labelling.class_labels(table, column, outputs)
     return labelling.custom_labels(table, column)
-
-
-def _read_features(table: Table, choice: str | None) -> Floats:
-    if choice is None and table.find("features") is None:
-        columns = list(scoring.family(table, "features?").values())
-    else:
-        columns = list(scoring.select(table, choice or "features", "--feature-columns").values())
-    if not columns:
-        raise table.lacks("column of features for the predictor", "Use --feature-columns.")
-    parts = [scoring.read_column(table, column) for column in columns]
-    for column, part in zip(columns, parts, strict=True):
-        if not isinstance(part, np.ndarray):
-            odd = next((row for row, item in enumerate(part) if len(item) != len(part[0])), 0)
-            raise table.error("expected a list of numbers, as long in every row", odd, column)
-        if len(bad := np.nonzero(~np.isfinite(part))[0]):
-            raise table.error("a feature is not a finite number", int(bad[0]), column)
-    return np.column_stack(parts)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rcps_ops.core.risks import rules
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.evaluation.trial import Dataset
+from rcps_ops.evaluation.datasets import Dataset
 
 _EFFECTS = {"flag": "share flagged", "set": "mean set size", "answer": "share answered"}
 

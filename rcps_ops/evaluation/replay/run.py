@@ -9,8 +9,9 @@ import numpy as np
 from rcps_ops._util.arrays import Ints
 from rcps_ops.core.calibrator import Calibrator
 from rcps_ops.core.risks.base import Risk
+from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.replay.risk_curve import RiskCurve
-from rcps_ops.evaluation.trial import Annotator, Dataset, Step, run_trial
+from rcps_ops.evaluation.trial import Annotator, Step, run_trial
 
 
 @dataclass(frozen=True)

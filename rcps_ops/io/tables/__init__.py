@@ -1,4 +1,4 @@
-"""Read tables as people save them: CSV, TSV, JSON Lines, Parquet and `.npz`.
+"""Read tables as people save them: CSV, TSV, JSON Lines, Parquet, `.xlsx` and `.npz`.
 
 Nothing here knows what the columns mean.
 """

@@ -10,6 +10,7 @@ from pathlib import Path
 from rcps_ops.io.tables.delimited import read_delimited
 from rcps_ops.io.tables.stored import read_json, read_npz, read_parquet
 from rcps_ops.io.tables.table import Table, TableError
+from rcps_ops.io.tables.workbook import read_workbook
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
@@ -32,6 +33,8 @@ def read_table(path: Path, expected: Collection[str] = ()) -> Table:
     if content.startswith(b"PAR1"):
         return read_parquet(path, content)
     if content.startswith(b"PK\x03\x04"):
+        if b"xl/workbook.xml" in content:  # A zip archive stores its members' names as they are.
+            return read_workbook(path, content, expected)
         return read_npz(path, content, expected)
     notes: list[str] = []
     text = _decode(path, content, notes).lstrip("\ufeff").rstrip("\x1a")
@@ -66,7 +69,7 @@ def _decode(path: Path, content: bytes, notes: list[str]) -> str:
         notes.append("the text is not UTF-8, and is read as Windows-1252")
     if text is None or "\0" in text[:20]:
         raise TableError(
-            f"{path}: this is damaged, or is not CSV, TSV, JSON Lines, Parquet or .npz. "
+            f"{path}: this is damaged, or is not CSV, TSV, JSON Lines, Parquet, .xlsx or .npz. "
             "Save it as CSV in UTF-8"
         )
     if "\0" in text:

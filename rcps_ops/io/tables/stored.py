@@ -72,7 +72,9 @@ def read_npz(path: Path, content: bytes, expected: Collection[str]) -> Table:
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             if not all(name.endswith(".npy") for name in archive.zip.namelist()):
-                raise TableError(f"{path}: this is a workbook or a zip archive. Save it as CSV")
+                raise TableError(
+                    f"{path}: this zip archive is no .xlsx or .npz file. Unpack it, or save it as CSV"
+                )
             for name in archive.files:
                 try:
                     arrays[name] = archive[name]

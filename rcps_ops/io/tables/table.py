@@ -12,7 +12,10 @@ import numpy as np
 from rcps_ops.errors import RcpsOpsError
 
 Cells = Sequence[Any] | np.ndarray[Any, Any]
-"""One entry a row: trimmed text from a CSV file, and the stored values from other formats."""
+"""One entry a row: trimmed text from a CSV file, and the stored values from other formats.
+
+An empty cell of a CSV file or a worksheet is `""`.
+"""
 
 
 class TableError(RcpsOpsError):
@@ -27,6 +30,11 @@ def plain_name(name: str) -> str:
     """
     folded = unicodedata.normalize("NFKC", name).casefold()
     return re.sub(r"[\s_\-.:#*()\[\]\ufeff\u200b]+", "_", folded).strip("_")
+
+
+def name_key(name: str) -> str:
+    """What two spellings of one column's name have in common."""
+    return plain_name(name).replace("_", "")
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:
@@ -56,9 +64,9 @@ class Table:
 
     def find(self, *names: str) -> int | None:
         """The position of the column with the first of these names that the table has."""
-        plain = [plain_name(title).replace("_", "") for title in self.header]
+        plain = list(map(name_key, self.header))
         for name in names:
-            wanted = plain_name(name).replace("_", "")
+            wanted = name_key(name)
             found = [at for at, title in enumerate(plain) if title == wanted]
             if len(found) > 1:
                 raise self.error(f"{len(found)} columns are named {name!r}: rename all but one")

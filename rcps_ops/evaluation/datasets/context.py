@@ -1,0 +1,66 @@
+"""Read the columns that describe an event: its features, its segment and its time."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from rcps_ops._util.arrays import Floats
+from rcps_ops.evaluation.datasets import scores as scoring
+from rcps_ops.io.tables import Table, cells
+
+
+def read_features(table: Table, choice: str | None) -> Floats:
+    if choice is None and table.find("features") is None:
+        columns = list(scoring.family(table, "features?").values())
+    else:
+        columns = list(scoring.select(table, choice or "features", "--feature-columns").values())
+    if not columns:
+        raise table.lacks("column of features for the predictor", "Use --feature-columns.")
+    parts = [scoring.read_column(table, column) for column in columns]
+    for column, part in zip(columns, parts, strict=True):
+        if not isinstance(part, np.ndarray):
+            odd = next((row for row, item in enumerate(part) if len(item) != len(part[0])), 0)
+            raise table.error("expected a list of numbers, as long in every row", odd, column)
+        if len(bad := np.nonzero(~np.isfinite(part))[0]):
+            raise table.error("a feature is not a finite number", int(bad[0]), column)
+    return np.column_stack(parts)
+
+
+def read_segments(table: Table, choice: str | None) -> list[str | None] | None:
+    column = scoring.one_column(table, choice, "the name of the segment column", "segment")
+    return None if column is None else cells.each(table, column, _segment)
+
+
+def _segment(value: Any) -> str | None:
+    # Only an empty cell is missing, because text such as "NA" can name a region.
+    if isinstance(value, str):
+        return value or None
+    if cells.is_nested(value):
+        raise ValueError(f"{str(value)[:60]!r} is not the name of one segment")
+    if cells.is_missing(value):
+        return None
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def read_times(table: Table, choice: str | None) -> Floats | None:
+    """The first row decides whether the column holds dates or numbers."""
+    column = scoring.one_column(table, choice, "the name of the time column")
+    if column is None:
+        return None
+    if any(mark in str(table.columns[column][0])[4:] for mark in "-/:"):
+        return np.array(cells.each(table, column, _seconds))
+    times = cells.numbers(table, column)
+    if len(bad := np.flatnonzero(~np.isfinite(times))):
+        raise table.error("the time is not a finite number", int(bad[0]), column)
+    return times
+
+
+def _seconds(value: Any) -> float:
+    try:
+        moment = datetime.fromisoformat(str(value))
+    except ValueError:
+        raise ValueError(
+            f"{str(value)[:60]!r} is not an ISO 8601 time: write it as 2025-01-31T09:30:00Z"
+        ) from None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
