@@ -13,6 +13,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from rcps_ops.config import Config
+from rcps_ops.config.risk import MissingKeyError
 from rcps_ops.errors import ConfigError
 
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)\}")
@@ -29,8 +30,8 @@ def load_config(path: str | os.PathLike[str]) -> Config:
         ) from None
     except ValidationError as error:
         # A union complains once for each branch.
-        problems = {_place(problem): _mend(problem) for problem in reversed(error.errors())}
-        lines = [f"{key}: {mend}" if key else mend for key, mend in reversed(problems.items())]
+        problems = {_key(problem): _remedy(problem) for problem in reversed(error.errors())}
+        lines = [f"{key}: {text}" if key else text for key, text in reversed(problems.items())]
         raise ConfigError(f"{path}: " + "\n  ".join(lines)) from None
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{path} is not valid TOML: {error}") from None
@@ -86,12 +87,17 @@ def _follow(location: tuple[int | str, ...]) -> tuple[list[str], list[str]]:
     return keys, allowed
 
 
-def _place(problem: ErrorDetails) -> str:
-    return ".".join(_follow(problem["loc"])[0])
+def _key(problem: ErrorDetails) -> str:
+    return ".".join(_follow((*problem["loc"], *_missing_keys(problem)))[0])
 
 
-def _mend(problem: ErrorDetails) -> str:
-    if problem["type"] == "missing":
+def _missing_keys(problem: ErrorDetails) -> list[str]:
+    error = problem.get("ctx", {}).get("error")
+    return [error.key] if isinstance(error, MissingKeyError) else []
+
+
+def _remedy(problem: ErrorDetails) -> str:
+    if problem["type"] == "missing" or _missing_keys(problem):
         return "this is required: add it"
     if problem["type"] == "extra_forbidden":
         keys, allowed = _follow(problem["loc"])
@@ -100,6 +106,6 @@ def _mend(problem: ErrorDetails) -> str:
         if keys[0] == "models" and isinstance(problem["input"], dict):
             return f'unknown key: put a name with a dot in quotes, [models."{".".join(keys[1:])}"]'
         return f"unknown key: the keys here are {', '.join(allowed)}"
-    if problem["type"] == "string_pattern_mismatch" and "topic" in _place(problem):
+    if problem["type"] == "string_pattern_mismatch" and "topic" in _key(problem):
         return "a topic's name has only letters, digits, dots, hyphens and underscores"
     return problem["msg"].removeprefix("Value error, ").replace("Input should", "this should")

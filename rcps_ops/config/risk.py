@@ -1,35 +1,57 @@
 """The keys that say which risk a threshold controls."""
 
+from contextlib import suppress
+from decimal import Decimal
 from functools import cached_property
+from typing import Annotated, Any
 
-from pydantic import InstanceOf
+from pydantic import BeforeValidator, InstanceOf, StrictBool, StrictInt
 
 from rcps_ops.config.values import Section
-from rcps_ops.core.risks import make_risk
+from rcps_ops.core.risks import MEASURES, make_risk
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.risks.custom import CustomRisk
 from rcps_ops.errors import ConfigError
+
+
+def _from_percentage(value: Any) -> Any:
+    if isinstance(value, str) and value.strip().endswith("%"):
+        with suppress(ArithmeticError):
+            return float(Decimal(value.strip()[:-1]) / 100)
+    return value
+
+
+Share = Annotated[float, BeforeValidator(_from_percentage)]
+"""A number that may also be written as a percentage, such as "5%"."""
+
+_ClassName = str | StrictBool | StrictInt
+
+
+class MissingKeyError(ConfigError):
+    """A section lacks a key that its other keys make necessary."""
+
+    def __init__(self, key: str) -> None:
+        super().__init__(f"{key} is required: add it")
+        self.key = key
 
 
 class RiskConfig(Section):
     """The arguments of `make_risk`. A model that has only named thresholds has no `risk`."""
 
     risk: str | InstanceOf[CustomRisk] | None = None
-    target_risk: float | None = None
+    target_risk: Share | None = None
+    at_least: Share | None = None
     sets: str | None = None
     logits: bool = False
-    classes: int | list[str] | None = None
+    classes: int | list[_ClassName] | None = None
+    positive: _ClassName | None = None
     grid_size: int | None = None
 
     @cached_property
     def built_risk(self) -> Risk:
-        if self.risk is None or self.target_risk is None:
-            raise ConfigError("add the keys risk and target_risk")
-        return make_risk(
-            self.risk,
-            self.target_risk,
-            sets=self.sets,
-            logits=self.logits,
-            classes=self.classes,
-            grid_size=self.grid_size,
-        )
+        if self.risk is None:
+            raise MissingKeyError("risk")
+        if self.target_risk is None and self.at_least is None:
+            is_measure = isinstance(self.risk, str) and self.risk in MEASURES
+            raise MissingKeyError("at_least" if is_measure else "target_risk")
+        return make_risk(**{key: getattr(self, key) for key in RiskConfig.model_fields})

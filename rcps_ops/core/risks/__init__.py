@@ -1,12 +1,15 @@
 """What can be held at or below a target, and the decision rule that goes with each."""
 
-from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
 
 from rcps_ops._util.plugins import load_object
 from rcps_ops.core.risks import binary, intervals, selective, sets
 from rcps_ops.core.risks.base import Risk
+from rcps_ops.core.risks.classes import ClassName, DeclaredClasses
 from rcps_ops.core.risks.custom import CustomRisk, CustomRiskAdapter
-from rcps_ops.errors import ConfigError
+from rcps_ops.errors import ArgumentTypeError, ConfigError
 
 RISKS: dict[str, type[Risk]] = {
     risk.name: risk
@@ -22,32 +25,109 @@ RISKS: dict[str, type[Risk]] = {
         selective.SelectiveError,
     )
 }
+MEASURES: dict[str, type[Risk]] = {risk.measure: risk for risk in RISKS.values() if risk.measure}
+"""The risks by the name of 1 − risk, such as "recall". These names take `at_least`."""
 
 
 def make_risk(
     risk: str | CustomRisk,
-    target: float,
+    target: float | None = None,
     *,
+    at_least: float | None = None,
+    target_risk: float | None = None,
     sets: str | None = None,
     logits: bool = False,
-    classes: int | Sequence[str] | None = None,
+    classes: DeclaredClasses = None,
+    positive: ClassName | None = None,
     grid_size: int | None = None,
 ) -> Risk:
-    """Build a risk from its name, from `module:Class`, or from a user's own object."""
-    if not 0 < target < 1:
-        raise ConfigError(f"target_risk must lie between 0 and 1, such as 0.05, not {target}")
-    given = {"sets": sets, "logits": logits or None, "classes": classes, "grid_size": grid_size}
-    options = {key: value for key, value in given.items() if value is not None}
+    """Say what a threshold must guarantee.
+
+    Args:
+        risk: A measure to keep high: "precision", "recall", "specificity", "coverage",
+            "interval_coverage" or "accuracy" (with abstention). Or a risk to keep low:
+            "false_positive", "false_negative", "false_positive_rate", "false_negative_rate",
+            "false_discovery_rate", "miscoverage", "missed_labels", "interval_miscoverage" or
+            "selective_error". Or a `CustomRisk`, as an object or as "module:Class".
+        target: The highest value that a risk may have, between 0 and 1.
+        at_least: The lowest value that a measure may have, between 0 and 1.
+        target_risk: Another name for `target`, as the configuration file has it.
+        sets: How "miscoverage" builds its sets: "cumulative" (the default) or "threshold".
+        logits: Whether the scores are logits. Otherwise they are probabilities.
+        classes: The number of classes, or their names in the order of the scores, such as a
+            fitted model's `classes_`. Names are text or integers.
+        positive: For a binary risk, the one of the two `classes` that the score stands for.
+        grid_size: About how many candidate thresholds there are.
+
+    Returns:
+        The risk, to give to a `Calibrator`.
+
+    Raises:
+        ConfigError: The name is unknown, the target is missing or out of range, or an option
+            does not apply to this risk.
+        ArgumentTypeError: `risk` is neither text nor a `CustomRisk`, or the target is no number.
+
+    Examples:
+        >>> risk = make_risk("recall", at_least=0.95, classes=["ham", "spam"], positive="spam")
+        >>> risk
+        Risk('recall', at_least=0.95, rule='score >= threshold')
+        >>> risk.name, risk.target, risk.description
+        ('false_negative_rate', 0.05, 'the share of positives that pass')
+    """
     if isinstance(risk, str) and ":" in risk:
         risk = load_object(risk, subclass_of=CustomRisk)()
-    if isinstance(risk, str) and risk not in RISKS:
+    if not isinstance(risk, str) and not callable(getattr(risk, "loss", None)):
+        raise ArgumentTypeError(f'risk must be a name such as "recall", or a CustomRisk: {risk!r}')
+    name = risk if isinstance(risk, str) else type(risk).__name__
+    kind = (RISKS | MEASURES).get(risk) if isinstance(risk, str) else CustomRiskAdapter
+    if kind is None:
         raise ConfigError(
-            f"risk {risk!r} is unknown: use one of {', '.join(RISKS)}, or module:Class"
+            f"risk {risk!r} is unknown: use one of {', '.join(RISKS | MEASURES)}, or module:Class"
         )
-    for key in options:
-        if not isinstance(risk, str) or key not in RISKS[risk].options:
-            name = risk if isinstance(risk, str) else type(risk).__name__
-            raise ConfigError(f"{key} does not apply to the risk {name}: remove it")
-    if isinstance(risk, str):
-        return RISKS[risk](target, **options)  # type: ignore[arg-type]
-    return CustomRiskAdapter(target, risk)
+    if target is not None and target_risk is not None:
+        raise ConfigError("target_risk is another name for target: give only one of them")
+    target = _target(name, kind, target_risk if target is None else target, at_least)
+    given = {"sets": sets, "logits": logits or None, "classes": classes, "positive": positive}
+    given["grid_size"] = grid_size
+    options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    if unused := [key for key in options if key not in kind.options]:
+        raise ConfigError(f"{unused[0]} does not apply to the risk {name}: remove it")
+    built = kind(target, **options) if isinstance(risk, str) else CustomRiskAdapter(target, risk)
+    built.at_least = None if at_least is None else float(at_least)
+    return built
+
+
+def _target(name: str, kind: type[Risk], target: float | None, at_least: float | None) -> float:
+    """The target risk, from the one of the two arguments that goes with the name."""
+    if name == kind.measure:
+        if target is None:
+            return _complement(_share("at_least", at_least, 0.95))
+        share = _share("at_least", target, 0.95) if at_least is None else at_least
+        raise ConfigError(
+            f"{name} is kept high, so it takes at_least and no target_risk: "
+            f'write risk = "{name}" with at_least = {max(share, _complement(share))}'
+        )
+    if at_least is None:
+        return _share("target_risk", target, 0.05)
+    share = _share("target_risk", at_least, 0.05)
+    low, high = sorted([share, _complement(share)])
+    other = f', or risk = "{kind.measure}" with at_least = {high}' if kind.measure else ""
+    raise ConfigError(
+        f"{name} is kept low, so it takes target_risk and no at_least: "
+        f"write target_risk = {low}{other}"
+    )
+
+
+def _share(key: str, value: Any, example: float) -> float:
+    if value is None:
+        raise ConfigError(f"{key} is required: add it, as in {key} = {example}")
+    if not isinstance(value, Real | Decimal):
+        raise ArgumentTypeError(f"{key} must be a number such as {example}, not {value!r}")
+    if not 0 < float(value) < 1:
+        raise ConfigError(f"{key} must lie between 0 and 1, such as {example}, not {value}")
+    return float(value)
+
+
+def _complement(share: float) -> float:
+    # In binary arithmetic, 1 − 0.95 is 0.050000000000000044.
+    return float(1 - Decimal(str(share)))

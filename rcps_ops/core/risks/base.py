@@ -13,7 +13,7 @@ whatever the label (slope 0).
 
 import hashlib
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,8 +21,11 @@ from rcps_ops._util.arrays import Floats, Ints, Items
 from rcps_ops._util.containers import as_items
 from rcps_ops.errors import InvalidRowsError
 
+LabelKind = Literal["yes_no", "one_class", "several_classes", "number", "custom"]
 LossTable = tuple[tuple[int, int], tuple[int, int]]
 """Indexed by the side of the breakpoint, then by a raw loss of 0 or 1."""
+
+_Value = TypeVar("_Value", float, Floats)
 
 
 class StepFunctions(NamedTuple):
@@ -69,6 +72,18 @@ class Risk(ABC):
     """A ratio E[numerator] / E[denominator], held at or below `target`."""
 
     name: str
+    description: str
+    """One plain phrase, such as "the share of positives that pass"."""
+    label_kind: ClassVar[LabelKind]
+    """What an annotator answers."""
+    class_names: tuple[str, ...] | None = None
+    """The declared names, in the order of the scores. A binary risk has (negative, positive)."""
+    class_count: int | None = None
+    """How many scores an event has, if `classes` declares that."""
+    measure: ClassVar[str | None] = None
+    """The usual name of 1 − risk, such as "recall", if it has one."""
+    at_least: float | None = None
+    """The lower limit on `measure`, if the user stated the target in that form."""
     rule: str
     """The serving rule, as published beside each threshold."""
     fields: ClassVar[tuple[str, ...]]
@@ -94,12 +109,29 @@ class Risk(ABC):
         self.lowest_loss: Floats = loss.min(axis=1)
         self.highest_loss: Floats = loss.max(axis=1)
         self.test_starts = self._choose_test_starts()
-        self.fingerprint = (
+        self.fingerprint: tuple[Any, ...] = (
             self.name,
             self.rule,
             target,
             _digest(np.r_[thresholds, self.test_starts]),
         )
+
+    def __repr__(self) -> str:
+        key = "target" if self.at_least is None else "at_least"
+        return f"Risk({self.stated_name!r}, {key}={self.stated_target}, rule={self.rule!r})"
+
+    @property
+    def stated_name(self) -> str:
+        """The name that the user gave: the measure's, such as "recall", or else the risk's."""
+        return self.measure if self.measure and self.at_least is not None else self.name
+
+    @property
+    def stated_target(self) -> float:
+        return self.target if self.at_least is None else self.at_least
+
+    def stated(self, value: _Value) -> _Value:
+        """A risk, or an array of them, in the user's measure: 0.04 is a recall of 0.96."""
+        return value if self.at_least is None else 1 - value
 
     def _choose_test_starts(self) -> tuple[int, ...]:
         """The indices at which fixed-sequence tests start, highest first."""

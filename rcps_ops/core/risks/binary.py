@@ -7,22 +7,40 @@ import numpy as np
 from rcps_ops._util.arrays import Floats, Ints, Items
 from rcps_ops.core.risks import grids, rules
 from rcps_ops.core.risks.base import Risk, StepFunctions
-from rcps_ops.core.risks.inputs import check_range, read_yes_no, stack_numbers
+from rcps_ops.core.risks.classes import BinaryClasses, ClassName, DeclaredClasses
+from rcps_ops.core.risks.inputs import check_range, stack_numbers, yes_no
 
 
 class BinaryRisk(Risk):
+    """A risk of comparing one score, that of the positive class, with the threshold."""
+
     fields = ("score",)
-    options = ("logits", "grid_size")
+    label_kind = "yes_no"
+    options = ("logits", "classes", "positive", "grid_size")
     errs_on_positives: ClassVar[bool]
     """Whether the harm is a positive that passes, rather than a negative that is flagged."""
 
-    def __init__(self, target: float, *, logits: bool = False, grid_size: int = 2000) -> None:
+    def __init__(
+        self,
+        target: float,
+        *,
+        logits: bool = False,
+        classes: DeclaredClasses = None,
+        positive: ClassName | None = None,
+        grid_size: int = 2000,
+    ) -> None:
+        self._classes = BinaryClasses(classes, positive)
+        self.class_names = self._classes.negative_and_positive
         self.logits = logits
         self._rule = rules.AT_LEAST if self.errs_on_positives else rules.ABOVE
         self.rule = self._rule.text
         betas = grids.probabilities(grid_size)
         thresholds = grids.logits(grid_size) if logits else betas
         super().__init__(target, thresholds[::-1] if self.errs_on_positives else thresholds, betas)
+        if self.class_names and yes_no(self.class_names[1]) != 1:
+            # Evidence about one positive class says nothing about another.
+            *settings, digest = self.fingerprint
+            self.fingerprint = (*settings, f"{digest} positive={self.class_names[1]}")
 
     def read(self, items: Items) -> Floats:
         return check_range(stack_numbers(items), bounded=not self.logits)
@@ -35,7 +53,7 @@ class BinaryRisk(Risk):
         return positive if self.errs_on_positives else 1 - positive
 
     def read_label(self, item: Any, label: Any) -> float:
-        return read_yes_no(label)
+        return self._classes.is_positive(label)
 
     def raw_losses(self, scores: Floats, labels: list[Any]) -> StepFunctions:
         positive = np.array(labels, np.float64)
@@ -43,38 +61,36 @@ class BinaryRisk(Risk):
 
 
 class FalsePositive(BinaryRisk):
-    """The share of all events that are flagged and negative."""
-
     name = "false_positive"
+    description = "the share of all events that are flagged and negative"
     errs_on_positives = False
 
 
 class FalseNegative(BinaryRisk):
-    """The share of all events that pass and are positive."""
-
     name = "false_negative"
+    description = "the share of all events that pass and are positive"
     errs_on_positives = True
 
 
 class FalsePositiveRate(BinaryRisk):
-    """The share of negatives that are flagged: 1 − specificity."""
-
     name = "false_positive_rate"
+    description = "the share of negatives that are flagged"
+    measure = "specificity"
     errs_on_positives = False
     denominator = ((0, 1), (0, 1))
 
 
 class FalseNegativeRate(BinaryRisk):
-    """The share of positives that pass: 1 − recall."""
-
     name = "false_negative_rate"
+    description = "the share of positives that pass"
+    measure = "recall"
     errs_on_positives = True
     denominator = ((0, 1), (0, 1))
 
 
 class FalseDiscoveryRate(BinaryRisk):
-    """The share of flagged events that are negative: 1 − precision."""
-
     name = "false_discovery_rate"
+    description = "the share of flagged events that are negative"
+    measure = "precision"
     errs_on_positives = False
     denominator = ((1, 1), (0, 0))

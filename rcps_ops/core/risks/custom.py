@@ -38,11 +38,15 @@ class CustomRisk(ABC):
 
 
 class CustomRiskAdapter(Risk):
+    """Presents a `CustomRisk` as a `Risk`."""
+
+    label_kind = "custom"
     fields = ("score", "scores", "prediction")
 
     def __init__(self, target: float, custom: CustomRisk) -> None:
         self._custom = custom
         self.name = type(custom).__name__
+        self.description = f"the mean loss of {self.name}"
         if not isinstance(getattr(custom, "rule", None), str):
             raise ConfigError(f'{self.name} needs a `rule`, such as "score > threshold"')
         self.rule = custom.rule

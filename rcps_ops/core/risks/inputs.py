@@ -1,17 +1,13 @@
 """Check and stack what models and annotators send."""
 
-from collections.abc import Mapping, Sequence
-from numbers import Real
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Items
 from rcps_ops.core.risks.grids import LARGEST_INPUT
-from rcps_ops.errors import ConfigError, InvalidRowsError
-
-UNLISTED = -1
-"""The position of a true class that an event's top-k scores leave out."""
+from rcps_ops.errors import InputError, InvalidRowsError
 
 _YES_NO = {1: 1.0, 0: 0.0, "1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}
 
@@ -88,59 +84,15 @@ def check_range(values: Floats, *, bounded: bool, real: Any = None) -> Floats:
     return values
 
 
-def read_yes_no(label: Any) -> float:
+def yes_no(label: Any) -> float | None:
+    """1 or 0 for the ordinary spellings of yes and no, and None for anything else."""
     try:
-        return _YES_NO[label.strip().lower() if isinstance(label, str) else label]
-    except (KeyError, TypeError):
-        raise ValueError(f"label {shown(label)} is not 0, 1, true or false") from None
-
-
-class Classes:
-    """What is declared about a model's classes: their names, their number, or nothing."""
-
-    def __init__(self, declared: int | Sequence[str] | None) -> None:
-        self.names = None if declared is None or isinstance(declared, int) else list(declared)
-        self.count = declared if isinstance(declared, int) else len(self.names or ()) or None
-        self._positions = {name: position for position, name in enumerate(self.names or ())}
-        if declared is not None and (self.count or 0) < 1:
-            raise ConfigError("classes must be a positive number, or a list of names")
-        if len(self._positions) != len(self.names or ()):
-            raise ConfigError("classes names a class twice: list each once")
-
-    def stack(self, items: Items, *, logits: bool) -> Floats:
-        scores, real = stack_rows(items)
-        check_range(scores, bounded=not logits, real=real)
-        if self.count and (real is not None or scores.shape[1] != self.count):
-            faults = {row: self._fault(item) for row, item in enumerate(items)}
-            if reasons := {row: fault for row, fault in faults.items() if fault}:
-                raise InvalidRowsError(reasons)
-        return scores
-
-    def _fault(self, item: Any) -> str | None:
-        if isinstance(item, Mapping):
-            unknown = [name for name in item if self.names and str(name) not in self._positions]
-            return f"class {shown(unknown[0])} is not among `classes`" if unknown else None
-        if np.size(item) != self.count:
-            return f"there are {np.size(item)} scores, but `classes` declares {self.count}"
+        return _YES_NO.get(label.strip().lower() if isinstance(label, str) else label)
+    except TypeError:
         return None
 
-    def position(self, item: Any, label: Any) -> int:
-        """Where a class stands among an event's scores."""
-        if isinstance(label, Real) and not isinstance(label, bool) and label % 1 == 0:
-            name = str(int(label))  # type: ignore[call-overload]
-        elif isinstance(label, str):
-            name = str(label)
-        else:
-            raise ValueError(f"label {shown(label)} is neither a class name nor a class index")
-        if isinstance(item, Mapping):
-            if self.names and name not in self._positions:
-                raise ValueError(f"label {shown(label)} is not among `classes`")
-            return next((at for at, key in enumerate(item) if str(key) == name), UNLISTED)
-        if name in self._positions:
-            return self._positions[name]
-        if name.isascii() and name.isdigit() and len(name) < 12 and int(name) < np.size(item):
-            return int(name)
-        raise ValueError(
-            f"label {shown(label)} is an unknown class: expected an index from 0 to "
-            f"{np.size(item) - 1}, or a name listed in `classes`"
-        )
+
+def read_yes_no(label: Any) -> float:
+    if (meaning := yes_no(label)) is None:
+        raise InputError(f"label {shown(label)} is not 0, 1, true or false")
+    return meaning

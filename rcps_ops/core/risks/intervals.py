@@ -13,10 +13,12 @@ from rcps_ops.errors import InvalidRowsError
 
 
 class IntervalMiscoverage(Risk):
-    """The share of true values outside the interval. An item is `prediction` or
-    `[prediction, scale]`."""
+    """The risk of an interval. An item is `prediction` or `[prediction, scale]`."""
 
     name = "interval_miscoverage"
+    description = "the share of true values outside their interval"
+    measure = "interval_coverage"
+    label_kind = "number"
     rule = rules.INTERVAL
     fields = ("prediction",)
     options = ("grid_size",)

@@ -1,6 +1,5 @@
 """The risk of answering only when confident."""
 
-from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -9,7 +8,8 @@ import numpy as np
 from rcps_ops._util.arrays import Floats, Ints, Items
 from rcps_ops.core.risks import grids, rules
 from rcps_ops.core.risks.base import Risk, StepFunctions
-from rcps_ops.core.risks.inputs import Classes, read_yes_no
+from rcps_ops.core.risks.classes import Classes, DeclaredClasses
+from rcps_ops.core.risks.inputs import read_yes_no
 
 
 def two_classes(score: Any, *, logits: bool) -> list[Any]:
@@ -18,9 +18,12 @@ def two_classes(score: Any, *, logits: bool) -> list[Any]:
 
 
 class SelectiveError(Risk):
-    """The error rate of the top class, among the events that the model answers."""
+    """The risk of answering with the top class, where the model may abstain."""
 
     name = "selective_error"
+    description = "the share of answered events whose top class is wrong"
+    measure = "accuracy"
+    label_kind = "one_class"
     fields = ("scores", "score")
     options = ("logits", "classes", "grid_size")
     denominator = ((1, 1), (0, 0))
@@ -30,12 +33,13 @@ class SelectiveError(Risk):
         target: float,
         *,
         logits: bool = False,
-        classes: int | Sequence[str] | None = None,
+        classes: DeclaredClasses = None,
         grid_size: int = 2000,
     ) -> None:
         self._rule = rules.SOFTMAX_CONFIDENT if logits else rules.CONFIDENT
         self.rule, self.logits = self._rule.text, logits
         self._classes = Classes(classes)
+        self.class_names, self.class_count = self._classes.names, self._classes.count
         self.fixed_width = classes is None
         betas = grids.probabilities(grid_size)
         super().__init__(target, betas, betas)

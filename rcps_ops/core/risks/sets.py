@@ -1,6 +1,6 @@
 """Risks of returning a set of classes or pixels."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,18 @@ import numpy as np
 from rcps_ops._util.arrays import Floats, Items
 from rcps_ops.core.risks import grids, rules
 from rcps_ops.core.risks.base import Risk, StepFunctions
-from rcps_ops.core.risks.inputs import UNLISTED, Classes, shown
+from rcps_ops.core.risks.classes import UNLISTED, Classes, DeclaredClasses
+from rcps_ops.core.risks.inputs import shown
 from rcps_ops.errors import ConfigError
 
 
 class Miscoverage(Risk):
-    """The share of events whose set lacks the true class."""
+    """The risk of a set of classes, for events with one true class."""
 
     name = "miscoverage"
+    description = "the share of events whose set lacks the true class"
+    measure = "coverage"
+    label_kind = "one_class"
     fields = ("scores",)
     options = ("sets", "logits", "classes", "grid_size")
 
@@ -25,7 +29,7 @@ class Miscoverage(Risk):
         *,
         sets: str = "cumulative",
         logits: bool = False,
-        classes: int | Sequence[str] | None = None,
+        classes: DeclaredClasses = None,
         grid_size: int = 2000,
     ) -> None:
         if sets not in ("cumulative", "threshold"):
@@ -37,6 +41,7 @@ class Miscoverage(Risk):
             self._rule = rules.SOFTMAX_AT_LEAST if logits else rules.EACH_AT_LEAST
         self.rule, self.logits = self._rule.text, logits
         self._classes = Classes(classes)
+        self.class_names, self.class_count = self._classes.names, self._classes.count
         self.fixed_width = classes is None
         betas = grids.probabilities(grid_size)
         super().__init__(target, betas if self._cumulative else betas[::-1], betas)
@@ -72,9 +77,11 @@ class Miscoverage(Risk):
 
 
 class MissedLabels(Risk):
-    """The mean share of an item's true labels left out of its set; 0 for an item with none."""
+    """The risk of a set of classes or pixels. An event with no true class has a loss of 0."""
 
     name = "missed_labels"
+    description = "the mean share of an event's true classes that its set leaves out"
+    label_kind = "several_classes"
     rule = rules.EACH_AT_LEAST.text
     fields = ("scores",)
     options = ("logits", "classes", "grid_size")
@@ -84,11 +91,12 @@ class MissedLabels(Risk):
         target: float,
         *,
         logits: bool = False,
-        classes: int | Sequence[str] | None = None,
+        classes: DeclaredClasses = None,
         grid_size: int = 2000,
     ) -> None:
         self.logits = logits
         self._classes = Classes(classes)
+        self.class_names, self.class_count = self._classes.names, self._classes.count
         betas = grids.probabilities(grid_size)
         super().__init__(target, (grids.logits(grid_size) if logits else betas)[::-1], betas)
 
