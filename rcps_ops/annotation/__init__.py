@@ -1,1 +1,1 @@
-"""Carry label requests to whoever answers them, and the answers back. No Bytewax here."""
+"""Send label requests to annotators, and publish their answers. Needs no Bytewax."""

@@ -30,7 +30,7 @@ _KINDS: dict[type, Kind] = {
 }
 
 
-def _loose(name: str) -> str:
+def _normalized(name: str) -> str:
     """A class's name without what typing or a spreadsheet changes: case, spaces and zeros."""
     folded = unicodedata.normalize("NFC", name).strip().casefold()
     return re.sub(r"^0*(\d+)(?:[.,]0+)?$", r"\1", folded)
@@ -48,8 +48,8 @@ class LabelParser:
         )
         self._spellings: dict[str, list[str]] = {}
         for name in self.classes:
-            self._spellings.setdefault(_loose(name), []).append(name)
-        # Requests carry no scores, so labels are tried on a stand-in.
+            self._spellings.setdefault(_normalized(name), []).append(name)
+        # Requests carry no scores, so labels are checked against placeholder scores.
         self._item: Any = np.zeros(len(self.classes))
         if not isinstance(declared, int) and (not declared or any(map(str.isdigit, declared))):
             # Scores by name take no index: among the classes 1, 2 and 3, 0 is not the first.
@@ -88,7 +88,7 @@ class LabelParser:
         return label
 
     def _undeclared_item(self, label: Any) -> Any:
-        """Scores that would fit the label, since any might."""
+        """Placeholder scores that fit the label, since the real scores are unknown here."""
         if isinstance(label, list) and label and all(isinstance(each, bool) for each in label):
             return np.zeros(len(label))
         return 0.0 if isinstance(label, bool) and isinstance(self._risk, SelectiveError) else {}
@@ -112,14 +112,14 @@ class LabelParser:
         return self.check(text)
 
     def names_a_class(self, text: str) -> bool:
-        return _loose(text) in self._spellings
+        return _normalized(text) in self._spellings
 
     def _class(self, text: str) -> str:
         if not self.classes:
             if cells.is_nested(text):
                 raise ValueError(f"{shown(text)} is not one class")
             return re.sub(r"^(\d+)[.,]0+$", r"\1", text)
-        alike = self._spellings.get(_loose(text), [])
+        alike = self._spellings.get(_normalized(text), [])
         if text in alike or len(alike) == 1:
             return text if text in alike else alike[0]
         raise ValueError(f"{shown(text)} is none of the classes {listed(self.classes)}")

@@ -1,4 +1,4 @@
-"""The requests that still lack a label, as the topics tell it.
+"""The requests that still lack a label, according to the topics.
 
 Kafka is the only record: a request is answered once its label is on the labels topic. So a
 command has no state of its own to lose, and sees what any other has answered.
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 Item = tuple[str, str]
 """A model's key and an event's id. A label names its request by these."""
 
-_FIRST_CONTACT_SECONDS = 30.0
+_CONNECT_SECONDS = 30.0
 _REPEAT_SECONDS = 7 * 86_400
 """How long after its deadline a request is still expected to come again."""
 
@@ -46,27 +46,29 @@ def describe(request: LabelRequest) -> str:
 
 
 class OpenRequests:
+    """Tracks which requests of the selected models lack a label, and publishes their labels."""
+
     def __init__(self, config: Config, model_filter: ModelFilter) -> None:
         self._config, self.model_filter = config, model_filter
         self._admin = KafkaAdmin(config.kafka)
-        self._admin.connect(min(config.service.outage_timeout, _FIRST_CONTACT_SECONDS))
+        self._admin.connect(min(config.service.outage_timeout, _CONNECT_SECONDS))
         self._codec = make_codec(config)
         # Labels first, so that no answered request's payload is ever kept.
         topics = [config.topics.labels, *model_filter.topics]
         self._tailer = TopicTailer(self._admin, topics, config.service.outage_timeout)
-        self._forms: dict[int, LabelParser] = {}
+        self._parsers: dict[int, LabelParser] = {}
         self._unanswered: dict[Item, LabelRequest] = {}
         self._answered: OrderedDict[Item, float] = OrderedDict()
-        self._tidied = time.monotonic()
-        self.memory = model_filter.longest_timeout + _REPEAT_SECONDS
-        """For how many seconds an answer is remembered."""
+        self._pruned_at = time.monotonic()
+        self.retention = model_filter.longest_timeout + _REPEAT_SECONDS
+        """The number of seconds for which an answer is remembered."""
 
-    def form(self, model: str) -> LabelParser:
+    def parser(self, model: str) -> LabelParser:
         section = self.model_filter.find(model)
         assert section is not None
-        if id(section) not in self._forms:
-            self._forms[id(section)] = LabelParser(section)
-        return self._forms[id(section)]
+        if id(section) not in self._parsers:
+            self._parsers[id(section)] = LabelParser(section)
+        return self._parsers[id(section)]
 
     def unanswered(self) -> list[LabelRequest]:
         """Oldest first. Those just overdue are here too: a late answer may still be of use."""
@@ -87,11 +89,11 @@ class OpenRequests:
 
     def refresh(self) -> None:
         self._take(self._tailer.news())
-        if time.monotonic() - self._tidied > 10:
-            self._tidied = time.monotonic()
+        if time.monotonic() - self._pruned_at > 10:
+            self._pruned_at = time.monotonic()
             for request in filter(self._is_stale, self.unanswered()):
                 del self._unanswered[item_of(request)]
-            horizon = time.time() - self.memory
+            horizon = time.time() - self.retention
             while self._answered and next(iter(self._answered.values())) < horizon:
                 self._answered.popitem(last=False)
 
@@ -111,13 +113,13 @@ class OpenRequests:
         return (message for record in records if (message := self._read(record)))
 
     def _read(self, record: Message) -> Label | LabelRequest | None:
-        """A selected model's request, or its label in the form that `Form.check` gives."""
+        """A selected model's request, or its label in the form that `LabelParser.check` gives."""
         if record.value() is None:
             return None
         if record.topic() != self._config.topics.labels:
             if isinstance(request := self._codec.read_request(record), str):
-                place = f"{record.topic()}, partition {record.partition()}"
-                log.warning("Ignoring offset %s of %s: %s", record.offset(), place, request)
+                location = f"{record.topic()}, partition {record.partition()}"
+                log.warning("Ignoring offset %s of %s: %s", record.offset(), location, request)
                 return None
             return request if self.model_filter.find(request.model) else None
         # The service makes a dead letter of a bad label, and goes on waiting for a good one.
@@ -125,7 +127,7 @@ class OpenRequests:
         if isinstance(label, str) or not self.model_filter.find(label.model):
             return None
         try:
-            return label.model_copy(update={"label": self.form(label.model).check(label.label)})
+            return label.model_copy(update={"label": self.parser(label.model).check(label.label)})
         except ValueError:
             return None
 
@@ -144,7 +146,7 @@ class OpenRequests:
         return Writer(self._config.kafka, self._config.service.outage_timeout)
 
     def prepare_to_answer(self) -> None:
-        """Fail, or connect, before the first label has been paid for."""
+        """Connect the producer now, so that a failure comes before any label is paid for."""
         self._writer.check()
 
     def answer(self, answers: Iterable[tuple[LabelRequest, Any]]) -> None:

@@ -15,6 +15,8 @@ log = logging.getLogger(__name__)
 
 
 class Bridge(Protocol):
+    """Connects the open requests to one kind of annotator."""
+
     def work(self, open_requests: OpenRequests) -> None:
         """Ask some open requests, and pass on the answers so far. When idle, wait a moment."""
 

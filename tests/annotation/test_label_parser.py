@@ -1,4 +1,4 @@
-"""Every label that a form gives means to the risk what the annotator meant."""
+"""Every label that a parser gives means to the risk what the annotator meant."""
 
 import numpy as np
 import pytest
@@ -24,7 +24,7 @@ class Share(CustomRisk):
         return label * (scores < thresholds)
 
 
-def form(section):
+def parser(section):
     return LabelParser(ModelConfig(**section))
 
 
@@ -33,7 +33,7 @@ def meaning(section, item, label):
 
 
 def test_every_built_in_risk_has_a_form_of_its_own():
-    assert "free" not in {form({"risk": risk, "target_risk": 0.1}).kind for risk in RISKS}
+    assert "free" not in {parser({"risk": risk, "target_risk": 0.1}).kind for risk in RISKS}
 
 
 @pytest.mark.parametrize(
@@ -63,9 +63,9 @@ def test_every_built_in_risk_has_a_form_of_its_own():
     ],
 )
 def test_typed_answers(section, text, item, meant):
-    label = form(section).read(text)
+    label = parser(section).read(text)
     assert meaning(section, item, label) == meant
-    assert form(section).check(label) == label  # or its request would seem to be still open
+    assert parser(section).check(label) == label  # or its request would seem to be still open
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_typed_answers(section, text, item, meant):
 )
 def test_unclear_text_is_refused(section, text):
     with pytest.raises(ValueError, match=r"not|none of|no class|one number"):
-        form(section).read(text)
+        parser(section).read(text)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +108,7 @@ def test_unclear_text_is_refused(section, text):
     ],
 )
 def test_returned_answers(section, answer, label):
-    assert form(section).check(answer) == label
+    assert parser(section).check(answer) == label
 
 
 @pytest.mark.parametrize(
@@ -128,10 +128,10 @@ def test_returned_answers(section, answer, label):
 )
 def test_unusable_answers_are_refused(section, answer):
     with pytest.raises(ValueError, match="label"):
-        form(section).check(answer)
+        parser(section).check(answer)
 
 
 def test_a_custom_risk_takes_numbers_text_and_json():
-    custom = form({"risk": Share(), "target_risk": 0.1})
+    custom = parser({"risk": Share(), "target_risk": 0.1})
     texts = ["0.25", "TRUE", "[1, 2]", "fraud"]
     assert list(map(custom.read, texts)) == [0.25, True, [1, 2], "fraud"]

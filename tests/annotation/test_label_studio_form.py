@@ -33,7 +33,7 @@ def test_any_class_name_is_one_choice_that_gives_it_back(classes):
     tags = ["View", "Text", "Header", "Choices", *["Choice"] * len(classes)]
     assert [element.tag for element in view.iter()] == tags
     assert [pets.label([ticked(each.get("value"))]) for each in view.iter("Choice")] == classes
-    assert pets.misfit(pets.xml()) is None
+    assert pets.mismatch(pets.xml()) is None
 
 
 def test_a_digit_key_picks_the_class_of_that_name():
@@ -74,7 +74,7 @@ def test_an_unclear_annotation_is_no_label(section, annotation, reason):
     ids=range(6),
 )
 def test_a_form_that_could_force_a_wrong_label_is_refused(section, xml, reason):
-    assert reason in form(section).misfit(xml)
+    assert reason in form(section).mismatch(xml)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ MODELS = {"spam": BINARY, "pets": PETS | {"classes": ["cat", "NA", "skip"]}, "ta
 MODELS["price"] = PRICE
 
 
-class ModelController:
+class Spreadsheet:
     def __init__(self, kafka, directory, capsys):
         self._kafka, self._capsys = kafka, capsys
         self.path = directory / "labels.csv"
@@ -45,15 +45,15 @@ class ModelController:
 
 
 @pytest.fixture
-def controller(kafka, tmp_path, capsys):
-    return ModelController(kafka, tmp_path, capsys)
+def sheet(kafka, tmp_path, capsys):
+    return Spreadsheet(kafka, tmp_path, capsys)
 
 
 @pytest.mark.parametrize(
     ("encoding", "delimiter", "number"),
     [("utf-8-sig", ",", "1,234.5"), ("cp1252", ";", "1.234,5"), ("utf-16", "\t", "1234.5")],
 )
-def test_answers_come_back_and_blank_rows_stay_open(kafka, controller, encoding, delimiter, number):
+def test_answers_come_back_and_blank_rows_stay_open(kafka, sheet, encoding, delimiter, number):
     answers = {
         ("spam", "a"): "WAHR",
         ("spam", "b"): " ",
@@ -69,29 +69,29 @@ def test_answers_come_back_and_blank_rows_stay_open(kafka, controller, encoding,
     }
     payload = {"text": 'Grüße, "du";\nlabel', "n": 0.5}
     ask(kafka, *(request(*name, payload) for name in answers), request("spam", "old", due_in=-1))
-    rows = controller.export()
+    rows = sheet.export()
     assert rows[0]["payload"] == 'text: Grüße, "du";\nlabel\nn: 0.5'
-    assert "0.27" not in controller.path.read_text(encoding="utf-8")
-    controller.save(rows, answers.values(), encoding, delimiter=delimiter)
+    assert "0.27" not in sheet.path.read_text(encoding="utf-8")
+    sheet.save(rows, answers.values(), encoding, delimiter=delimiter)
 
-    assert "Labels sent: 8\nLeft blank: 3\n" in controller.run("import")
-    assert "Labels sent: 0\nLeft blank: 3\nSent before: 8\n" in controller.run("import")
-    assert controller.sent() == [
+    assert "Labels sent: 8\nLeft blank: 3\n" in sheet.run("import")
+    assert "Labels sent: 0\nLeft blank: 3\nSent before: 8\n" in sheet.run("import")
+    assert sheet.sent() == [
         *[("a", 1), ("c", None), ("e", "NA"), ("f", "skip")],
         *[("g", ["red", "blue"]), ("h", []), ("j", 1234.5), ("k", None)],
     ]
-    assert [row["event_id"] for row in controller.export()] == ["b", "d", "i"]
+    assert [row["event_id"] for row in sheet.export()] == ["b", "d", "i"]
 
 
-def test_ids_survive_whatever_becomes_of_their_cells(kafka, controller):
+def test_ids_survive_whatever_becomes_of_their_cells(kafka, sheet):
     ids = ["007", "7", "1E5", "12345678901234567890", "2024-01-02", "MARCH1", "TRUE", " x ", "=1"]
     ask(kafka, *(request("price", at, version="1.10") | {"request_id": at} for at in ids))
-    rows = controller.export()
+    rows = sheet.export()
     assert [row["event_id"] for row in rows] == [f"'{at}" for at in ids]
     mangled = [row | {"event_id": "7", "model_version": "1.1"} for row in reversed(rows)]
-    controller.save(mangled, reversed(range(len(ids))))
-    controller.run("import")
-    assert controller.sent() == sorted(zip(ids, range(len(ids)), strict=True))
+    sheet.save(mangled, reversed(range(len(ids))))
+    sheet.run("import")
+    assert sheet.sent() == sorted(zip(ids, range(len(ids)), strict=True))
     assert {each["model_version"] for each in kafka.read_json(kafka.topics["labels"])} == {"1.10"}
 
 
@@ -101,26 +101,26 @@ def test_no_cell_or_part_of_one_starts_a_formula(text):
         assert not part.lstrip('\0 "').startswith(("=", "+", "-", "@"))
 
 
-def test_every_column_is_guarded_and_fits_a_cell(kafka, controller):
+def test_every_column_is_guarded_and_fits_a_cell(kafka, sheet):
     formula = '=HYPERLINK("#A1")'
     ask(
         kafka,
         request("spam", formula, formula, version=formula),
         request("spam", "b", "😀" * 20_000),
     )
-    hostile, long = controller.export()
+    hostile, long = sheet.export()
     assert hostile["payload"] == hostile["event_id"] == hostile["model_version"] == f"'{formula}"
     assert len(long["payload"].encode("utf-16-le")) // 2 <= 32_767
     assert long["payload"].endswith("[cut: 4,000 more characters]")
 
 
-def test_unclear_rows_are_named_and_nothing_is_sent(kafka, controller):
+def test_unclear_rows_are_named_and_nothing_is_sent(kafka, sheet):
     names = ["spam", "spam", "pets", "tags", "price", "spam"]
     ask(kafka, *(request(model, f"e{at}") for at, model in enumerate(names)))
-    rows = controller.export()
+    rows = sheet.export()
     rows[5]["request_id"] = "1E+31"
-    controller.save([*rows, rows[0]], ["yes", "maybe", "dog", "red|pink", "1,234", "no", "no"])
-    output = controller.run("import", status=1)
+    sheet.save([*rows, rows[0]], ["yes", "maybe", "dog", "red|pink", "1,234", "no", "no"])
+    output = sheet.run("import", status=1)
     for fault in (
         "row 3, column 'label': 'maybe' is not yes or no",
         "row 4, column 'label': 'dog' is none of the classes 'cat'",
@@ -130,35 +130,35 @@ def test_unclear_rows_are_named_and_nothing_is_sent(kafka, controller):
         "row 8, column 'label': an earlier row gives this request another label",
     ):
         assert fault in output
-    assert controller.sent() == []
+    assert sheet.sent() == []
 
 
-def test_models_can_be_chosen(kafka, controller):
+def test_models_can_be_chosen(kafka, sheet):
     ask(kafka, request("spam", "a"), request("price", "b"), request("pets", "c"))
-    rows = controller.export("--model", "p*")
+    rows = sheet.export("--model", "p*")
     assert [row["model"] for row in rows] == ["price", "pets"]
-    controller.save(rows, ["3", "cat"])
-    assert "Of other models: 1" in controller.run("import", "--model", "pets")
-    assert controller.sent() == [("c", "cat")]
+    sheet.save(rows, ["3", "cat"])
+    assert "Of other models: 1" in sheet.run("import", "--model", "pets")
+    assert sheet.sent() == [("c", "cat")]
 
 
-def test_late_and_changed_answers_go_to_the_service_with_a_word(kafka, controller):
+def test_late_and_changed_answers_go_to_the_service_with_a_word(kafka, sheet):
     late, changed = request("spam", "a", due_in=-1), request("tags", "b")
     ask(kafka, late, changed)
 
     def answer(*pairs):
         rows = [{"request_id": f"req-{asked['request_id']}", "label": x} for asked, x in pairs]
-        controller.path.write_text("\n".join(map(json.dumps, rows)))
-        return controller.run("import")
+        sheet.path.write_text("\n".join(map(json.dumps, rows)))
+        return sheet.run("import")
 
     assert "past the deadline: 1" in answer((late, True), (changed, ["red"]))
     assert "an earlier label stands if it was usable: 1" in answer((late, None), (changed, []))
-    assert controller.sent() == [("a", 1), ("b", ["red"]), ("b", [])]
+    assert sheet.sent() == [("a", 1), ("b", ["red"]), ("b", [])]
 
 
-def test_files_that_cannot_be_used(controller):
-    assert "cannot read" in controller.run("import", status=1)
-    assert controller.export() == []
-    controller.path.write_text("event_id,label\n7,yes\n")
-    assert "may hold answers" in controller.run("export", status=1)
-    assert "there is no column 'request_id'" in controller.run("import", status=1)
+def test_files_that_cannot_be_used(sheet):
+    assert "cannot read" in sheet.run("import", status=1)
+    assert sheet.export() == []
+    sheet.path.write_text("event_id,label\n7,yes\n")
+    assert "may hold answers" in sheet.run("export", status=1)
+    assert "there is no column 'request_id'" in sheet.run("import", status=1)

@@ -133,7 +133,7 @@ class CallBridge:
                 self._note_failure(request, error)
                 continue
             try:
-                answers.append((request, open_requests.form(request.model).check(answer)))
+                answers.append((request, open_requests.parser(request.model).check(answer)))
             except ValueError as reason:
                 # The call has been paid for, and another would most likely end the same way.
                 self._failures[item_of(request)] = _Failures()

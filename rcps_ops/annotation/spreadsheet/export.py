@@ -56,7 +56,7 @@ def export_requests(open_requests: OpenRequests, path: Path) -> int:
             f"{request.deadline:%Y-%m-%d %H:%M %Z}",
             as_text(request.payload),
             "",
-            f"{open_requests.form(request.model).hint}; or {GIVE_UP}",
+            f"{open_requests.parser(request.model).hint}; or {GIVE_UP}",
         )
         for request in open_requests.within_deadline()
     ]

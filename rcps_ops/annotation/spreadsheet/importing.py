@@ -32,25 +32,25 @@ class Sheet:
         """The labels by row id, and how many rows gave none, by the reason."""
         passed: Counter[str] = Counter()
         faults: dict[int, TableError] = {}
-        forms: dict[int, LabelParser] = {}
+        parsers: dict[int, LabelParser] = {}
         for row, (name, text) in enumerate(zip(self.ids, self._texts, strict=True)):
             request = requests.get(name)
-            form = open_requests.form(request.model) if request else None
-            if not text or (cells.is_missing(text) and not (form and form.names_a_class(text))):
+            parser = open_requests.parser(request.model) if request else None
+            if not text or (cells.is_missing(text) and not (parser and parser.names_a_class(text))):
                 passed["Left blank"] += 1
-            elif request is None or form is None:
+            elif request is None or parser is None:
                 reason = f"no request on the topics is {shown(name)}: restore it, or clear the row"
                 faults[row] = self.table.error(reason, row, self._id_column)
             elif wanted.find(request.model):
-                forms[row] = form
+                parsers[row] = parser
             else:
                 passed["Of other models"] += 1
 
         labels: dict[str, Any] = {}
-        numbers = self._numbers([row for row in forms if forms[row].kind == "number"], faults)
-        for row, form in forms.items():
+        numbers = self._numbers([row for row in parsers if parsers[row].kind == "number"], faults)
+        for row, parser in parsers.items():
             try:
-                label = self._label(form, self._texts[row], numbers.get(row))
+                label = self._label(parser, self._texts[row], numbers.get(row))
                 if labels.setdefault(self.ids[row], label) != label:
                     raise ValueError("an earlier row gives this request another label")
             except ValueError as error:
@@ -59,18 +59,18 @@ class Sheet:
             lines = [str(faults[row]) for row in sorted(faults)[:_FAULTS_SHOWN]]
             if len(faults) > _FAULTS_SHOWN:
                 lines.append(f"and {len(faults) - _FAULTS_SHOWN:,} more rows")
-            raise TableError("\n  ".join(["nothing was sent. Mend these rows:", *lines]))
+            raise TableError("\n  ".join(["nothing was sent. Fix these rows:", *lines]))
         return labels, passed
 
     @staticmethod
-    def _label(form: LabelParser, text: str, number: float | None) -> Any:
-        if not form.names_a_class(text):
+    def _label(parser: LabelParser, text: str, number: float | None) -> Any:
+        if not parser.names_a_class(text):
             if text.casefold() == GIVE_UP:
                 return None
-            if text.startswith(("=", "#")) and not form.classes and form.kind != "yes_no":
+            if text.startswith(("=", "#")) and not parser.classes and parser.kind != "yes_no":
                 raise ValueError(f"{shown(text)} looks like a formula or its error")
             text = text.removeprefix("'")
-        return form.read(text) if number is None else form.check(number)
+        return parser.read(text) if number is None else parser.check(number)
 
     def _numbers(self, rows: list[int], faults: dict[int, TableError]) -> dict[int, float]:
         """The numbers in these rows. Their neighbours, not the payloads, settle what 1,234 is."""

@@ -17,7 +17,7 @@ _TASK_FIELDS = "id,data,annotations,drafts,result,was_cancelled"  # also inside 
 
 
 class OutageError(RcpsOpsError):
-    """Waiting may mend it. What was asked may have been done all the same."""
+    """The server is unavailable for now. It may have carried out the call all the same."""
 
 
 class CrashError(OutageError):
@@ -25,6 +25,8 @@ class CrashError(OutageError):
 
 
 class RefusedError(RcpsOpsError):
+    """The server rejected the call, and would reject it again."""
+
     def __init__(self, status: int, message: str) -> None:
         super().__init__(message)
         self.status = status
@@ -39,6 +41,8 @@ def where(field: str, operator: str, value: int | datetime) -> Json:
 
 
 class Api:
+    """An authenticated client for one Label Studio server."""
+
     def __init__(self, settings: LabelStudio) -> None:
         self._httpx = import_extra("httpx", "label-studio")
         self._url, self._token = settings.url, settings.token

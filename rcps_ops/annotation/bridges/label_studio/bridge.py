@@ -32,6 +32,8 @@ def build(arguments: Namespace, config: Config, model_filter: ModelFilter) -> "L
 
 
 class LabelStudioBridge:
+    """Polls every model's project in turn, and waits out the server's outages."""
+
     def __init__(self, config: Config, settings: LabelStudio) -> None:
         self._config, self._settings = config, settings
         self._api = Api(settings)
@@ -72,7 +74,7 @@ class LabelStudioBridge:
         number = find_or_create_project(
             self._api,
             model,
-            open_requests.form(model),
+            open_requests.parser(model),
             self._settings.projects.get(model),
             labels_topic=self._config.topics.labels,
         )

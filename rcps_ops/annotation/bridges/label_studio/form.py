@@ -22,25 +22,27 @@ def _caption(name: str) -> str:
 
 
 class StudioForm:
-    def __init__(self, form: LabelParser) -> None:
-        self._form = form
-        self._several = form.kind == "several_classes"
-        self._classes = {_caption(name): name for name in form.classes}
+    """Writes a model's labeling configuration, checks a project's, and reads annotations."""
+
+    def __init__(self, parser: LabelParser) -> None:
+        self._parser = parser
+        self._several = parser.kind == "several_classes"
+        self._classes = {_caption(name): name for name in parser.classes}
 
     def question(self, model: str) -> str:
-        if self._form.kind == "yes_no":
+        if self._parser.kind == "yes_no":
             return f"{model}: is this item a positive?"
-        if self._form.kind == "number":
+        if self._parser.kind == "number":
             return f"{model}: what is the true value?"
         if not self._choices():
-            return f"{model}: type the true label ({self._form.hint})"
+            return f"{model}: type the true label ({self._parser.hint})"
         return f"{model}: which {'classes apply' if self._several else 'class is right'}?"
 
     def _choices(self) -> list[str]:
-        if self._form.kind == "yes_no":
+        if self._parser.kind == "yes_no":
             return ["Yes", "No"]
         captions = [*self._classes, *[NO_CLASS] * self._several]
-        are_distinct = len(set(captions)) == len(self._form.classes) + self._several
+        are_distinct = len(set(captions)) == len(self._parser.classes) + self._several
         return captions if are_distinct and 0 < len(self._classes) <= _MOST_CHOICES else []
 
     def xml(self) -> str:
@@ -58,23 +60,23 @@ class StudioForm:
                 # Otherwise keys go by position, and pressing 7 would pick the class 6.
                 key = {"hotkey": choice} if choice in list(string.digits) else {}
                 SubElement(group, "Choice", key, value=choice)
-        elif self._form.kind == "number":
+        elif self._parser.kind == "number":
             SubElement(view, "Number", control)
         else:
             SubElement(view, "TextArea", control, maxSubmissions="1", editable="true")
         ElementTree.indent(view)
         return ElementTree.tostring(view, encoding="unicode")
 
-    def misfit(self, xml: str) -> str | None:
+    def mismatch(self, xml: str) -> str | None:
         """Why a project's form could not give every true label, if it could not."""
         control = ElementTree.fromstring(xml).find(f".//*[@name='{CONTROL}']")
         if control is None:
             return f'it has no control with name="{CONTROL}"'
-        kind = self._form.kind
+        kind = self._parser.kind
         if control.tag == "TextArea" or (control.tag == "Number" and kind in ("number", "free")):
             return None
         if control.tag != "Choices" or kind == "number":
-            return f"a {control.tag} cannot give {self._form.hint}"
+            return f"a {control.tag} cannot give {self._parser.hint}"
         if (control.get("choice") == "multiple") != self._several:
             return f"it must allow {'several choices' if self._several else 'only one choice'}"
         offered = [each.get("alias", each.get("value", "")) for each in control.iter("Choice")]
@@ -100,9 +102,9 @@ class StudioForm:
             case [{"choices": [_, *_] as choices}]:
                 return self._chosen(list(map(str, choices)))
             case [{"number": int() | float() | str() as number}]:
-                return self._form.check(number)
+                return self._parser.check(number)
             case [{"text": [str(text)]}] if text.strip():
-                return self._form.read(text)
+                return self._parser.read(text)
         raise ValueError(f"an annotation does not hold one answer to {CONTROL!r}")
 
     def _chosen(self, choices: list[str]) -> Any:
@@ -112,8 +114,8 @@ class StudioForm:
             return []
         names = [self._classes.get(choice, choice) for choice in choices]
         if self._several:
-            return self._form.check(sorted(names))
+            return self._parser.check(sorted(names))
         if len(names) > 1:
             raise ValueError("more than one choice is ticked")
-        is_class = self._form.kind == "one_class"
-        return self._form.check(names[0]) if is_class else self._form.read(names[0])
+        is_class = self._parser.kind == "one_class"
+        return self._parser.check(names[0]) if is_class else self._parser.read(names[0])

@@ -28,10 +28,10 @@ from rcps_ops.messages import LabelRequest, model_key
 log = logging.getLogger(__name__)
 
 _OVERLAP = timedelta(seconds=30)
-"""A change is stamped before it is committed, so each poll looks this far behind the last."""
+"""A change is stamped before it is committed, so polls overlap by this much."""
 _TASKS_IN_AN_IMPORT = 100
 _IMPORTS_IN_A_POLL = 5
-_WITHDRAWALS_IN_A_POLL = 50
+_DELETIONS_IN_A_POLL = 50
 _POLLS_AFTER_A_LOST_IMPORT = 6
 _POLLS_AFTER_A_REFUSAL = 120
 
@@ -48,6 +48,8 @@ class _Task:
 
 
 class Project:
+    """One model's Label Studio project: creates its tasks, reads answers and deletes tasks."""
+
     def __init__(
         self, api: Api, number: int, model: str, open_requests: OpenRequests, poll_interval: float
     ) -> None:
@@ -57,13 +59,13 @@ class Project:
             model,
             open_requests,
         )
-        self._form = StudioForm(open_requests.form(model))
+        self._form = StudioForm(open_requests.parser(model))
         self._poll_interval = poll_interval
         self._tasks: dict[Item, dict[int, _Task]] = {}
         self._held: dict[Item, float] = {}
         """Until when a request is not imported again, even though no task for it is seen."""
         self._imports: dict[int, list[Item]] = {}
-        self._complaints: dict[Item, str] = {}
+        self._warnings: dict[Item, str] = {}
         self._read_at: datetime | None = None
         # The server may still be at work on the last import of a bridge that was killed.
         self._ask_from = time.monotonic() + poll_interval
@@ -75,19 +77,19 @@ class Project:
         self._pass_on_answers(unanswered)
         if may_ask:
             self._ask(unanswered)
-        self._withdraw()
+        self._delete_unneeded()
 
     def _read_tasks(self) -> None:
         started = self._api.now()
         if self._read_at is None:
-            since = started - timedelta(seconds=self._open_requests.memory)
-            self._note(self._api.tasks(self._number, where("total_annotations", "equal", 0)))
+            since = started - timedelta(seconds=self._open_requests.retention)
+            self._record(self._api.tasks(self._number, where("total_annotations", "equal", 0)))
         else:
             since = self._read_at - _OVERLAP
-        self._note(self._api.tasks(self._number, where("updated_at", "greater", since)))
+        self._record(self._api.tasks(self._number, where("updated_at", "greater", since)))
         self._read_at = started
 
-    def _note(self, tasks: Iterable[Json]) -> None:
+    def _record(self, tasks: Iterable[Json]) -> None:
         for task in tasks:
             data = task["data"]
             try:
@@ -104,7 +106,7 @@ class Project:
                 known[task["id"]] = _Task(deadline, annotations, bool(task.get("drafts")))
 
     def _pass_on_answers(self, unanswered: list[LabelRequest]) -> None:
-        answers, complaints = [], {}
+        answers, warnings = [], {}
         for request in unanswered:
             item = item_of(request)
             tasks = self._tasks.get(item, {})
@@ -112,11 +114,11 @@ class Project:
                 try:
                     answers.append((request, self._form.label(annotations)))
                 except ValueError as error:
-                    complaints[item] = str(error)
-                    if self._complaints.get(item) != str(error):
-                        place = f"Task {min(tasks)}, for {describe(request)},"
-                        log.warning("%s gives no label until it is mended: %s.", place, error)
-        self._complaints = complaints
+                    warnings[item] = str(error)
+                    if self._warnings.get(item) != str(error):
+                        subject = f"Task {min(tasks)}, for {describe(request)},"
+                        log.warning("%s gives no label until it is fixed: %s.", subject, error)
+        self._warnings = warnings
         self._open_requests.answer(answers)
 
     def _ask(self, unanswered: list[LabelRequest]) -> None:
@@ -187,9 +189,9 @@ class Project:
                 log.warning("Import %d failed: %s", number, str(report.get("error"))[:300])
                 self._try_later(self._imports.pop(number))
 
-    def _withdraw(self) -> None:
+    def _delete_unneeded(self) -> None:
         """Delete the untouched tasks that are not worth anyone's time, and forget the rest."""
-        spare: list[tuple[Item, int]] = []
+        unneeded: list[tuple[Item, int]] = []
         for item, tasks in list(self._tasks.items()):
             untouched = sorted(number for number, task in tasks.items() if task.is_untouched)
             is_over = not self._open_requests.is_open(item) and (
@@ -197,23 +199,23 @@ class Project:
                 or all(task.deadline <= time.time() for task in tasks.values())
             )
             keeps_one = not is_over and len(untouched) == len(tasks)
-            spare += ((item, number) for number in untouched[keeps_one:])
+            unneeded += ((item, number) for number in untouched[keeps_one:])
             if is_over and not untouched and not self._may_be_asked_again(item):
                 del self._tasks[item]
-        for item, number in spare[:_WITHDRAWALS_IN_A_POLL]:
+        for item, number in unneeded[:_DELETIONS_IN_A_POLL]:
             self._delete_if_untouched(item, number)
 
     def _may_be_asked_again(self, item: Item) -> bool:
         latest = max(task.deadline for task in self._tasks[item].values())
         return (
             not self._open_requests.is_answered(item)
-            and time.time() < latest + self._open_requests.memory
+            and time.time() < latest + self._open_requests.retention
         )
 
     def _delete_if_untouched(self, item: Item, number: int) -> None:
         # Saving a draft does not count as a change, so no poll has shown it.
         found = list(self._api.tasks(self._number, where("id", "equal", number)))
-        self._note(task for task in found if task["id"] == number)
+        self._record(task for task in found if task["id"] == number)
         if not self._tasks[item][number].is_untouched:
             return
         if found:

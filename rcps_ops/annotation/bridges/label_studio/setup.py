@@ -11,10 +11,10 @@ _LONGEST_TITLE = 50
 
 
 def find_or_create_project(
-    api: Api, model: str, form: LabelParser, number: int | None, *, labels_topic: str
+    api: Api, model: str, parser: LabelParser, number: int | None, *, labels_topic: str
 ) -> int:
     """The id of a project whose form fits. `number` is one that the user has chosen."""
-    studio_form = StudioForm(form)
+    studio_form = StudioForm(parser)
     if number is None:
         # A later start finds the project by this tag, so it must never change.
         digest = hashlib.sha256(f"{labels_topic} {model}".encode()).hexdigest()[:12]
@@ -26,10 +26,10 @@ def find_or_create_project(
         )
         number = min(tagged, default=None) or _create(api, model, studio_form, tag)
     project = api.call("GET", f"/api/projects/{number}/")
-    if misfit := studio_form.misfit(project["label_config"]):
+    if mismatch := studio_form.mismatch(project["label_config"]):
         raise ConfigError(
             f"the form of Label Studio's project {number} does not fit the model {model!r}: "
-            f"{misfit}. This one does, under Settings > Labeling Interface:\n{studio_form.xml()}"
+            f"{mismatch}. This one does, under Settings > Labeling Interface:\n{studio_form.xml()}"
         )
     return number
 
