@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
+from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.errors import ConfigError
@@ -17,6 +18,7 @@ class ModelFilter:
 
     def __init__(self, config: Config, wanted: Sequence[str] = ()) -> None:
         self._models, self._wanted = config.models, wanted or ["*"]
+        self._parsers: dict[int, LabelParser] = {}
         sections = [section for name in self._wanted for section in self._sections(name)]
         self.topics = sorted({each.requests_topic or config.topics.requests for each in sections})
         self.longest_timeout = max(section.label_timeout for section in sections)
@@ -44,3 +46,11 @@ class ModelFilter:
         if any(model == wanted or fnmatchcase(model, wanted) for wanted in self._wanted):
             return find_model(self._models, model)
         return None
+
+    def parser(self, model: str) -> LabelParser:
+        """The parser for the labels of a selected model."""
+        section = self.find(model)
+        assert section is not None
+        if id(section) not in self._parsers:
+            self._parsers[id(section)] = LabelParser(section)
+        return self._parsers[id(section)]

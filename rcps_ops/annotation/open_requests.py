@@ -16,6 +16,7 @@ from confluent_kafka import Message
 from rcps_ops.annotation.following import TopicTailer
 from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.annotation.model_filter import ModelFilter
+from rcps_ops.annotation.withdrawals import Withdrawals
 from rcps_ops.config import Config
 from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.reading import read_to_end
@@ -56,7 +57,7 @@ class OpenRequests:
         # Labels first, so that no answered request's payload is ever kept.
         topics = [config.topics.labels, *model_filter.topics]
         self._tailer = TopicTailer(self._admin, topics, config.service.outage_timeout)
-        self._parsers: dict[int, LabelParser] = {}
+        self.withdrawn = Withdrawals(config, self._admin, self._codec)
         self._unanswered: dict[Item, LabelRequest] = {}
         self._answered: OrderedDict[Item, float] = OrderedDict()
         self._pruned_at = time.monotonic()
@@ -64,31 +65,35 @@ class OpenRequests:
         """The number of seconds for which an answer is remembered."""
 
     def parser(self, model: str) -> LabelParser:
-        section = self.model_filter.find(model)
-        assert section is not None
-        if id(section) not in self._parsers:
-            self._parsers[id(section)] = LabelParser(section)
-        return self._parsers[id(section)]
+        return self.model_filter.parser(model)
 
     def unanswered(self) -> list[LabelRequest]:
-        """Oldest first. Those just overdue are here too: a late answer may still be of use."""
+        """Oldest first. Withdrawn and recently overdue ones are here: their answers are sent."""
         return list(self._unanswered.values())
 
-    def within_deadline(self) -> Iterator[LabelRequest]:
-        """Those that are worth asking, oldest first."""
-        return (request for request in self.unanswered() if not is_overdue(request))
+    def to_ask(self) -> Iterator[LabelRequest]:
+        """The open requests, oldest first: those that are neither overdue nor withdrawn."""
+        return filter(self._is_wanted, self.unanswered())
+
+    def _is_wanted(self, request: LabelRequest) -> bool:
+        return not is_overdue(request) and request not in self.withdrawn
 
     def is_answered(self, item: Item) -> bool:
         return item in self._answered
 
     def is_open(self, item: Item) -> bool:
-        return item in self._unanswered and not is_overdue(self._unanswered[item])
+        return item in self._unanswered and self._is_wanted(self._unanswered[item])
+
+    def is_withdrawn(self, item: Item) -> bool:
+        return item in self._unanswered and self._unanswered[item] in self.withdrawn
 
     def catch_up(self) -> None:
         self._take(self._tailer.catch_up())
+        self.withdrawn.catch_up()
 
     def refresh(self) -> None:
         self._take(self._tailer.news())
+        self.withdrawn.refresh()
         if time.monotonic() - self._pruned_at > 10:
             self._pruned_at = time.monotonic()
             for request in filter(self._is_stale, self.unanswered()):
@@ -165,3 +170,4 @@ class OpenRequests:
 
     def close(self) -> None:
         self._tailer.close()
+        self.withdrawn.close()

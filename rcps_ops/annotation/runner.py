@@ -43,7 +43,7 @@ def run_bridge(build: Callable[[], Bridge], config: Config, model_filter: ModelF
         open_requests.prepare_to_answer()
         open_requests.catch_up()
         _on_stop_signals(stop)
-        count = sum(1 for _ in open_requests.within_deadline())
+        count = sum(1 for _ in open_requests.to_ask())
         log.info("Running: reading %s. Open requests: %d.", ", ".join(model_filter.topics), count)
         try:
             while not stopping:

@@ -9,7 +9,20 @@ from pydantic import Field, SecretStr, field_validator
 from rcps_ops.config.values import Seconds, Section
 
 
+def check_server_url(url: str, example: str) -> str:
+    """An HTTP server's address, which is safe to log. Raises `ValueError`."""
+    parts = urlsplit(url.strip())
+    if "@" in url or parts.query or parts.fragment:
+        raise ValueError("give the server's address alone, with no password or query")
+    is_http = parts.scheme in ("http", "https") and url.strip().isprintable()
+    if not is_http or not parts.hostname or parts.port == 0:
+        raise ValueError(f'write an address such as "{example}"')
+    return url.strip().rstrip("/")
+
+
 class LabelStudio(Section):
+    """The server that `rcps-ops bridge label-studio` uses."""
+
     url: str
     token: SecretStr
     poll_interval: Seconds = 5.0
@@ -19,12 +32,7 @@ class LabelStudio(Section):
     @field_validator("url")
     @classmethod
     def _is_a_server(cls, url: str) -> str:
-        parts = urlsplit(url)
-        if "@" in url or parts.query or parts.fragment:
-            raise ValueError("give the server's address alone, with no password or query")
-        if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
-            raise ValueError('write an address such as "http://localhost:8080"')
-        return url.strip().rstrip("/")
+        return check_server_url(url, example="http://localhost:8080")
 
     @field_validator("token")
     @classmethod

@@ -20,7 +20,8 @@ def example(language):
 
 def command(start):
     """The arguments that follow `start` in the one command that has it."""
-    (line,) = [line for line in "".join(examples("sh")).splitlines() if line.startswith(start)]
+    lines = "".join(examples("sh")).replace("\\\n", "").splitlines()
+    (line,) = [line for line in lines if line.startswith(start)]
     return shlex.split(line.removeprefix(start), comments=True)
 
 

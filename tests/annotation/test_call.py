@@ -8,7 +8,7 @@ from collections import Counter
 import pytest
 
 from rcps_ops.cli import main
-from tests.annotation.queues import BINARY, PETS, Labels, ask, bridge, request
+from tests.annotation.queues import BINARY, PETS, Labels, ask, bridge, from_now, request, withdraw
 from tests.support.service import Service, write_config
 
 JUDGES = """
@@ -38,6 +38,21 @@ async def moody(request):
     if request.payload == "always" or (request.payload == "once" and count == 1):
         raise TimeoutError("the judge is busy")
     return "perhaps" if request.payload == "junk" else 1
+
+def stuck(request):
+    if note(request) == 1 and request.payload == "hang":
+        time.sleep(600)
+    while request.payload == "slow" and not Path("go").exists():
+        time.sleep(0.02)
+    return True
+
+async def stuck_async(request):
+    try:
+        await asyncio.sleep(600 if note(request) == 1 else 0)
+    except asyncio.CancelledError:
+        Path("cancelled").touch()
+        raise
+    return True
 
 def two(request, other): ...
 """
@@ -125,6 +140,43 @@ def test_failures_are_retried_and_then_left_open(kafka, tmp_path, calls):
     assert {each["event_id"] for each in kafka.read_json(kafka.topics["labels"])} == {"once", "ok"}
 
 
+def test_a_call_that_hangs_times_out_and_a_late_answer_is_used_once(kafka, tmp_path, calls):
+    config = write_config(tmp_path, kafka, {"spam": BINARY})
+    ask(kafka, *(request("spam", each, each) for each in ("hang", "slow", "ok")))
+    labels, options = Labels(kafka), ("--concurrency", 1, "--timeout", "300ms")
+    with bridge(tmp_path, "call", "judges:stuck", config, *options) as running:
+        assert set(labels.wait_for(running, 2)) == {"hang", "ok"}
+        running.wait_until(lambda: running.log.count("'slow' of 'spam' failed") > 1, "time-outs")
+        (tmp_path / "go").touch()  # only calls that have timed out are left to answer
+        labels.wait_for(running, 3)
+        assert running.stop() == 0
+        assert "no answer came within --timeout" in running.log
+    assert len(kafka.read(kafka.topics["labels"])) == 3
+
+
+def test_an_async_call_is_cancelled_and_tried_again_before_the_deadline(kafka, tmp_path, calls):
+    config = write_config(tmp_path, kafka, {"spam": BINARY})
+    options = ("--retries", 0, "--timeout", "500ms")
+    with bridge(tmp_path, "call", "judges:stuck_async", config, *options) as running:
+        ask(kafka)
+        running.wait_for_log("Running")
+        ask(kafka, request("spam", "a", due_in=12))
+        assert Labels(kafka).wait_for(running, 1) == {"a": 1}
+        assert "The request stays open, and is tried again" in running.log
+    assert (tmp_path / "cancelled").exists()
+
+
+def test_withdrawn_requests_are_not_called(kafka, tmp_path, calls):
+    config = write_config(tmp_path, kafka, {"spam": BINARY})
+    withdraw(kafka, "spam", from_now(-50))
+    ask(kafka, *(request("spam", age, 1, requested_at=from_now(-age)) for age in (60, 40)))
+    with bridge(tmp_path, "call", "judges:echo", config) as running:
+        assert Labels(kafka).wait_for(running, 1) == {"40": 1}
+        assert running.stop() == 0
+        assert "WARNING" not in running.log
+    assert calls() == {"40": 1}
+
+
 def test_each_queue_gets_its_own_models_from_the_service(kafka, tmp_path, calls):
     own_topic = kafka.topics["requests"] + "-own"
     everything = BINARY | {"policy": "all", "budget": 1}
@@ -173,6 +225,8 @@ def test_each_queue_gets_its_own_models_from_the_service(kafka, tmp_path, calls)
         (["call", "judges:time"], "function of one argument"),
         (["call", "judges:echo", "--concurrency", "0"], "--concurrency must be"),
         (["call", "judges:echo", "--retries", "-1"], "--retries must be"),
+        (["call", "judges:echo", "--timeout", "soon"], "--timeout must be a duration"),
+        (["call", "judges:echo", "--calls-per-minute", "0"], "--calls-per-minute must be"),
         (["call", "judges:echo", "--model", "spma"], "matches none of spam"),
         (["call", "judges:echo", "--model", "spam@2"], "leave the version out"),
         (["label-studio"], "add a section [label_studio]"),
@@ -192,7 +246,8 @@ import importlib, pkgutil, sys
 import rcps_ops.annotation as package, rcps_ops.service.logs
 for found in pkgutil.walk_packages(package.__path__, "rcps_ops.annotation."):
     importlib.import_module(found.name)
-print(sorted({"bytewax", "httpx", "rcps_ops.annotation.bridges.call"} & set(sys.modules)))
+watched = {"bytewax", "httpx", "openai", "openpyxl", "rcps_ops.annotation.bridges.call"}
+print(sorted(watched & set(sys.modules)))
 """
     output = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert output.strip() == "['rcps_ops.annotation.bridges.call']"

@@ -7,12 +7,15 @@ from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.core.risks import RISKS
 from rcps_ops.core.risks.custom import CustomRisk
-from tests.annotation.queues import BINARY, PETS, PRICE, TAGS
+from tests.annotation.queues import BINARY, PETS, PRICE, SPAM, TAGS
 
 THREE = [0.2, 0.3, 0.5]
 UNNAMED = {"risk": "miscoverage", "target_risk": 0.1}
 UNNAMED_TAGS = UNNAMED | {"risk": "missed_labels"}
 NUMERALS = PETS | {"classes": ["1", "2", "03"]}
+INVERTED = BINARY | {"classes": [0, 1], "positive": 0}
+SIGNS = BINARY | {"classes": [-1, 1], "positive": 1}
+SHUFFLED_TAGS = TAGS | {"classes": [2, 0, 1]}
 SELECTIVE = UNNAMED | {"risk": "selective_error"}
 
 
@@ -33,7 +36,7 @@ def meaning(section, item, label):
 
 
 def test_every_built_in_risk_has_a_form_of_its_own():
-    assert "free" not in {parser({"risk": risk, "target_risk": 0.1}).kind for risk in RISKS}
+    assert "custom" not in {parser({"risk": risk, "target_risk": 0.1}).kind for risk in RISKS}
 
 
 @pytest.mark.parametrize(
@@ -41,6 +44,19 @@ def test_every_built_in_risk_has_a_form_of_its_own():
     [
         (BINARY, " Yes", 0.5, 1),
         (BINARY, "FALSCH", 0.5, 0),
+        (SPAM, " Spam", 0.5, 1),
+        (SPAM, "ham", 0.5, 0),
+        (SPAM, "yes", 0.5, 1),
+        (INVERTED, "0", 0.5, 1),
+        (INVERTED, "1.0", 0.5, 0),
+        (SIGNS, "-1.0", 0.5, 0),
+        (PETS | {"classes": [2, 0, 1]}, "0", THREE, 1),
+        (SHUFFLED_TAGS, "0|1", THREE, [1, 2]),
+        (SHUFFLED_TAGS, "[2]", THREE, [0]),
+        (SHUFFLED_TAGS, "[1, 1, 0]", THREE, [0, 1]),
+        (SHUFFLED_TAGS, "[true, false, false]", THREE, [0]),
+        (TAGS | {"classes": 3}, "[0.0, 1.0, 1.0]", THREE, [1, 2]),
+        (UNNAMED_TAGS, "[0, 1, 1]", THREE, [1, 2]),
         (PETS, "DOG", THREE, 1),
         (PETS, "dog", {"fish": 0.5, "cat": 0.3, "dog": 0.2}, 2),
         (PETS | {"classes": 3}, "2.0", THREE, 2),
@@ -73,6 +89,13 @@ def test_typed_answers(section, text, item, meant):
     [
         (BINARY, "0.7"),
         (BINARY, "maybe"),
+        (SPAM, "spma"),
+        (SPAM, "1"),
+        (INVERTED, "yes"),
+        (SIGNS, "0"),
+        (TAGS | {"classes": 3}, "0|1|1"),
+        (UNNAMED_TAGS, "0|255|0"),
+        (TAGS | {"classes": [1, 2, 3]}, "[0, 2]"),
         (PETS, "cta"),
         (PETS, "1"),
         (PETS, "cat|dog"),
@@ -88,7 +111,7 @@ def test_typed_answers(section, text, item, meant):
     ],
 )
 def test_unclear_text_is_refused(section, text):
-    with pytest.raises(ValueError, match=r"not|none of|no class|one number"):
+    with pytest.raises(ValueError, match=r"not|neither|none of|no class|one number|unknown class"):
         parser(section).read(text)
 
 
@@ -98,6 +121,9 @@ def test_unclear_text_is_refused(section, text):
         (BINARY, np.True_, 1),
         (BINARY, False, 0),
         (BINARY, None, None),
+        (SPAM, True, "spam"),
+        (INVERTED, np.int64(0), "0"),
+        (SHUFFLED_TAGS, np.array([1, 1, 0]), ["2", "0"]),
         (PETS, np.int64(2), "fish"),
         (SELECTIVE, True, True),
         (TAGS, {"blue", "red"}, ["red", "blue"]),

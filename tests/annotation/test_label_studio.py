@@ -3,6 +3,7 @@
 import json
 import signal
 import threading
+import time
 import uuid
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -14,7 +15,18 @@ from rcps_ops.annotation.bridges.label_studio.api import Api
 from rcps_ops.config.label_studio import LabelStudio
 from tests.annotation.browser import signed_in
 from tests.annotation.manual import command, example, write_example_config
-from tests.annotation.queues import BINARY, PETS, PRICE, TAGS, Labels, ask, bridge, request
+from tests.annotation.queues import (
+    BINARY,
+    PETS,
+    PRICE,
+    TAGS,
+    Labels,
+    ask,
+    bridge,
+    from_now,
+    request,
+    withdraw,
+)
 from tests.support.label_studio import running_label_studio
 from tests.support.service import write_config
 
@@ -185,6 +197,67 @@ def test_an_import_whose_reply_is_lost_is_not_repeated(studio, kafka, start):
         assert running.stop() == 0
         assert "There is no task" not in running.log
     assert [json.loads(body)["task_count"] for _, body in imports] == [1, 1]
+
+
+def test_an_import_over_the_rate_limit_is_sent_again(studio, kafka, start):
+    first, second, imports, refused = fresh("spam"), fresh("spam"), [], []
+
+    def as_the_hosted_edition(path, forward):
+        if path.endswith("/import"):
+            # The first refusals outlast the tries within a call, however slow the machine is.
+            if len(refused) < 5 or (imports and time.monotonic() < imports[-1] + 1):
+                refused.append(path)
+                return 429, b"Too Many Requests"
+            imports.append(time.monotonic())
+        return forward()
+
+    events = list(map(str, range(45)))
+    ask(kafka, *(request(model, at) for model in (first, second) for at in events))
+    with proxy(studio, as_the_hosted_edition) as url, start({"spam-*": BINARY}, url=url) as running:
+        for model in (first, second):
+            wait_for_tasks(studio, running, model, *events)
+        assert "limits the rate of calls" in running.log
+        assert "Waiting up to" not in running.log
+    assert len(imports) == 2
+    assert refused[4] != refused[3]  # the other model goes first in the next round
+
+
+def test_a_requeued_skip_waits_for_a_colleague_until_the_deadline(studio, kafka, start):
+    settings = {"title": "Shared queue", "label_config": example("xml")}
+    project, labels = studio.call("POST", "/api/projects/", json=settings), Labels(kafka)
+    assert project["skip_queue"] == "REQUEUE_FOR_OTHERS"
+    photo, events = {"photo": "/a.png"}, ["taken", "withdrawn", "later"]
+    ages = {"taken": 0, "withdrawn": -1000, "later": 0}
+    ask(
+        kafka,
+        *(
+            request("pets", at, photo, requested_at=from_now(ages[at]), segment="de")
+            for at in events
+        ),
+    )
+    with start({"pets": PETS}, projects={"pets": project["id"]}) as running:
+        found = running.wait_until(lambda: studio.tasks(project), "the tasks")
+        tasks = {task["data"]["event_id"]: task for task in found}
+        assert tasks["taken"]["data"]["segment"] == "de"
+        studio.skip(tasks["taken"])
+        studio.skip(tasks["withdrawn"])
+        studio.annotate(tasks["later"], choices=["cat"])
+        assert labels.wait_for(running, 1) == {"later": "cat"}
+        studio.annotate(tasks["taken"], choices=["dog"])
+        assert labels.wait_for(running, 2) == {"later": "cat", "taken": "dog"}
+
+        withdraw(kafka, "pets", from_now(-900))
+        running.wait_until(lambda: len(studio.tasks(project)) == 2, "the deletion")
+        assert tasks["withdrawn"] not in studio.tasks(project)
+        assert running.log.count("will look open") == 1
+
+    nobody = request("pets", "nobody", photo, due_in=-1)
+    data = tasks["taken"]["data"] | {name: nobody[name] for name in ("event_id", "deadline")}
+    studio.call("POST", f"/api/projects/{project['id']}/import", json=[{"data": data}])
+    studio.skip(max(studio.tasks(project), key=lambda task: task["id"]))
+    ask(kafka, nobody)
+    with start({"pets": PETS}, projects={"pets": project["id"]}) as running:
+        assert labels.wait_for(running, 3) == {"later": "cat", "taken": "dog", "nobody": None}
 
 
 def test_a_failed_background_import_is_reported(studio, kafka, start):

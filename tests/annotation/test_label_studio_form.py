@@ -12,7 +12,7 @@ from rcps_ops.annotation.bridges.label_studio.form import NO_CLASS, StudioForm
 from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.config.label_studio import LabelStudio
 from rcps_ops.config.models import ModelConfig
-from tests.annotation.queues import BINARY, PETS, PRICE, TAGS, bridge
+from tests.annotation.queues import BINARY, PETS, PRICE, SPAM, TAGS, bridge
 from tests.support.service import write_config
 
 SKIP = {"was_cancelled": True, "result": []}
@@ -34,6 +34,15 @@ def test_any_class_name_is_one_choice_that_gives_it_back(classes):
     assert [element.tag for element in view.iter()] == tags
     assert [pets.label([ticked(each.get("value"))]) for each in view.iter("Choice")] == classes
     assert pets.mismatch(pets.xml()) is None
+
+
+@pytest.mark.parametrize("section", [SPAM, BINARY | {"classes": ["Yes", "No"], "positive": "No"}])
+def test_two_named_classes_are_offered_and_sent_by_name(section):
+    named = form(section)
+    offered = [each.get("value") for each in ElementTree.fromstring(named.xml()).iter("Choice")]
+    assert sorted(offered) == sorted(section["classes"])
+    assert [named.label([ticked(choice)]) for choice in offered] == offered
+    assert named.mismatch(named.xml()) is None
 
 
 def test_a_digit_key_picks_the_class_of_that_name():

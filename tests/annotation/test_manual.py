@@ -4,6 +4,7 @@ import sqlite3
 from contextlib import closing
 
 from rcps_ops.cli import main
+from tests.annotation.chat_server import chat_server, completion
 from tests.annotation.manual import command, example, write_example_config
 from tests.annotation.queues import Labels, ask, bridge, request
 
@@ -19,6 +20,22 @@ def test_the_function(kafka, tmp_path, monkeypatch):
     kafka.send(topic, [request("fraud", at) for at in "abc"])
     with bridge(tmp_path, "call", *command("rcps-ops bridge call")) as running:
         assert Labels(kafka).wait_for(running, 3) == {"a": 1, "b": 0, "c": None}
+
+
+def test_the_language_model_at_a_limited_rate(kafka, tmp_path, monkeypatch):
+    write_example_config(tmp_path, kafka, monkeypatch)
+    monkeypatch.delenv("OPENAI_API_KEY", raising=False)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    (tmp_path / "toxicity.txt").write_text(example("text"))
+    ask(kafka, *(request("toxicity", at, "You fool", segment="chess") for at in "ab"))
+    arguments = [*command("rcps-ops bridge llm"), "--calls-per-minute", 0.1]
+    with chat_server(lambda _: completion('{"label": "yes"}'), key=None) as server:
+        arguments[arguments.index("--base-url") + 1] = server.url
+        with bridge(tmp_path, "llm", *arguments) as running:
+            Labels(kafka).wait_for(running, 1)
+            assert running.stop() == 0
+    (call,) = server.calls  # the second is due after ten minutes
+    assert 'the forum "chess".' in call.body["messages"][0]["content"]
 
 
 def test_the_spreadsheet(kafka, tmp_path, monkeypatch):

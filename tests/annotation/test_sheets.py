@@ -3,14 +3,16 @@
 import csv
 import json
 import re
+import zipfile
 
+import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from rcps_ops.annotation.spreadsheet.export import as_cell
 from rcps_ops.cli import main
-from tests.annotation.queues import BINARY, PETS, PRICE, TAGS, ask, request
+from tests.annotation.queues import BINARY, PETS, PRICE, TAGS, ask, from_now, request, withdraw
 from tests.support.service import write_config
 
 MODELS = {"spam": BINARY, "pets": PETS | {"classes": ["cat", "NA", "skip"]}, "tags": TAGS}
@@ -156,9 +158,80 @@ def test_late_and_changed_answers_go_to_the_service_with_a_word(kafka, sheet):
     assert sheet.sent() == [("a", 1), ("b", ["red"]), ("b", [])]
 
 
+def test_every_bad_row_is_named_at_once(kafka, sheet):
+    bad = {"price": ["about 3", "12,5,0", "inf"] * 5, "spam": ["maybe"] * 15}
+    answers = [(model, text) for model in bad for text in bad[model]]
+    answers += [("price", "2,5"), ("price", "1,234")]  # the first settles the second
+    ask(kafka, *(request(model, index) for index, (model, _) in enumerate(answers)))
+    sheet.save(sheet.export(), [text for _, text in answers])
+    named = re.findall(r"row (\d+), column 'label'", sheet.run("import", status=1))
+    assert list(map(int, named)) == list(range(2, 32))
+    assert sheet.sent() == []
+
+
+def test_a_workbook_keeps_text_as_text_and_brings_answers_back(kafka, sheet):
+    texts = ["=1+1", "007", "#N/A", "TRUE", "2024-01-02", "a\0\uffffb"]
+    models = ["spam", "spam", "pets", "tags", "price", "price"]
+    pairs = enumerate(zip(models, texts, strict=True))
+    ask(kafka, *(request(model, f"0{at}", text, segment=text) for at, (model, text) in pairs))
+    sheet.path = sheet.path.with_suffix(".xlsx")
+    sheet.run("export")
+    with zipfile.ZipFile(sheet.path) as archive:
+        assert not re.search(b"<f[ >/]", archive.read("xl/worksheets/sheet1.xml"))
+    workbook = openpyxl.load_workbook(sheet.path)
+    columns = {title.value: cells for title, *cells in workbook.active.columns}
+    for name in ("payload", "segment"):
+        assert [cell.value for cell in columns[name]] == [*texts[:-1], "a\ufffd\ufffdb"]
+        assert {cell.data_type for cell in columns[name]} == {"s"}
+    assert [cell.number_format for cell in columns["label"]] == ["@"] * 4 + ["General"] * 2
+
+    def answer(*labels):
+        for cell, label in zip(columns["label"], labels, strict=True):
+            cell.value = label
+        workbook.save(sheet.path)
+
+    answer("=B2", 0, "NA", "red|blue", True, "2,5")
+    assert re.findall(r"row (\d+),", sheet.run("import", status=1)) == ["2", "6"]
+    answer(True, 0, "NA", "red|blue", 1.234, "2,5")
+    sheet.run("import")
+    labels = [1, 0, "NA", ["red", "blue"], 1.234, 2.5]
+    assert sheet.sent() == [(f"0{at}", label) for at, label in enumerate(labels)]
+
+
+def test_withdrawn_requests_are_not_exported_and_their_answers_are_counted(kafka, sheet):
+    day, cutoff = 86_400, from_now(-100)
+    ask(
+        kafka,
+        request("spam", "before", requested_at=from_now(-101), segment="=de"),
+        request("spam", "undated-before", due_in=day - 150),
+        request("spam", "at", requested_at=cutoff),
+        request("spam", "undated-after", due_in=day - 50),
+        request("spam", "other-version", version="2", requested_at=from_now(-200)),
+        request("price", "other-model", requested_at=from_now(-200)),
+    )
+    rows = sheet.export()
+    assert [row["segment"] for row in rows] == ["'=de", *[""] * 5]
+    withdraw(kafka, "spam", cutoff, name="block", segment="de")
+    withdraw(kafka, "spam", from_now(-500))
+    withdraw(kafka, "spam", None)
+    kafka.send(kafka.topics["thresholds"], [b"{", None], key="other")
+    assert sheet.export() == rows[2:]
+    sheet.save(rows, ["1"] * 6)
+    assert "was withdrawn after a drift alarm or a reset: 2" in sheet.run("import")
+    assert len(sheet.sent()) == 6
+
+
+def test_a_missing_thresholds_topic_gives_one_warning(kafka, sheet, caplog):
+    ask(kafka, request("spam", "a"))
+    assert len(sheet.export()) == 1
+    assert caplog.text.count("will look open") == 1
+
+
 def test_files_that_cannot_be_used(sheet):
     assert "cannot read" in sheet.run("import", status=1)
     assert sheet.export() == []
     sheet.path.write_text("event_id,label\n7,yes\n")
     assert "may hold answers" in sheet.run("export", status=1)
     assert "there is no column 'request_id'" in sheet.run("import", status=1)
+    sheet.path = sheet.path.with_suffix(".ods")
+    assert "end the name in .xlsx or .csv" in sheet.run("export", status=1)

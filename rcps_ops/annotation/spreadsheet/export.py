@@ -1,17 +1,20 @@
-"""Write open requests as a CSV file that is safe to open in a spreadsheet."""
+"""Write open requests as a CSV or `.xlsx` file that is safe to open in a spreadsheet."""
 
 import csv
+import io
 import re
 from pathlib import Path
 
+from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.annotation.open_requests import OpenRequests
 from rcps_ops.annotation.payloads import as_text
+from rcps_ops.annotation.spreadsheet.workbook import as_workbook
 from rcps_ops.errors import RcpsOpsError
 from rcps_ops.messages import LabelRequest
 
 COLUMNS = (
     *("request_id", "model", "model_version", "event_id", "deadline"),
-    *("payload", "label", "answer_with"),
+    *("payload", "label", "answer_with", "segment"),
 )
 GIVE_UP = "skip"
 
@@ -21,21 +24,27 @@ _STAYS_TEXT = re.compile(
     rf"(?!(true|false)\s*$|{_MONTH}[\W\d]*\d[\W\d]*$|sep=)([^\W\d]|[\[{{]|$)", re.IGNORECASE
 )
 _FORMULA_AFTER_A_BREAK = re.compile(r"([;\t\r\n])(?=[ \"]*[=+\-@])")
-_CONTROL_CODES = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_UNWRITABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def _fitted(text: str) -> str:
+    """Text that fits one cell, without the characters that a spreadsheet cannot hold."""
+    text = _UNWRITABLE.sub("\ufffd", text)
+    kept = text.encode("utf-16-le")[: 2 * _LONGEST_CELL].decode("utf-16-le", "ignore")
+    if len(kept) < len(text):
+        return f"{kept} [cut: {len(text) - len(kept):,} more characters]"
+    return text
 
 
 def as_cell(text: str) -> str:
-    """Text that a spreadsheet will not take for a formula, a number or a date.
+    """A CSV cell that a spreadsheet will not take for a formula, a number or a date.
 
     A spreadsheet that expects semicolons splits a cell at them, so the parts are guarded too.
 
     >>> [as_cell(text) for text in ("hello", "=1+1", "007", "MARCH1", "a;=1+1")]
     ['hello', "'=1+1", "'007", "'MARCH1", "a;'=1+1"]
     """
-    text = _FORMULA_AFTER_A_BREAK.sub(r"\1'", _CONTROL_CODES.sub("\ufffd", text))
-    kept = text.encode("utf-16-le")[: 2 * _LONGEST_CELL].decode("utf-16-le", "ignore")
-    if len(kept) < len(text):
-        text = f"{kept} [cut: {len(text) - len(kept):,} more characters]"
+    text = _fitted(_FORMULA_AFTER_A_BREAK.sub(r"\1'", text))
     return text if _STAYS_TEXT.match(text) else f"'{text}"
 
 
@@ -46,27 +55,43 @@ def row_id(request: LabelRequest) -> str:
 
 def export_requests(open_requests: OpenRequests, path: Path) -> int:
     """Gives the number of rows. An existing file may hold answers, so it is never replaced."""
+    if path.suffix.lower() in (".xls", ".xlsm", ".xlsb", ".ods", ".numbers"):
+        raise RcpsOpsError(f"cannot write {path.suffix} files: end the name in .xlsx or .csv")
     open_requests.catch_up()
-    rows = [
-        (
-            row_id(request),
-            request.model,
-            request.model_version or "",
-            request.event_id,
-            f"{request.deadline:%Y-%m-%d %H:%M %Z}",
-            as_text(request.payload),
-            "",
-            f"{open_requests.parser(request.model).hint}; or {GIVE_UP}",
-        )
-        for request in open_requests.within_deadline()
-    ]
+    requests = list(open_requests.to_ask())
+    parsers = [open_requests.parser(request.model) for request in requests]
+    rows = list(map(_row, requests, parsers))
+    if path.suffix.lower() == ".xlsx":
+        numeric = {(index, "label") for index, each in enumerate(parsers) if each.kind == "number"}
+        content = as_workbook(COLUMNS, [list(map(_fitted, row)) for row in rows], numeric)
+    else:
+        content = _as_csv(rows)
     try:
-        # Without the byte-order mark, Excel assumes a legacy code page.
-        with path.open("x", encoding="utf-8-sig", newline="") as file:
-            writer = csv.writer(file, quoting=csv.QUOTE_ALL)
-            writer.writerows([COLUMNS, *(map(as_cell, row) for row in rows)])
+        with path.open("xb") as file:
+            file.write(content)
     except FileExistsError:
         raise RcpsOpsError(f"{path} exists, and may hold answers: choose a new name") from None
     except OSError as error:
         raise RcpsOpsError(f"cannot write {path}: {error.strerror}") from None
     return len(rows)
+
+
+def _row(request: LabelRequest, parser: LabelParser) -> list[str]:
+    return [
+        row_id(request),
+        request.model,
+        request.model_version or "",
+        request.event_id,
+        f"{request.deadline:%Y-%m-%d %H:%M %Z}",
+        as_text(request.payload),
+        "",
+        f"{parser.hint}; or {GIVE_UP}",
+        request.segment or "",
+    ]
+
+
+def _as_csv(rows: list[list[str]]) -> bytes:
+    text = io.StringIO(newline="")
+    writer = csv.writer(text, quoting=csv.QUOTE_ALL)
+    writer.writerows([COLUMNS, *(map(as_cell, row) for row in rows)])
+    return text.getvalue().encode("utf-8-sig")  # without the mark, Excel assumes a legacy code page

@@ -1,11 +1,14 @@
 """Read the answers in an exported sheet, and publish them: all, or none if any is unclear."""
 
 import json
+import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from rcps_ops._util.containers import as_plain
 from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.annotation.model_filter import ModelFilter
 from rcps_ops.annotation.open_requests import Item, OpenRequests, is_overdue, item_of
@@ -13,8 +16,6 @@ from rcps_ops.annotation.spreadsheet.export import COLUMNS, GIVE_UP, row_id
 from rcps_ops.core.risks.inputs import shown
 from rcps_ops.io.tables import Table, TableError, cells, read_table
 from rcps_ops.messages import LabelRequest
-
-_FAULTS_SHOWN = 20
 
 
 class Sheet:
@@ -24,7 +25,8 @@ class Sheet:
         self.table = table = read_table(path, COLUMNS)
         self._id_column, self._label_column = _column(table, "request_id"), _column(table, "label")
         self.ids = [_text(cell).casefold() for cell in table.columns[self._id_column]]
-        self._texts = list(map(_text, table.columns[self._label_column]))
+        self._values = list(map(cells.plain_value, table.columns[self._label_column]))
+        self._texts = list(map(_text, self._values))
 
     def read(
         self, requests: dict[str, LabelRequest], open_requests: OpenRequests, wanted: ModelFilter
@@ -49,16 +51,16 @@ class Sheet:
         labels: dict[str, Any] = {}
         numbers = self._numbers([row for row in parsers if parsers[row].kind == "number"], faults)
         for row, parser in parsers.items():
+            if row in faults:
+                continue
             try:
                 label = self._label(parser, self._texts[row], numbers.get(row))
                 if labels.setdefault(self.ids[row], label) != label:
                     raise ValueError("an earlier row gives this request another label")
             except ValueError as error:
-                faults.setdefault(row, self.table.error(str(error), row, self._label_column))
+                faults[row] = self.table.error(str(error), row, self._label_column)
         if faults:
-            lines = [str(faults[row]) for row in sorted(faults)[:_FAULTS_SHOWN]]
-            if len(faults) > _FAULTS_SHOWN:
-                lines.append(f"and {len(faults) - _FAULTS_SHOWN:,} more rows")
+            lines = [str(faults[row]) for row in sorted(faults)]
             raise TableError("\n  ".join(["nothing was sent. Fix these rows:", *lines]))
         return labels, passed
 
@@ -76,20 +78,44 @@ class Sheet:
         """The numbers in these rows. Their neighbours, not the payloads, settle what 1,234 is."""
         rows = [row for row in rows if self._texts[row].casefold() != GIVE_UP]
 
-        def read(some: list[int]) -> dict[int, float]:
-            alone = replace(
-                self.table,
-                header=[self.table.header[self._label_column]],
-                columns=[[self._texts[row].removeprefix("'") for row in some]],
-                row_numbers=[self.table.row_numbers[row] for row in some],
-            )
-            return dict(zip(some, cells.numbers(alone, 0).tolist(), strict=True))
-
         try:
-            return read(rows)
+            return self._read_numbers(rows, self.table.delimiter)
         except TableError as error:
-            faults[-1] = error
-            return dict.fromkeys(rows, 0.0)  # never sent: this only spares a second complaint
+            found = self._number_faults(rows)
+            faults.update(found or {-1: error})
+            return dict.fromkeys(rows, 0.0)  # never sent, since there is a fault
+
+    def _number_faults(self, rows: list[int]) -> dict[int, TableError]:
+        """Read each row apart from the others, since reading a column stops at its first fault."""
+        unambiguous: dict[str, int] = {}  # one row for each pattern of digits and marks
+        for row in rows:
+            with suppress(TableError):
+                self._read_numbers([row], ";")  # with semicolons, no decimal mark is assumed
+                unambiguous.setdefault(re.sub(r"\d+", "0", self._texts[row]), row)
+        faults = {}
+        for row in rows:
+            try:
+                self._read_numbers([row, *unambiguous.values()], self.table.delimiter)
+            except TableError as error:
+                faults[row] = error
+        return faults
+
+    def _read_numbers(self, rows: list[int], delimiter: str | None) -> dict[int, float]:
+        # A stored number stays one. As text, 1.234 would be 1234 beside a typed 2,5.
+        values = [
+            value
+            if type(value := self._values[row]) is float
+            else self._texts[row].removeprefix("'")
+            for row in rows
+        ]
+        column = replace(
+            self.table,
+            header=[self.table.header[self._label_column]],
+            columns=[values],
+            row_numbers=[self.table.row_numbers[row] for row in rows],
+            delimiter=delimiter,
+        )
+        return dict(zip(rows, cells.numbers(column, 0).tolist(), strict=True))
 
 
 def _column(table: Table, name: str) -> int:
@@ -103,7 +129,7 @@ def _text(cell: Any) -> str:
     value = cells.plain_value(cell)
     if isinstance(value, str):
         return value
-    return "" if cells.is_missing(value) else json.dumps(value, default=lambda each: each.tolist())
+    return "" if cells.is_missing(value) else json.dumps(value, default=as_plain)
 
 
 def import_labels(open_requests: OpenRequests, sheet: Sheet, wanted: ModelFilter) -> dict[str, int]:
@@ -119,6 +145,7 @@ def import_labels(open_requests: OpenRequests, sheet: Sheet, wanted: ModelFilter
             requests[name] = message.model_copy(update={"payload": None})
             published[item_of(message)] = []
 
+    open_requests.withdrawn.catch_up()
     labels, counts = sheet.read(requests, open_requests, wanted)
     answers = []
     for name, label in labels.items():
@@ -129,7 +156,9 @@ def import_labels(open_requests: OpenRequests, sheet: Sheet, wanted: ModelFilter
             continue
         # Only the service knows whether it refused the earlier label, or is still waiting.
         answers.append((request, label))
-        if earlier:
+        if request in open_requests.withdrawn:
+            counts["Sent, but the request was withdrawn after a drift alarm or a reset"] += 1
+        elif earlier:
             counts["Sent, but an earlier label stands if it was usable"] += 1
         elif is_overdue(request):
             counts["Sent, but past the deadline"] += 1

@@ -1,4 +1,4 @@
-"""Answer label requests through Label Studio or a function of yours, until Ctrl-C."""
+"""Answer label requests through Label Studio, a language model or a function of yours."""
 
 import importlib
 import pkgutil

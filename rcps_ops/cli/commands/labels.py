@@ -8,7 +8,7 @@ from pathlib import Path
 from rcps_ops.cli.model_option import add_config_and_models
 
 _ACTIONS = {
-    "export": ("Write the open requests to a CSV file.", "a new file, such as labels.csv"),
+    "export": ("Write the open requests to a spreadsheet.", "a new .csv or .xlsx file"),
     "import": ("Publish the answers in its column `label`.", "that file, filled in"),
 }
 

@@ -7,12 +7,17 @@ from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from typing import Any
 
+from rcps_ops.annotation.retry_after import retry_after
 from rcps_ops.config.label_studio import LabelStudio
 from rcps_ops.errors import ConfigError, RcpsOpsError, import_extra
 
 Json = dict[str, Any]
 
 _PAGE = 100
+# The hosted edition allows one import and ten other calls a second. Such short limits are waited
+# out within a call, and longer ones between polls, where a signal can stop the bridge.
+_SHORT_WAIT = 1.0
+_TRIES_WHEN_LIMITED = 4
 _TASK_FIELDS = "id,data,annotations,drafts,result,was_cancelled"  # also inside annotations
 
 
@@ -22,6 +27,14 @@ class OutageError(RcpsOpsError):
 
 class CrashError(OutageError):
     """The server ended its work with status 500, as it also does on some bad tasks."""
+
+
+class RateLimitError(RcpsOpsError):
+    """The server did not carry out the call, and wants no other for `seconds`."""
+
+    def __init__(self, message: str, seconds: float) -> None:
+        super().__init__(message)
+        self.seconds = seconds
 
 
 class RefusedError(RcpsOpsError):
@@ -83,12 +96,23 @@ class Api:
         )
 
     def _send(self, method: str, path: str, **options: Any) -> Any:
+        for tries_left in reversed(range(_TRIES_WHEN_LIMITED)):
+            response = self._send_once(method, path, **options)
+            if response.status_code != 429:
+                return response
+            wait = retry_after(response.headers) or _SHORT_WAIT
+            if wait > 2 * _SHORT_WAIT or not tries_left:
+                break
+            time.sleep(wait)
+        raise RateLimitError(f"Label Studio at {self._url} limits the rate of calls (429)", wait)
+
+    def _send_once(self, method: str, path: str, **options: Any) -> Any:
         try:
             response = self._client.request(method, self._url + path, **options)
         except self._httpx.RequestError as error:
             cause = self._without_secrets(str(error)) or type(error).__name__
             raise OutageError(f"cannot reach Label Studio at {self._url}: {cause}") from None
-        if response.status_code >= 500 or response.status_code in (408, 429):
+        if response.status_code >= 500 or response.status_code == 408:
             kind = CrashError if response.status_code == 500 else OutageError
             raise kind(f"Label Studio at {self._url} answers {response.status_code}")
         if stamp := response.headers.get("Date"):

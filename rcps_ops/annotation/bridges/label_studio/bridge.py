@@ -1,10 +1,11 @@
 """The bridge itself: one Label Studio project for each model."""
 
 import logging
+import math
 import time
 from argparse import ArgumentParser, Namespace
 
-from rcps_ops.annotation.bridges.label_studio.api import Api, OutageError
+from rcps_ops.annotation.bridges.label_studio.api import Api, OutageError, RateLimitError
 from rcps_ops.annotation.bridges.label_studio.project import Project
 from rcps_ops.annotation.bridges.label_studio.setup import find_or_create_project
 from rcps_ops.annotation.model_filter import ModelFilter, is_pattern
@@ -38,6 +39,7 @@ class LabelStudioBridge:
         self._config, self._settings = config, settings
         self._api = Api(settings)
         self._projects: dict[str, Project] = {}
+        self._polled_at: dict[str, float] = {}
         self._next_poll = 0.0
         self._down_since: float | None = None
 
@@ -45,15 +47,19 @@ class LabelStudioBridge:
         if time.monotonic() < self._next_poll:
             time.sleep(0.1)
             return
+        pause = self._settings.poll_interval
         try:
             self._poll(open_requests)
+        except RateLimitError as error:
+            pause, self._down_since = max(pause, error.seconds), None
+            log.warning("%s. Waiting %g s.", error, round(pause, 1))
         except OutageError as error:
             self._wait_out(error)
         else:
             if self._down_since is not None:
                 log.info("Label Studio is back.")
             self._down_since = None
-        self._next_poll = time.monotonic() + self._settings.poll_interval
+        self._next_poll = time.monotonic() + pause
 
     def finish(self, open_requests: OpenRequests) -> None:
         """Label Studio keeps the answers for the next start."""
@@ -65,10 +71,12 @@ class LabelStudioBridge:
         }
         for request in open_requests.unanswered():
             requests.setdefault(request.model, []).append(request)
-        for model, unanswered in requests.items():
+        # An error ends the round, so the next round starts with the models that it left out.
+        for model in sorted(requests, key=lambda model: self._polled_at.get(model, -math.inf)):
+            self._polled_at[model] = time.monotonic()
             if model not in self._projects:
                 self._projects[model] = self._open(model, open_requests)
-            self._projects[model].poll(unanswered)
+            self._projects[model].poll(requests[model])
 
     def _open(self, model: str, open_requests: OpenRequests) -> Project:
         number = find_or_create_project(

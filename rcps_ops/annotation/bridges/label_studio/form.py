@@ -27,10 +27,11 @@ class StudioForm:
     def __init__(self, parser: LabelParser) -> None:
         self._parser = parser
         self._several = parser.kind == "several_classes"
+        self._is_yes_no = parser.kind == "yes_no" and not parser.classes
         self._classes = {_caption(name): name for name in parser.classes}
 
     def question(self, model: str) -> str:
-        if self._parser.kind == "yes_no":
+        if self._is_yes_no:
             return f"{model}: is this item a positive?"
         if self._parser.kind == "number":
             return f"{model}: what is the true value?"
@@ -39,7 +40,7 @@ class StudioForm:
         return f"{model}: which {'classes apply' if self._several else 'class is right'}?"
 
     def _choices(self) -> list[str]:
-        if self._parser.kind == "yes_no":
+        if self._is_yes_no:
             return ["Yes", "No"]
         captions = [*self._classes, *[NO_CLASS] * self._several]
         are_distinct = len(set(captions)) == len(self._parser.classes) + self._several
@@ -73,7 +74,7 @@ class StudioForm:
         if control is None:
             return f'it has no control with name="{CONTROL}"'
         kind = self._parser.kind
-        if control.tag == "TextArea" or (control.tag == "Number" and kind in ("number", "free")):
+        if control.tag == "TextArea" or (control.tag == "Number" and kind in ("number", "custom")):
             return None
         if control.tag != "Choices" or kind == "number":
             return f"a {control.tag} cannot give {self._parser.hint}"
@@ -84,7 +85,7 @@ class StudioForm:
             labels = [self._chosen([choice]) for choice in offered]
         except ValueError as error:
             return str(error)
-        needed = ["Yes", "No"] if kind == "yes_no" else list(self._classes)
+        needed = ["Yes", "No"] if self._is_yes_no else list(self._classes)
         needed += [NO_CLASS] * self._several
         missing = [choice for choice in needed if self._chosen([choice]) not in labels]
         return f"it does not offer {listed(missing)}" if missing else None
@@ -117,5 +118,5 @@ class StudioForm:
             return self._parser.check(sorted(names))
         if len(names) > 1:
             raise ValueError("more than one choice is ticked")
-        is_class = self._parser.kind == "one_class"
+        is_class = self._parser.kind == "one_class" or names[0] in self._parser.classes
         return self._parser.check(names[0]) if is_class else self._parser.read(names[0])

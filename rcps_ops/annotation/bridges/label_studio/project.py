@@ -7,7 +7,7 @@ Each poll reads both before it acts, so it may be cut short anywhere.
 import logging
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
@@ -21,7 +21,7 @@ from rcps_ops.annotation.bridges.label_studio.api import (
     where,
 )
 from rcps_ops.annotation.bridges.label_studio.form import StudioForm
-from rcps_ops.annotation.open_requests import Item, OpenRequests, describe, is_overdue, item_of
+from rcps_ops.annotation.open_requests import Item, OpenRequests, describe, item_of
 from rcps_ops.annotation.payloads import as_text
 from rcps_ops.messages import LabelRequest, model_key
 
@@ -34,6 +34,8 @@ _IMPORTS_IN_A_POLL = 5
 _DELETIONS_IN_A_POLL = 50
 _POLLS_AFTER_A_LOST_IMPORT = 6
 _POLLS_AFTER_A_REFUSAL = 120
+_POLLS_BEFORE_THE_DEADLINE = 3
+"""A requeued skip becomes final this long before its deadline, to reach the service in time."""
 
 
 @dataclass
@@ -43,8 +45,12 @@ class _Task:
     has_draft: bool
 
     @property
-    def is_untouched(self) -> bool:
-        return not self.annotations and not self.has_draft
+    def has_answer(self) -> bool:
+        return any(not each["was_cancelled"] for each in self.annotations)
+
+    @property
+    def is_only_skipped(self) -> bool:
+        return bool(self.annotations) and not self.has_answer
 
 
 class Project:
@@ -53,12 +59,8 @@ class Project:
     def __init__(
         self, api: Api, number: int, model: str, open_requests: OpenRequests, poll_interval: float
     ) -> None:
-        self._api, self._number, self._model, self._open_requests = (
-            api,
-            number,
-            model,
-            open_requests,
-        )
+        self._api, self._number, self._model = api, number, model
+        self._open_requests = open_requests
         self._form = StudioForm(open_requests.parser(model))
         self._poll_interval = poll_interval
         self._tasks: dict[Item, dict[int, _Task]] = {}
@@ -67,6 +69,7 @@ class Project:
         self._imports: dict[int, list[Item]] = {}
         self._warnings: dict[Item, str] = {}
         self._read_at: datetime | None = None
+        self._skip_is_final = True
         # The server may still be at work on the last import of a bridge that was killed.
         self._ask_from = time.monotonic() + poll_interval
 
@@ -74,6 +77,7 @@ class Project:
         may_ask = time.monotonic() >= self._ask_from
         self._check_imports()
         self._read_tasks()
+        self._read_skip_setting()
         self._pass_on_answers(unanswered)
         if may_ask:
             self._ask(unanswered)
@@ -105,12 +109,32 @@ class Project:
                 known = self._tasks.setdefault(item, {})
                 known[task["id"]] = _Task(deadline, annotations, bool(task.get("drafts")))
 
+    def _read_skip_setting(self) -> None:
+        """By default Label Studio requeues a skipped task, and the setting may change any time."""
+        if any(task.is_only_skipped for tasks in self._tasks.values() for task in tasks.values()):
+            settings = self._api.call("GET", f"/api/projects/{self._number}/")
+            self._skip_is_final = settings.get("skip_queue") == "IGNORE_SKIPPED"
+
+    def _is_untouched(self, task: _Task) -> bool:
+        """Whether a task is still in the annotators' queue, and holds nobody's work."""
+        is_done = task.has_answer or (task.is_only_skipped and self._skip_is_final)
+        return not is_done and not task.has_draft
+
+    def _may_still_be_answered(self, request: LabelRequest, tasks: Collection[_Task]) -> bool:
+        """Whether to hold back the skips of a task that went back to the queue."""
+        if self._skip_is_final or any(task.has_answer for task in tasks):
+            return False
+        time_left = request.deadline.timestamp() - time.time()
+        has_time = time_left > _POLLS_BEFORE_THE_DEADLINE * self._poll_interval
+        return has_time or any(task.has_draft for task in tasks)
+
     def _pass_on_answers(self, unanswered: list[LabelRequest]) -> None:
         answers, warnings = [], {}
         for request in unanswered:
             item = item_of(request)
             tasks = self._tasks.get(item, {})
-            if annotations := [each for task in tasks.values() for each in task.annotations]:
+            annotations = [each for task in tasks.values() for each in task.annotations]
+            if annotations and not self._may_still_be_answered(request, tasks.values()):
                 try:
                     answers.append((request, self._form.label(annotations)))
                 except ValueError as error:
@@ -129,7 +153,11 @@ class Project:
             if (until := self._held.get(item, now)) > now
         }
         asked = self._held.keys() | self._tasks.keys()
-        new = [each for each in unanswered if item_of(each) not in asked and not is_overdue(each)]
+        new = [
+            request
+            for request in unanswered
+            if (item := item_of(request)) not in asked and self._open_requests.is_open(item)
+        ]
         for start in range(0, len(new), _TASKS_IN_AN_IMPORT)[:_IMPORTS_IN_A_POLL]:
             self._import(new[start : start + _TASKS_IN_AN_IMPORT])
 
@@ -175,6 +203,7 @@ class Project:
             "payload": request.payload,
             "model": request.model,
             "model_version": request.model_version,
+            "segment": request.segment or "",  # a form cannot show null
             "event_id": request.event_id,
             "request_id": request.request_id,
             "deadline": request.deadline.isoformat(),
@@ -193,9 +222,10 @@ class Project:
         """Delete the untouched tasks that are not worth anyone's time, and forget the rest."""
         unneeded: list[tuple[Item, int]] = []
         for item, tasks in list(self._tasks.items()):
-            untouched = sorted(number for number, task in tasks.items() if task.is_untouched)
+            untouched = sorted(number for number, task in tasks.items() if self._is_untouched(task))
             is_over = not self._open_requests.is_open(item) and (
                 self._open_requests.is_answered(item)
+                or self._open_requests.is_withdrawn(item)
                 or all(task.deadline <= time.time() for task in tasks.values())
             )
             keeps_one = not is_over and len(untouched) == len(tasks)
@@ -216,7 +246,7 @@ class Project:
         # Saving a draft does not count as a change, so no poll has shown it.
         found = list(self._api.tasks(self._number, where("id", "equal", number)))
         self._record(task for task in found if task["id"] == number)
-        if not self._tasks[item][number].is_untouched:
+        if not self._is_untouched(self._tasks[item][number]):
             return
         if found:
             self._api.call("DELETE", f"/api/tasks/{number}/")

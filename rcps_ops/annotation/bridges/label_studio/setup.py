@@ -41,6 +41,6 @@ def _create(api: Api, model: str, form: StudioForm, tag: str) -> int:
         "description": f"Keep this tag here or in the title: {tag}",
         "label_config": form.xml(),
         "show_collab_predictions": False,
-        "skip_queue": "IGNORE_SKIPPED",  # a skip is final, so nobody else should get the task
+        "skip_queue": "IGNORE_SKIPPED",  # a skip is final, and is sent as a null label at once
     }
     return int(api.call("POST", "/api/projects/", json=settings)["id"])

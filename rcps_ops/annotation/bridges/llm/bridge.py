@@ -1,0 +1,93 @@
+"""The options of `bridge llm`, and the function that it calls for each request."""
+
+import json
+import logging
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from rcps_ops.annotation.bridges.llm.endpoint import DEFAULT_KEY_VARIABLE, Endpoint
+from rcps_ops.annotation.bridges.llm.prompt import Prompt
+from rcps_ops.annotation.bridges.llm.replies import read_reply
+from rcps_ops.annotation.calls import (
+    CallBridge,
+    CallLimits,
+    FatalCallError,
+    UnusableAnswerError,
+    add_call_arguments,
+)
+from rcps_ops.annotation.label_parser import LabelParser
+from rcps_ops.annotation.model_filter import ModelFilter
+from rcps_ops.config import Config
+from rcps_ops.errors import ConfigError
+from rcps_ops.messages import LabelRequest
+
+log = logging.getLogger(__name__)
+
+_RESERVED_PARAMETERS = ("model", "messages", "stream", "n")
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--base-url", required=True, metavar="URL", help="such as http://localhost:8000/v1")
+    add("--llm-model", required=True, metavar="NAME", help="the endpoint's name for the judge")
+    add("--prompt", required=True, type=Path, metavar="FILE", help="the judge's instructions")
+    add(
+        "--api-key-env",
+        metavar="VARIABLE",
+        help=f"the environment variable that holds the key (default: {DEFAULT_KEY_VARIABLE})",
+    )
+    add(
+        "--param",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a further field of each call, such as temperature=0; may be repeated",
+    )
+    add_call_arguments(parser, timeout="2m")
+
+
+def build(arguments: Namespace, config: Config, model_filter: ModelFilter) -> CallBridge:
+    limits = CallLimits.from_arguments(arguments)
+    prompt = Prompt.from_file(arguments.prompt)
+    parameters = dict(map(_parameter, arguments.param))
+    for model in model_filter.names:
+        _require_classes(model, model_filter.parser(model))
+    endpoint = Endpoint(arguments.base_url, arguments.api_key_env, arguments.llm_model, parameters)
+
+    async def judge(request: LabelRequest) -> Any:
+        if request.payload in (None, "", {}, []):
+            raise UnusableAnswerError("the event has no payload to judge, so no call was made")
+        parser = model_filter.parser(request.model)
+        _require_classes(request.model, parser)  # a model that matches a pattern is new here
+        reply = await endpoint.complete(prompt.messages(request, parser))
+        try:
+            return read_reply(reply, parser)
+        except ValueError as reason:
+            raise UnusableAnswerError(endpoint.without_key(str(reason))) from None
+
+    log.info("The guarantee will be about the labels that %r gives.", arguments.llm_model)
+    return CallBridge(judge, limits)
+
+
+def _require_classes(model: str, parser: LabelParser) -> None:
+    if parser.kind in ("one_class", "several_classes") and not parser.classes:
+        raise FatalCallError(
+            f"add the key classes to the section of the model {model!r}, so that the judge is "
+            "told the classes and any other answer is refused, or leave it out with --model"
+        )
+
+
+def _parameter(text: str) -> tuple[str, Any]:
+    """A field's name, and its value as JSON or else as text."""
+    name, equals, value = text.partition("=")
+    if not name or not equals:
+        raise ConfigError("--param takes NAME=VALUE, such as temperature=0")
+    if name in _RESERVED_PARAMETERS:
+        raise ConfigError(f"--param cannot set {name}, which the bridge decides: leave it out")
+    try:
+        return name, json.loads(value)
+    except ValueError as error:
+        if value.lstrip().startswith(("{", "[")):
+            raise ConfigError(f"--param {name} is not valid JSON: {error}") from None
+        return name, value

@@ -1,0 +1,71 @@
+"""Which requests the service has withdrawn, after a drift alarm or a reset."""
+
+import logging
+from collections.abc import Iterable
+from datetime import datetime, timedelta
+
+from confluent_kafka import Message
+
+from rcps_ops.annotation.following import TopicTailer
+from rcps_ops.config import Config
+from rcps_ops.config.models import find_model
+from rcps_ops.errors import BrokerError
+from rcps_ops.io.kafka.admin import KafkaAdmin
+from rcps_ops.io.serialization import Codec
+from rcps_ops.messages import LabelRequest
+
+log = logging.getLogger(__name__)
+
+
+class Withdrawals:
+    """Follows `withdrawn_before` on the thresholds topic.
+
+    Without that topic a command only asks for some labels that nobody needs. So a topic that is
+    missing or unreadable gives one warning, and no error.
+    """
+
+    def __init__(self, config: Config, admin: KafkaAdmin, codec: Codec) -> None:
+        self._models, self._topic = config.models, config.topics.thresholds
+        self._admin, self._codec = admin, codec
+        self._tailer = TopicTailer(admin, [self._topic], config.service.outage_timeout)
+        self._withdrawn_before: dict[tuple[str, str | None], datetime] = {}
+        self._is_readable, self._has_warned = True, False
+
+    def __contains__(self, request: LabelRequest) -> bool:
+        cutoff = self._withdrawn_before.get((request.model, request.model_version))
+        if cutoff is None or (section := find_model(self._models, request.model)) is None:
+            return False
+        timeout = timedelta(seconds=section.label_timeout)
+        return (request.requested_at or request.deadline - timeout) < cutoff
+
+    def catch_up(self) -> None:
+        self._take(self._tailer.catch_up())
+        if self._is_readable and not self._admin.partitions(self._topic):
+            self._warn(f"the topic {self._topic!r} does not exist yet")
+
+    def refresh(self) -> None:
+        if self._is_readable:
+            self._take(self._tailer.news())
+
+    def close(self) -> None:
+        self._tailer.close()
+
+    def _take(self, records: Iterable[Message]) -> None:
+        try:
+            for record in records:
+                if record.value() is None:
+                    continue
+                update = self._codec.read_threshold(record)
+                if not isinstance(update, str) and (cutoff := update.withdrawn_before):
+                    key = update.model, update.model_version
+                    self._withdrawn_before[key] = max(
+                        cutoff, self._withdrawn_before.get(key, cutoff)
+                    )
+        except BrokerError as error:
+            self._is_readable = False
+            self._warn(str(error))
+
+    def _warn(self, reason: str) -> None:
+        if not self._has_warned:
+            log.warning("Requests that the service withdraws will look open, since %s.", reason)
+        self._has_warned = True
