@@ -4,6 +4,7 @@
 //   java -cp "$JARS" ThresholdSubscriber.java localhost:9092 rcps.thresholds
 //
 // Type an event a line, such as {"model": "toxicity", "score": 0.7}, and it prints the decision.
+// An event may also have a "model_version", a "segment", and the "name" of a named threshold.
 
 import com.fasterxml.jackson.databind.JsonNode;
 import com.fasterxml.jackson.databind.ObjectMapper;
@@ -28,6 +29,8 @@ import java.util.Set;
 import java.util.concurrent.ConcurrentHashMap;
 import java.util.concurrent.CountDownLatch;
 import java.util.concurrent.TimeUnit;
+import java.util.regex.Matcher;
+import java.util.regex.Pattern;
 import org.apache.kafka.clients.consumer.ConsumerRecord;
 import org.apache.kafka.clients.consumer.KafkaConsumer;
 import org.apache.kafka.common.KafkaException;
@@ -38,8 +41,8 @@ import org.apache.kafka.common.serialization.StringDeserializer;
 public final class ThresholdSubscriber implements AutoCloseable {
   private static final ObjectMapper JSON = new ObjectMapper();
   private static final System.Logger LOG = System.getLogger("ThresholdSubscriber");
-  private static final Duration LOOK_INTERVAL = Duration.ofSeconds(1);
-  private static final Duration LOOK_TIMEOUT = Duration.ofSeconds(10);
+  private static final Duration POLL_INTERVAL = Duration.ofSeconds(1);
+  private static final Duration METADATA_TIMEOUT = Duration.ofSeconds(10);
 
   private final String topic;
   private final KafkaConsumer<String, String> consumer;
@@ -71,7 +74,21 @@ public final class ThresholdSubscriber implements AutoCloseable {
 
   /** The latest update, from memory and from any thread. The version may be null. */
   public Optional<Update> get(String model, String version) {
-    return Optional.ofNullable(served.get(version == null ? model : model + "@" + version));
+    return get(model, version, null, null);
+  }
+
+  /**
+   * The same for one of the model's named thresholds, for one segment, or both. Null leaves
+   * either out. A segment that has no threshold gives nothing, never the overall threshold,
+   * whose guarantee does not hold for that segment.
+   */
+  public Optional<Update> get(String model, String version, String name, String segment) {
+    String key = model;
+    if (name != null || segment != null) {
+      String escaped = segment == null ? "" : segment.replace("%", "%25").replace("@", "%40");
+      key += "@@" + (name == null ? "" : name) + "/" + escaped;
+    }
+    return Optional.ofNullable(served.get(version == null ? key : key + "@" + version));
   }
 
   @Override
@@ -85,12 +102,12 @@ public final class ThresholdSubscriber implements AutoCloseable {
     try (consumer) {
       while (!closed) {
         try {
-          lookAndRead();
+          assignAndRead();
         } catch (WakeupException stop) {
           return;
         } catch (KafkaException error) {
           LOG.log(System.Logger.Level.WARNING, "Keeping the last thresholds: " + error);
-          Thread.sleep(LOOK_INTERVAL.toMillis());
+          Thread.sleep(POLL_INTERVAL.toMillis());
         }
       }
     } catch (InterruptedException stop) {
@@ -98,25 +115,25 @@ public final class ThresholdSubscriber implements AutoCloseable {
     }
   }
 
-  private void lookAndRead() throws InterruptedException {
+  private void assignAndRead() throws InterruptedException {
     List<TopicPartition> partitions =
-        consumer.partitionsFor(topic, LOOK_TIMEOUT).stream()
+        consumer.partitionsFor(topic, METADATA_TIMEOUT).stream()
             .map(found -> new TopicPartition(topic, found.partition()))
             .toList();
     consumer.assign(partitions);
     if (partitions.isEmpty()) {
       ready.countDown();
-      Thread.sleep(LOOK_INTERVAL.toMillis());
+      Thread.sleep(POLL_INTERVAL.toMillis());
       return;
     }
     // On the way to the end lie thresholds that have since been withdrawn: serve none of them.
-    Map<TopicPartition, Long> ends = consumer.endOffsets(partitions, LOOK_TIMEOUT);
+    Map<TopicPartition, Long> ends = consumer.endOffsets(partitions, METADATA_TIMEOUT);
     while (partitions.stream().anyMatch(each -> consumer.position(each) < ends.get(each))) {
       consumer.poll(Duration.ofMillis(100)).forEach(this::take);
     }
     serve();
     ready.countDown();
-    consumer.poll(LOOK_INTERVAL).forEach(this::take);
+    consumer.poll(POLL_INTERVAL).forEach(this::take);
     serve();
   }
 
@@ -140,7 +157,9 @@ public final class ThresholdSubscriber implements AutoCloseable {
   private static final class History {
     private record Entry(Update update, int partition, long written) {}
 
-    private static final Comparator<Entry> LATENESS =
+    // A certified threshold only ever relaxes, so the lowest beta is the latest. A tracking
+    // threshold moves both ways and has no beta, so the record that was written last counts.
+    private static final Comparator<Entry> RECENCY =
         Comparator.<Entry>comparingLong(entry -> entry.update.generation)
             .thenComparing(entry -> entry.update.status.equals("certified"))
             .thenComparingDouble(entry -> entry.update.beta == null ? 0 : -entry.update.beta)
@@ -162,7 +181,7 @@ public final class ThresholdSubscriber implements AutoCloseable {
     }
 
     Update latest() {
-      return updates.values().stream().filter(this::stands).max(LATENESS).map(Entry::update)
+      return updates.values().stream().filter(this::stands).max(RECENCY).map(Entry::update)
           .orElse(null);
     }
 
@@ -182,6 +201,12 @@ public final class ThresholdSubscriber implements AutoCloseable {
       long generation, String status, double threshold, String rule, Double beta, String risk,
       boolean logits) {
     private static final double LARGEST = 1e90;
+    private static final double ENDLESS = 1e200;
+    private static final double ROUNDING_TOLERANCE = 1.1e-4;
+    private static final Pattern RAPS =
+        Pattern.compile(
+            "mass_above\\((scores|softmax\\(scores\\))\\) \\+ ([0-9.e-]+)"
+                + " \\* max\\(0, rank\\(\\1\\) - ([0-9]{1,9})\\) < threshold");
     private static final String INTERVAL =
         "prediction - threshold * scale <= y <= prediction + threshold * scale";
     private static final Set<String> ON_PROBABILITIES =
@@ -206,19 +231,18 @@ public final class ThresholdSubscriber implements AutoCloseable {
     }
 
     public boolean flag(double score) {
-      check(score);
       return switch (rule) {
-        case "score > threshold" -> score > threshold;
-        case "score >= threshold" -> score >= threshold;
+        case "score > threshold" -> checked(score) > threshold;
+        case "score >= threshold" -> checked(score) >= threshold;
         default -> throw cannotGive("flag");
       };
     }
 
     public PredictionSet set(double[] scores) {
       double[] values = probabilities(scores);
-      List<Integer> positions = new ArrayList<>();
       switch (rule) {
         case "scores >= threshold", "softmax(scores) >= threshold" -> {
+          List<Integer> positions = new ArrayList<>();
           for (int at = 0; at < values.length; at++) {
             if (values[at] >= threshold) positions.add(at);
           }
@@ -227,21 +251,34 @@ public final class ThresholdSubscriber implements AutoCloseable {
         }
         case "mass_above(scores) < threshold or threshold == 1",
             "mass_above(softmax(scores)) < threshold or threshold == 1" -> {
-          // Add from the highest score down, since the order decides the last bit.
-          double[] rising = Arrays.stream(values).sorted().toArray();
-          double mass = 0;
-          double lowestIn = Double.POSITIVE_INFINITY;
-          for (int at = rising.length - 1; at >= 0 && mass < threshold; at--) {
-            lowestIn = rising[at];
-            mass += Math.max(rising[at], 0);
-          }
-          for (int at = 0; at < values.length; at++) {
-            if (values[at] >= lowestIn || threshold == 1) positions.add(at);
-          }
-          return new PredictionSet(positions, threshold == 1);
+          return cumulativeSet(values, 0, 0, threshold == 1);
         }
-        default -> throw cannotGive("set");
+        default -> {
+          Matcher raps = RAPS.matcher(rule);
+          if (!raps.matches()) throw cannotGive("set");
+          double penalty = Double.parseDouble(raps.group(2));
+          int freeClasses = Integer.parseInt(raps.group(3));
+          return cumulativeSet(values, penalty, freeClasses, threshold == ENDLESS);
+        }
       }
+    }
+
+    private PredictionSet cumulativeSet(
+        double[] values, double penalty, int freeClasses, boolean everything) {
+      // Add from the highest score down, since the order decides the last bit.
+      double[] rising = Arrays.stream(values).sorted().toArray();
+      double mass = 0;
+      double lowestKept = Double.POSITIVE_INFINITY;
+      for (int rank = 1; rank <= rising.length; rank++) {
+        if (mass + penalty * Math.max(0, rank - freeClasses) >= threshold) break;
+        lowestKept = rising[rising.length - rank];
+        mass += Math.max(lowestKept, 0);
+      }
+      List<Integer> positions = new ArrayList<>();
+      for (int at = 0; at < values.length; at++) {
+        if (values[at] >= lowestKept || everything) positions.add(at);
+      }
+      return new PredictionSet(positions, everything);
     }
 
     /** The position of the top class, or nothing to abstain. */
@@ -253,7 +290,7 @@ public final class ThresholdSubscriber implements AutoCloseable {
       double[] values = probabilities(scores);
       int top = 0;
       for (int at = 1; at < scores.length; at++) {
-        if (scores[at] > scores[top]) top = at;
+        if (checked(scores[at]) > checked(scores[top])) top = at;
       }
       return values[top] > threshold ? Optional.of(top) : Optional.empty();
     }
@@ -266,8 +303,8 @@ public final class ThresholdSubscriber implements AutoCloseable {
     /** A model with no scale of its own has the scale 1. */
     public Interval interval(double prediction, double scale) {
       if (!rule.equals(INTERVAL)) throw cannotGive("interval");
-      check(prediction);
-      check(scale);
+      checked(prediction);
+      checked(scale);
       if (scale < 1 / LARGEST) throw new IllegalArgumentException("the scale must be positive");
       return new Interval(prediction - threshold * scale, prediction + threshold * scale);
     }
@@ -278,10 +315,10 @@ public final class ThresholdSubscriber implements AutoCloseable {
 
     private double[] probabilities(double[] scores) {
       if (scores.length == 0) throw new IllegalArgumentException("there are no scores");
-      Arrays.stream(scores).forEach(this::check);
-      if (!rule.contains("softmax")) return scores;
-      double highest = Arrays.stream(scores).max().getAsDouble();
-      double[] weights = Arrays.stream(scores).map(score -> Math.exp(score - highest)).toArray();
+      double[] values = Arrays.stream(scores).map(this::checked).toArray();
+      if (!rule.contains("softmax")) return values;
+      double highest = Arrays.stream(values).max().getAsDouble();
+      double[] weights = Arrays.stream(values).map(score -> Math.exp(score - highest)).toArray();
       double total = Arrays.stream(weights).reduce(0, Double::sum); // sum() would compensate
       return Arrays.stream(weights).map(weight -> weight / total).toArray();
     }
@@ -290,10 +327,14 @@ public final class ThresholdSubscriber implements AutoCloseable {
       return ON_PROBABILITIES.contains(risk) && !logits;
     }
 
-    private void check(double score) {
-      if (!(score >= 0 && score <= 1) && (isBounded() || !(Math.abs(score) <= LARGEST))) {
+    /** The score, clipped to [0, 1] if it is a probability that rounding took just outside. */
+    private double checked(double score) {
+      double low = isBounded() ? 0 : -LARGEST;
+      double high = isBounded() ? 1 : LARGEST;
+      if (!(score >= low - ROUNDING_TOLERANCE && score <= high + ROUNDING_TOLERANCE)) {
         throw new IllegalArgumentException("the score " + score + " is out of range");
       }
+      return Math.min(Math.max(score, low), high);
     }
 
     private IllegalStateException cannotGive(String decision) {
@@ -316,10 +357,13 @@ public final class ThresholdSubscriber implements AutoCloseable {
       }
       for (String line; (line = input.readLine()) != null; ) {
         JsonNode event = JSON.readTree(line);
-        output.println(
-            thresholds.get(event.path("model").asText(), event.path("model_version").asText(null))
-                .map(update -> decide(update, event).toString())
-                .orElse("null"));
+        Optional<Update> found =
+            thresholds.get(
+                event.path("model").asText(),
+                event.path("model_version").asText(null),
+                event.path("name").asText(null),
+                event.path("segment").asText(null));
+        output.println(found.map(update -> decide(update, event).toString()).orElse("null"));
       }
     }
   }
@@ -344,7 +388,9 @@ public final class ThresholdSubscriber implements AutoCloseable {
       }
       if (update.rule().startsWith("score ")) return decision.put("flag", update.flag(score));
       if (update.rule().startsWith("max")) {
-        Optional<Integer> top = event.has("scores") ? update.answer(scores) : update.answer(score);
+        if (listed.isArray() && scores.length == 1) score = scores[0]; // a binary model's score
+        boolean isBinary = !event.has("scores") || (listed.isArray() && scores.length == 1);
+        Optional<Integer> top = isBinary ? update.answer(score) : update.answer(scores);
         return decision.putPOJO("answer", top.map(at -> name(names, at)).orElse(null));
       }
       PredictionSet set = update.set(scores);

@@ -2,22 +2,32 @@
 
 import importlib
 from types import ModuleType
+from typing import Any
 
 
 class RcpsOpsError(Exception):
-    """Something is wrong, and the message says what and how to fix it."""
+    """The base of every error that a user can fix. The message names the cause and a remedy.
+
+    Examples:
+        >>> from rcps_ops import make_risk
+        >>> try:
+        ...     make_risk("recall", at_least=95)
+        ... except RcpsOpsError as error:
+        ...     print(error)
+        at_least must lie between 0 and 1, such as 0.95, not 95
+    """
 
 
 class ConfigError(RcpsOpsError, ValueError):
-    """A setting is missing or wrong."""
+    """A setting is missing or wrong, in the configuration file or among the arguments of a call."""
 
 
 class BrokerError(RcpsOpsError):
-    """Kafka cannot be reached, or refuses what we need."""
+    """Kafka cannot be reached, or refuses a request, for example for lack of permission."""
 
 
 class StateError(RcpsOpsError):
-    """Stored state cannot be used."""
+    """Stored state cannot be used, for example because a newer release wrote it."""
 
 
 class InputError(RcpsOpsError, ValueError):
@@ -29,13 +39,30 @@ class ArgumentTypeError(RcpsOpsError, TypeError):
 
 
 class InvalidRowsError(InputError):
-    """Some rows of a batch are unusable, so none of it was taken. `reasons` is keyed by row."""
+    """Some rows of a batch are unusable, so none of it was taken.
+
+    Args:
+        reasons: Why each unusable row was refused, by its position in the batch. It is kept as
+            the attribute `reasons`.
+
+    Examples:
+        >>> from rcps_ops import Calibrator, make_risk
+        >>> try:
+        ...     Calibrator(make_risk("false_positive", 0.1)).observe([0.2, float("nan")])
+        ... except InvalidRowsError as error:
+        ...     print(error.reasons)
+        {1: 'nan is not a finite number'}
+    """
 
     def __init__(self, reasons: dict[int, str]) -> None:
         row = min(reasons)
         more = f" (and {len(reasons) - 1} more rows)" if len(reasons) > 1 else ""
         super().__init__(f"row {row}: {reasons[row]}{more}")
         self.reasons = reasons
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # By default, unpickling would pass the message in place of the reasons.
+        return type(self), (self.reasons,)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -11,6 +11,7 @@ from rcps_ops.core.risks import make_risk, rules
 from rcps_ops.serving import Interval, PredictionSet, ServedThreshold
 
 REFUSED = {"refused": True}
+RAPS = {"sets": "raps", "raps_penalty": 0.25, "raps_free_classes": 1}
 
 # The risk and its options, for each rule and for each scale that the rule can be on.
 RISKS = {
@@ -27,6 +28,9 @@ RISKS = {
     "answer": ("selective_error", {}),
     "answer softmax": ("selective_error", {"logits": True}),
     "interval": ("interval_miscoverage", {}),
+    "raps": ("miscoverage", RAPS),
+    "raps softmax": ("miscoverage", {**RAPS, "logits": True}),
+    "raps small": ("miscoverage", {**RAPS, "raps_penalty": 1e-5, "raps_free_classes": 0}),
 }
 
 
@@ -55,6 +59,17 @@ REASONED = [
     ("above", 0.1, 0.10000000149011612, flag(True), "0.1 as a float32 exceeds the double 0.1."),
     ("above", 1, 1, flag(False), "The safe end flags nothing, not even 1."),
     ("above", 1, 1.5, REFUSED, "No probability, and it would be flagged at the safe end."),
+    ("above", 0.5, 1.000005, flag(True), "Within 1.1e-4 of the range, a score is clipped."),
+    ("above", 1, 1.0001, flag(False), "It is clipped to 1, which the safe end does not flag."),
+    ("above", 0.5, 1.0002, REFUSED, "Too far out to be rounding."),
+    ("at least", 0, -0.0001, flag(True), "It is clipped to 0, which the safe end flags."),
+    ("each", 0, [1.00005, -0.00005], members(0, 1, everything=True), "Clipped to 1 and 0."),
+    ("answer", 1, [0, 1.00005], answer(None), "Clipped to 1, so the safe end abstains."),
+    ("answer", 0.5, [1, 1.00005], answer(0), "Clipping comes first, and makes this a tie."),
+    ("answer", 0.75, -0.00005, answer(0), "Clipped to 0, so class 0 has 1."),
+    ("answer", 0.75, [0.875], answer(1), "A list of one score is a binary model's score."),
+    ("answer", 0.75, {"cat": 0.875}, answer("cat"), "One score by name is the top class's."),
+    ("above logit", 1, 1.00005, flag(True), "Logits are never clipped."),
     ("above logit", 0, 0, flag(False), "A tie is not above."),
     ("above logit", 0, 1.5, flag(True), "Logits may exceed 1."),
     ("above logit", 1e200, 1e90, flag(False), "The safe end is beyond the largest input."),
@@ -86,6 +101,14 @@ REASONED = [
     ("mass", 0.875, PETS, members("cat", "dog"), "Unlisted classes are out below the safe end."),
     ("mass softmax", 0.5, [7, 7, -2000], members(0, 1), "The masses above are 0, 0 and 1."),
     ("mass softmax", 0.125, [1, 1, 1, 1], members(0, 1, 2, 3), "Nothing lies above any."),
+    ("raps", 0.75, [0.25, 0.5, 0.125], members(1), "The second has 0.5 + 0.25 * 1: a tie is out."),
+    ("raps", 1.25, [0.25, 0.5, 0.125], members(0, 1), "The third has 0.75 + 0.25 * 2: a tie."),
+    ("raps", 0.875, [0.25, 0.5, 0.25], members(0, 1, 2), "Equal scores share the rank 2."),
+    ("raps", 1, [1, 0], members(0), "1 is not the safe end here: the second has 1 + 0.25."),
+    ("raps", 0, [0.75, 0.25], members(), "The top class has 0, but 0 < 0 fails."),
+    ("raps", 1e200, PETS, members("cat", "dog", everything=True), "The safe end."),
+    ("raps softmax", 1.5, [7, 7, -2000], members(0, 1), "The third has rank 3, so 1 + 0.25 * 2."),
+    ("raps small", 1e-5, [1, 0], members(), "The penalty is written 1e-05, and no class is free."),
     ("answer", 0.5, [0.25, 0.5, 0.25], answer(None), "A tie abstains."),
     ("answer", 0.25, [0.25, 0.375, 0.375], answer(1), "The first of the highest is the answer."),
     ("answer", 0.25, {"dog": 0.5, "cat": 0.5}, answer("dog"), "First as listed, not by name."),

@@ -20,6 +20,8 @@ def load_object(path: str, *, subclass_of: type | None = None) -> Any:
             f"cannot load {path!r} ({error}): write module:name, with the module "
             "installed or in the working directory"
         ) from error
+    except Exception as error:  # Importing runs the user's code.
+        raise ConfigError(f"importing {module_name} raised {error!r}: fix that module") from error
     if subclass_of and not (isinstance(found, type) and issubclass(found, subclass_of)):
         raise ConfigError(f"{path!r} must be a subclass of {subclass_of.__name__}")
     return found

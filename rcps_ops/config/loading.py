@@ -4,6 +4,7 @@ import codecs
 import difflib
 import os
 import re
+import sys
 import tomllib
 import typing
 from pathlib import Path
@@ -20,10 +21,35 @@ _VARIABLE = re.compile(r"\$(\$?)\{(\w+)\}")
 
 
 def load_config(path: str | os.PathLike[str]) -> Config:
-    """Read a TOML file. `${VAR}` reads the environment; `state.dir` is relative to the file."""
+    """Read and check a configuration file.
+
+    `${VAR}` in a text value is replaced by that environment variable. A relative `state.dir` is
+    taken from the directory of the file.
+
+    Args:
+        path: A TOML file, in UTF-8 or UTF-16.
+
+    Returns:
+        The configuration, with an attribute for each section.
+
+    Raises:
+        ConfigError: The file cannot be read, or a key is unknown, missing or wrong. The message
+            names each such key.
+
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as directory:
+        ...     path = Path(directory, "rcps.toml")
+        ...     _ = path.write_text('''
+        ...         kafka."bootstrap.servers" = "localhost:9092"
+        ...         models.spam = { risk = "recall", at_least = "95%" }
+        ...     ''')
+        ...     load_config(path).models["spam"].at_least
+        0.95
+    """
     path = Path(path)
     try:
-        config = Config.model_validate(_expanded(tomllib.loads(_read_text(path)), ""))
+        config = Config.model_validate(_expanded(_parsed(_read_text(path)), ""))
     except OSError as error:
         raise ConfigError(
             f"cannot read {path}: {error.strerror}. `rcps-ops init` writes a configuration"
@@ -35,9 +61,14 @@ def load_config(path: str | os.PathLike[str]) -> Config:
         raise ConfigError(f"{path}: " + "\n  ".join(lines)) from None
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{path} is not valid TOML: {error}") from None
+    except RecursionError:
+        raise ConfigError(f"{path}: lists or tables are nested too deeply: flatten them") from None
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None
-    directory = path.absolute().parent / config.state.dir.expanduser()
+    try:
+        directory = path.absolute().parent / config.state.dir.expanduser()
+    except RuntimeError:
+        raise ConfigError(f"{path}: state.dir: its ~ names no home: write the full path") from None
     return config.model_copy(update={"state": config.state.model_copy(update={"dir": directory})})
 
 
@@ -51,8 +82,19 @@ def _read_text(path: Path) -> str:
         raise ConfigError(f"line {line} is not UTF-8: save the file as UTF-8") from None
 
 
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        raise
+    except ValueError:  # Python refuses to convert an integer of thousands of digits.
+        longest = max(re.finditer(r"[0-9_]+", text), key=lambda match: len(match[0]))
+        line = text.count("\n", 0, longest.start()) + 1
+        raise ConfigError(f"the number on line {line} is too long: shorten it") from None
+
+
 def _expanded(value: Any, key: str) -> Any:
-    def look_up(match: re.Match[str]) -> str:
+    def substitute(match: re.Match[str]) -> str:
         if match[1]:
             return match[0][1:]
         if match[2] not in os.environ:
@@ -63,7 +105,9 @@ def _expanded(value: Any, key: str) -> Any:
         return {name: _expanded(item, f"{key}.{name}".lstrip(".")) for name, item in value.items()}
     if isinstance(value, list):
         return [_expanded(item, key) for item in value]
-    return _VARIABLE.sub(look_up, value) if isinstance(value, str) else value
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        raise ConfigError(f"{key}: this number is too long: shorten it")
+    return _VARIABLE.sub(substitute, value) if isinstance(value, str) else value
 
 
 def _follow(location: tuple[int | str, ...]) -> tuple[list[str], list[str]]:

@@ -42,6 +42,8 @@ class RiskConfig(Section):
     target_risk: Share | None = None
     at_least: Share | None = None
     sets: str | None = None
+    raps_penalty: float | None = None
+    raps_free_classes: int | None = None
     logits: bool = False
     classes: int | list[_ClassName] | None = None
     positive: _ClassName | None = None

@@ -6,40 +6,57 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats
-from rcps_ops.core.risks import rules
-from rcps_ops.core.risks.inputs import shown, stack_rows
-from rcps_ops.core.risks.intervals import IntervalMiscoverage
-from rcps_ops.core.risks.selective import two_classes
-from rcps_ops.errors import InvalidRowsError
+from rcps_ops._util.arrays import Floats, Items
+from rcps_ops._util.containers import as_items, as_plain, as_value, column_names, is_frame
+from rcps_ops.core.risks import inputs, rules
+from rcps_ops.core.risks.intervals import IntervalMiscoverage, as_predictions
+from rcps_ops.errors import ArgumentTypeError, InputError, InvalidRowsError
 
 
 class PredictionSet(frozenset[Any]):
-    """Class names if the scores had names, and otherwise positions.
+    """The classes that a threshold keeps: names if the scores had names, and otherwise positions.
 
     At the safe end the set is every class, also those that top-k scores leave out. Then
     `everything` is true, and so is `in` for any class. Iteration gives only the listed ones.
 
-    >>> "zebra" in PredictionSet(["cat", "dog"], everything=True)
-    True
+    Args:
+        members: The classes that are in the set, among those that had a score.
+        everything: Whether every other class is in the set too.
+
+    Examples:
+        >>> "zebra" in PredictionSet(["cat", "dog"])
+        False
+        >>> "zebra" in PredictionSet(["cat", "dog"], everything=True)
+        True
     """
 
     everything: bool
 
     def __new__(cls, members: Iterable[Any] = (), everything: bool = False) -> Self:
-        self = super().__new__(cls, members)
+        self = frozenset.__new__(cls, members)
         self.everything = everything
         return self
 
     def __contains__(self, member: object) -> bool:
-        return self.everything or super().__contains__(member)
+        # A tensor hashes by identity, so it would be in no set.
+        return self.everything or super().__contains__(as_value(member))
 
     def __repr__(self) -> str:
         return f"PredictionSet({set(self) or ()}, everything={self.everything})"
 
 
 class Interval(NamedTuple):
-    """Both ends belong to it. They are floats for one item, and arrays for a batch."""
+    """A prediction interval, which includes both of its ends.
+
+    Attributes:
+        lower: The lower end: a float for one event, and an array for a batch.
+        upper: The upper end, in the same form.
+
+    Examples:
+        >>> lower, upper = Interval(9.0, 11.0)
+        >>> lower <= 11 <= upper
+        True
+    """
 
     lower: Any
     upper: Any
@@ -47,36 +64,33 @@ class Interval(NamedTuple):
 
 def as_floats(scores: Any) -> Floats:
     # Left as float32, scores would have numpy round the threshold to float32 too.
-    try:
-        return np.asarray(scores, np.float64)
-    except (TypeError, ValueError, OverflowError):
-        raise InvalidRowsError({0: f"expected numbers, not {shown(scores)}"}) from None
+    values = inputs.as_floats(as_value(scores))
+    values = inputs.as_floats(as_plain(scores)) if values is None else values
+    if values is None:
+        raise InvalidRowsError({0: f"expected numbers, not {inputs.shown(scores)}"})
+    return values
 
 
-def as_batch(scores: Any, is_batch: bool) -> tuple[Any, bool]:
-    """The items, and whether the caller gave a batch of them."""
-    if isinstance(scores, Mapping):
+def as_batch(scores: Any, is_batch: bool) -> tuple[Items, bool]:
+    """The items as the caller named their classes, and whether the caller gave a batch."""
+    if is_frame(scores):
+        rows, names = as_items(scores), column_names(scores)
+        if names is None or len(names) == 1:
+            return rows, True
+        inputs.distinct_names(names)
+        return [dict(zip(names, row, strict=True)) for row in as_plain(rows)], True
+    scores = as_value(scores)
+    if isinstance(scores, str | bytes | Mapping) or not isinstance(scores, Iterable):
         return [scores], False
-    if not isinstance(scores, list | tuple):
-        scores = as_floats(scores)
-        if not scores.ndim:
-            return [float(scores)], False
-        is_batch = is_batch or scores.ndim > 1
-    elif scores and (isinstance(scores[0], Mapping) or np.ndim(scores[0])):
-        is_batch = True
-    return (scores, True) if is_batch else ([scores], False)
-
-
-def stack(items: Any, rule: rules.Rule) -> tuple[Floats, Any]:
-    """Rows of scores as calibration stacks them, and which cells are not padding."""
-    if rule.decision == "answer" and not (isinstance(items, np.ndarray) and items.ndim > 1):
-        items = [
-            two_classes(float(item), logits=rule.takes_logits)
-            if isinstance(item, int | float | np.number)
-            else item
-            for item in items
-        ]
-    return stack_rows(items)
+    items = inputs.as_rows(scores)
+    has_rows = isinstance(items, np.ndarray) and items.ndim > 1
+    if (
+        is_batch
+        or has_rows
+        or (len(items) and isinstance(items[0], Mapping | list | tuple | np.ndarray))
+    ):
+        return items, True
+    return [items], False
 
 
 def classes_at(item: Any, positions: Sequence[int]) -> list[Any]:
@@ -88,19 +102,36 @@ def classes_at(item: Any, positions: Sequence[int]) -> list[Any]:
 
 @cache
 def _interval_risk() -> IntervalMiscoverage:
-    return IntervalMiscoverage(0.5, grid_size=20)  # only its checks of input are used
+    return IntervalMiscoverage(0.5, grid_size=20)  # Only its checks of input are used.
+
+
+def _as_column(values: Any) -> Floats:
+    floats = as_floats(values)
+    if floats.ndim > 1 and floats.shape[1:] != (1,):
+        raise ArgumentTypeError(
+            "give one prediction or a flat batch of them, and the scales as scale="
+        )
+    return floats[:, 0] if floats.ndim > 1 else floats
+
+
+def _side_by_side(first: Any, second: Any) -> tuple[Floats, ...]:
+    columns = _as_column(first), _as_column(second)
+    try:
+        return np.broadcast_arrays(*columns)
+    except ValueError:
+        lengths = " and ".join(str(len(column)) for column in columns)
+        raise InputError(f"the arguments have {lengths} entries: give one for each event") from None
 
 
 def interval(threshold: float, prediction: Any, scale: Any, lower: Any, upper: Any) -> Interval:
     if lower is not None and upper is not None:
-        prediction, scale = rules.centre_and_scale(as_floats(lower), as_floats(upper))
+        centres, scales = rules.centre_and_scale(*_side_by_side(lower, upper))
     elif prediction is None or lower is not None or upper is not None:
-        raise TypeError("an interval needs a prediction, or both lower and upper")
-    centres, scales = np.broadcast_arrays(
-        as_floats(prediction), as_floats(1.0 if scale is None else scale)
-    )
-    if centres.ndim > 1:
-        raise TypeError("give one prediction or a flat batch of them, and the scales as scale=")
+        raise ArgumentTypeError("an interval needs a prediction, or both lower and upper")
+    elif scale is None and column_names(prediction):
+        centres, scales = _interval_risk().read(as_predictions(prediction)).T
+    else:
+        centres, scales = _side_by_side(prediction, 1.0 if scale is None else scale)
     _interval_risk().read(np.column_stack([centres, scales]))
     ends = rules.interval(centres, scales, threshold)
     return Interval(*(ends if centres.ndim else map(float, ends)))

@@ -5,23 +5,46 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Bools
-from rcps_ops.core.risks import RISKS
-from rcps_ops.core.risks.grids import LARGEST_INPUT
-from rcps_ops.core.risks.inputs import check_range
-from rcps_ops.core.risks.rules import INTERVAL, RULES, Rule
-from rcps_ops.errors import RcpsOpsError
+from rcps_ops._util.arrays import Bools, Items
+from rcps_ops._util.containers import as_items, as_value, column_names
+from rcps_ops.core.risks import RISKS, inputs
+from rcps_ops.core.risks.classes import find_name
+from rcps_ops.core.risks.grids import ENDLESS, LARGEST_INPUT
+from rcps_ops.core.risks.rules import INTERVAL, RULES, Rule, find_rule
+from rcps_ops.core.risks.selective import with_two_classes
+from rcps_ops.core.risks.two_columns import positive_scores
+from rcps_ops.errors import ArgumentTypeError, InputError, RcpsOpsError
 from rcps_ops.messages import Number, ThresholdUpdate
-from rcps_ops.serving import decisions
+from rcps_ops.serving import decisions, single_event
+from rcps_ops.serving.decisions import Interval, PredictionSet
 
 _FLAGS = {text: rule.compare for text, rule in RULES.items() if rule.decision == "flag"}
 _FLOATS = (float, np.floating)
+_PLAIN = (float, int)
+_SMALLEST_SCALE = 1 / LARGEST_INPUT
 
 
 class ServedThreshold(ThresholdUpdate):
-    """A `ThresholdUpdate` with `apply`."""
+    """A `ThresholdUpdate` that can decide, as `ThresholdSubscriber.get` returns it.
 
-    status: str  # type: ignore[assignment]  # a newer release may have more of them
+    Its methods take numbers, lists, numpy arrays, pandas and polars objects, and torch tensors.
+    They convert and check scores as calibration does, and break ties in the same way.
+
+    Examples:
+        >>> update = ServedThreshold(
+        ...     model="spam", generation=1, status="certified", threshold=0.6, beta=0.6,
+        ...     rule="score > threshold", risk="false_positive", target_risk=0.1, confidence=0.95,
+        ...     events=9000, labels=450, emitted_at="2026-01-01T00:00:00Z",
+        ... )
+        >>> update.apply(0.7)
+        True
+        >>> update.mask([[0.7, 0.2], [0.6, 0.9]]).tolist()
+        [[True, False], [False, True]]
+        >>> update.flags([[0.95, 0.05], [0.2, 0.8]], positive=1).tolist()
+        [False, True]
+    """
+
+    status: str  # type: ignore[assignment]  # A newer release may have more statuses.
     threshold: Number
 
     def apply(
@@ -33,42 +56,134 @@ class ServedThreshold(ThresholdUpdate):
         upper: Any = None,
         batch: bool = False,
     ) -> Any:
-        """The flag, `PredictionSet`, answer or `Interval` for one item, or for each of a batch.
+        """Decide one event, or each event of a batch.
 
-        An answer is the top class, or None to abstain. A flat list is one item's class scores
-        unless `batch` says that it holds a binary score for each item. Scores that calibration
-        would refuse, such as NaN, raise a `ValueError`.
+        A binary risk gives a flag for every number, also for both columns of `predict_proba`.
+        Use `flags` to get one flag for each row.
+
+        Args:
+            scores: One event's score, class scores or prediction, or a batch of them.
+            scale: For an interval, the size of error to expect. The default is 1.
+            lower: For an interval, a low quantile. With `upper`, it replaces the prediction.
+            upper: For an interval, a high quantile.
+            batch: Whether a flat list holds a binary score for each event. Otherwise a rule
+                for sets or answers takes it for the class scores of one event.
+
+        Returns:
+            By the rule: a flag, a `PredictionSet`, an `Interval`, or an answer, which is the top
+            class or None to abstain. A batch gives an array of flags, a list of sets or answers,
+            or an `Interval` of two arrays.
+
+        Raises:
+            InputError: Calibration would refuse a score, such as NaN. Nothing is decided.
+            ArgumentTypeError: An argument does not belong with this rule.
+            RcpsOpsError: The rule is a custom one, which only your own code can apply.
         """
-        if self.rule == INTERVAL:
-            return decisions.interval(self.threshold, scores, scale, lower, upper)
+        text, threshold = self.rule, self.threshold
+        if text == INTERVAL:
+            centre, unit = scores, 1.0 if scale is None else scale
+            if isinstance(lower, float) and isinstance(upper, float):
+                centre, unit = (lower + upper) / 2, (upper - lower) / 2
+            elif lower is not None or upper is not None:
+                centre = None
+            if isinstance(centre, np.floating) or isinstance(unit, np.floating):
+                centre, unit = as_value(centre), as_value(unit)
+            is_plain = isinstance(centre, _PLAIN) and isinstance(unit, _PLAIN)
+            if (
+                is_plain
+                and abs(centre) <= LARGEST_INPUT
+                and _SMALLEST_SCALE <= unit <= LARGEST_INPUT
+            ):
+                return Interval(centre - threshold * unit, centre + threshold * unit)
+            return decisions.interval(threshold, scores, scale, lower, upper)
         if scale is not None or lower is not None or upper is not None:
-            raise TypeError(f"scale, lower and upper are for intervals, not for {self.rule!r}")
-        if isinstance(scores, _FLOATS) and (compare := _FLAGS.get(self.rule)):
+            raise ArgumentTypeError(f"scale, lower and upper are for intervals, not for {text!r}")
+        if isinstance(scores, _FLOATS) and (compare := _FLAGS.get(text)):
             score = float(scores)
             if 0 <= score <= 1 or (abs(score) <= LARGEST_INPUT and not self._is_bounded()):
-                return compare(score, self.threshold)
+                return compare(score, threshold)
         rule = self._known_rule()
         if rule.decision == "flag":
             flags = self.mask(scores)
             return flags if flags.ndim else bool(flags)
+        values = None if batch else single_event.plain_scores(scores, bounded=self._is_bounded())
+        if values and len(values) > 1:
+            return self._decide_one(rule, scores, values)
         items, is_batch = decisions.as_batch(scores, batch)
         decided = self._decide_rows(rule, items) if len(items) else []
         return decided if is_batch else decided[0]
 
-    def mask(self, scores: Any) -> Bools:
-        """Flags, or membership of the set, as booleans in the shape of `scores`.
+    def flags(self, scores: Any, *, positive: int | str | None = None) -> Bools:
+        """Give one flag for each event of a batch, for a binary risk.
 
-        For pixels and large batches. Rules that rank classes take them along the last axis.
+        Args:
+            scores: A score for each event, flat or as one column. Or two columns, one for each
+                class, as `predict_proba` gives them.
+            positive: With two columns, that of the positive class: its name in a frame with
+                named columns, and otherwise its position. The threshold message does not say it.
+
+        Returns:
+            A flat array of booleans, which are true for the events to flag.
+
+        Raises:
+            InputError: Calibration would refuse a score, or `positive` is missing or wrong.
+            ArgumentTypeError: The rule gives no flags.
+        """
+        if self.rule not in _FLAGS:
+            raise ArgumentTypeError(f"the rule {self.rule!r} gives no flags: call apply")
+        values, column = decisions.as_floats(as_items(scores)), 1
+        if values.shape[1:] == (2,):
+            names = inputs.distinct_names(column_names(scores) or (0, 1))
+            if (found := find_name(inputs.class_name(positive), names)) is None:
+                raise InputError(
+                    f"say which of the columns {' and '.join(names)} is the positive class, "
+                    f"as in positive={(column_names(scores) or (0, 1))[1]!r}"
+                )
+            column = found
+        return self.mask(positive_scores(values, column, None, logits=self.logits))
+
+    def mask(self, scores: Any) -> Bools:
+        """Give flags, or membership of the set, for an image's pixels or for a large batch.
+
+        Args:
+            scores: Scores in any shape. Rules that rank classes take them along the last axis.
+
+        Returns:
+            An array of booleans in the shape of `scores`.
+
+        Raises:
+            InputError: Calibration would refuse a score, such as NaN.
+            ArgumentTypeError: The rule gives an interval or an answer.
         """
         if self.rule == INTERVAL or (rule := self._known_rule()).decision == "answer":
-            raise TypeError(f"the rule {self.rule!r} gives no mask: call apply")
+            raise ArgumentTypeError(f"the rule {self.rule!r} gives no mask: call apply")
         values = decisions.as_floats(scores)
-        check_range(np.atleast_1d(values), bounded=self._is_bounded())
-        return rule.decide(values, self.threshold)
+        if (rule.is_cumulative or rule.takes_logits) and values.shape[-1:] in ((), (0,)):
+            raise InputError(f"expected a list of scores, not {inputs.shown(scores)}")
+        checked = inputs.check_range(np.atleast_1d(values), bounded=self._is_bounded())
+        return rule.decide(checked.reshape(values.shape), self.threshold)
 
-    def _decide_rows(self, rule: Rule, items: Any) -> list[Any]:
-        rows, real = decisions.stack(items, rule)
-        check_range(rows, bounded=self._is_bounded(), real=real)
+    def _decide_one(self, rule: Rule, item: Any, values: list[float]) -> Any:
+        names = list(item) if type(item) is dict else None
+        if rule.decision == "answer":
+            top = single_event.top_position(rule, values, self.threshold)
+            return top if top is None or names is None else names[top]
+        everything = self._is_safe_end(rule)
+        if everything and rule.is_cumulative:
+            return PredictionSet(names or range(len(values)), everything)
+        kept = single_event.set_positions(rule, values, self.threshold)
+        return PredictionSet([names[at] for at in kept] if names else kept, everything)
+
+    def _decide_rows(self, rule: Rule, items: Items) -> list[Any]:
+        converted = inputs.as_scores(items)
+        if self.risk in RISKS and RISKS[self.risk].label_kind == "one_class":
+            inputs.check_one_axis(converted)
+        elif self.risk in RISKS:
+            inputs.check_not_pairs(converted, logits=self.logits)
+        if rule.decision == "answer":
+            converted = with_two_classes(converted, logits=rule.takes_logits)
+        rows, real = inputs.stack_rows(converted)
+        rows = inputs.check_range(rows, bounded=self._is_bounded(), real=real)
         chosen = rule.decide(rows, self.threshold)
         if rule.decision == "answer":
             return [
@@ -77,20 +192,18 @@ class ServedThreshold(ThresholdUpdate):
             ]
         everything = self._is_safe_end(rule)
         return [
-            decisions.PredictionSet(
-                decisions.classes_at(item, row.nonzero()[0].tolist()), everything
-            )
+            PredictionSet(decisions.classes_at(item, row.nonzero()[0].tolist()), everything)
             for item, row in zip(items, chosen if real is None else chosen & real, strict=True)
         ]
 
     def _known_rule(self) -> Rule:
-        if self.rule not in RULES:
+        if (rule := find_rule(self.rule)) is None:
             raise RcpsOpsError(
                 f"{self.key}: cannot apply the rule {self.rule!r} of the risk {self.risk}. "
                 "Apply `threshold` in your own code, or give the risk one of these rules: "
                 + "; ".join([*RULES, INTERVAL])
             )
-        return RULES[self.rule]
+        return rule
 
     def _is_bounded(self) -> bool:
         """Whether calibration takes only scores in [0, 1]."""
@@ -98,6 +211,6 @@ class ServedThreshold(ThresholdUpdate):
 
     def _is_safe_end(self, rule: Rule) -> bool:
         if rule.compare is not operator.ge:
-            return self.threshold == 1
+            return self.threshold == (ENDLESS if rule.penalty else 1)
         lowest = 0 if rule.takes_logits or self._is_bounded() else -LARGEST_INPUT
         return self.beta == 1 or self.threshold <= lowest

@@ -44,10 +44,18 @@ def load(tmp_path, text, encoding="utf-8"):
         (KAFKA, "models: this is required"),
         ("[kafka]\n" + MODEL, '"bootstrap.servers"'),
         (KAFKA + "oops\n", "line 3"),
+        (KAFKA + '[models.spam]\nrisk = "recall"', "models.spam.at_least: this is required"),
+        (KAFKA + "[models.spam]\ntarget_risk = 0.1", "models.spam.risk: this is required"),
+        (KAFKA + MODEL.replace("false_positive", "recall"), '"recall" with at_least = 0.9'),
+        (KAFKA + MODEL.replace("0.1", '"ten%"'), "models.spam.target_risk: this should be"),
+        (KAFKA + MODEL + "x = " + "[" * 5000 + "]" * 5000, "nested too deeply"),
+        (KAFKA + MODEL + "max_pending = " + "1" * 5000, "the number on line 6 is too long"),
+        (KAFKA + MODEL + "budget = " + "1" * 400, "models.spam.budget: this number is too long"),
+        (KAFKA + MODEL + '[state]\ndir = "~no-such-user/x"', "state.dir: its ~ names no home"),
     ],
     ids=lambda value: "" if "\n" in value else value,
 )
-def test_a_mistake_names_the_key_and_the_mend(tmp_path, text, message):
+def test_a_mistake_names_the_key_and_the_remedy(tmp_path, text, message):
     with pytest.raises(ConfigError) as raised:
         load(tmp_path, text)
     assert message in str(raised.value)
@@ -65,6 +73,21 @@ def test_values_are_read_as_people_write_them(tmp_path, monkeypatch, encoding):
     assert config.models["spam"].budget == LabelRate(500, 3600)
     assert config.models["spam"].label_timeout == 5400
     assert config.state.dir == tmp_path / "state"
+
+
+def test_a_risk_is_stated_in_the_users_words(tmp_path):
+    text = """
+        [models]
+        a = { risk = "recall", at_least = "99.9%", classes = ["spam", "ham"], positive = "spam" }
+        b = { risk = "miscoverage", target_risk = "7 %", classes = [3, 1, 2], sets = "raps" }
+        c = { risk = "precision", at_least = 0.9, classes = [-1, 1], positive = 1 }
+    """
+    risks = [model.built_risk for model in load(tmp_path, KAFKA + text).models.values()]
+    assert [(risk.name, risk.target, risk.class_names) for risk in risks] == [
+        ("false_negative_rate", 0.001, ("ham", "spam")),
+        ("miscoverage", 0.07, ("3", "1", "2")),
+        ("false_discovery_rate", 0.1, ("-1", "1")),
+    ]
 
 
 def test_a_name_beats_a_pattern(tmp_path):

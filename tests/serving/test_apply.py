@@ -3,10 +3,12 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from rcps_ops import CustomRisk, RcpsOpsError, make_risk
 from rcps_ops.core.risks import RISKS, rules
+from rcps_ops.errors import InputError
 from tests.serving.updates import GENERATOR, VECTORS, VECTORS_FILE, served
 
 CASES = [
@@ -21,7 +23,7 @@ CASES = [
 ]
 CASES += [
     ("miscoverage", {"sets": sets, "logits": logits}, shape)
-    for sets in ("cumulative", "threshold")
+    for sets in ("cumulative", "threshold", "raps")
     for logits in (False, True)
     for shape in ("list", "top-k")
 ]
@@ -33,8 +35,8 @@ def draw(rng, risk, logits, shape):
     """An item that sits on the grid, so that ties are the rule, and a label for it."""
     if shape == "interval":
         prediction, scale = rng.choice([0, 0.1, -7]), rng.choice([1, 0.3])
-        reach = rng.choice(risk.thresholds[:-1]) * scale
-        return [prediction, scale], prediction + rng.choice([-1, 1]) * reach
+        half_width = rng.choice(risk.thresholds[:-1]) * scale
+        return [prediction, scale], prediction + rng.choice([-1, 1]) * half_width
     on_grid = risk.thresholds[1:-1] if logits else risk.thresholds
     if shape == "score":
         return float(rng.choice(on_grid)), int(rng.integers(2))
@@ -51,7 +53,7 @@ def draw(rng, risk, logits, shape):
     return scores.reshape(2, 2) if shape == "image" else scores.tolist(), label
 
 
-def counted_and_among(name, decision, label):
+def ratio_terms(name, decision, label):
     """Each risk's definition, in terms of the decision alone."""
     if name == "miscoverage":
         return label not in decision, 1
@@ -79,9 +81,16 @@ def decide_all(update, items, shape):
 
 def test_the_cases_cover_every_risk_and_rule():
     assert {name for name, _, _ in CASES} == set(RISKS)
-    every_rule = {*rules.RULES, rules.INTERVAL}
-    assert {make_risk(name, 0.1, **options).rule for name, options, _ in CASES} == every_rule
-    assert {vector["update"]["rule"] for vector in VECTORS if "why" in vector} == every_rule
+    fixed = {*rules.RULES, rules.INTERVAL}
+    in_cases = {make_risk(name, 0.1, **options).rule for name, options, _ in CASES}
+    in_vectors = {vector["update"]["rule"] for vector in VECTORS if "why" in vector}
+    for texts in (in_cases, in_vectors):
+        assert texts >= fixed
+        raps = [rules.RULES[text] for text in texts - fixed]
+        assert {(rule.penalty > 0, rule.takes_logits) for rule in raps} == {
+            (True, False),
+            (True, True),
+        }
 
 
 @EVERY_CASE
@@ -99,10 +108,10 @@ def test_the_loss_of_the_served_decision_is_the_loss_that_calibration_charges(na
         update, side = served(risk, index), (index >= breakpoints).astype(int)
         charged = risk.loss_intercept[side] + raw_losses.at(index) * risk.loss_slope[side]
         decisions = decide_all(update, items, shape)
-        counted, among = np.transpose(
-            [counted_and_among(name, *pair) for pair in zip(decisions, labels, strict=True)]
+        numerator, denominator = np.transpose(
+            [ratio_terms(name, *pair) for pair in zip(decisions, labels, strict=True)]
         ).astype(float)
-        np.testing.assert_allclose(counted + 0.1 * (1 - among), charged, atol=1e-12)
+        np.testing.assert_allclose(numerator + 0.1 * (1 - denominator), charged, atol=1e-12)
         for item, decision in zip(items[:10], decisions, strict=False):
             if shape == "interval":
                 assert update.apply(item[0], scale=item[1]) == decision
@@ -126,8 +135,9 @@ def test_it_refuses_exactly_the_scores_that_calibration_refuses(name, options, s
             continue
         with pytest.raises(ValueError, match="row 0"):
             risk.read([item])
-        with pytest.raises((ValueError, TypeError)):
+        with pytest.raises(RcpsOpsError) as raised:
             update.apply(item)
+        assert isinstance(raised.value, ValueError | TypeError)
         with pytest.raises(ValueError, match="row 0"):
             update.apply([item], batch=True)
 
@@ -201,3 +211,66 @@ def test_the_vectors_have_not_drifted():
 def test_apply_gives_what_the_vectors_expect():
     for vector in VECTORS:
         assert GENERATOR["decide"](vector["update"], vector["event"]) == vector["expected"], vector
+
+
+@EVERY_CASE
+def test_one_event_in_plain_python_gets_the_decision_that_it_gets_in_a_batch(name, options, shape):
+    risk, rng = make_risk(name, 0.1, **options), np.random.default_rng(1)
+    rule = rules.RULES.get(risk.rule)
+    for _ in range(40):
+        index = rng.choice([0, risk.safe_index, *rng.integers(risk.safe_index, size=6)])
+        update = served(risk, index)
+        if shape == "interval":
+            low, high = np.sort(rng.normal(size=2)).tolist()
+            for centre in (low, np.float32(low), round(100 * low)):
+                batch = update.apply([centre], scale=[high - low])
+                assert update.apply(centre, scale=high - low) == tuple(np.ravel(batch))
+            batch = update.apply(lower=[low], upper=[high])
+            assert update.apply(lower=low, upper=high) == tuple(np.ravel(batch))
+            continue
+        scores = rng.dirichlet([0.3] * 12).round(rng.choice([1, 2, 17]))
+        scores = 20 * scores - 3 if risk.logits else scores
+        if shape == "score":
+            assert update.apply(float(scores[0])) == update.apply(scores[:1], batch=True)[0]
+            continue
+        # A threshold that equals one class's measure shows a difference in the last bit.
+        tie = served(risk, 1, threshold=float(rng.choice(np.ravel(rule.measured(scores)))))
+        for each in (update, tie):
+            for item in (scores, scores.tolist(), dict(enumerate(scores.tolist(), 100))):
+                one, (in_batch,) = each.apply(item), each.apply([item])
+                assert one == in_batch
+                assert getattr(one, "everything", None) == getattr(in_batch, "everything", None)
+
+
+def test_flags_gives_one_flag_for_each_row_of_two_columns():
+    update = served(make_risk("false_positive", 0.1), 0, threshold=0.6)
+    both = np.array([[0.95, 0.05], [0.2, 0.8]])
+    assert update.apply(both).tolist() == [[True, False], [False, True]]
+    assert update.flags(both, positive=1).tolist() == [False, True]
+    assert update.flags(both, positive=0).tolist() == [True, False]
+    assert update.flags(both[:, 1:]).tolist() == update.flags(both[:, 1]).tolist() == [False, True]
+    frame = pd.DataFrame(both, columns=["spam", "ham"])
+    assert update.flags(frame, positive="spam").tolist() == [True, False]
+    on_logits = served(make_risk("false_positive", 0.1, logits=True), 0, threshold=1.0)
+    assert on_logits.flags([[5, 5.5], [-3, -1]], positive=1).tolist() == [False, True]
+    for scores, positive in [(both, None), (both, 2), (frame, 1)]:
+        with pytest.raises(InputError, match="say which of the columns"):
+            update.flags(scores, positive=positive)
+    with pytest.raises(InputError, match="row 0: these two scores do not sum to 1"):
+        update.flags([[0.9, 0.9]], positive=1)
+
+
+def test_a_frames_column_names_come_back_as_the_classes():
+    update = served(make_risk("miscoverage", 0.1), 0, threshold=0.7, beta=0.7)
+    scores = [[0.1, 0.6, 0.3], [0.8, 0.1, 0.1]]
+    assert update.apply(pd.DataFrame(scores, columns=list("abc"))) == [{"b", "c"}, {"a"}]
+    assert update.apply(pd.DataFrame(scores, columns=[7, 8, 9])) == [{8, 9}, {7}]
+    assert update.apply(pd.DataFrame(scores)) == [{1, 2}, {0}]
+
+
+def test_a_raps_rule_is_found_only_by_its_exact_text():
+    text = make_risk("miscoverage", 0.1, sets="raps").rule
+    assert text == "mass_above(scores) + 0.01 * max(0, rank(scores) - 5) < threshold"
+    assert (rules.RULES[text].penalty, rules.RULES[text].free_classes) == (0.01, 5)
+    for old, new in [("0.01", "-0.01"), ("0.01", "e"), ("mass_above", "mass"), ("<", "<=")]:
+        assert text.replace(old, new) not in rules.RULES

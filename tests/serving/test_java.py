@@ -9,7 +9,8 @@ from confluent_kafka.admin import NewPartitions
 
 from rcps_ops import EventPublisher
 from rcps_ops.io.kafka.writing import Writer
-from tests.serving.updates import VECTORS, publish
+from rcps_ops.messages import ThresholdUpdate
+from tests.serving.updates import VECTORS, message, publish
 from tests.support.kafka import partitions_of
 from tests.support.needs import CHECKOUT, needs_java
 from tests.support.waiting import wait_until
@@ -43,6 +44,25 @@ def test_the_java_subscriber_decides_every_vector_and_follows_the_topic(apache_k
         assert ask(score=0.6) == {"flag": True}
         assert ask(score="NaN") == {"refused": True}
         assert ask(score=0.6, model_version="2") is None
+
+        for name, segment in [("block", None), (None, "d@e%40/ü"), ("block", "fr")]:
+            update = ThresholdUpdate(**message(0.9, model_version="7", name=name, segment=segment))
+            kafka.send(topic, [update.model_dump_json().encode()], update.key, partition=0)
+            event = {"score": 0.6, "model_version": "7", "name": name, "segment": segment}
+            wait_until(lambda event=event: ask(**event) == {"flag": False}, "the qualified key")
+        assert ask(score=0.6, model_version="7") is None
+        assert ask(score=0.6, segment="fr") is None
+
+        for threshold, partition in [(0.3, 0), (0.8, 0), (0.4, 1), (0.7, 0)]:
+            publish(kafka, threshold, "moving", partition, status="tracking", beta=None)
+            expected = [{"flag": False}, {"flag": True}]
+            around = [threshold - 0.01, threshold + 0.01]
+            wait_until(
+                lambda around=around, expected=expected: (
+                    [ask("moving", score=score) for score in around] == expected
+                ),
+                "the tracking threshold that was written last",
+            )
 
         kafka.admin.create_partitions([NewPartitions(topic, 3)])[topic].result()
         wait_until(lambda: len(partitions_of(kafka.admin, topic)) == 3, "the new partition")

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -22,7 +24,7 @@ class Population:
     items: object
     labels: object
     plain: Callable
-    """(item, label, threshold) -> (counted, among), sharing no code with the package."""
+    """(item, label, threshold) -> (numerator, denominator), sharing no code with the package."""
     options: dict = field(default_factory=dict)
 
     def make_risk(self, target, grid_size=100):
@@ -37,15 +39,15 @@ class Population:
 
     def true_risk(self, threshold):
         pairs = [self.plain(*row, threshold) for row in zip(self.items, self.labels, strict=True)]
-        counted, among = np.sum(pairs, axis=0)
-        return counted / among if among else 0.0
+        numerator, denominator = np.sum(pairs, axis=0)
+        return numerator / denominator if denominator else 0.0
 
 
 def by_class(item):
     return item if isinstance(item, dict) else dict(enumerate(item))
 
 
-def cumulative_miss(item, label, threshold):
+def cumulative_loss(item, label, threshold):
     scores = by_class(item)
     if threshold == 1 or label not in scores:
         return threshold < 1, 1
@@ -54,7 +56,13 @@ def cumulative_miss(item, label, threshold):
     ) >= threshold, 1
 
 
-def threshold_miss(item, label, threshold):
+def raps_loss(item, label, threshold):
+    higher = sorted((score for score in item if score > item[label]), reverse=True)
+    mass = reduce(add, higher, 0.0)
+    return mass + 0.1 * max(0, len(higher) + 1 - 2) >= threshold, 1
+
+
+def threshold_loss(item, label, threshold):
     return by_class(item).get(label, 0) < threshold, 1
 
 
@@ -63,12 +71,12 @@ def missed_share(item, mask, threshold):
     return sum(score < threshold for score in true_scores) / max(len(true_scores), 1), 1
 
 
-def interval_miss(item, value, threshold):
+def interval_loss(item, value, threshold):
     centre, scale = item if np.ndim(item) else (item, 1)
     return not centre - threshold * scale <= value <= centre + threshold * scale, 1
 
 
-def selective_miss(item, label, threshold):
+def selective_loss(item, label, threshold):
     scores = list(item) if np.ndim(item) else [1 - item, item]
     answers = max(scores) > threshold
     return answers and scores.index(max(scores)) != label, answers
@@ -104,9 +112,9 @@ def _build(size=400):
     def false_negative(score, label, threshold):
         return score < threshold and label, 1
 
-    def binary(name, counted, among):
+    def binary(name, numerator, denominator):
         def plain(*row):
-            return counted(*row)[0], among(*row)
+            return numerator(*row)[0], denominator(*row)
 
         return Population(name, score, positive, plain)
 
@@ -122,27 +130,34 @@ def _build(size=400):
         "false_discovery_rate": binary(
             "false_discovery_rate", false_positive, lambda s, y, t: s > t
         ),
-        "miscoverage": Population("miscoverage", rounded, classes, cumulative_miss),
+        "miscoverage": Population("miscoverage", rounded, classes, cumulative_loss),
         "miscoverage, threshold": Population(
-            "miscoverage", rounded, classes, threshold_miss, as_threshold
+            "miscoverage", rounded, classes, threshold_loss, as_threshold
         ),
-        "miscoverage, top-k": Population("miscoverage", top_3, names, cumulative_miss),
+        "miscoverage, raps": Population(
+            "miscoverage",
+            rounded,
+            classes,
+            raps_loss,
+            {"sets": "raps", "raps_penalty": 0.1, "raps_free_classes": 2},
+        ),
+        "miscoverage, top-k": Population("miscoverage", top_3, names, cumulative_loss),
         "miscoverage, threshold, top-k": Population(
-            "miscoverage", top_3, names, threshold_miss, as_threshold
+            "miscoverage", top_3, names, threshold_loss, as_threshold
         ),
         "miscoverage, logits": Population(
-            "miscoverage", np.log(exact) + 3, classes, with_softmax(cumulative_miss), as_logits
+            "miscoverage", np.log(exact) + 3, classes, with_softmax(cumulative_loss), as_logits
         ),
         "missed_labels": Population("missed_labels", chances, masks, missed_share),
         "missed_labels, logits": Population(
             "missed_labels", 8 * chances - 4, masks, missed_share, as_logits
         ),
-        "interval_miscoverage": Population("interval_miscoverage", centre, value, interval_miss),
+        "interval_miscoverage": Population("interval_miscoverage", centre, value, interval_loss),
         "interval_miscoverage, scale": Population(
-            "interval_miscoverage", np.column_stack([centre, scale]), value, interval_miss
+            "interval_miscoverage", np.column_stack([centre, scale]), value, interval_loss
         ),
-        "selective_error": Population("selective_error", rounded, classes, selective_miss),
-        "selective_error, binary": Population("selective_error", score, positive, selective_miss),
+        "selective_error": Population("selective_error", rounded, classes, selective_loss),
+        "selective_error, binary": Population("selective_error", score, positive, selective_loss),
         "custom": Population(
             MissedValue(), score, positive * rng.random(size), lambda s, y, t: (y * (s < t), 1)
         ),

@@ -36,6 +36,8 @@ def make_risk(
     at_least: float | None = None,
     target_risk: float | None = None,
     sets: str | None = None,
+    raps_penalty: float | None = None,
+    raps_free_classes: int | None = None,
     logits: bool = False,
     classes: DeclaredClasses = None,
     positive: ClassName | None = None,
@@ -52,7 +54,9 @@ def make_risk(
         target: The highest value that a risk may have, between 0 and 1.
         at_least: The lowest value that a measure may have, between 0 and 1.
         target_risk: Another name for `target`, as the configuration file has it.
-        sets: How "miscoverage" builds its sets: "cumulative" (the default) or "threshold".
+        sets: How "miscoverage" builds its sets: "cumulative" (the default), "threshold" or "raps".
+        raps_penalty: For "raps", the penalty λ on each further class. The default is 0.01.
+        raps_free_classes: For "raps", how many top classes have no penalty. The default is 5.
         logits: Whether the scores are logits. Otherwise they are probabilities.
         classes: The number of classes, or their names in the order of the scores, such as a
             fitted model's `classes_`. Names are text or integers.
@@ -75,7 +79,9 @@ def make_risk(
         ('false_negative_rate', 0.05, 'the share of positives that pass')
     """
     if isinstance(risk, str) and ":" in risk:
-        risk = load_object(risk, subclass_of=CustomRisk)()
+        risk = _instance_of(risk)
+    if isinstance(risk, type):
+        raise ArgumentTypeError(f"risk must be an instance, not a class: write {risk.__name__}()")
     if not isinstance(risk, str) and not callable(getattr(risk, "loss", None)):
         raise ArgumentTypeError(f'risk must be a name such as "recall", or a CustomRisk: {risk!r}')
     name = risk if isinstance(risk, str) else type(risk).__name__
@@ -87,14 +93,31 @@ def make_risk(
     if target is not None and target_risk is not None:
         raise ConfigError("target_risk is another name for target: give only one of them")
     target = _target(name, kind, target_risk if target is None else target, at_least)
-    given = {"sets": sets, "logits": logits or None, "classes": classes, "positive": positive}
-    given["grid_size"] = grid_size
+    given = {
+        "sets": sets,
+        "raps_penalty": raps_penalty,
+        "raps_free_classes": raps_free_classes,
+        "logits": logits or None,
+        "classes": classes,
+        "positive": positive,
+        "grid_size": grid_size,
+    }
     options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     if unused := [key for key in options if key not in kind.options]:
         raise ConfigError(f"{unused[0]} does not apply to the risk {name}: remove it")
     built = kind(target, **options) if isinstance(risk, str) else CustomRiskAdapter(target, risk)
     built.at_least = None if at_least is None else float(at_least)
     return built
+
+
+def _instance_of(path: str) -> CustomRisk:
+    custom: type[CustomRisk] = load_object(path, subclass_of=CustomRisk)
+    try:
+        return custom()
+    except Exception as error:  # This runs the user's code.
+        raise ConfigError(
+            f"cannot create {path!r} ({error!r}): it must define `loss`, and need no arguments"
+        ) from error
 
 
 def _target(name: str, kind: type[Risk], target: float | None, at_least: float | None) -> float:

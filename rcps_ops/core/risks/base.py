@@ -18,8 +18,8 @@ from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints, Items
-from rcps_ops._util.containers import as_items
-from rcps_ops.errors import InvalidRowsError
+from rcps_ops.core.risks.inputs import as_rows, as_scores, only_value
+from rcps_ops.errors import InputError, InvalidRowsError
 
 LabelKind = Literal["yes_no", "one_class", "several_classes", "number", "custom"]
 LossTable = tuple[tuple[int, int], tuple[int, int]]
@@ -143,11 +143,14 @@ class Risk(ABC):
 
     def convert_scores(self, scores: Any) -> Items:
         """A user's batch of model outputs, in any container, as the items that `read` takes."""
-        return as_items(scores)
+        return as_scores(scores)
 
     def convert_labels(self, labels: Any) -> Items:
         """A user's batch of labels, in any container, by position. None is a missing label."""
-        return as_items(labels)
+        rows = as_rows(labels)
+        if isinstance(rows, np.ndarray) and rows.ndim == 1:
+            return rows
+        return list(map(only_value, rows))
 
     @abstractmethod
     def read(self, items: Items) -> Floats:
@@ -169,12 +172,15 @@ class Risk(ABC):
         """Each event's raw loss along the grid. Past its breakpoint, the last level holds."""
 
     def read_labels(self, items: Items, labels: Items) -> list[Any]:
+        if len(items) != len(labels):
+            raise InputError(f"there are {len(items)} scores but {len(labels)} labels")
         read, reasons = [], {}
         for row, (item, label) in enumerate(zip(items, labels, strict=True)):
             try:
                 read.append(self.read_label(item, label))
             except ValueError as error:
-                reasons[row] = str(error)
+                is_nan = isinstance(label, float | np.floating) and np.isnan(label)
+                reasons[row] = "label nan: write a missing label as None" if is_nan else str(error)
         if reasons:
             raise InvalidRowsError(reasons)
         return read
@@ -208,6 +214,7 @@ class Risk(ABC):
 
     def curve(self, items: Items, labels: Items) -> Floats:
         """The risk of every threshold over a labelled data set. An empty ratio counts as 0."""
+        items, labels = self.convert_scores(items), self.convert_labels(labels)
         scores = self.read(items)
         raw_losses = self.raw_losses(scores, self.read_labels(items, labels))
         numerator, denominator = self.totals(self.breakpoints(scores), raw_losses)

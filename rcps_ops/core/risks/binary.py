@@ -5,10 +5,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints, Items
+from rcps_ops._util.containers import is_frame
 from rcps_ops.core.risks import grids, rules
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.risks.classes import BinaryClasses, ClassName, DeclaredClasses
-from rcps_ops.core.risks.inputs import check_range, stack_numbers, yes_no
+from rcps_ops.core.risks.inputs import as_scores, check_range, stack_numbers, yes_no
+from rcps_ops.core.risks.two_columns import positive_scores
 
 
 class BinaryRisk(Risk):
@@ -41,6 +43,15 @@ class BinaryRisk(Risk):
             # Evidence about one positive class says nothing about another.
             *settings, digest = self.fingerprint
             self.fingerprint = (*settings, f"{digest} positive={self.class_names[1]}")
+
+    def convert_scores(self, scores: Any) -> Items:
+        items = as_scores(scores)
+        if isinstance(items, np.ndarray) and items.ndim == 1:
+            return items
+        if is_frame(scores) and scores.shape[1] == 2:
+            items = self._classes.convert(scores)
+        column, names = self._classes.positive_column, self._classes.negative_and_positive
+        return positive_scores(items, column, names, logits=self.logits)
 
     def read(self, items: Items) -> Floats:
         return check_range(stack_numbers(items), bounded=not self.logits)

@@ -1,14 +1,25 @@
 """Class names, and the labels that refer to them."""
 
+import math
+import re
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Items
-from rcps_ops._util.containers import as_plain
-from rcps_ops.core.risks.inputs import check_range, read_yes_no, shown, stack_rows, yes_no
+from rcps_ops._util.containers import as_items, as_value, column_names, is_frame
+from rcps_ops.core.risks.inputs import (
+    as_scores,
+    check_range,
+    class_name,
+    read_yes_no,
+    shown,
+    stack_rows,
+    yes_no,
+)
 from rcps_ops.errors import ConfigError, InputError, InvalidRowsError
 
 UNLISTED = -1
@@ -17,21 +28,32 @@ UNLISTED = -1
 ClassName = str | int
 DeclaredClasses = int | Iterable[ClassName] | None
 
-
-def class_name(value: Any) -> str:
-    """A class as text, so that 2, 2.0 and "2" are one class."""
-    if isinstance(value, str):
-        return str(value)
-    value = as_plain(value)
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, int) or (isinstance(value, float) and value.is_integer()):
-        return str(int(value))
-    raise InputError(f"{shown(value)} is neither a class name nor a class index")
+_OTHER_SPELLING = re.compile(r"(-?[0-9]+)\.0+|(True|False)")
 
 
 def is_integer(name: str) -> bool:
     return name.isascii() and name.removeprefix("-").isdigit()
+
+
+def _respelled(name: str) -> str:
+    """The same for "2.0" and "2", and for "True" and "true", which `str` makes of one class."""
+    match = _OTHER_SPELLING.fullmatch(name)
+    return (match[1] or match[2].lower()) if match else name
+
+
+def find_name(name: str, names: list[str]) -> int | None:
+    if name in names:
+        return names.index(name)
+    name = _respelled(name)
+    if not is_integer(name) and name not in ("true", "false"):
+        return None
+    return next((index for index, other in enumerate(names) if _respelled(other) == name), None)
+
+
+def _is_class(value: Any) -> bool:
+    return isinstance(value, str | bytes | int) or (
+        isinstance(value, Real | Decimal) and math.isfinite(value)
+    )
 
 
 class Classes:
@@ -43,22 +65,60 @@ class Classes:
         if isinstance(declared, Integral) and not isinstance(declared, bool):
             self.count = int(declared)
         elif isinstance(declared, Iterable) and not isinstance(declared, str | set | frozenset):
-            try:
-                self.names = tuple(map(class_name, as_plain(declared)))
-            except InputError as error:
-                raise ConfigError(f"classes must list names or integers: {error}") from None
+            listed = list(declared) if isinstance(declared, Mapping) else as_items(declared)
+            if odd := [each for each in listed if not _is_class(as_value(each))]:
+                raise ConfigError(f"classes must list names or integers, not {shown(odd[0])}")
+            self.names = tuple(map(class_name, listed))
             self.count = len(self.names)
         if declared is not None and (self.count or 0) < 1:
             raise ConfigError(
                 "classes must be a positive number, or a list of names in the order of the scores"
             )
-        self._positions = {name: position for position, name in enumerate(self.names or ())}
-        if len(self._positions) != len(self.names or ()):
+        names = self.names or ()
+        if len(set(names)) != len(names):
             raise ConfigError("classes names a class twice: list each once")
+        self._positions = {_respelled(name): position for position, name in enumerate(names)}
+        self._positions |= {name: position for position, name in enumerate(names)}
+        # Among the classes 1, 2 and 3, the label 0 is a mistake, and not the first class.
+        self.takes_indices = all(
+            name == str(position) or not is_integer(name)
+            for position, name in enumerate(map(_respelled, names))
+        )
+
+    def declared_position(self, label: Any) -> int | None:
+        name = class_name(label)
+        position = self._positions.get(name)
+        return self._positions.get(_respelled(name)) if position is None else position
+
+    def check_numbered_columns(self, frame: Any) -> None:
+        """Refuse the columns 0, 1, … where they could be positions as well as class names."""
+        if column_names(frame) is None and not self.takes_indices:
+            raise InputError(
+                "the frame's columns are numbered from 0, which disagrees with `classes`: name "
+                "the columns, or pass frame.to_numpy() if they are in the order of `classes`"
+            )
+
+    def convert(self, scores: Any) -> Items:
+        """As `as_scores`. A frame's columns must be the declared classes, in any order."""
+        if not is_frame(scores) or self.names is None:
+            return as_scores(scores)
+        self.check_numbered_columns(scores)
+        columns = column_names(scores)
+        positions = list(map(self.declared_position, columns or ()))
+        in_order = list(range(len(self.names)))
+        if columns is None or positions == in_order:
+            return as_scores(as_items(scores))
+        if set(positions) != set(in_order):
+            raise InputError(
+                f"the frame has the columns {shown(columns)}, but `classes` is "
+                f"{shown(list(self.names))}: select or rename the columns, or pass frame.to_numpy()"
+            )
+        # The rows keep the frame's order, in which serving breaks a tie for the top class.
+        return as_scores(scores)
 
     def stack(self, items: Items, *, logits: bool) -> Floats:
         scores, real = stack_rows(items)
-        check_range(scores, bounded=not logits, real=real)
+        scores = check_range(scores, bounded=not logits, real=real)
         if self.count and (real is not None or scores.shape[1] != self.count):
             faults = {row: self._fault(item) for row, item in enumerate(items)}
             if reasons := {row: fault for row, fault in faults.items() if fault}:
@@ -67,31 +127,56 @@ class Classes:
 
     def _fault(self, item: Any) -> str | None:
         if isinstance(item, Mapping):
-            unknown = [name for name in item if self.names and str(name) not in self._positions]
+            others = [name for name in item if self.names and name not in self._positions]
+            unknown = [name for name in others if self.declared_position(name) is None]
             return f"class {shown(unknown[0])} is not among `classes`" if unknown else None
         if np.size(item) != self.count:
             return f"there are {np.size(item)} scores, but `classes` declares {self.count}"
         return None
 
+    def has(self, item: Any, label: Any) -> bool:
+        try:
+            return self.position(item, label) != UNLISTED
+        except InputError:
+            return False
+
     def position(self, item: Any, label: Any) -> int:
         """Where a class stands among an event's scores."""
-        if isinstance(label, Real) and not isinstance(label, bool) and label % 1 == 0:
-            name = str(int(label))  # type: ignore[call-overload]
-        elif isinstance(label, str):
-            name = str(label)
-        else:
-            raise ValueError(f"label {shown(label)} is neither a class name nor a class index")
+        label = as_value(label)
+        if not _is_class(label):
+            raise InputError(f"label {shown(label)} is neither a class name nor a class index")
+        declared = self.declared_position(label) if self.names else None
         if isinstance(item, Mapping):
-            if self.names and name not in self._positions:
-                raise ValueError(f"label {shown(label)} is not among `classes`")
-            return next((at for at, key in enumerate(item) if str(key) == name), UNLISTED)
-        if name in self._positions:
-            return self._positions[name]
-        if name.isascii() and name.isdigit() and len(name) < 12 and int(name) < np.size(item):
+            if self.names and declared is None:
+                raise InputError(f"label {shown(label)} is not among `classes`")
+            return self._position_by_name(item, label)
+        if declared is not None:
+            return declared
+        if not self.takes_indices:
+            raise InputError(f"label {shown(label)} is not among `classes`, {shown(self.names)}")
+        name, size = _respelled(class_name(label)), np.size(item)
+        if isinstance(label, bool) and size == 2 and not self.names:
+            return int(label)
+        if is_integer(name) and len(name) < 12 and 0 <= int(name) < size:
             return int(name)
-        raise ValueError(
+        raise InputError(
             f"label {shown(label)} is an unknown class: expected an index from 0 to "
-            f"{np.size(item) - 1}, or a name listed in `classes`"
+            f"{size - 1}, or a name listed in `classes`"
+        )
+
+    def _position_by_name(self, item: Mapping[Any, Any], label: Any) -> int:
+        name = class_name(label)
+        keys = [key if type(key) is str else class_name(key) for key in item]
+        if (position := find_name(name, keys)) is not None:
+            return position
+        if self.names or isinstance(label, str | bytes):
+            return UNLISTED
+        # A number can be a class outside the top k only if the classes are numbers.
+        if is_integer(name) and (not keys or any(is_integer(_respelled(key)) for key in keys)):
+            return UNLISTED
+        raise InputError(
+            f"label {shown(label)} is no name, but the scores go by names such as "
+            f"{shown(keys[:3])}: give the class's name as text, or the scores as a plain list"
         )
 
 
@@ -116,30 +201,25 @@ class BinaryClasses(Classes):
             raise ConfigError(
                 f'say which class the score stands for, as in positive = "{self.names[1]}"'
             )
-        try:
-            self.positive_column = (
-                meanings.index(1) if positive is None else self._positions[class_name(positive)]
-            )
-        except (KeyError, InputError):
-            raise ConfigError(
-                f"positive is {shown(positive)}: make it one of {list(self.names)}"
-            ) from None
-        column = self.positive_column
+        column = meanings.index(1) if positive is None else self.declared_position(positive)
+        if column is None:
+            raise ConfigError(f"positive is {shown(positive)}: make it one of {list(self.names)}")
+        self.positive_column = column
         self.negative_and_positive = (self.names[1 - column], self.names[column])
         # True and false say whether an event is positive, unless a name says the opposite.
         self._takes_booleans = meanings[column] != 0 and meanings[1 - column] != 1
         # 0 and 1 could also be positions among the classes, or other classes' names.
         self._takes_digits = self._takes_booleans and (
-            set(meanings) == {0, 1} or (column == 1 and not any(map(is_integer, self.names)))
+            set(meanings) == {0, 1} or (column == 1 and self.takes_indices)
         )
 
     def is_positive(self, label: Any) -> float:
         """1 for the positive class, and 0 for the other."""
         if self.negative_and_positive is None:
             return read_yes_no(label)
+        if (position := self.declared_position(label)) is not None:
+            return float(position == self.positive_column)
         name = class_name(label)
-        if name in self._positions:
-            return float(self._positions[name] == self.positive_column)
         meaning = yes_no(name)
         is_word = name.strip().isalpha()
         if meaning is not None and (self._takes_booleans if is_word else self._takes_digits):

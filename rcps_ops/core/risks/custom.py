@@ -9,22 +9,34 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rcps_ops._util.arrays import Floats, Items
+from rcps_ops._util.containers import as_items, is_frame
 from rcps_ops.core.risks.base import Risk, StepFunctions
-from rcps_ops.core.risks.inputs import check_range, shown, stack_rows
-from rcps_ops.errors import ConfigError, InvalidRowsError
+from rcps_ops.core.risks.inputs import (
+    as_floats,
+    as_scores,
+    check_range,
+    only_value,
+    shown,
+    stack_rows,
+)
+from rcps_ops.errors import ConfigError, InputError, InvalidRowsError
 
 
 class CustomRisk(ABC):
     """Subclass this to hold the mean of your own loss at or below a target.
 
-    >>> class MissedValue(CustomRisk):
-    ...     "Fraud that passes, in units of the largest payment. The label is that share, or 0."
-    ...     rule = "score >= threshold"
-    ...     thresholds = np.linspace(1, 0, 201)
-    ...     def loss(self, scores, label, thresholds):
-    ...         return label * (scores < thresholds)
-    >>> MissedValue().loss(0.3, 0.5, np.array([0.9, 0.1]))
-    array([0.5, 0. ])
+    Give an instance to `make_risk`, or name the class as `risk = "module:Class"`. A subclass
+    sets `rule` and `thresholds`, and defines `loss`.
+
+    Examples:
+        >>> class MissedValue(CustomRisk):
+        ...     "Fraud that passes. The label is the amount as a share of the largest, or 0."
+        ...     rule = "score >= threshold"
+        ...     thresholds = np.linspace(1, 0, 201)
+        ...     def loss(self, scores, label, thresholds):
+        ...         return label * (scores < thresholds)
+        >>> MissedValue().loss(0.3, 0.5, np.array([0.9, 0.1]))
+        array([0.5, 0. ])
     """
 
     rule: str
@@ -34,7 +46,17 @@ class CustomRisk(ABC):
 
     @abstractmethod
     def loss(self, scores: Any, label: Any, thresholds: Floats) -> ArrayLike:
-        """One event's loss at each threshold, in [0, 1]. `scores` is a float or a 1-D array."""
+        """Compute one event's loss at every threshold.
+
+        Args:
+            scores: The event's score or prediction as a float, or its scores as an array.
+            label: The event's label, as the annotator gave it.
+            thresholds: The class's `thresholds`, as a read-only array.
+
+        Returns:
+            A loss in [0, 1] for each threshold, and 0 for the last. If the result is anything
+            else, or the method raises an exception, the label is refused.
+        """
 
 
 class CustomRiskAdapter(Risk):
@@ -50,11 +72,20 @@ class CustomRiskAdapter(Risk):
         if not isinstance(getattr(custom, "rule", None), str):
             raise ConfigError(f'{self.name} needs a `rule`, such as "score > threshold"')
         self.rule = custom.rule
-        thresholds = np.array(getattr(custom, "thresholds", ()), np.float64)
-        if thresholds.ndim != 1 or len(thresholds) < 2 or not np.isfinite(thresholds).all():
+        thresholds = as_floats(getattr(custom, "thresholds", ()), 1)
+        if thresholds is None or len(thresholds) < 2 or not np.isfinite(thresholds).all():
             raise ConfigError(f"{self.name}.thresholds must list two or more finite numbers")
+        thresholds = thresholds.copy()
         thresholds.flags.writeable = False
         super().__init__(target, thresholds, np.linspace(0, 1, len(thresholds)))
+
+    def convert_scores(self, scores: Any) -> Items:
+        return as_scores(as_items(scores))
+
+    def convert_labels(self, labels: Any) -> Items:
+        # Only the user's `loss` knows what a label means, so a row of one value stays a row.
+        rows = as_items(labels)
+        return list(map(only_value, rows)) if is_frame(labels) else rows
 
     def read(self, items: Items) -> Floats:
         if named := [row for row, item in enumerate(items) if isinstance(item, Mapping)]:
@@ -70,14 +101,14 @@ class CustomRiskAdapter(Risk):
         try:
             loss = np.array(self._custom.loss(scores, label, self.thresholds), np.float64)
         except Exception as error:  # the user's code: one odd label must not stop the stream
-            raise ValueError(f"{self.name}.loss failed on {shown(label)}: {error!r}") from error
+            raise InputError(f"{self.name}.loss failed on {shown(label)}: {error!r}") from error
         if loss.shape != self.thresholds.shape or not ((loss >= 0) & (loss <= 1)).all():
-            raise ValueError(
+            raise InputError(
                 f"{self.name}.loss must give a value in [0, 1] for each threshold, "
                 f"and did not for label {shown(label)}"
             )
         if loss[-1]:
-            raise ValueError(f"{self.name}.loss must be 0 at the last threshold, the safe end")
+            raise InputError(f"{self.name}.loss must be 0 at the last threshold, the safe end")
         return loss
 
     def raw_losses(self, scores: Floats, labels: list[Any]) -> StepFunctions:

@@ -18,7 +18,7 @@ def _rounded(values: Floats, digits: int) -> Floats:
 
 
 def _check(size: int) -> None:
-    if not 20 <= size <= 200_000:
+    if not isinstance(size, int | np.integer) or not 20 <= size <= 200_000:
         raise ConfigError(f"grid_size must be from 20 to 200000, not {size}")
 
 
@@ -45,6 +45,15 @@ def logits(size: int = 2000) -> Floats:
     inner = probabilities(size)[1:-1]
     odds = _rounded(np.log(inner) - np.log1p(-inner), 9)
     return _shared(np.concatenate([[-ENDLESS], odds, [ENDLESS]]))
+
+
+@cache
+def penalised_masses(size: int, penalty: float) -> Floats:
+    """Rising thresholds for RAPS: the probabilities, and then 1 plus multiples of `penalty`."""
+    masses = probabilities(size)
+    # Sets of up to 25 penalised classes get even steps. Larger ones get steps of a fixed ratio.
+    steps = np.r_[np.linspace(0, 25, size // 4 + 1), np.geomspace(25, 2**21, size // 4)]
+    return _shared(np.unique([*masses, *_rounded(1 + penalty * steps, 10), ENDLESS]))
 
 
 @cache

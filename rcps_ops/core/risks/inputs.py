@@ -1,15 +1,26 @@
-"""Check and stack what models and annotators send."""
+"""Convert, check and stack the scores that models give."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Set
 from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats, Items
+from rcps_ops._util.arrays import Bools, Floats, Items
+from rcps_ops._util.containers import as_items, as_plain, as_value, column_names
 from rcps_ops.core.risks.grids import LARGEST_INPUT
-from rcps_ops.errors import InputError, InvalidRowsError
+from rcps_ops.errors import ArgumentTypeError, InputError, InvalidRowsError
 
+ROUNDING_TOLERANCE = 1.1e-4
+"""A probability this near to [0, 1] is clipped. It is 1e-4, with room for single precision."""
+
+_SUM_TOLERANCE = 0.02  # Two probabilities in bfloat16, or with two decimals, sum to 1 within this.
 _YES_NO = {1: 1.0, 0: 0.0, "1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}
+_YES_NO |= {"1.0": 1.0, "0.0": 0.0}
+
+
+class FrameRow(dict[str, Any]):
+    """A row of a frame, by column name. Unlike a JSON object's, its order has a meaning."""
 
 
 def shown(value: Any) -> str:
@@ -17,39 +28,153 @@ def shown(value: Any) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def _as_floats(items: Any, dimensions: int) -> Floats | None:
-    try:
-        values = np.asarray(items, dtype=np.float64)
-    except (TypeError, ValueError, OverflowError):
+def class_name(value: Any) -> str:
+    """A class as text, so that 2, 2.0 and "2" are one class."""
+    value = as_value(value)
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    if isinstance(value, str):
+        return str.__str__(value)  # For a member of a text enumeration, this is its value.
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def distinct_names(keys: Any) -> list[str]:
+    names = list(map(class_name, keys))
+    if len(set(names)) < len(names):
+        raise InputError(f"the class {Counter(names).most_common(1)[0][0]!r} is named twice")
+    return names
+
+
+def as_rows(values: Any) -> Items:
+    """A batch of scores or labels. A frame with named columns gives a `FrameRow` for each row."""
+    if isinstance(values, Set):
+        raise ArgumentTypeError("a set has no order: give scores and labels as a list")
+    items, columns = as_items(values), column_names(values)
+    if columns is None:
+        return items
+    names = distinct_names(columns)
+    rows = items.tolist() if isinstance(items, np.ndarray) else items
+    return [FrameRow(zip(names, row, strict=True)) for row in rows]
+
+
+def as_scores(scores: Any) -> Items:
+    """A batch as one float array, or else as a list of floats, float arrays and dicts.
+
+    A row that holds no numbers is left as it is, so that `Risk.read` can name it.
+    """
+    items = as_rows(scores)
+    dense = as_floats(items)
+    if dense is not None:
+        return dense
+    converted = []
+    for row, item in enumerate(items):
+        try:
+            converted.append(_as_item(item))
+        except InputError as error:
+            raise InvalidRowsError({row: str(error)}) from None
+    return converted
+
+
+def _as_item(item: Any) -> Any:
+    if isinstance(item, Mapping):
+        if set(map(type, item)) <= {str} and set(map(type, item.values())) <= {float}:
+            return item
+        values = as_floats(as_plain(list(item.values())), 1)
+        if values is None:
+            return item
+        return dict(zip(distinct_names(item), values.tolist(), strict=True))
+    values = as_floats(item)
+    values = as_floats(as_plain(item)) if values is None else values
+    return item if values is None else values if values.ndim else float(values)
+
+
+def as_floats(values: Any, dimensions: int | None = None) -> Floats | None:
+    """None unless the values are numbers, or numbers as text, with that many dimensions."""
+    if isinstance(values, np.ndarray | np.generic) and values.dtype.kind in "cmM":
         return None
-    return values if values.ndim == dimensions else None
+    try:
+        floats = np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError, RuntimeError):  # torch raises the last.
+        return None
+    return floats if dimensions in (None, floats.ndim) else None
+
+
+def only_value(item: Any) -> Any:
+    """The value of a row that has one cell, as in a column of shape (n, 1). Otherwise the row."""
+    if isinstance(item, FrameRow) and len(item) == 1:
+        return next(iter(item.values()))
+    if isinstance(item, np.ndarray) and item.size == 1:
+        return item.item()
+    return as_value(item[0]) if isinstance(item, list | tuple) and len(item) == 1 else item
+
+
+def sum_to_one(pairs: Floats) -> Bools:
+    """Whether each pair along the last axis could be the two classes of `predict_proba`."""
+    return np.asarray(abs(pairs[..., 0] + pairs[..., 1] - 1) <= _SUM_TOLERANCE)
+
+
+def _grids(items: Items) -> dict[int, Floats]:
+    """By row, the items that have more than one axis of scores, as images do."""
+    if isinstance(items, np.ndarray) and items.ndim < 3:
+        return {}
+    arrays = {row: item for row, item in enumerate(items) if isinstance(item, np.ndarray)}
+    return {row: item for row, item in arrays.items() if item.squeeze().ndim > 1}
+
+
+def check_one_axis(items: Items) -> Items:
+    """For risks with one true class, refuse scores that also run over tokens or pixels."""
+    if reasons := {
+        row: f"these scores have shape {item.shape}: give one score for each class, "
+        "and make each token or pixel an event of its own"
+        for row, item in _grids(items).items()
+    }:
+        raise InvalidRowsError(reasons)
+    return items
+
+
+def check_not_pairs(items: Items, *, logits: bool) -> Items:
+    """Refuse a multi-output `predict_proba`, which would pass for images two pixels wide."""
+    grids = _grids(items)
+    if grids and all(
+        item.shape[-1] == 2 and (item.size > 4 if logits else sum_to_one(item).all())
+        for item in grids.values()
+    ):
+        reason = (
+            "there are two scores for each class, but one is needed: pass scores[..., 1] or, for "
+            "the list from a multi-output predict_proba, np.stack(scores, axis=1)[..., 1]"
+        )
+        raise InvalidRowsError(dict.fromkeys(grids, reason))
+    return items
 
 
 def stack_numbers(items: Items) -> Floats:
-    values = _as_floats(items, 1)
+    values = as_floats(items, 1)
     if values is None:
         raise InvalidRowsError(
             {
                 row: f"expected one number, not {shown(item)}"
                 for row, item in enumerate(items)
-                if _as_floats(item, 0) is None
+                if as_floats(item, 0) is None
             }
+            or {0: f"expected numbers, not {shown(items)}"}
         )
     return values
 
 
-def stack_rows(items: Items) -> tuple[Floats, np.ndarray[Any, Any] | None]:
+def stack_rows(items: Items) -> tuple[Floats, Bools | None]:
     """Rows of scores padded with -inf, and which cells are real when any are padding."""
-    if isinstance(items, np.ndarray) and items.ndim > 2:
+    if isinstance(items, np.ndarray) and items.ndim > 2 and len(items):
         items = items.reshape(len(items), -1)
-    dense = _as_floats(items, 2)
+    dense = as_floats(items, 2)
     if dense is not None and dense.shape[1]:
         return dense, None
     rows, reasons = [], {}
     for row, item in enumerate(items):
         if isinstance(item, np.ndarray) and item.ndim > 1:
             item = item.ravel()
-        values = _as_floats(list(item.values()) if isinstance(item, Mapping) else item, 1)
+        values = as_floats(list(item.values()) if isinstance(item, Mapping) else item, 1)
         if values is None or not len(values):
             reasons[row] = f"expected a list of scores, or scores by class, not {shown(item)}"
         else:
@@ -63,12 +188,15 @@ def stack_rows(items: Items) -> tuple[Floats, np.ndarray[Any, Any] | None]:
     return padded, real
 
 
-def check_range(values: Floats, *, bounded: bool, real: Any = None) -> Floats:
-    """Refuse NaN and infinities and, when `bounded`, anything outside [0, 1]."""
+def check_range(values: Floats, *, bounded: bool, real: Bools | None = None) -> Floats:
+    """Refuse NaN and infinities and, when `bounded`, anything outside [0, 1].
+
+    A probability within `ROUNDING_TOLERANCE` of that range is clipped, so use the result.
+    """
     low, high = (0.0, 1.0) if bounded else (-LARGEST_INPUT, LARGEST_INPUT)
     if real is None and (not values.size or (values.min() >= low and values.max() <= high)):
         return values
-    bad = ~((values >= low) & (values <= high))
+    bad = ~((values >= low - ROUNDING_TOLERANCE) & (values <= high + ROUNDING_TOLERANCE))
     reasons: dict[int, str] = {}
     for index in zip(*np.nonzero(bad if real is None else bad & real), strict=True):
         value = values[index]
@@ -81,7 +209,8 @@ def check_range(values: Floats, *, bounded: bool, real: Any = None) -> Floats:
         reasons.setdefault(int(index[0]), reason)
     if reasons:
         raise InvalidRowsError(reasons)
-    return values
+    clipped = np.clip(values, low, high)
+    return clipped if real is None else np.where(real, clipped, values)
 
 
 def yes_no(label: Any) -> float | None:
@@ -94,5 +223,6 @@ def yes_no(label: Any) -> float | None:
 
 def read_yes_no(label: Any) -> float:
     if (meaning := yes_no(label)) is None:
-        raise InputError(f"label {shown(label)} is not 0, 1, true or false")
+        hint = ": for labels that are names, set `classes` and `positive`"
+        raise InputError(f"label {shown(label)} is not 0, 1, true or false{hint}")
     return meaning

@@ -1,5 +1,6 @@
 """The risk of returning an interval around a point prediction."""
 
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -8,8 +9,35 @@ import numpy as np
 from rcps_ops._util.arrays import Floats, Items
 from rcps_ops.core.risks import grids, rules
 from rcps_ops.core.risks.base import Risk, StepFunctions
-from rcps_ops.core.risks.inputs import check_range, shown, stack_rows
-from rcps_ops.errors import InvalidRowsError
+from rcps_ops.core.risks.inputs import (
+    as_floats,
+    as_scores,
+    check_range,
+    only_value,
+    shown,
+    stack_rows,
+)
+from rcps_ops.errors import InputError, InvalidRowsError
+
+
+def as_predictions(scores: Any) -> Items:
+    """A batch as predictions, or as pairs of a prediction and its scale."""
+    items = as_scores(scores)
+    if isinstance(items, np.ndarray):
+        return items[:, 0] if items.shape[1:] == (1,) else items
+    return [_as_prediction(row, only_value(item)) for row, item in enumerate(items)]
+
+
+def _as_prediction(row: int, item: Any) -> Any:
+    if not isinstance(item, Mapping):
+        return item
+    if as_floats(list(item.values()), 1) is not None:
+        if {"lower", "upper"} <= item.keys() <= {"lower", "upper", "prediction"}:
+            return np.array(rules.centre_and_scale(item["lower"], item["upper"]))
+        if {"prediction"} <= item.keys() <= {"prediction", "scale"}:
+            return np.array([item["prediction"], item.get("scale", 1.0)])
+    reason = f"expected numbers named prediction and scale, or lower and upper, not {shown(item)}"
+    raise InvalidRowsError({row: reason})
 
 
 class IntervalMiscoverage(Risk):
@@ -26,6 +54,9 @@ class IntervalMiscoverage(Risk):
     def __init__(self, target: float, *, grid_size: int = 16_000) -> None:
         widths = grids.widths(grid_size)
         super().__init__(target, widths, np.linspace(0, 1, len(widths)))
+
+    def convert_scores(self, scores: Any) -> Items:
+        return as_predictions(scores)
 
     def read(self, items: Items) -> Floats:
         if isinstance(items, np.ndarray) and items.ndim == 1 and items.dtype != object:
@@ -54,8 +85,8 @@ class IntervalMiscoverage(Risk):
             value = float(label)
         except (TypeError, ValueError, OverflowError):
             value = np.nan
-        if isinstance(label, bool) or not abs(value) <= grids.LARGEST_INPUT:
-            raise ValueError(f"label {shown(label)} is not a finite number")
+        if isinstance(label, bool | np.bool_) or not abs(value) <= grids.LARGEST_INPUT:
+            raise InputError(f"label {shown(label)} is not a finite number")
         return value
 
     def raw_losses(self, scores: Floats, labels: list[Any]) -> StepFunctions:

@@ -1,8 +1,11 @@
 """The decision rules, shared by calibration and serving so that both break ties alike."""
 
 import operator
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -20,16 +23,26 @@ def softmax(logits: Floats) -> Floats:
     return weights / weights.cumsum(axis=-1)[..., -1:]  # type: ignore[no-any-return, unused-ignore]
 
 
+def _sum_above(scores: Floats, weights: Floats) -> Floats:
+    """For each class, the sum of the weights of those with a strictly higher score."""
+    order = np.argsort(-scores, axis=-1)
+    ranked = np.take_along_axis(scores, order, axis=-1)
+    sums = np.take_along_axis(weights, order, axis=-1).cumsum(axis=-1)
+    above = np.zeros_like(sums)
+    above[..., 1:] = np.where(ranked[..., 1:] < ranked[..., :-1], sums[..., :-1], 0)
+    np.put_along_axis(sums, order, np.maximum.accumulate(above, axis=-1), axis=-1)
+    return sums
+
+
 def mass_above(scores: Floats) -> Floats:
     """For each class, the sum of the strictly higher scores, added from the highest down."""
-    order = np.argsort(-scores, axis=-1)
-    ranked = np.maximum(np.take_along_axis(scores, order, axis=-1), 0)
-    above = np.zeros_like(ranked)
-    is_lower = ranked[..., 1:] < ranked[..., :-1]
-    above[..., 1:] = np.where(is_lower, ranked.cumsum(axis=-1)[..., :-1], 0)
-    masses = np.empty_like(ranked)
-    np.put_along_axis(masses, order, np.maximum.accumulate(above, axis=-1), axis=-1)
-    return masses
+    scores = np.maximum(scores, 0)
+    return _sum_above(scores, scores)
+
+
+def rank(scores: Floats) -> Floats:
+    """For each class, 1 plus the number of strictly higher scores."""
+    return 1 + _sum_above(scores, np.ones_like(scores))
 
 
 def centre_and_scale(lower: Any, upper: Any) -> tuple[Any, Any]:
@@ -62,12 +75,24 @@ class Rule:
     compare: Callable[[Any, float], Any]
     measure: Callable[[Floats], Floats] = _unchanged
     takes_logits: bool = False
+    penalty: float = 0.0
+    """In RAPS, what each rank past `free_classes` adds to the measure."""
+    free_classes: int = 0
+
+    @property
+    def is_cumulative(self) -> bool:
+        return self.measure is mass_above
+
+    def penalties(self, ranks: Any) -> Floats:
+        return self.penalty * np.maximum(0.0, ranks - self.free_classes)  # type: ignore[no-any-return]
 
     def probabilities(self, scores: Floats) -> Floats:
         return softmax(scores) if self.takes_logits else scores
 
     def measured(self, scores: Floats) -> Floats:
-        return self.measure(self.probabilities(scores))
+        probabilities = self.probabilities(scores)
+        measured = self.measure(probabilities)
+        return measured + self.penalties(rank(probabilities)) if self.penalty else measured
 
     def decide(self, scores: Floats, threshold: float) -> Bools:
         return self.compare(self.measured(scores), threshold)  # type: ignore[no-any-return]
@@ -101,7 +126,7 @@ CONFIDENT = Rule("max(scores) > threshold", "answer", operator.gt, _highest)
 SOFTMAX_CONFIDENT = Rule(
     "max(softmax(scores)) > threshold", "answer", operator.gt, _highest, takes_logits=True
 )
-RULES = {
+_FIXED = {
     rule.text: rule
     for rule in (
         ABOVE,
@@ -114,4 +139,42 @@ RULES = {
         SOFTMAX_CONFIDENT,
     )
 }
+_RAPS = re.compile(r".* \+ ([0-9.e-]{1,30}) \* max\(0, rank\(.*\) - ([0-9]{1,9})\) < threshold")
+
+
+def raps(penalty: float, free_classes: int, takes_logits: bool) -> Rule:
+    """Regularised adaptive prediction sets (Angelopoulos and others, 2021), not randomised."""
+    scores = "softmax(scores)" if takes_logits else "scores"
+    text = (
+        f"mass_above({scores}) + {penalty!r} * max(0, rank({scores}) - {free_classes}) < threshold"
+    )
+    return Rule(text, "set", operator.lt, mass_above, takes_logits, penalty, free_classes)
+
+
+@lru_cache(maxsize=1024)
+def find_rule(text: str) -> Rule | None:
+    """The rule that is published as this text, if it is one of ours and gives no interval."""
+    if match := _RAPS.fullmatch(text):
+        with suppress(ValueError):
+            rule = raps(float(match[1]), int(match[2]), "softmax" in text)
+            return rule if rule.text == text and rule.penalty > 0 else None
+    return _FIXED.get(text)
+
+
+class _Rules(Mapping[str, Rule]):
+    """The rules by their text. RAPS is found with any parameters, so iteration leaves it out."""
+
+    def __getitem__(self, text: str) -> Rule:
+        if (rule := find_rule(text)) is None:
+            raise KeyError(text)
+        return rule
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_FIXED)
+
+    def __len__(self) -> int:
+        return len(_FIXED)
+
+
+RULES = _Rules()
 INTERVAL = "prediction - threshold * scale <= y <= prediction + threshold * scale"

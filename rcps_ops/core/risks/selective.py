@@ -6,15 +6,27 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints, Items
+from rcps_ops._util.containers import as_items, is_frame
 from rcps_ops.core.risks import grids, rules
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.risks.classes import Classes, DeclaredClasses
-from rcps_ops.core.risks.inputs import read_yes_no
+from rcps_ops.core.risks.inputs import as_scores, check_one_axis, only_value, read_yes_no
 
 
-def two_classes(score: Any, *, logits: bool) -> list[Any]:
-    """A binary model's one score, or an array of them, as the scores of class 0 and class 1."""
-    return [0.0 * score if logits else 1 - score, score]
+def with_two_classes(items: Items, *, logits: bool) -> Items:
+    """The items, with each binary model's one score as the scores of class 0 and class 1."""
+
+    def pair(score: Any) -> list[Any]:
+        return [np.zeros_like(score) if logits else 1 - score, score]
+
+    if isinstance(items, np.ndarray) and items.dtype.kind in "biuf":
+        is_binary = items.size == len(items)
+        return np.column_stack(pair(items.astype(np.float64).ravel())) if is_binary else items
+    return [pair(float(only_value(item))) if _is_one_score(item) else item for item in items]
+
+
+def _is_one_score(item: Any) -> bool:
+    return isinstance(only_value(item), Real)
 
 
 class SelectiveError(Risk):
@@ -44,13 +56,13 @@ class SelectiveError(Risk):
         betas = grids.probabilities(grid_size)
         super().__init__(target, betas, betas)
 
+    def convert_scores(self, scores: Any) -> Items:
+        if is_frame(scores) and scores.shape[1] == 1:
+            return as_scores(as_items(scores))
+        return check_one_axis(self._classes.convert(scores))
+
     def read(self, items: Items) -> Floats:
-        if not (isinstance(items, np.ndarray) and items.ndim > 1):
-            items = [
-                two_classes(item, logits=self.logits) if isinstance(item, Real) else item
-                for item in items
-            ]
-        return self._classes.stack(items, logits=self.logits)
+        return self._classes.stack(with_two_classes(items, logits=self.logits), logits=self.logits)
 
     def breakpoints(self, scores: Floats) -> Ints:
         return self._rule.breakpoints(self._rule.measured(scores), self.thresholds)
@@ -59,11 +71,11 @@ class SelectiveError(Risk):
         return 1 - self._rule.measured(scores)
 
     def read_label(self, item: Any, label: Any) -> int:
-        if not isinstance(item, Real):
+        if not _is_one_score(item):
             return self._classes.position(item, label)
-        if self._classes.names and label in self._classes.names:
-            return self._classes.names.index(label)
-        return int(read_yes_no(label))
+        if self._classes.declared_position(label) is None and self._classes.takes_indices:
+            return int(read_yes_no(label))
+        return self._classes.position([0.0, 0.0], label)
 
     def raw_losses(self, scores: Floats, labels: list[Any]) -> StepFunctions:
         return StepFunctions.constant(

@@ -1,16 +1,28 @@
 """Risks of returning a set of classes or pixels."""
 
-from collections.abc import Mapping
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Items
-from rcps_ops.core.risks import grids, rules
+from rcps_ops._util.containers import is_frame
+from rcps_ops.core.risks import grids, masks, rules
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.risks.classes import UNLISTED, Classes, DeclaredClasses
-from rcps_ops.core.risks.inputs import shown
+from rcps_ops.core.risks.inputs import as_rows, check_not_pairs, check_one_axis, only_value
 from rcps_ops.errors import ConfigError
+
+
+def _raps_settings(penalty: Any, free_classes: Any) -> tuple[float, int]:
+    """The λ and k_reg of RAPS. They are fixed in advance, so they use up no labels."""
+    penalty = 0.01 if penalty is None else penalty
+    free_classes = 5 if free_classes is None else free_classes
+    if not isinstance(penalty, Real) or not 1e-6 <= float(penalty) <= 10:
+        raise ConfigError(f"raps_penalty must be from 1e-6 to 10, such as 0.01, not {penalty!r}")
+    if not isinstance(free_classes, Integral) or not 0 <= int(free_classes) < 10**9:
+        raise ConfigError(f"raps_free_classes must be a count, such as 5, not {free_classes!r}")
+    return float(penalty), int(free_classes)
 
 
 class Miscoverage(Risk):
@@ -21,30 +33,41 @@ class Miscoverage(Risk):
     measure = "coverage"
     label_kind = "one_class"
     fields = ("scores",)
-    options = ("sets", "logits", "classes", "grid_size")
+    options = ("sets", "raps_penalty", "raps_free_classes", "logits", "classes", "grid_size")
 
     def __init__(
         self,
         target: float,
         *,
         sets: str = "cumulative",
+        raps_penalty: float | None = None,
+        raps_free_classes: int | None = None,
         logits: bool = False,
         classes: DeclaredClasses = None,
         grid_size: int = 2000,
     ) -> None:
-        if sets not in ("cumulative", "threshold"):
-            raise ConfigError(f'sets must be "cumulative" or "threshold", not {sets!r}')
-        self._cumulative = sets == "cumulative"
-        if self._cumulative:
+        if sets not in ("cumulative", "threshold", "raps"):
+            raise ConfigError(f'sets must be "cumulative", "threshold" or "raps", not {sets!r}')
+        if sets != "raps" and (raps_penalty, raps_free_classes) != (None, None):
+            raise ConfigError('raps_penalty and raps_free_classes need sets = "raps": add that')
+        thresholds = betas = grids.probabilities(grid_size)
+        if sets == "threshold":
+            self._rule = rules.SOFTMAX_AT_LEAST if logits else rules.EACH_AT_LEAST
+            thresholds = betas[::-1]
+        elif sets == "cumulative":
             self._rule = rules.SOFTMAX_CUMULATIVE if logits else rules.CUMULATIVE
         else:
-            self._rule = rules.SOFTMAX_AT_LEAST if logits else rules.EACH_AT_LEAST
+            self._rule = rules.raps(*_raps_settings(raps_penalty, raps_free_classes), logits)
+            thresholds = grids.penalised_masses(grid_size, self._rule.penalty)
+            betas = np.linspace(0, 1, len(thresholds))
         self.rule, self.logits = self._rule.text, logits
         self._classes = Classes(classes)
         self.class_names, self.class_count = self._classes.names, self._classes.count
         self.fixed_width = classes is None
-        betas = grids.probabilities(grid_size)
-        super().__init__(target, betas if self._cumulative else betas[::-1], betas)
+        super().__init__(target, thresholds, betas)
+
+    def convert_scores(self, scores: Any) -> Items:
+        return check_one_axis(self._classes.convert(scores))
 
     def read(self, items: Items) -> Floats:
         return self._classes.stack(items, logits=self.logits)
@@ -53,13 +76,14 @@ class Miscoverage(Risk):
         # An estimate may ignore ties and rounding, and single precision sorts twice as fast.
         probabilities = self._rule.probabilities(scores).astype(np.float32)
         np.maximum(probabilities, 0, out=probabilities)
-        threshold = np.float32(self.thresholds[index])
-        if self._cumulative:
+        threshold = np.float32(min(self.thresholds[index], 1e30))
+        if self._rule.is_cumulative:
             probabilities.sort()
             masses = probabilities[:, ::-1].cumsum(axis=1)
-            masses_reach = masses >= threshold
-            masses_reach[:, -1] = True
-            covered = masses[np.arange(len(masses)), masses_reach.argmax(axis=1)]
+            next_penalties = self._rule.penalties(np.arange(masses.shape[1]) + 2)
+            is_last = masses >= threshold - next_penalties.astype(np.float32)
+            is_last[:, -1] = True
+            covered = masses[np.arange(len(masses)), is_last.argmax(axis=1)]
         else:
             covered = probabilities.sum(axis=1, where=probabilities >= threshold)
         return np.clip(1 - covered.astype(np.float64), 0, 1)  # type: ignore[no-any-return, unused-ignore]
@@ -100,6 +124,19 @@ class MissedLabels(Risk):
         betas = grids.probabilities(grid_size)
         super().__init__(target, (grids.logits(grid_size) if logits else betas)[::-1], betas)
 
+    def convert_scores(self, scores: Any) -> Items:
+        return check_not_pairs(self._classes.convert(scores), logits=self.logits)
+
+    def convert_labels(self, labels: Any) -> Items:
+        rows = as_rows(labels)
+        if is_frame(labels) and labels.shape[1] == 1:
+            # The one column may hold each event's list of classes.
+            cells = list(map(only_value, rows))
+            rows = rows if all(isinstance(cell, Real) for cell in cells) else cells
+        elif is_frame(labels):
+            self._classes.check_numbered_columns(labels)
+        return masks.mark_short_arrays(rows)
+
     def read(self, items: Items) -> Floats:
         return self._classes.stack(items, logits=self.logits)
 
@@ -110,27 +147,7 @@ class MissedLabels(Risk):
         return left_out / expected * -np.expm1(-expected)  # type: ignore[no-any-return, unused-ignore]
 
     def read_label(self, item: Any, label: Any) -> list[int]:
-        if isinstance(label, np.ndarray):
-            flat = label.ravel().tolist()
-        elif isinstance(label, list | tuple | set | frozenset):
-            flat = list(label)
-        else:
-            raise ValueError(f"label {shown(label)} is not a list of classes or a mask")
-        if self._is_mask(item, flat, is_array=isinstance(label, np.ndarray)):
-            return [position for position, is_true in enumerate(flat) if is_true]
-        positions = {str(name): self._classes.position(item, name) for name in flat}.values()
-        listed = {position for position in positions if position != UNLISTED}
-        return sorted(listed) + [position for position in positions if position == UNLISTED]
-
-    @staticmethod
-    def _is_mask(item: Any, flat: list[Any], *, is_array: bool) -> bool:
-        if isinstance(item, Mapping) or len(flat) != np.size(item):
-            return False
-        if not all(isinstance(value, int | float) and value in (0, 1) for value in flat):
-            return False
-        if not is_array and not isinstance(flat[0], bool) and flat in ([0], [0, 1], [1, 0]):
-            raise ValueError(f"label {flat} could be a mask or indices: write true and false")
-        return True
+        return masks.true_positions(self._classes, item, label)
 
     def raw_losses(self, scores: Floats, labels: list[Any]) -> StepFunctions:
         counts = np.array([len(positions) for positions in labels], np.intp)

@@ -31,9 +31,9 @@ def test_each_loss_is_the_one_that_its_definition_gives(population):
         numerator, denominator = np.transpose(
             [population.plain(*row, threshold) for row in zip(items, labels, strict=True)]
         ).astype(float)
-        side, miss = (index >= breakpoints).astype(int), raw_losses.at(index)
-        assert ((miss >= 0) & (miss <= 1)).all()
-        assert risk.loss_intercept[side] + risk.loss_slope[side] * miss == pytest.approx(
+        side, raw_loss = (index >= breakpoints).astype(int), raw_losses.at(index)
+        assert ((raw_loss >= 0) & (raw_loss <= 1)).all()
+        assert risk.loss_intercept[side] + risk.loss_slope[side] * raw_loss == pytest.approx(
             numerator + TARGET * (1 - denominator)
         ), threshold
 

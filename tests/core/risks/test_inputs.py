@@ -36,7 +36,7 @@ def test_declared_classes_tell_a_typo_from_a_class_outside_the_top_k():
 
 
 @pytest.mark.parametrize(
-    "label", [[0, 2], [2, 0, 2], ["cat", "eel"], [1, 0, 1], [True, False, True]]
+    "label", [[0, 2], [2, 0], ["eel", "cat", "eel"], ["cat", "eel"], [1, 0, 1], [True, False, True]]
 )
 def test_several_labels_are_indices_names_or_a_mask(label):
     assert make_risk("missed_labels", 0.1, classes=PETS).read_label([0.1] * 3, label) == [0, 2]

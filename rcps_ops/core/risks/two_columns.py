@@ -1,0 +1,72 @@
+"""A binary model's one score for each event, from one column or from those of both classes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rcps_ops._util.arrays import Floats, Items
+from rcps_ops.core.risks.classes import find_name
+from rcps_ops.core.risks.inputs import FrameRow, as_floats, shown, sum_to_one, yes_no
+from rcps_ops.errors import InputError, InvalidRowsError
+
+_NOT_A_PAIR = (
+    "these two scores do not sum to 1, so they are not the probabilities of two classes: "
+    "give only the positive class's score or, if they are logits, declare logits"
+)
+
+
+def positive_scores(
+    items: Items, column: int, names: tuple[str, str] | None, *, logits: bool
+) -> Floats:
+    """The positive class's score for each of the items that `as_scores` gives.
+
+    `column` is its position in a pair without names, and `names` is (negative, positive).
+    """
+    if isinstance(items, np.ndarray) and items.shape[1:] in ((), (1,), (2,)):
+        if items.shape[1:] != (2,):
+            return items.reshape(-1)
+        pairs, is_pair = items if column else items[:, ::-1], np.ones(len(items), np.bool_)
+    else:
+        rows, reasons = [], {}
+        for row, item in enumerate(items):
+            try:
+                rows.append(_negative_and_positive(item, column, names))
+            except InputError as error:
+                reasons[row] = str(error)
+        if reasons:
+            raise InvalidRowsError(reasons)
+        is_pair = np.array([len(values) == 2 for values in rows], np.bool_)
+        pairs = np.array([[0.0, *values][-2:] for values in rows]).reshape(-1, 2)
+    if logits:
+        # The softmax of two logits is the sigmoid of their difference.
+        with np.errstate(invalid="ignore"):
+            return pairs[:, 1] - pairs[:, 0]
+    if wrong := np.flatnonzero(is_pair & ~sum_to_one(pairs)).tolist():
+        raise InvalidRowsError(dict.fromkeys(wrong, _NOT_A_PAIR))
+    return pairs[:, 1]
+
+
+def _negative_and_positive(item: Any, column: int, names: tuple[str, str] | None) -> list[float]:
+    """The two scores in that order, or only the positive class's if the item has one score."""
+    is_named = isinstance(item, Mapping)
+    values = as_floats(list(item.values()) if is_named else item)
+    if values is None or values.size not in (1, 2):
+        raise InputError(f"expected one number, or one for each of two classes, not {shown(item)}")
+    if is_named:
+        column = _positive_key(item, names)
+    scores: list[float] = values.ravel().tolist()
+    return scores if column else scores[::-1]
+
+
+def _positive_key(item: Mapping[str, Any], names: tuple[str, str] | None) -> int:
+    keys = list(item)
+    roles = [find_name(key, list(names)) if names else yes_no(key) for key in keys]
+    if roles in ([1], [0, 1], [1, 0]):
+        return roles.index(1)
+    if roles == [None] and isinstance(item, FrameRow):
+        return 0  # A frame's only column has a name such as "score".
+    raise InputError(
+        f"it is unclear which of {shown(keys)} is the positive class: give only the positive "
+        "class's score, or name the classes with `classes` and `positive`"
+    )
