@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from rcps_ops.annotation.spreadsheet.export import as_cell
 from rcps_ops.cli import main
+from rcps_ops.io.kafka.admin import KafkaAdmin, TopicDeniedError
 from tests.annotation.queues import BINARY, PETS, PRICE, TAGS, ask, from_now, request, withdraw
 from tests.support.service import write_config
 
@@ -221,10 +222,21 @@ def test_withdrawn_requests_are_not_exported_and_their_answers_are_counted(kafka
     assert len(sheet.sent()) == 6
 
 
-def test_a_missing_thresholds_topic_gives_one_warning(kafka, sheet, caplog):
+@pytest.mark.parametrize("reason", ["does not exist", "denies this client"])
+def test_an_unreadable_thresholds_topic_gives_one_warning(
+    kafka, sheet, caplog, monkeypatch, reason
+):
+    def topic_offsets(admin, topic, *rest, allowed=KafkaAdmin.topic_offsets):
+        if topic == kafka.topics["thresholds"]:
+            raise TopicDeniedError(topic, "describe")
+        return allowed(admin, topic, *rest)
+
+    if reason == "denies this client":  # the embedded broker has no access control
+        monkeypatch.setattr(KafkaAdmin, "topic_offsets", topic_offsets)
     ask(kafka, request("spam", "a"))
     assert len(sheet.export()) == 1
     assert caplog.text.count("will look open") == 1
+    assert reason in caplog.text
 
 
 def test_files_that_cannot_be_used(sheet):

@@ -7,7 +7,7 @@ Each poll reads both before it acts, so it may be cut short anywhere.
 import logging
 import math
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
@@ -120,13 +120,23 @@ class Project:
         is_done = task.has_answer or (task.is_only_skipped and self._skip_is_final)
         return not is_done and not task.has_draft
 
-    def _may_still_be_answered(self, request: LabelRequest, tasks: Collection[_Task]) -> bool:
+    def _may_still_be_answered(self, request: LabelRequest, tasks: dict[int, _Task]) -> bool:
         """Whether to hold back the skips of a task that went back to the queue."""
-        if self._skip_is_final or any(task.has_answer for task in tasks):
+        if self._skip_is_final or any(task.has_answer for task in tasks.values()):
             return False
         time_left = request.deadline.timestamp() - time.time()
-        has_time = time_left > _POLLS_BEFORE_THE_DEADLINE * self._poll_interval
-        return has_time or any(task.has_draft for task in tasks)
+        if time_left > _POLLS_BEFORE_THE_DEADLINE * self._poll_interval:
+            return True
+        for number in list(tasks):
+            self._read_again(number)
+        return any(task.has_draft or task.has_answer for task in tasks.values())
+
+    def _read_again(self, number: int) -> bool:
+        """Says whether the task still exists. Polls miss drafts, which do not count as changes."""
+        found = self._api.tasks(self._number, where("id", "equal", number))
+        tasks = [task for task in found if task["id"] == number]
+        self._record(tasks)
+        return bool(tasks)
 
     def _pass_on_answers(self, unanswered: list[LabelRequest]) -> None:
         answers, warnings = [], {}
@@ -134,7 +144,7 @@ class Project:
             item = item_of(request)
             tasks = self._tasks.get(item, {})
             annotations = [each for task in tasks.values() for each in task.annotations]
-            if annotations and not self._may_still_be_answered(request, tasks.values()):
+            if annotations and not self._may_still_be_answered(request, tasks):
                 try:
                     answers.append((request, self._form.label(annotations)))
                 except ValueError as error:
@@ -243,12 +253,10 @@ class Project:
         )
 
     def _delete_if_untouched(self, item: Item, number: int) -> None:
-        # Saving a draft does not count as a change, so no poll has shown it.
-        found = list(self._api.tasks(self._number, where("id", "equal", number)))
-        self._record(task for task in found if task["id"] == number)
+        exists = self._read_again(number)
         if not self._is_untouched(self._tasks[item][number]):
             return
-        if found:
+        if exists:
             self._api.call("DELETE", f"/api/tasks/{number}/")
         del self._tasks[item][number]
         if not self._tasks[item]:
