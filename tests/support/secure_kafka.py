@@ -1,8 +1,11 @@
 """Apache Kafka with SASL over TLS, and with access control."""
 
+import base64
 import datetime
 import ipaddress
+import json
 import secrets
+import time
 
 from confluent_kafka.admin import (
     AclBinding,
@@ -26,6 +29,14 @@ MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 SUPER_USER = "admin"
 LIMITED_USER = "limited"
 PEM = serialization.Encoding.PEM
+
+
+def unsigned_token(user, lifetime=600):
+    """A token provider, which gets the user's name from sasl.oauthbearer.config."""
+    now = time.time()
+    parts = ({"alg": "none"}, {"sub": user, "iat": now, "exp": now + lifetime})
+    encoded = [base64.urlsafe_b64encode(json.dumps(part).encode()).decode() for part in parts]
+    return ".".join(part.rstrip("=") for part in encoded) + ".", now + lifetime
 
 
 class CertificateAuthority:
@@ -79,13 +90,19 @@ class SecureKafka(ApacheKafka):
         users = " ".join(f'user_{user}="{word}"' for user, word in self.passwords.items())
         plain = f"org.apache.kafka.common.security.plain.PlainLoginModule required {users};"
         scram = "org.apache.kafka.common.security.scram.ScramLoginModule required;"
+        oauth = (
+            "org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule required "
+            'unsecuredLoginStringClaim_sub="broker";'
+        )
         super().__init__(
             listeners={"SASL_SSL": self.secure_port},
             server_properties={
                 "auto.create.topics.enable": "true",  # Kafka's default, which clients must resist
                 "ssl.keystore.type": "PEM",
                 "ssl.keystore.location": keystore,
-                "sasl.enabled.mechanisms": ",".join(MECHANISMS),
+                "sasl.enabled.mechanisms": ",".join([*MECHANISMS, "OAUTHBEARER"]),
+                # Kafka's own validator of unsigned tokens. It checks their subject and expiry.
+                "listener.name.sasl_ssl.oauthbearer.sasl.jaas.config": oauth,
                 "listener.name.sasl_ssl.plain.sasl.jaas.config": plain,
                 "listener.name.sasl_ssl.scram-sha-256.sasl.jaas.config": scram,
                 "listener.name.sasl_ssl.scram-sha-512.sasl.jaas.config": scram,
@@ -108,6 +125,12 @@ class SecureKafka(ApacheKafka):
             "sasl.username": user,
             "sasl.password": self.passwords[user],
         }
+
+    def token_client(self, provider=f"{__name__}:unsigned_token"):
+        """Settings for OAUTHBEARER, as the super user."""
+        client = {key: on for key, on in self.client().items() if not key.startswith("sasl")}
+        oauth = {"sasl.mechanism": "OAUTHBEARER", "sasl.oauthbearer.config": SUPER_USER}
+        return client | oauth | {"oauth_cb": provider}
 
     def allow(self, name, *operations, resource=ResourceType.TOPIC):
         """Give the limited user rights on one resource: `allow(topic, "READ", "WRITE")`."""

@@ -1,7 +1,6 @@
 """Build clients from the user's properties, with the settings that our guarantees need."""
 
 import logging
-import re
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -9,10 +8,19 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
 from rcps_ops.errors import ConfigError
+from rcps_ops.io.kafka.security import (
+    check_security_settings,
+    explain_refused_settings,
+    sasl_mechanism,
+    token_callback,
+    without_secrets,
+)
 
 Properties = Mapping[str, Any]
 _Client = TypeVar("_Client")
-_SECRET_KEY = re.compile(r"password|secret|passphrase|key\.pem|\.config$")
+
+# Kafka applies a topic's max.message.bytes to a whole batch, and librdkafka's default is 1 MB.
+BATCH_BYTES = 64_000
 
 # librdkafka repeats itself on every retry. `ClientErrorTracker` reports its errors instead.
 _client_log = logging.getLogger("rcps_ops.librdkafka")
@@ -35,7 +43,7 @@ class ClientErrorTracker:
 
     @property
     def is_refusal(self) -> bool:
-        """Whether the credentials or the certificate were refused, which waiting will not mend."""
+        """Whether the credentials or the certificate were refused, which waiting will not fix."""
         if self.error is None:
             return False
         text = self.error.str()
@@ -47,19 +55,21 @@ class ClientErrorTracker:
         if self.error is None:
             return "no broker answered. Check bootstrap.servers and security.protocol"
         if self.error.code() == KafkaError._AUTHENTICATION:
-            mend = "authentication failed: check sasl.username, sasl.password and sasl.mechanism"
+            uses_tokens = sasl_mechanism(self.properties) == "OAUTHBEARER"
+            credentials = "the token provider" if uses_tokens else "sasl.username, sasl.password"
+            remedy = f"authentication failed: check {credentials} and sasl.mechanism"
         elif self.error.code() == KafkaError._SSL:
-            mend = (
+            remedy = (
                 "TLS failed: check that ssl.ca.location signed the broker's certificate, "
                 "and that the certificate names this host"
             )
         else:
-            mend = "check that a broker runs there, and that security.protocol matches it"
-        return f"{mend} ({self.detail})"
+            remedy = "check that a broker runs there, and that security.protocol matches it"
+        return f"{remedy} ({self.detail})"
 
     @property
     def detail(self) -> str:
-        return _without_secrets(self.error.str(), self.properties) if self.error else ""
+        return without_secrets(self.error.str(), self.properties) if self.error else ""
 
 
 def _build(kind: Callable[[dict[str, Any]], _Client], properties: Properties) -> _Client:
@@ -67,20 +77,21 @@ def _build(kind: Callable[[dict[str, Any]], _Client], properties: Properties) ->
         errors.properties = {key: on for key, on in properties.items() if on is not errors}
     if "debug" in properties:
         _client_log.setLevel(logging.DEBUG)
-    logging_options = {"logger": _client_log, "log_level": 7 if "debug" in properties else 2}
+    check_security_settings(properties)
+    settings = {
+        "client.id": "rcps-ops",
+        "logger": _client_log,
+        "log_level": 7 if "debug" in properties else 2,
+        **properties,
+    }
+    if "oauth_cb" in properties:
+        settings["oauth_cb"] = token_callback(properties)
     try:
-        return kind({"client.id": "rcps-ops", **logging_options, **properties})
+        return kind(settings)
     except KafkaException as error:
-        raise ConfigError(f"kafka: {_without_secrets(error.args[0].str(), properties)}") from None
-
-
-def _without_secrets(complaint: str, properties: Properties) -> str:
-    """librdkafka quotes the values that it cannot use, or their ends."""
-    for key, value in properties.items():
-        if _SECRET_KEY.search(key):
-            for word in sorted(str(value).split(), key=len, reverse=True):
-                complaint = re.sub(rf"(?<![\w.]){re.escape(word)}(?!\w)", "[hidden]", complaint)
-    return complaint
+        raise ConfigError(
+            f"kafka: {explain_refused_settings(error.args[0].str(), properties)}"
+        ) from None
 
 
 def group_of(properties: Properties) -> str:
@@ -112,21 +123,31 @@ def make_consumer(properties: Properties, **fixed: Any) -> Consumer:
 
 
 def make_producer(
-    properties: Properties, errors: ClientErrorTracker, timeout: float = 300
+    properties: Properties,
+    errors: ClientErrorTracker,
+    timeout: float | None = None,
+    transactional_id: str | None = None,
 ) -> Producer:
-    """An ordered, acknowledged producer that partitions keys as the Java client does."""
-    defaults = {
+    """An ordered, acknowledged producer that partitions keys as the Java client does.
+
+    `timeout`, in seconds, replaces the delivery timeout of the properties.
+    """
+    if "transactional.id" in properties:
+        raise ConfigError("kafka: remove transactional.id, as rcps-ops chooses its own")
+    settings = {
         "partitioner": "murmur2_random",
-        "linger.ms": 2,
+        "batch.size": BATCH_BYTES,
         "reconnect.backoff.max.ms": 1000,
-    }
-    fixed = {
+        **({} if "queue.buffering.max.ms" in properties else {"linger.ms": 2}),
+        **properties,
         "enable.idempotence": True,
         "acks": "all",
-        "message.timeout.ms": min(max(int(timeout * 1000), 1000), 2**31 - 1),
         "delivery.report.only.error": False,
         "error_cb": errors,
     }
-    if "transactional.id" in properties:
-        raise ConfigError("kafka: remove transactional.id, as rcps-ops writes no transactions")
-    return _build(Producer, {**defaults, **properties, **fixed})
+    if timeout is not None:
+        settings.pop("delivery.timeout.ms", None)  # an alias of message.timeout.ms
+        settings["message.timeout.ms"] = min(max(int(timeout * 1000), 1000), 2**31 - 1)
+    if transactional_id is not None:
+        settings["transactional.id"] = transactional_id
+    return _build(Producer, settings)

@@ -13,11 +13,8 @@ from rcps_ops.io.kafka.metadata_poller import MetadataPoller
 from rcps_ops.io.kafka.writing import Writer
 from tests.support.waiting import wait_until
 
-OAUTH = {
-    "security.protocol": "SASL_PLAINTEXT",
-    "sasl.mechanism": "OAUTHBEARER",
-    "enable.sasl.oauthbearer.unsecure.jwt": "true",
-}
+TOKENS = {"security.protocol": "SASL_PLAINTEXT", "sasl.mechanism": "OAUTHBEARER"}
+OAUTH = {**TOKENS, "enable.sasl.oauthbearer.unsecure.jwt": "true"}
 
 
 @pytest.fixture
@@ -32,6 +29,17 @@ def nowhere():
         ({"sasl.jaas.config": 'Module required password="hunter2";'}, "JAAS"),
         ({"security.protocol": "SSL", "ssl.key.pem": "hunter2"}, "ssl.key.pem"),
         ({"security.protocol": "SSL", "ssl.ca.location": "/no/such.pem"}, "ssl.ca.location"),
+        ({"security.protocol": "SSL", "ssl.ca.location": "no.pem"}, "no.pem, which does not exist"),
+        ({"security.protocol": "SSL", "ssl.ca.location": __file__}, "check that it is in PEM"),
+        ({"security.protocol": "SSL", "ssl.key.location": "-----BEGIN hunter2"}, "path of a file"),
+        ({"security.protocol": "SASL_SSL", "sasl.password": "hunter2"}, "mechanism is missing"),
+        ({"security.protocol": "SASL_SSL", "sasl.mechanism": "GSSAPI"}, "has no Kerberos"),
+        ({"oauth_cb": "os:getcwd"}, "oauth_cb needs"),
+        ({**TOKENS, "oauth_cb": "no_such_module:token"}, "cannot load 'no_such_module:token'"),
+        ({**TOKENS, "oauth_cb": "os:sep"}, "must be a function"),
+        ({**TOKENS, "oauth_cb": lambda _: {}["region"]}, r"failed \(KeyError: 'region'"),
+        ({**TOKENS, "oauth_cb": lambda _: "hunter2"}, r"must return \(token, expiry\)"),
+        ({**TOKENS, "oauth_cb": lambda _: ("hunter2", 1.8e12)}, "not milliseconds"),
         ({"transactional.id": "mine"}, "remove transactional.id"),
     ],
 )
@@ -76,12 +84,12 @@ def test_the_errors_of_a_moving_leader_are_no_outage(kafka, monkeypatch, caplog)
         return list_offsets(admin, *arguments, **options)
 
     monkeypatch.setattr(AdminClient, "list_offsets", fail_at_first)
-    watch = MetadataPoller(KafkaAdmin(kafka.properties), [topic], [], outage_timeout=60)
+    poller = MetadataPoller(KafkaAdmin(kafka.properties), [topic], [], outage_timeout=60)
     try:
         failures.extend([KafkaError.OFFSET_NOT_AVAILABLE, KafkaError.FENCED_LEADER_EPOCH])
         kafka.send(topic, [1])
-        wait_until(lambda: not failures and watch.latest.ends[topic] == {0: 1}, "a new look")
-        watch.check()
+        wait_until(lambda: not failures and poller.latest.ends[topic] == {0: 1}, "a new poll")
+        poller.check()
     finally:
-        watch.stop()
+        poller.stop()
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
