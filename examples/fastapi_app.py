@@ -43,9 +43,16 @@ class Comment(BaseModel):
 @app.post("/moderate")
 def moderate(comment: Comment, request: Request):
     event_id, score = str(uuid.uuid4()), toxicity(comment.text)
-    # Publish every event, whatever the decision: the promise is about the events that are sent.
-    request.state.events.publish(MODEL, event_id, score=score, payload={"text": comment.text})
     update = request.state.thresholds.get(MODEL)
+    # Publish every event, whatever the decision: the guarantee is about the events that are sent.
+    request.state.events.publish(
+        MODEL,
+        event_id,
+        score=score,
+        payload={"text": comment.text},
+        # A threshold of 0 flags everything, as is done below while there is no update.
+        served_threshold=0 if update is None else update.threshold,
+    )
     return {
         "event_id": event_id,
         "score": score,

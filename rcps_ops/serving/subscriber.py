@@ -5,29 +5,58 @@ import math
 import threading
 import time
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
+from rcps_ops._util.containers import as_plain
 from rcps_ops.config.sections import Topics
-from rcps_ops.errors import BrokerError, RcpsOpsError
+from rcps_ops.errors import ArgumentTypeError, BrokerError, RcpsOpsError
 from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.clients import Properties
-from rcps_ops.messages import model_key
+from rcps_ops.messages import model_key, qualified_model
+from rcps_ops.serving import three_way
 from rcps_ops.serving.connection import check_brokers, codec_for
 from rcps_ops.serving.reading import ThresholdTopicReader
 from rcps_ops.serving.threshold import ServedThreshold
 
 log = logging.getLogger(__name__)
 
-_LOOK_INTERVAL = 2.0
-_LOOK_TIMEOUT = 3.0
+_POLL_INTERVAL = 2.0
+_POLL_TIMEOUT = 3.0
+
+
+def _segment_name(segment: Any) -> str:
+    plain = as_plain(segment)
+    if isinstance(plain, str) or type(plain) is int:
+        # Formatting a string enumeration would give its member's name, not its value.
+        return str.__str__(plain) if isinstance(plain, str) else str(plain)
+    raise ArgumentTypeError(f"a segment is text or a whole number, not {type(plain).__name__}")
 
 
 class ThresholdSubscriber:
-    """Reads the thresholds topic to its end, then follows it from a thread.
+    """Holds the latest threshold of every model in memory, for the process that serves them.
 
-    Entering waits up to `ready_timeout` seconds for that end, or raises `BrokerError`. With 0 it
-    does not wait. `on_change(key, update)` is called from the thread, with None for a removed key.
-    `registry` holds the settings of Schema Registry, if the topic is written through one.
+    Entering the `with` block reads the thresholds topic to its end. A thread then follows the
+    topic, so `get` and `decide` never wait. In an outage the last thresholds stay in use.
+
+    Args:
+        properties: librdkafka properties, with at least `bootstrap.servers`.
+        topic: The thresholds topic.
+        on_change: Called from the thread as `on_change(key, update)`, for each key at the start
+            and then for each change. The update is None for a removed key. Named and segment
+            thresholds are included, under keys of their own.
+        ready_timeout: Seconds for which entering waits for the topic's end. With 0 it does not
+            wait.
+        registry: Schema Registry settings, if the topic is written through one.
+
+    Raises:
+        ConfigError: A property is missing or wrong.
+        BrokerError: On entering, if the end was not reached within `ready_timeout`.
+
+    Example:
+        >>> kafka = {"bootstrap.servers": "localhost:9092"}
+        >>> with ThresholdSubscriber(kafka) as thresholds:  # doctest: +SKIP
+        ...     update = thresholds.get("toxicity")
+        ...     flagged = True if update is None else update.apply(0.83)
     """
 
     def __init__(
@@ -52,14 +81,87 @@ class ThresholdSubscriber:
         self._current_at = -math.inf
         self._problem: str | None = None
 
-    def get(self, model: str, version: str | int | None = None) -> ServedThreshold | None:
-        """The latest update for exactly this model and version. It never waits."""
+    def get(
+        self,
+        model: str,
+        version: str | int | None = None,
+        *,
+        segment: str | int | None = None,
+        name: str | None = None,
+    ) -> ServedThreshold | None:
+        """The latest update for exactly this model, version, segment and name.
+
+        Nothing falls back. In particular a segment with no threshold yet gives None, because the
+        overall threshold guarantees nothing for a single segment.
+
+        Args:
+            model: The model's name.
+            version: Its version, if its events carry one.
+            segment: A segment, or None for the threshold that covers all events.
+            name: One of the model's named thresholds, or None for the model's own.
+
+        Returns:
+            The update, or None if none has been published.
+
+        Raises:
+            RcpsOpsError: The subscriber has not been entered.
+            ArgumentTypeError: The segment is neither text nor a whole number.
+        """
         if self._thread is None:
             raise RcpsOpsError("the subscriber has not started: use it in a `with` block")
+        if segment is not None or name is not None:
+            segment = None if segment is None else _segment_name(segment)
+            if "" in (segment, name):  # these would give the key of a wider threshold
+                return None
+            model = qualified_model(model, name, segment)
         return self._served.get(model_key(model, version))
 
+    def decide(
+        self,
+        model: str,
+        score: Any,
+        version: str | int | None = None,
+        *,
+        segment: str | int | None = None,
+        approve: str = "approve",
+        block: str = "block",
+    ) -> Any:
+        """Approve, review or block, by two of the model's named thresholds.
+
+        An item is blocked if the block threshold flags it. Otherwise it is approved if the approve
+        threshold does not flag it, and all others go to review. So blocking wins where the two
+        cross, and a threshold that has not been published sends its share to review.
+
+        Args:
+            model: The model's name.
+            score: One binary score, or a batch of them.
+            version: The model's version, if its events carry one.
+            segment: A segment, or None for the thresholds that cover all events.
+            approve: The name of the threshold whose risk is about the items let through.
+            block: The name of the threshold whose risk is about the items flagged.
+
+        Returns:
+            "approve", "review" or "block", or for a batch a numpy array of those.
+
+        Raises:
+            ConfigError: A threshold's rule does not fit its role, as when the names are swapped.
+            ValueError: A score is one that calibration would refuse, such as NaN.
+        """
+        return three_way.decide(
+            self.get(model, version, segment=segment, name=approve),
+            self.get(model, version, segment=segment, name=block),
+            score,
+        )
+
     def wait_until_ready(self, timeout: float | None = None) -> bool:
-        """Whether the topic has been read to its end once. Until then `get` gives None."""
+        """Wait until the topic has been read to its end once. Until then `get` gives None.
+
+        Args:
+            timeout: The longest wait in seconds, or None for no limit.
+
+        Returns:
+            Whether the end has been reached.
+        """
         return self._ready.wait(timeout)
 
     @property
@@ -103,54 +205,54 @@ class ThresholdSubscriber:
     def _follow(self, admin: KafkaAdmin) -> None:
         while not self._stopped.is_set():
             try:
-                self._look_and_read(admin)
-            except Exception as error:  # whatever happens, the next look may go better
+                self._poll_and_read(admin)
+            except Exception as error:  # the thread must survive any error, and try again
                 self._report(str(error) if isinstance(error, RcpsOpsError) else repr(error))
-                self._stopped.wait(_LOOK_INTERVAL)
+                self._stopped.wait(_POLL_INTERVAL)
         self._end_reading()
 
-    def _look_and_read(self, admin: KafkaAdmin) -> None:
-        looked_at = time.monotonic()
+    def _poll_and_read(self, admin: KafkaAdmin) -> None:
+        polled_at = time.monotonic()
         try:
-            topic_offsets = admin.topic_offsets(self._topic, _LOOK_TIMEOUT)
+            offsets = admin.topic_offsets(self._topic, _POLL_TIMEOUT)
         except BrokerError:
-            # One partition without a leader must not hold up the news on the others.
+            # One partition without a leader must not hold up the updates on the others.
             if self._reader and self._has_caught_up:
-                self._read(self._reader, wait=0)
+                self._read(self._reader, timeout=0)
             raise
-        if not topic_offsets.ends:
+        if not offsets.ends:
             self._end_reading()
             if not self._served:
-                self._mark_current(looked_at)
+                self._mark_current(polled_at)
             raise BrokerError(f"the topic {self._topic!r} does not exist")
-        if self._reader is None or not self._reader.fits(topic_offsets):
+        if self._reader is None or not self._reader.tailer.is_current(self._topic, offsets):
             self._end_reading()
-            self._reader = ThresholdTopicReader(
-                self._properties, self._topic, topic_offsets, self._codec
-            )
-        next_look = time.monotonic() + _LOOK_INTERVAL
-        while time.monotonic() < next_look and not self._stopped.is_set():
-            self._read(self._reader, wait=0.1)
-            if self._current_at < looked_at and self._reader.has_reached(topic_offsets.ends):
+            self._reader = ThresholdTopicReader(self._properties, self._topic, offsets, self._codec)
+        next_poll = time.monotonic() + _POLL_INTERVAL
+        while time.monotonic() < next_poll and not self._stopped.is_set():
+            self._read(self._reader, timeout=0.1)
+            if self._current_at < polled_at and self._reader.tailer.has_reached(
+                self._topic, offsets.ends
+            ):
                 self._has_caught_up = True
                 self._serve(self._reader.take_updates())
-                self._mark_current(looked_at)
+                self._mark_current(polled_at)
                 self._report(None)
 
-    def _read(self, reader: ThresholdTopicReader, wait: float) -> None:
+    def _read(self, reader: ThresholdTopicReader, timeout: float) -> None:
         try:
-            reader.advance(wait)
+            reader.advance(timeout)
         except Exception:
             self._end_reading()  # records in hand were lost, so start again
             raise
-        # On the way to the end lie thresholds that have since been withdrawn.
+        # Records before the end may hold thresholds that have since been replaced.
         if self._has_caught_up:
             self._serve(reader.take_updates())
 
     def _end_reading(self) -> None:
         reader, self._reader, self._has_caught_up = self._reader, None, False
         if reader:
-            reader.close()
+            reader.tailer.close()
 
     def _mark_current(self, as_of: float) -> None:
         self._current_at = as_of

@@ -6,7 +6,7 @@ import pytest
 
 from rcps_ops import EventPublisher
 from rcps_ops._util.ports import free_port
-from rcps_ops.errors import BrokerError
+from rcps_ops.errors import BrokerError, RcpsOpsError
 
 
 def test_it_sends_what_a_model_gives_to_the_last_bit(kafka):
@@ -51,3 +51,46 @@ def test_without_a_broker_it_neither_blocks_nor_loses_events_in_silence(caplog):
             events.publish("a", number, score=0.5)
     assert events.lost == 50
     assert "the queue is full" in caplog.text
+
+
+def test_it_sends_the_segment_and_what_was_served(kafka):
+    topic = kafka.topics["events"]
+    kafka.create(topic)
+    with EventPublisher(kafka.properties, topic) as events:
+        events.publish("a", 1, score=0.5, segment=np.str_("de"), served_threshold=np.float32(0))
+        events.publish("a", 2, score=0.5, segment=np.int8(7), served_threshold={"block": 0.9})
+    own, named = kafka.read_json(topic)
+    assert (own["segment"], own["served_threshold"]) == ("de", 0)
+    assert (named["segment"], named["served_thresholds"]) == ("7", {"block": 0.9})
+    assert "served_thresholds" not in own and "served_threshold" not in named
+
+
+@pytest.mark.parametrize(
+    ("values", "kind", "complaint"),
+    [
+        ({"score": "high"}, ValueError, "score: cannot use this str"),
+        ({"score": [0.1, 0.9]}, TypeError, "score: cannot use this list"),
+        ({"scores": {"cat": np.inf}}, ValueError, "scores: .*finite"),
+        ({"score": 0.5, "segment": ""}, ValueError, "segment: "),
+        ({"score": 0.5, "served_threshold": {"block": None}}, TypeError, "served_thresholds: "),
+        ({}, TypeError, "needs score"),
+    ],
+)
+def test_a_value_that_makes_no_event_is_named(values, kind, complaint):
+    events = EventPublisher({"bootstrap.servers": f"127.0.0.1:{free_port()}"})
+    with pytest.raises(kind, match=complaint) as refusal:
+        events.publish("a", 1, **values)
+    assert isinstance(refusal.value, RcpsOpsError)
+
+
+@pytest.mark.slow
+def test_the_delivery_timeout_is_the_users_under_either_name_and_zero_is_for_ever():
+    nowhere = {"bootstrap.servers": f"127.0.0.1:{free_port()}"}
+    unlimited = EventPublisher({**nowhere, "message.timeout.ms": 0})
+    limited = EventPublisher({**nowhere, "delivery.timeout.ms": 2100})
+    for events in (unlimited, limited):
+        events.publish("a", 1, score=0.5)
+    for events, timeout in ((limited, 90), (unlimited, 0.1)):
+        with pytest.raises(BrokerError, match="1 events did not reach"):
+            events.flush(timeout)
+    assert (limited.lost, unlimited.lost) == (1, 0)

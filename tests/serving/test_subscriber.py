@@ -12,9 +12,9 @@ from rcps_ops import RcpsOpsError, ThresholdSubscriber
 from rcps_ops._util.ports import free_port
 from rcps_ops.cli.local_broker import EmbeddedBroker
 from rcps_ops.errors import BrokerError
+from rcps_ops.io.kafka.published import KeyHistory
 from rcps_ops.serving import ServedThreshold
-from rcps_ops.serving.latest import KeyHistory
-from tests.serving.updates import message, publish
+from tests.serving.updates import message, publish, tracking
 from tests.support.kafka import KafkaHelper, partitions_of
 from tests.support.waiting import wait_until
 
@@ -126,6 +126,9 @@ def test_it_gets_ready_on_a_transaction_marker_and_ignores_what_was_aborted(real
         ([(0, None), (1, message(0.5))], 0.5),
         ([(0, message(0.5, generation=7)), (1, None), (1, message(0.9))], 0.9),
         ([(0, message(0.5)), (0, message(0.9))], 0.9),
+        ([(0, tracking(0.5)), (0, tracking(0.9)), (0, tracking(0.7))], 0.7),
+        ([(0, tracking(0.5)), (1, tracking(0.9))], 0.9),
+        ([(0, tracking(0.5, emitted_at="2030-01-01T00:00:00Z")), (1, tracking(0.9))], 0.5),
         ([(0, message(0.9, generation=2)), (0, message(0.5))], 0.9),
     ],
 )

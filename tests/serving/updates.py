@@ -3,6 +3,7 @@
 import json
 import runpy
 
+from rcps_ops.messages import ThresholdUpdate
 from rcps_ops.serving import ServedThreshold
 from tests.support.needs import CHECKOUT
 
@@ -17,11 +18,22 @@ def message(threshold, model="spam", **changes):
     return {**base, "model": model, "threshold": threshold, "beta": threshold, **changes}
 
 
+def tracking(threshold, **changes):
+    return message(threshold, status="tracking", beta=None, allowance=12.5, **changes)
+
+
 def served(risk, index, **changes):
     place = {"threshold": risk.thresholds[index], "beta": risk.betas[index]}
     return ServedThreshold(
         **message(0, rule=risk.rule, risk=risk.name, logits=risk.logits) | place | changes
     )
+
+
+def publish_as_the_service(kafka, *messages):
+    """Write with the service's own key and encoding, which qualify names and segments."""
+    for update in map(ThresholdUpdate.model_validate, messages):
+        value = update.model_dump_json().encode()
+        kafka.send(kafka.topics["thresholds"], [value], key=update.key, partition=0)
 
 
 def publish(kafka, threshold, model="spam", partition=0, **changes):

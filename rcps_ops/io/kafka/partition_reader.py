@@ -13,10 +13,27 @@ from rcps_ops.io.kafka.admin import TopicOffsets
 from rcps_ops.io.kafka.clients import ClientErrorTracker, make_consumer
 from rcps_ops.io.kafka.commits import Positions
 from rcps_ops.io.kafka.metadata_poller import INTERVAL, MetadataSnapshot
-from rcps_ops.io.kafka.reading import raise_if_unreadable
+from rcps_ops.io.kafka.tailer import raise_if_unreadable
 
 log = logging.getLogger(__name__)
 _SHORTEST_STALL = 10.0
+
+
+def describe_recreated_topic(topic: str) -> str:
+    return f"the topic {topic!r} has been deleted and created again"
+
+
+def describe_lost_offset(topic: str, partition: int, offset: int, now: TopicOffsets) -> str | None:
+    """Why reading cannot resume at this offset, or None if it can."""
+    if offset < 0 or partition not in now.low_watermarks:
+        return None
+    start, end = now.low_watermarks[partition], now.high_watermarks[partition]
+    location = f"the topic {topic!r}, partition {partition}"
+    if offset < start:
+        return f"retention has removed offsets {offset} to {start - 1} of {location}"
+    if offset > end:
+        return f"{location}, was read to offset {offset}, but now ends at {end}"
+    return None
 
 
 class PartitionReader:
@@ -110,23 +127,18 @@ class PartitionReader:
         if known in (None, topic_offsets.topic_id):
             return False
         if any(offset > 0 for offset in offsets.values()):
-            self._lose(topic, f"the topic {topic!r} has been deleted and created again")
+            self._lose(topic, describe_recreated_topic(topic))
         offsets.clear()
         return True
 
     def _leave_lost_offset(self, topic: str, number: int, topic_offsets: TopicOffsets) -> None:
         offset = self._offsets[topic].get(number, OFFSET_BEGINNING)
-        if offset < 0 or number not in topic_offsets.low_watermarks:
-            return
-        start, end = topic_offsets.low_watermarks[number], topic_offsets.high_watermarks[number]
-        place = f"the topic {topic!r}, partition {number}"
-        if offset < start:
-            self._lose(topic, f"retention has removed offsets {offset} to {start - 1} of {place}")
-            self._offsets[topic][number] = OFFSET_BEGINNING
-        elif offset > end:
-            self._lose(topic, f"{place}, was read to offset {offset}, but now ends at {end}")
-            # The same topic, cut short: what is left of it has been read.
-            self._offsets[topic][number] = end if topic_offsets.topic_id else OFFSET_BEGINNING
+        if loss := describe_lost_offset(topic, number, offset, topic_offsets):
+            self._lose(topic, loss)
+            end = topic_offsets.high_watermarks[number]
+            # If the same topic was truncated, all that is left of it has been read.
+            was_truncated = offset > end and topic_offsets.topic_id is not None
+            self._offsets[topic][number] = end if was_truncated else OFFSET_BEGINNING
 
     def _lose(self, topic: str, loss: str) -> None:
         if topic == self._config.topics.control:

@@ -1,28 +1,32 @@
 """Read a topic up to its present end."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing
 
-from confluent_kafka import OFFSET_BEGINNING, KafkaError, Message, TopicPartition
+from confluent_kafka import Message
 
 from rcps_ops.errors import BrokerError
-from rcps_ops.io.kafka.admin import KafkaAdmin, TopicDeniedError
-from rcps_ops.io.kafka.clients import ClientErrorTracker, make_consumer
+from rcps_ops.io.kafka.admin import KafkaAdmin
+from rcps_ops.io.kafka.tailer import TopicTailer
 
-_PATIENCE = 60.0
-_UNREADABLE = (KafkaError._BAD_COMPRESSION, KafkaError._BAD_MSG, KafkaError._NOT_IMPLEMENTED)
+_STALL_SECONDS = 60.0
 
 
-def raise_if_unreadable(record: Message, error: KafkaError) -> None:
-    """Raise for the errors of a consumer that no retry will mend."""
-    topic = str(record.topic())
-    if error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
-        raise TopicDeniedError(topic, "read")
-    if error.fatal() or error.code() in _UNREADABLE:
-        raise BrokerError(
-            f"cannot read the topic {topic!r}, partition {record.partition()}: {error.str()}"
-        )
+def poll_until(tailer: TopicTailer, topic: str, ends: Mapping[int, int]) -> Iterator[Message]:
+    """All that arrives until the tailer has reached `ends`, which may include later records."""
+    deadline = time.monotonic() + _STALL_SECONDS
+    while not tailer.has_reached(topic, ends):
+        if time.monotonic() > deadline:
+            raise BrokerError(f"cannot read the topic {topic!r}: {tailer.errors.explain()}")
+        for record in tailer.poll(0.05):
+            yield record
+            if record.topic() == topic and _is_before(record, ends):
+                deadline = time.monotonic() + _STALL_SECONDS
+
+
+def _is_before(record: Message, ends: Mapping[int, int]) -> bool:
+    return (record.offset() or 0) < ends.get(record.partition() or 0, 0)
 
 
 def read_to_end(admin: KafkaAdmin, topic: str, last: int | None = None) -> Iterator[Message]:
@@ -30,44 +34,11 @@ def read_to_end(admin: KafkaAdmin, topic: str, last: int | None = None) -> Itera
 
     `last` keeps to that many offsets at the end of each partition. A missing topic has no messages.
     """
-    topic_offsets, errors = admin.topic_offsets(topic), ClientErrorTracker()
-    unfinished = {
-        number: end
-        for number, end in topic_offsets.ends.items()
-        if end > topic_offsets.low_watermarks[number]
-    }
-    if not unfinished:
+    offsets = admin.topic_offsets(topic)
+    if offsets.ends == offsets.low_watermarks:
         return
-    places = [
-        TopicPartition(topic, number, max(end - last, topic_offsets.low_watermarks[number]))
-        if last
-        else TopicPartition(topic, number, OFFSET_BEGINNING)
-        for number, end in unfinished.items()
-    ]
-    consumer = make_consumer(
-        admin.properties,
-        enable_partition_eof=True,
-        auto_offset_reset="earliest",
-        fetch_wait_max_ms=20,
-        error_cb=errors,
-    )
-    with closing(consumer):
-        consumer.assign(places)
-        heard = time.monotonic()
-        while unfinished:
-            for message in consumer.consume(10_000, 0.05):
-                number, error = message.partition() or 0, message.error()
-                if error is not None and error.code() != KafkaError._PARTITION_EOF:
-                    raise_if_unreadable(message, error)
-                    errors(error)
-                elif number in unfinished:
-                    left = unfinished[number] - (message.offset() or 0)
-                    if error is None and left > 0:
-                        yield message
-                    # A busy topic may never report its end, and a quiet one may end in a marker.
-                    if error is not None or left <= 1:
-                        del unfinished[number]
-                        consumer.pause([TopicPartition(topic, number)])
-                    heard = time.monotonic()
-            if time.monotonic() - heard > _PATIENCE:
-                raise BrokerError(f"cannot read the topic {topic!r}: {errors.explain()}")
+    with closing(TopicTailer(admin.properties, fetch_wait_max_ms=20)) as tailer:
+        tailer.follow(topic, offsets, last)
+        for record in poll_until(tailer, topic, offsets.ends):
+            if _is_before(record, offsets.ends):
+                yield record

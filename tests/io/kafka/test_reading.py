@@ -88,9 +88,10 @@ def test_the_latest_threshold_wins_whichever_partition_holds_it(kafka):
 
     for partition, model, generation in [
         *[(0, "a", 2), (1, "a", 1), (0, "b", 1), (1, "b", 2)],
-        *[(0, "gone", 1), (0, "gone", None), (0, "moved", 3), (1, "moved", None)],
+        *[(0, "gone", 1), (0, "gone", None), (1, "moved", None), (0, "moved", 3)],
+        *[(0, "removed elsewhere", 1), (1, "removed elsewhere", None)],
     ]:
         send(partition, model, generation)
     found = locate_published(KafkaAdmin(kafka.properties), topic, Codec(Limits()))
-    places = {key: (number, update.generation) for key, (number, update) in found.items()}
-    assert places == {"a": (0, 2), "b": (1, 2), "moved": (0, 3)}
+    partitions = {key: (number, update.generation) for key, (number, update) in found.items()}
+    assert partitions == {"a": (0, 2), "b": (1, 2), "moved": (0, 3)}

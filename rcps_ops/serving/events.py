@@ -1,0 +1,69 @@
+"""Make an event from the values that a model gives."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+from uuid import UUID
+
+import numpy as np
+from pydantic import ValidationError
+from pydantic_core import from_json
+
+from rcps_ops._util.containers import as_plain
+from rcps_ops.errors import ArgumentTypeError, InputError
+from rcps_ops.io.serialization.documents import as_json
+from rcps_ops.messages import ScoredEvent
+
+
+def _number(value: Any) -> float:
+    return float(as_plain(value))
+
+
+def _named_numbers(values: Mapping[Any, Any]) -> dict[str, float]:
+    return {str(as_plain(name)): _number(value) for name, value in values.items()}
+
+
+def _numbers(values: Any) -> Any:
+    if isinstance(values := as_plain(values), Mapping):
+        return _named_numbers(values)
+    return np.asarray(values, np.float64).ravel().tolist()
+
+
+def _id(value: Any) -> Any:
+    return str(value) if isinstance(value, UUID) else as_plain(value)
+
+
+def _payload(value: Any) -> Any:
+    return from_json(as_json(as_plain(value)))
+
+
+_CONVERTERS: dict[str, Callable[[Any], Any]] = {
+    "model": as_plain,
+    **dict.fromkeys(("event_id", "model_version", "segment"), _id),
+    **dict.fromkeys(("score", "prediction", "scale", "lower", "upper"), _number),
+    **dict.fromkeys(("scores", "features"), _numbers),
+    "payload": _payload,
+    "served_threshold": _number,
+    "served_thresholds": _named_numbers,
+}
+
+
+def make_event(**values: Any) -> ScoredEvent:
+    """The event with these fields. None stands for a field that is left out."""
+    fields = {name: value for name, value in values.items() if value is not None}
+    if fields.keys().isdisjoint(("score", "scores", "prediction")) and not (
+        "lower" in fields and "upper" in fields
+    ):
+        raise ArgumentTypeError("an event needs score, scores, prediction, or lower and upper")
+    for name, value in fields.items():
+        try:
+            fields[name] = _CONVERTERS[name](value)
+        except (TypeError, ValueError, OverflowError) as error:
+            kind = ArgumentTypeError if isinstance(error, TypeError) else InputError
+            raise kind(f"{name}: cannot use this {type(value).__name__}: {error}") from None
+    try:
+        return ScoredEvent(**fields)
+    except ValidationError as error:
+        problems = error.errors()
+        # A union reports each of its branches, and the deepest is the one that the value took.
+        problem = max(problems, key=lambda each: len(each["loc"]))
+        raise InputError(f"{problem['loc'][0]}: {problem['msg']}") from None
