@@ -66,11 +66,14 @@ class Config(Section):
         own = {model.requests_topic or self.topics.requests for model in self.models.values()}
         return sorted(own)
 
+    @property
+    def output_topics(self) -> list[str]:
+        return [*self.request_topics, self.topics.dead_letters, self.topics.thresholds]
+
     @model_validator(mode="after")
     def _topics_differ(self) -> Self:
         topics = self.topics
-        names = [*topics.events, topics.labels, topics.thresholds, topics.dead_letters]
-        names += self.request_topics
+        names = [*topics.events, topics.labels, *self.output_topics]
         if shared := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"topics: {shared[0]!r} is named twice; give each use its own topic")
         return self

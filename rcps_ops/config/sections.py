@@ -34,6 +34,7 @@ class Service(Section):
     start_at: Literal["beginning", "end"] = "beginning"
     on_lost_offsets: Literal["stop", "continue"] = "stop"
     outage_timeout: Seconds = 300.0
+    fencing: bool = True
 
 
 class Limits(Section):

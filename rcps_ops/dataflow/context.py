@@ -1,5 +1,6 @@
-"""What the operator needs to know of the place where it runs."""
+"""What the operator shares with the process that runs it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from rcps_ops.config.sections import Limits
@@ -8,18 +9,24 @@ from rcps_ops.io.serialization import Codec
 from rcps_ops.messages import ThresholdUpdate
 
 
-@dataclass(frozen=True)
+@dataclass
 class OperatorContext:
+    """One object for each process. The defaults suit a flow that does not use `KafkaIO`."""
+
+    # The process sets these before the flow runs, and the operator only reads them.
     limits: Limits = field(default_factory=Limits)
     codec: Codec = field(default_factory=lambda: Codec(Limits()))
-    published: dict[str, ThresholdUpdate] = field(default_factory=dict)
-    """The last message for each key on the thresholds topic, at start."""
+    published: Mapping[str, ThresholdUpdate] = field(default_factory=dict)
+    """The thresholds topic's latest updates when this run took over, by `ThresholdUpdate.key`."""
     state_is_new: bool = False
+    """Whether this run created the state directory."""
     state_created_at: float = 0.0
     """Thresholds published before this Unix time came from a state that has been lost."""
     reads_kafka: bool = False
     """If so, the labels source says when deadlines pass, and the end of input is only a stop."""
-    reports: dict[str, ModelReport] = field(default_factory=dict)
+
+    # The operator writes these, and the metrics and the sources read them.
+    reports: dict[str, ModelReport] = field(default_factory=dict, init=False)
     """The models of this process, as of their last checkpoint."""
-    active_keys: set[str] = field(default_factory=set)
-    """Those of the latest batch of events."""
+    active_keys: set[str] = field(default_factory=set, init=False)
+    """The keys of the models in the latest batch of events."""

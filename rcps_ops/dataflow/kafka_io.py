@@ -8,7 +8,7 @@ from bytewax.dataflow import Stream
 from rcps_ops.config import Config
 from rcps_ops.dataflow.context import OperatorContext
 from rcps_ops.dataflow.operator import CalibrateOut
-from rcps_ops.dataflow.sink import KafkaSink
+from rcps_ops.dataflow.sink import KafkaSink, KafkaSinkPartition, OnFirstWorker
 from rcps_ops.dataflow.source import (
     EVENT_READERS,
     KafkaSource,
@@ -18,39 +18,63 @@ from rcps_ops.dataflow.source import (
 )
 from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.commits import Committer
+from rcps_ops.io.kafka.fencing import open_writer
 from rcps_ops.io.kafka.metadata_poller import MetadataPoller
-from rcps_ops.io.kafka.published import locate_published
-from rcps_ops.io.kafka.topics import create_topics, fitted_to_kafka
-from rcps_ops.io.kafka.writing import Writer
+from rcps_ops.io.kafka.outbox import Outbox
+from rcps_ops.io.kafka.published import PublishedThresholds
+from rcps_ops.io.kafka.topics import ThresholdsTopicMonitor, create_topics, fitted_to_kafka
 from rcps_ops.io.serialization import make_codec
 
 _FIRST_CONTACT_SECONDS = 30.0
 
 
 class KafkaIO:
-    """Connects, creates the missing topics, and reads the thresholds already published.
+    """The Kafka sources and sink of the service, for a dataflow of your own.
 
-    `events` and `labels` are sources, `host` goes to `calibrate`, and `publish` writes its output.
+    Creating it connects to Kafka and creates the missing topics. Running a flow that calls
+    `publish` fences any other service or flow with the same thresholds topic, which then exits.
+    The processes of one Bytewax cluster count as one flow.
+
+    Args:
+        config: A configuration, from `load_config`.
+
+    Attributes:
+        events: The source of scored events, for `op.input`.
+        labels: The source of labels and resets, for `op.input`.
+        host: What `calibrate` needs to know of Kafka. Pass it as `host`.
+
+    Raises:
+        ConfigError: A Kafka property or a format is wrong.
+        BrokerError: Kafka cannot be reached, or refuses a topic.
+
+    Example:
+        >>> from bytewax.dataflow import Dataflow
+        >>> from rcps_ops import load_config
+        >>> from rcps_ops.dataflow import calibrate
+        >>> def build():
+        ...     config = load_config("rcps-ops.toml")
+        ...     kafka, flow = KafkaIO(config), Dataflow("rcps_ops")
+        ...     events = op.input("events", flow, kafka.events)
+        ...     labels = op.input("labels", flow, kafka.labels)
+        ...     out = calibrate("calibrate", events, labels, config.models, kafka.host)
+        ...     kafka.publish("publish", out)
+        ...     return flow
+        >>> flow = build()  # doctest: +SKIP
     """
 
-    def __init__(self, config: Config, *, _state_is_new: bool = False) -> None:
+    def __init__(self, config: Config) -> None:
         topics, outage_timeout = config.topics, config.service.outage_timeout
         admin = KafkaAdmin(config.kafka)
         admin.connect(min(outage_timeout, _FIRST_CONTACT_SECONDS))
         create_topics(admin, config)
         config = fitted_to_kafka(admin, config)
         codec = make_codec(config)
-        published = locate_published(admin, topics.thresholds, codec)
+        self._published = PublishedThresholds(admin, topics.thresholds, codec)
         self.host = OperatorContext(
-            limits=config.limits,
-            codec=codec,
-            published={key: update for key, (_, update) in published.items()},
-            state_is_new=_state_is_new,
-            reads_kafka=True,
+            limits=config.limits, codec=codec, published=self._published, reads_kafka=True
         )
-        poller = MetadataPoller(
-            admin, [*topics.events, topics.labels], [topics.control], outage_timeout
-        )
+        inputs, optional = [*topics.events, topics.labels], [topics.control, topics.thresholds]
+        poller = MetadataPoller(admin, inputs, optional, outage_timeout)
         self.source_state = SourceState(config, poller, self.host.active_keys)
         self.events = KafkaSource(
             self.source_state, topics.events, KafkaSourcePartition, EVENT_READERS
@@ -59,25 +83,48 @@ class KafkaIO:
             self.source_state, [topics.labels, topics.control], LabelSourcePartition, 1
         )
         self._committer = Committer(config.kafka, self.source_state.positions)
-        writer = Writer(config.kafka, outage_timeout, self.source_state.stopping)
-        homes = {key: number for key, (number, _) in published.items()}
-        writer.pin_keys_to_partitions(topics.thresholds, homes)
-        self._sink = KafkaSink(config, codec, writer)
+        self._sink = KafkaSink()
+        self._outbox: Outbox | None = None
 
     def publish(self, step_id: str, out: CalibrateOut) -> None:
+        """Add the steps that write requests, thresholds and dead letters to their topics.
+
+        Args:
+            step_id: Names the steps. Keep it the same across restarts.
+            out: What `calibrate` returned.
+        """
+        # This step comes first, because the sink exists only in the process that has taken over.
+        op.output(f"{step_id}_fence", out.thresholds, OnFirstWorker(self._take_over))
         outputs: Stream[Any] = op.merge(
             f"{step_id}_merge", out.requests, out.thresholds, out.rejected
         )
         keyed = op.flat_map_batch(f"{step_id}_key", outputs, _with_one_key)
         op.output(step_id, keyed, self._sink)
 
+    def _take_over(self) -> None:
+        """Become the only writer. No step of any worker runs before this has returned."""
+        if self._outbox:
+            return
+        config, poller = self.source_state.config, self.source_state.poller
+        topic = config.topics.thresholds
+        writer = open_writer(config)
+        # Only now can no other service add to the thresholds.
+        self._published.read()
+        writer.pin_keys_to_partitions(topic, self._published.partitions)
+        self._outbox = Outbox(writer, self.source_state.stopping, poller.fail)
+        sink = KafkaSinkPartition(config, self.host.codec, self._outbox, dict(self._published))
+        self._sink.partition = sink
+        poller.on_poll = ThresholdsTopicMonitor(topic, poller.first, sink.republish)
+
     def stop(self) -> None:
         """End the flow after a last checkpoint. Safe to call from a signal handler."""
         self.source_state.stopping.set()
 
     def finish(self) -> None:
-        """Call when the flow has ended without an error, so that its last snapshot is durable."""
+        """Commit the last offsets and end the threads. Call it after a flow has ended cleanly."""
         self.source_state.poller.stop()
+        if self._outbox:
+            self._outbox.close()
         self.source_state.positions.update(self.source_state.snapshotted)
         self._committer.stop()
 

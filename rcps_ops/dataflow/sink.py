@@ -1,53 +1,97 @@
 """Kafka as a Bytewax sink that is part of the checkpoint's commit condition.
 
-1. Outputs are produced as they come, so a request or a threshold waits for nothing.
-2. At the end of an epoch, `snapshot` returns only when Kafka has acknowledged them all.
-3. Bytewax then stores the epoch's offsets and wealth together.
+1. Outputs are written as they come, in short transactions that do not wait for a checkpoint.
+2. At the end of an epoch, `snapshot` returns only when Kafka has committed them all.
+3. Bytewax then stores the epoch's offsets and evidence together.
 
-A crash before step 3 replays the epoch: an output may be repeated, and never lost.
+A crash before step 3 repeats the epoch: an output may be repeated, and is never lost.
 """
 
-from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from bytewax.outputs import (
+    DynamicSink,
+    FixedPartitionedSink,
+    StatefulSinkPartition,
+    StatelessSinkPartition,
+)
 
 from rcps_ops.config import Config
 from rcps_ops.config.models import find_model
 from rcps_ops.dataflow.controller.model_controller import Output
-from rcps_ops.io.kafka.writing import Writer
+from rcps_ops.io.kafka.outbox import Outbox
+from rcps_ops.io.kafka.writing import Record
 from rcps_ops.io.serialization import Codec
 from rcps_ops.messages import DeadLetter, ThresholdUpdate
 
 
-class _Outputs(StatefulSinkPartition[Output, None]):
-    def __init__(self, config: Config, codec: Codec, writer: Writer) -> None:
-        self._config, self._codec, self._writer = config, codec, writer
+class KafkaSinkPartition(StatefulSinkPartition[Output, None]):
+    """Encodes outputs and queues them for their topics."""
 
-    def _address(self, output: Output) -> tuple[str, str | None]:
-        topics = self._config.topics
+    def __init__(
+        self, config: Config, codec: Codec, outbox: Outbox, published: dict[str, ThresholdUpdate]
+    ) -> None:
+        self._config, self._codec, self._outbox = config, codec, outbox
+        self._latest = published
+        self._lock = threading.Lock()
+
+    def _record(self, output: Output) -> Record:
+        topics, key = self._config.topics, None
         if isinstance(output, DeadLetter):
-            return topics.dead_letters, None
-        if isinstance(output, ThresholdUpdate):
-            return topics.thresholds, output.key
-        model = find_model(self._config.models, output.model)
-        return (model and model.requests_topic) or topics.requests, output.request_id
+            topic = topics.dead_letters
+        elif isinstance(output, ThresholdUpdate):
+            topic, key = topics.thresholds, output.key
+            self._latest[key] = output
+        else:
+            model = find_model(self._config.models, output.model)
+            topic, key = (model and model.requests_topic) or topics.requests, output.request_id
+        return Record(topic, key, self._codec.write(topic, output))
 
     def write_batch(self, values: list[Output]) -> None:
-        for output in values:
-            topic, key = self._address(output)
-            self._writer.send(topic, key, self._codec.write(topic, output))
-        self._writer.check()
+        with self._lock:
+            self._outbox.put([self._record(output) for output in values])
+
+    def republish(self) -> None:
+        """Write every key's latest threshold again. Any thread may call this."""
+        with self._lock:
+            self._outbox.put([self._record(update) for update in list(self._latest.values())])
 
     def snapshot(self) -> None:
-        self._writer.flush()
+        self._outbox.flush()
 
 
 class KafkaSink(FixedPartitionedSink[Output, None]):
-    """One part, so that a model's thresholds keep their order."""
+    """One partition, so that thresholds keep their order and a cluster has a single writer."""
 
-    def __init__(self, config: Config, codec: Codec, writer: Writer) -> None:
-        self._part = _Outputs(config, codec, writer)
+    partition: KafkaSinkPartition | None = None
+    """Set only in the process that writes."""
 
     def list_parts(self) -> list[str]:
-        return ["outputs"]
+        return ["outputs"] if self.partition else []
 
-    def build_part(self, step_id: str, for_part: str, resume_state: None) -> _Outputs:
-        return self._part
+    def build_part(self, step_id: str, for_part: str, resume_state: None) -> KafkaSinkPartition:
+        assert self.partition is not None
+        return self.partition
+
+
+class OnFirstWorker(DynamicSink[Any]):
+    """Calls a function on worker 0 while the flow is built, and discards its input.
+
+    Bytewax tells a worker its index nowhere else, and builds a partitioned sink only at its first
+    output, which an idle service may never have.
+    """
+
+    def __init__(self, function: Callable[[], None]) -> None:
+        self._function = function
+
+    def build(self, step_id: str, worker_index: int, worker_count: int) -> "_Discard":
+        if worker_index == 0:
+            self._function()
+        return _Discard()
+
+
+class _Discard(StatelessSinkPartition[Any]):
+    def write_batch(self, items: list[Any]) -> None:
+        pass

@@ -32,7 +32,7 @@ _RECORDS_PER_MODEL = 800
 _MOST_RECORDS, _MOST_BYTES = 800_000, 64 * 2**20
 _FETCH_SECONDS = 0.05
 # Pauses between reads: while records are on their way, once caught up, and after a silence.
-_FETCHING, _CAUGHT_UP, _IDLE = (timedelta(milliseconds=length) for length in (1, 10, 40))
+_FETCHING, _CAUGHT_UP, _IDLE = (timedelta(milliseconds=length) for length in (1, 5, 20))
 _SILENCE_SECONDS = 1.0
 
 

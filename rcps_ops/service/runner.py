@@ -7,7 +7,6 @@ import os
 import sys
 import time
 from contextlib import ExitStack
-from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 
@@ -71,7 +70,6 @@ def run_service(
                     siblings.start(config_for_siblings, place.addresses)
                 if place.addresses:
                     peers.gather(state.age, siblings.check_alive)
-            # Only now that no earlier run can be publishing are the thresholds read.
             _run_flow(config, shutdown, place, peers, state)
             peers.tell("done")
             siblings.wait()
@@ -90,13 +88,15 @@ def _run_flow(
     peers: ClusterCoordinator,
     state: LockedState,
 ) -> None:
-    kafka, output_logger = KafkaIO(config, _state_is_new=state.age.is_new), OutputLogger()
-    kafka.host = replace(kafka.host, state_created_at=state.age.created_at)
+    kafka, output_logger = KafkaIO(config), OutputLogger()
+    kafka.host.state_is_new, kafka.host.state_created_at = state.age
     warn_if_rolled_back(config.kafka, state.positions)
     flow = build_flow(config, kafka, output_logger)
     guard(flow, shutdown.fail)
     port_offset = place.process_id if is_local_worker() else 0
     with serve_monitoring(config, kafka, output_logger.dead_letters, port_offset=port_offset):
+        if not place.process_id:
+            kafka._take_over()  # the flow would do it too, but only after "Running" is logged
         shutdown.graceful_stop = kafka.stop
         peers.start_together()
         if shutdown.logs_exit:

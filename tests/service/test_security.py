@@ -6,19 +6,32 @@ from contextlib import closing
 import pytest
 from confluent_kafka.admin import ResourceType
 
+from rcps_ops import EventPublisher, ThresholdSubscriber
 from rcps_ops.errors import BrokerError
 from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.writing import Writer
-from tests.io.kafka.streams import Outputs, committed, configure, last_words, numbered, run_check
-from tests.support.kafka import KafkaHelper
+from tests.io.kafka.streams import (
+    Outputs,
+    committed,
+    configure,
+    delete,
+    event,
+    last_words,
+    numbered,
+    run_check,
+)
+from tests.serving.updates import publish
+from tests.support.kafka import KafkaHelper, partitions_of
 from tests.support.secure_kafka import (
     LIMITED_USER,
     MECHANISMS,
     SUPER_USER,
     CertificateAuthority,
     SecureKafka,
+    unsigned_token,
 )
 from tests.support.service import Service
+from tests.support.waiting import wait_until
 
 # As docs/kafka.md lists them.
 RIGHTS = {
@@ -49,6 +62,22 @@ def limited_config(secure, admin, directory, rights):
         secure.allow(topic, *rights[role])
     client = {**secure.client(user=LIMITED_USER), "group.id": admin.topics["events"]}
     return configure(directory, admin, kafka=client)
+
+
+def test_a_publisher_that_starts_before_its_right_recovers_once_it_is_granted(secure, admin):
+    topic = admin.topics["events"]
+    admin.create(topic)
+    events = EventPublisher(secure.client(user=LIMITED_USER), topic)
+    events.publish("spam", "early", score=0.5)
+    with pytest.raises(BrokerError, match=r"1 events did not reach .*uthorization failed"):
+        events.flush(90)
+    secure.allow(topic, "WRITE")
+    for number in range(3):
+        events.publish("spam", number, score=0.5)
+    events.flush(90)
+    assert [event["event_id"] for event in admin.read_json(topic)] == ["0", "1", "2"]
+    assert events.lost == 1
+    secure.revoke(topic)  # the next test needs a user who may write nowhere
 
 
 def test_a_client_that_may_write_nowhere_is_told_the_topic(secure, admin):
@@ -139,6 +168,8 @@ def test_the_listed_rights_suffice_without_the_group_and_a_revoked_one_ends_it(
         secure.revoke(topic)
         assert f"the topic {topic!r}: grant it" in last_words(service)
         assert service.log.count("Cannot commit offsets") == 1
+        assert service.log.count("Running without fencing") == 1
+        assert f"Write on the transactional id '{admin.topics['thresholds']}.writer'" in service.log
 
 
 @pytest.mark.parametrize(
@@ -172,3 +203,63 @@ def test_the_check_creates_nothing_even_where_kafka_would_and_tries_the_right_to
     assert code == 1
     assert f"{admin.topics['labels']!r} is missing and cannot be created" in report
     assert not set(admin.topics.values()) & set(admin.admin.list_topics(timeout=90).topics)
+
+
+def test_the_subscriber_reads_over_sasl_and_tls_with_only_the_right_to_read(secure, admin):
+    topic = admin.topics["thresholds"]
+    admin.create(topic)
+    secure.allow(topic, "READ")
+    publish(admin, 0.5)
+    with ThresholdSubscriber(secure.client(user=LIMITED_USER), topic, ready_timeout=90) as reader:
+        assert reader.get("spam").threshold == 0.5
+        publish(admin, 0.4)
+        wait_until(lambda: reader.get("spam").threshold == 0.4, "the new threshold")
+
+
+def test_the_service_takes_tokens_from_a_named_provider_and_logs_none(secure, admin, tmp_path):
+    client = secure.token_client() | {"debug": "security"}
+    config = configure(tmp_path, admin, kafka=client, monitoring={"log_level": "debug"})
+    with Service(config).wait_until_running() as service:
+        admin.send(admin.topics["events"], numbered([1]))
+        Outputs(admin).wait_for(service, [1])
+        assert service.stop() == 0
+        assert "OAUTHBEARER" in service.log
+        assert unsigned_token(SUPER_USER)[0].partition(".")[0] not in service.log
+
+
+def test_a_token_is_renewed_while_the_client_is_idle(secure, admin):
+    topic, calls = admin.topics["events"], []
+    admin.create(topic)
+
+    def provider(user):
+        calls.append(user)
+        return unsigned_token(user, lifetime=1 if len(calls) == 1 else 600)
+
+    with EventPublisher(secure.token_client(provider), topic) as events:
+        wait_until(lambda: len(calls) > 1, "a second token")
+        events.publish("spam", 1, score=0.5)
+    assert len(admin.read(topic)) == 1
+
+
+def test_the_listed_right_to_fence_suffices(secure, admin, tmp_path):
+    config, outputs = limited_config(secure, admin, tmp_path, RIGHTS), Outputs(admin)
+    name = f"{admin.topics['thresholds']}.writer"
+    secure.allow(name, "WRITE", resource=ResourceType.TRANSACTIONAL_ID)
+    with Service(config).wait_until_running() as service:
+        service.wait_for_log("a takeover is noticed only at the next write")
+        admin.send(admin.topics["events"], numbered([1]))
+        outputs.wait_for(service, [1])
+        Writer(admin.properties, 60, name)._producer.init_transactions(90)
+        admin.send(admin.topics["events"], numbered([2]))
+        assert "another service has taken over" in last_words(service)
+    outputs.assert_once_each([1])
+
+
+def test_a_deleted_thresholds_topic_ends_it_and_is_not_created_by_a_write(secure, admin, tmp_path):
+    """This broker creates topics for any producer that allows it."""
+    topic, config = admin.topics["thresholds"], configure(tmp_path, admin)
+    with Service(config).wait_until_running() as service:
+        delete(admin, topic)
+        admin.send(admin.topics["events"], [event(1)])
+        assert repr(topic) in last_words(service)
+    assert not partitions_of(admin.admin, topic)

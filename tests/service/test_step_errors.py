@@ -14,7 +14,7 @@ from bytewax.testing import TestingSink, TestingSource, run_main
 
 from rcps_ops.errors import BrokerError
 from rcps_ops.service.step_errors import guard
-from rcps_ops.service.shutdown import Lifetime
+from rcps_ops.service.shutdown import ShutdownHandler
 
 def passing(place, item):
     if place == sys.argv[1]:
@@ -27,7 +27,7 @@ items = op.flat_map_batch("lazy", items, lambda batch: (passing("codec", each) f
 items = op.stateful_map("state", items, lambda state, item: (state, passing("logic", item)))
 items = op.inspect("look", items, lambda step, item: passing("bug", item))
 op.output("out", items, TestingSink([]))
-guard(flow, Lifetime().fail)
+guard(flow, ShutdownHandler().fail)
 run_main(flow)
 """
 

@@ -1,9 +1,9 @@
-"""Keep an eye on the input topics from a thread, so that the dataflow never waits on metadata."""
+"""Poll the topics' offsets from a thread, so that the dataflow never waits on metadata."""
 
 import logging
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from rcps_ops.errors import BrokerError
@@ -40,36 +40,39 @@ class MetadataPoller:
         self._topics, self._optional = topics, optional
         self._stopped = threading.Event()
         self._failure: Exception | None = None
+        self.on_poll: Callable[[MetadataSnapshot], None] = lambda snapshot: None
+        """Runs on the thread after each poll. What it raises comes out of `check`."""
         self.reachable = True
-        self.first = self.latest = self._look(TIMEOUT)
-        self._thread = threading.Thread(target=self._run, name="kafka-watch", daemon=True)
+        self.first = self.latest = self._poll(TIMEOUT)
+        self._thread = threading.Thread(target=self._run, name="kafka-metadata", daemon=True)
         self._thread.start()
 
-    def _look(self, timeout: float) -> MetadataSnapshot:
-        started, extents = time.time(), {}
+    def _poll(self, timeout: float) -> MetadataSnapshot:
+        started, offsets = time.time(), {}
         for topic in self._topics:
-            extents[topic] = self._admin.topic_offsets(topic, timeout)
-            if not extents[topic].ends:
+            offsets[topic] = self._admin.topic_offsets(topic, timeout)
+            if not offsets[topic].ends:
                 raise BrokerError(f"the topic {topic!r} has been deleted: create it again")
         for topic in self._optional:
             try:
-                extents[topic] = self._admin.topic_offsets(topic, timeout)
+                offsets[topic] = self._admin.topic_offsets(topic, timeout)
             except TopicDeniedError:
-                extents[topic] = TopicOffsets()
-        return MetadataSnapshot(started, extents)
+                offsets[topic] = TopicOffsets()
+        return MetadataSnapshot(started, offsets)
 
     def _run(self) -> None:
         try:
             while not self._stopped.wait(INTERVAL):
-                self._look_until_answered()
+                self._poll_until_answered()
+                self.on_poll(self.latest)
         except Exception as error:  # whatever ends this thread must end the service too
-            self._failure = error
+            self.fail(error)
 
-    def _look_until_answered(self) -> None:
+    def _poll_until_answered(self) -> None:
         deadline = time.monotonic() + self._outage_timeout
         while not self._stopped.is_set():
             try:
-                self.latest = self._look(min(self._outage_timeout / 2, _BRIEF_SECONDS))
+                self.latest = self._poll(min(self._outage_timeout / 2, _BRIEF_SECONDS))
             except TopicDeniedError:
                 raise
             except BrokerError as error:
@@ -87,6 +90,10 @@ class MetadataPoller:
                     log.info("Kafka is back.")
                 self.reachable = True
                 return
+
+    def fail(self, error: Exception) -> None:
+        """Have `check` raise this error. Other threads end the service this way too."""
+        self._failure = self._failure or error
 
     def check(self) -> None:
         if self._failure:
