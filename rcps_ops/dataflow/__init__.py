@@ -27,11 +27,19 @@ _load, __dir__ = lazy_exports(
 
 def require_bytewax() -> None:
     """Raise `RcpsOpsError`, with the remedy, if Bytewax is not installed."""
-    if importlib.util.find_spec("bytewax") is None:
+    if importlib.util.find_spec("bytewax") is not None:
+        return
+    major, minor = sys.version_info[:2]
+    if (major, minor) > (3, 12):
         raise RcpsOpsError(
             "the service needs Bytewax, which supports Python 3.11 and 3.12, and this is "
-            f"{sys.version_info.major}.{sys.version_info.minor}: install rcps-ops with one of those"
+            f"{major}.{minor}: install rcps-ops with one of those"
         )
+    raise RcpsOpsError(
+        "the service needs Bytewax, which rcps-ops-serving leaves out: run "
+        'pip install "bytewax>=0.21.1,<0.22". On x86 Linux its wheel needs glibc 2.31, so on '
+        "RHEL 8, Amazon Linux 2 or Alpine run the service in a container such as python:3.12-slim"
+    )
 
 
 def __getattr__(name: str) -> Any:

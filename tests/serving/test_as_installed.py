@@ -10,8 +10,10 @@ from rcps_ops._util.child_process import child_process
 from rcps_ops._util.ports import free_port, is_listening
 from tests.serving.updates import publish
 from tests.support.needs import CHECKOUT, needs_program
+from tests.support.service import write_config
 from tests.support.waiting import wait_until
 
+WITHOUT_THE_CHECKOUT = {name: on for name, on in os.environ.items() if name != "PYTHONPATH"}
 SERVE = """
 import json, sys
 from rcps_ops import EventPublisher, ThresholdSubscriber
@@ -32,7 +34,9 @@ def serve_once(python, kafka, directory):
         kafka.create(kafka.topics[role])
     publish(kafka, 0.5)
     command = [python, "-c", SERVE, json.dumps(kafka.properties), json.dumps(kafka.topics)]
-    flag, version, modules = json.loads(subprocess.check_output(command, cwd=directory))
+    environment = None if python == sys.executable else WITHOUT_THE_CHECKOUT
+    output = subprocess.check_output(command, cwd=directory, env=environment)
+    flag, version, modules = json.loads(output)
     assert flag is True
     assert kafka.read_json(kafka.topics["events"])[0]["score"] == 0.7
     return version, set(modules)
@@ -50,6 +54,19 @@ def test_it_installs_and_works_on_python_3_13(kafka, tmp_path):
     subprocess.run([*uv, "venv", "--python", base, tmp_path / "env"], check=True)
     subprocess.run([*uv, "pip", "install", "--python", python, CHECKOUT], check=True)
     assert serve_once(python, kafka, tmp_path)[0] == [3, 13]
+
+
+def test_the_serving_distribution_works_without_bytewax_and_says_how_to_add_it(kafka, tmp_path):
+    uv, python = [sys.executable, "-m", "uv", "--quiet"], tmp_path / "env" / "bin" / "python"
+    subprocess.run([*uv, "venv", "--python", sys.executable, tmp_path / "env"], check=True)
+    install = [*uv, "pip", "install", "--reinstall-package", "rcps-ops-serving", "--python", python]
+    subprocess.run([*install, CHECKOUT / "packaging" / "serving"], check=True)
+    serve_once(python, kafka, tmp_path)
+    config = write_config(tmp_path, kafka, {"spam": {"risk": "false_positive", "target_risk": 0.1}})
+    run = [python.with_name("rcps-ops"), "run", config]
+    refusal = subprocess.run(run, capture_output=True, text=True, env=WITHOUT_THE_CHECKOUT)
+    assert refusal.returncode == 1
+    assert 'pip install "bytewax' in refusal.stderr
 
 
 def test_the_fastapi_example_scores_publishes_and_applies(kafka):
