@@ -10,8 +10,6 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from bytewax.recovery import init_db_dir
-
 from rcps_ops.dataflow.state import recovery_store
 from rcps_ops.dataflow.state.snapshots import DamagedStateError
 from rcps_ops.errors import StateError
@@ -54,6 +52,30 @@ def claim(directory: Path) -> Iterator[LockedState]:
         yield claimed
 
 
+@contextmanager
+def open_for_reading(directory: Path) -> Iterator[sqlite3.Connection]:
+    """A read-only view of the last checkpoint, whether or not a service is running."""
+    if _is_locked(directory):
+        uri = f"{(directory / recovery_store.STORE).absolute().as_uri()}?mode=ro"
+        with closing(sqlite3.connect(uri, uri=True)) as store:
+            store.execute("BEGIN")  # one transaction, so that all reads see the same checkpoint
+            yield store
+    else:
+        with recovery_store.open_store(directory) as store:
+            yield store
+
+
+def _is_locked(directory: Path) -> bool:
+    handle = os.open(directory, os.O_RDONLY)
+    try:
+        fcntl.flock(handle, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    finally:
+        os.close(handle)
+    return False
+
+
 def _lock(handle: int) -> None:
     """The kernel drops this lock however the process ends."""
     try:
@@ -93,6 +115,8 @@ def _prepare(directory: Path) -> LockedState:
 
 def _set_up(directory: Path) -> None:
     """The store appears whole or not at all, so a crash cannot leave half of one."""
+    from bytewax.recovery import init_db_dir  # `check` uses this module without Bytewax
+
     workshop = directory / "setting-up"
     shutil.rmtree(workshop, ignore_errors=True)
     workshop.mkdir()

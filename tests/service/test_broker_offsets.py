@@ -15,6 +15,7 @@ from tests.io.kafka.streams import (
     label,
     last_words,
     numbered,
+    run_check,
 )
 from tests.support.service import Service
 
@@ -34,14 +35,18 @@ def counters(config):
     return model.labels, model.timed_out
 
 
-def test_an_expired_offset_stops_it_with_a_remedy_that_works(real_kafka, tmp_path):
+def test_an_expired_offset_stops_it_with_a_remedy_that_works(real_kafka, tmp_path, capsys):
     topic, outputs = real_kafka.topics["events"], Outputs(real_kafka)
     real_kafka.create(topic)
     real_kafka.send(topic, numbered(range(10)))
     read_and_stop(configure(tmp_path, real_kafka), outputs, range(10))
     real_kafka.send(topic, numbered(range(10, 30)))
+    assert "ok    stored offsets" in run_check(configure(tmp_path, real_kafka), capsys)[1]
     expire(real_kafka, topic, before=40)
     loss = f"retention has removed offsets 20 to 39 of the topic {topic!r}, partition 0"
+    for service, code, verdict in (({}, 1, "FAIL"), (CONTINUE, 0, "warn")):
+        checked = run_check(configure(tmp_path, real_kafka, service=service), capsys)
+        assert checked[0] == code and f"{verdict}  stored offsets: {loss}" in checked[1]
     with Service(configure(tmp_path, real_kafka)) as service:
         complaint = last_words(service)
     assert loss in complaint
@@ -51,7 +56,9 @@ def test_an_expired_offset_stops_it_with_a_remedy_that_works(real_kafka, tmp_pat
     outputs.assert_once_each(left)
 
 
-def test_a_recreated_topic_is_noticed_even_if_it_has_outgrown_the_offset(real_kafka, tmp_path):
+def test_a_recreated_topic_is_noticed_even_if_it_has_outgrown_the_offset(
+    real_kafka, tmp_path, capsys
+):
     topic, outputs = real_kafka.topics["events"], Outputs(real_kafka)
     real_kafka.create(topic, 2)
     real_kafka.send(topic, numbered(range(10)), partition=0)
@@ -59,6 +66,8 @@ def test_a_recreated_topic_is_noticed_even_if_it_has_outgrown_the_offset(real_ka
     delete(real_kafka, topic)
     real_kafka.create(topic)
     real_kafka.send(topic, numbered(range(10, 40)))
+    code, report = run_check(configure(tmp_path, real_kafka), capsys)
+    assert code == 1 and f"the topic {topic!r} has been deleted and created again" in report
     with Service(configure(tmp_path, real_kafka)) as service:
         complaint = last_words(service)
     assert f"the topic {topic!r} has been deleted and created again" in complaint

@@ -1,7 +1,10 @@
 """`rcps-ops check`. Rights are in test_security.py."""
 
 import re
+import shutil
 from types import SimpleNamespace
+
+import pytest
 
 from rcps_ops._util.ports import HOST, free_port
 from tests.io.kafka.streams import committed, configure, event, run_check
@@ -74,3 +77,17 @@ def test_a_bad_configuration_exits_with_2(tmp_path, capsys):
     absent = SimpleNamespace(properties={"bootstrap.servers": f"{HOST}:{free_port()}"}, topics={})
     assert run_check(configure(tmp_path, absent, {"target_risk": 2}), capsys)[0] == 2
     assert run_check(configure(tmp_path, absent, kafka={"no.such": 1}), capsys)[0] == 2
+
+
+@pytest.mark.parametrize(("free", "verdict", "code"), [(0, "FAIL", 1), (50 * 2**20, "warn", 0)])
+def test_it_foresees_a_full_disk(kafka, tmp_path, capsys, monkeypatch, free, verdict, code):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=free))
+    checked = run_check(configure(tmp_path, kafka), capsys)
+    assert checked[0] == code
+    assert f"{verdict}  state: the disk of {tmp_path} has only" in checked[1]
+
+
+def test_it_fails_on_an_output_topic_too_small_for_one_message(kafka, tmp_path, capsys):
+    kafka.create(kafka.topics["thresholds"], cleanup_policy="compact", max_message_bytes=100)
+    code, report = run_check(configure(tmp_path, kafka), capsys)
+    assert code == 1 and "takes only 100 bytes at once" in report

@@ -1,7 +1,7 @@
 """Try a configuration against Kafka, and change nothing.
 
-Checks the connection, the topics, this client's rights and the latest events. Exits with 1 if the
-service would not work.
+Checks the state directory, the connection, the topics, this client's rights, the stored offsets
+and the latest events. Exits with 1 if the service would not work.
 """
 
 from argparse import ArgumentParser, Namespace

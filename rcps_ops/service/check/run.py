@@ -1,24 +1,29 @@
 """Find out whether the service would work, using only requests that change nothing."""
 
-import os
 from collections.abc import Iterator
-from pathlib import Path
 
 from rcps_ops.config import Config
+from rcps_ops.dataflow import require_bytewax
 from rcps_ops.errors import BrokerError, RcpsOpsError
 from rcps_ops.io.kafka.admin import KafkaAdmin, TopicDeniedError
 from rcps_ops.io.kafka.clients import ClientErrorTracker, group_of, make_consumer, make_producer
 from rcps_ops.io.kafka.topics import COMPACTED, cleanup_fault, payload_room, with_payload_limit
 from rcps_ops.service.check.events import try_events
 from rcps_ops.service.check.finding import Finding, counted
+from rcps_ops.service.check.state import check_state_directory, check_stored_offsets
 
 _CONNECT_SECONDS = 10.0
+_LEAST_MESSAGE_BYTES = 2048  # a threshold or a request, with no payload and ordinary names
 _ACTIONS = {"READ": "read", "WRITE": "write to"}
 
 
 def check(config: Config) -> Iterator[Finding]:
     yield Finding("ok", "configuration", f"valid, for the models {', '.join(config.models)}")
-    yield _check_state_directory(config.state.dir)
+    yield check_state_directory(config.state.dir)
+    try:
+        require_bytewax()
+    except RcpsOpsError as error:
+        yield Finding("warn", "installation", str(error))
     admin = KafkaAdmin(config.kafka)
     # Each kind of client refuses settings of its own.
     make_producer(config.kafka, ClientErrorTracker(), config.service.outage_timeout)
@@ -40,6 +45,7 @@ def check(config: Config) -> Iterator[Finding]:
             readable.append(topic)
     yield from _check_control_topic(admin, config.topics.control)
     yield _check_group(admin)
+    yield from check_stored_offsets(admin, config)
     room = payload_room(admin, config)
     if room < config.limits.max_payload_bytes:
         yield Finding("warn", "payloads", f"limited to {room:,} bytes, which is what Kafka takes")
@@ -49,16 +55,6 @@ def check(config: Config) -> Iterator[Finding]:
             yield from try_events(admin, config, topic)
         except RcpsOpsError as error:
             yield Finding("FAIL", f"events of {topic}", str(error))
-
-
-def _check_state_directory(directory: Path) -> Finding:
-    nearest = next(path for path in (directory, *directory.parents) if os.path.lexists(path))
-    if not nearest.is_dir():
-        return Finding("FAIL", "state", f"{nearest} is not a directory: change state.dir")
-    if not os.access(nearest, os.W_OK | os.X_OK):
-        return Finding("FAIL", "state", f"this user cannot write to {nearest}")
-    context = "is writable" if nearest == directory else "will be created"
-    return Finding("ok", "state", f"{directory} {context}")
 
 
 def _rights_needed(config: Config) -> dict[str, list[str]]:
@@ -89,9 +85,14 @@ def _check_topic(
         return
     _require(admin, topic, rights)
     size = counted(len(partitions), "partition")
-    policy = admin.settings(topic).get("cleanup.policy")
+    settings = admin.settings(topic)
+    policy = settings.get("cleanup.policy")
+    most_bytes = int(settings.get("max.message.bytes", _LEAST_MESSAGE_BYTES))
     if fault := cleanup_fault(config, topic, policy):
         yield Finding("FAIL", subject, fault)
+    elif "WRITE" in rights and most_bytes < _LEAST_MESSAGE_BYTES:
+        remedy = f"raise max.message.bytes to {_LEAST_MESSAGE_BYTES:,} or more"
+        yield Finding("FAIL", subject, f"takes only {most_bytes:,} bytes at once: {remedy}")
     elif is_thresholds and policy is None:
         yield Finding("warn", subject, "cannot tell whether it is compacted: grant DescribeConfigs")
     else:
