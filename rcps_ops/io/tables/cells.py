@@ -7,12 +7,16 @@ import unicodedata
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from decimal import Decimal
+from functools import lru_cache
+from itertools import islice
 from numbers import Real
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from rcps_ops._util.arrays import Floats
+from rcps_ops.io.tables.packed import SEPARATOR, PackedText
 from rcps_ops.io.tables.table import Table
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n", "-", "?"}
@@ -26,6 +30,7 @@ _WITH_MARK = {
     )
     for mark, other in (".,", ",.")
 }
+_SAMPLED_CELLS = 100
 _TYPOGRAPHY = str.maketrans("−–\u2019", "--'")
 
 
@@ -36,6 +41,11 @@ def plain_value(cell: Any) -> Any:
     if isinstance(cell, Decimal):
         return float(cell)
     return cell.strip() if isinstance(cell, str) else cell
+
+
+def folded(text: str) -> str:
+    """Text without the differences of case and of Unicode form."""
+    return unicodedata.normalize("NFKC", text).casefold()
 
 
 def is_missing(value: Any) -> bool:
@@ -62,9 +72,27 @@ def _readings(text: str) -> dict[str, float]:
     digits, readings = text.removesuffix("%").rstrip(), {}
     for mark, pattern in _WITH_MARK.items():
         if pattern.fullmatch(digits):
-            number = Decimal(re.sub(rf"[^\deE+\-{mark}]", "", digits).replace(mark, "."))
-            readings[mark] = float(number if digits == text else number / 100)
+            number = re.sub(rf"[^\deE+\-{mark}]", "", digits).replace(mark, ".")
+            readings[mark] = float(number if digits == text else _hundredth(number))
     return readings
+
+
+def _hundredth(number: str) -> str:
+    """Move the decimal point in the text, which neither rounds nor overflows."""
+    sign, whole, fraction, exponent = re.findall(r"([+-]?)(\d*)\.?(\d*)(.*)", number)[0]
+    whole = f"00{whole}"
+    return f"{sign}{whole[:-2]}.{whole[-2:]}{fraction}{exponent}"
+
+
+def is_number(value: Any) -> bool:
+    return bool(_readings(value)) if isinstance(value, str) else isinstance(value, Real)
+
+
+def is_text(table: Table, column: int) -> bool:
+    """Whether a column starts with words, rather than with numbers, lists or empty cells."""
+    values = map(plain_value, islice(table.columns[column], _SAMPLED_CELLS))
+    filled = [value for value in values if not is_missing(value)]
+    return bool(filled) and not any(is_number(value) or is_nested(value) for value in filled)
 
 
 def _proven_marks(cells: Iterable[Any]) -> set[str]:
@@ -88,7 +116,10 @@ def _decimal_mark(table: Table, column: int) -> str | None:
 
 
 def each(table: Table, column: int, read: Callable[[Any], Any]) -> list[Any]:
-    """Apply `read` to a column's values. Its `ValueError` becomes an error with the place."""
+    """Apply `read` to a column's values. Its `ValueError` becomes an error with the location."""
+    if isinstance(table.columns[column], PackedText):
+        with suppress(ValueError):  # The loop below finds the row of an error.
+            return list(map(lru_cache(4096)(read), table.columns[column]))
     values = []
     for row, cell in enumerate(table.columns[column]):
         try:
@@ -98,15 +129,37 @@ def each(table: Table, column: int, read: Callable[[Any], Any]) -> list[Any]:
     return values
 
 
-def numbers(table: Table, column: int) -> Floats:
+def _packed_numbers(cells: PackedText) -> Floats | None:
+    """The numbers by way of a JSON parser, or None unless all are plain and their mark is clear."""
+    marks = {mark for mark in ".," if any(mark in block for block in cells.blocks)}
+    if len(marks) > 1 or marks != _proven_marks(islice(cells, _SAMPLED_CELLS)):
+        return None
+    decoder, values, start = msgspec.json.Decoder(list[float]), np.empty(len(cells)), 0
+    for block in cells.blocks:
+        text = block.replace(",", ".").replace(SEPARATOR, ",")
+        try:
+            parsed = decoder.decode(f"[{text}]")
+        except msgspec.MsgspecError:
+            return None
+        values[start : start + len(parsed)] = parsed
+        start += len(parsed)
+    return values if start == len(values) else None
+
+
+def numbers(table: Table, column: int, *, booleans: bool = True) -> Floats:
+    """A column's numbers. With `booleans`, a stored true or false counts as 1 or 0."""
     cells = table.columns[column]
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "fiu" and cells.size == len(cells):
         return cells.astype(np.float64).ravel()
+    if isinstance(cells, PackedText) and (values := _packed_numbers(cells)) is not None:
+        return values
     mark = _decimal_mark(table, column)
 
     def read(value: Any) -> float:
         if is_missing(value):
             raise ValueError(f"the number is missing ({value!r}): fill it in, or remove the row")
+        if isinstance(value, bool) and not booleans:
+            raise ValueError(f"{value} is not a number")
         if isinstance(value, Real) or (isinstance(value, str) and mark == "." and "_" not in value):
             with suppress(ValueError, OverflowError):
                 return float(value)
@@ -145,7 +198,7 @@ def nested(value: Any) -> Any:
     with suppress(ValueError, RecursionError):
         return json.loads(value)
     text = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", value)
-    if text[0] == "{" and ":" not in text:  # a Python set would lose order and repeats
+    if text[0] == "{" and ":" not in text:  # A Python set would lose order and repeats.
         text = f"[{text[1:-1]}]"
     if "," not in text and text[0] == "[":
         text = re.sub(r"""('[^']*'|"[^"]*"|[^\s\[\]]+|\])\s+""", r"\1, ", text)

@@ -10,32 +10,42 @@ from pathlib import Path
 from rcps_ops.io.tables.header import SAMPLED_ROWS, find_header, gather_rows
 from rcps_ops.io.tables.table import Table, TableError
 
+SAMPLED_CHARACTERS = 2_000_000
+_HINT = re.compile(r'"?sep=([^\r\n"])"?[\r\n]')  # Excel writes and obeys this first line.
 _DELIMITERS = ",;\t|"
 _LONGEST_CELL = 2**31 - 1  # A cell may hold every score of an image.
 
 
 def read_delimited(path: Path, text: str, expected: Collection[str], notes: list[str]) -> Table:
+    delimiter, header_number = find_dialect(text, expected)
+    records = islice(numbered_records(path, text, delimiter), 1 if _HINT.match(text) else 0, None)
+    return gather_rows(path, records, header_number, delimiter, notes)
+
+
+def find_dialect(text: str, expected: Collection[str]) -> tuple[str, int]:
+    """The delimiter, and the number of the header's row."""
     csv.field_size_limit(_LONGEST_CELL)
-    declared = re.match(r'"?sep=([^\r\n"])"?[\r\n]', text)  # This is Excel's own hint.
+    declared = _HINT.match(text)
     found = {
         delimiter: find_header(_sample(text, delimiter), expected)
         for delimiter in (declared[1] if declared else _DELIMITERS)
     }
     delimiter = max(found, key=lambda delimiter: found[delimiter][0])
-    records = islice(_records(path, text, delimiter), 1 if declared else 0, None)
-    return gather_rows(path, records, found[delimiter][1], delimiter, notes)
+    return delimiter, found[delimiter][1]
 
 
 def _sample(text: str, delimiter: str) -> dict[int, list[str]]:
     """The first rows that are not empty, by row number."""
     records = csv.reader(
-        io.StringIO(text[:2_000_000], newline=""), delimiter=delimiter, skipinitialspace=True
+        io.StringIO(text[:SAMPLED_CHARACTERS], newline=""),
+        delimiter=delimiter,
+        skipinitialspace=True,
     )
     filled = ((number, row) for number, row in enumerate(records, 1) if "".join(row).strip())
     return dict(islice(filled, SAMPLED_ROWS))
 
 
-def _records(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def numbered_records(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     lines = io.StringIO(_without_spaces_after_quotes(text, delimiter), newline="")
     # Without `strict`, a quote that never closes would swallow the rest of the file in silence.
     records = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)

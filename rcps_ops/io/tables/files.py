@@ -2,18 +2,19 @@
 
 import codecs
 import gzip
-import re
 import zlib
 from collections.abc import Collection
 from pathlib import Path
 
 from rcps_ops.io.tables.delimited import read_delimited
-from rcps_ops.io.tables.stored import read_json, read_npz, read_parquet
+from rcps_ops.io.tables.large_csv import read_large_csv
+from rcps_ops.io.tables.stored import is_json, read_json, read_npz, read_parquet
 from rcps_ops.io.tables.table import Table, TableError
 from rcps_ops.io.tables.workbook import read_workbook
 
+_LARGE = 2**20  # bytes
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
+    (codecs.BOM_UTF32_LE, "utf-32"),  # This mark begins with UTF-16's, so it comes first.
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
@@ -24,6 +25,9 @@ _MARKS = (
 def read_table(path: Path, expected: Collection[str] = ()) -> Table:
     """Read a whole file. `expected` column names tell its header from any title above it."""
     try:
+        # A pipe has no size, and could not be read a second time.
+        if path.stat().st_size > _LARGE and (table := read_large_csv(path, expected)) is not None:
+            return table
         content = path.read_bytes()
         if content.startswith(b"\x1f\x8b"):
             content = gzip.decompress(content)
@@ -40,8 +44,8 @@ def read_table(path: Path, expected: Collection[str] = ()) -> Table:
     text = _decode(path, content, notes).lstrip("\ufeff").rstrip("\x1a")
     if not text.strip():
         raise TableError(f"{path} is empty")
-    if re.match(r"(?:\s|(?:#|//|```)[^,;\t\n]*\n)*+(\[\s*)?\{", text):
-        return read_json(path, text, notes)
+    if is_json(text):
+        return read_json(path, text, expected, notes)
     return read_delimited(path, text, expected, notes)
 
 

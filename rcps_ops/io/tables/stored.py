@@ -13,13 +13,21 @@ from typing import Any
 import numpy as np
 
 from rcps_ops.errors import import_extra
-from rcps_ops.io.tables.table import Cells, Table, TableError, plain_name
+from rcps_ops.io.tables.table import Cells, Table, TableError, name_key, plain_name
 
+_PICKLED = (
+    "holds neither plain numbers nor text. Python objects are never loaded, because they can run "
+    "code. Save text as np.asarray(values).astype(str), and numbers with .astype(float)"
+)
 _SPACE = re.compile(r"[\s\ufeff]*")
 
 
-def read_json(path: Path, text: str, notes: list[str]) -> Table:
-    """One object after another, or one list of objects."""
+def is_json(text: str) -> bool:
+    return re.match(r"(?:\s|(?:#|//|```)[^,;\t\n]*\n)*+(\[\s*)?\{", text) is not None
+
+
+def read_json(path: Path, text: str, expected: Collection[str], notes: list[str]) -> Table:
+    """One object after another, one list of objects, or a whole data frame in one object."""
     decoder, records, numbers = json.JSONDecoder(), [], []
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     line, counted, end = 1, 0, 0
@@ -31,9 +39,8 @@ def read_json(path: Path, text: str, notes: list[str]) -> Table:
             raise TableError(f"{path}, row {line}: this is not valid JSON ({error})") from None
         records.append(record)
         numbers.append(line)
-    if len(records) == 1 and isinstance(records[0], list):
-        records = records[0]
-        numbers = list(range(1, len(records) + 1))
+    if len(records) == 1 and (rows := _rows_in(path, records[0], expected)) is not None:
+        records, numbers = rows, list(range(1, len(rows) + 1))
 
     titles: dict[str, str] = {}
     for number, record in zip(numbers, records, strict=True):
@@ -44,11 +51,43 @@ def read_json(path: Path, text: str, notes: list[str]) -> Table:
     return Table(path, list(titles), columns, numbers, notes=notes)
 
 
+def _rows_in(path: Path, document: Any, expected: Collection[str]) -> list[Any] | None:
+    """The rows of a list, or of a data frame in any form that pandas writes. None for one row."""
+    if not isinstance(document, dict):
+        return document if isinstance(document, list) else None
+    parts = list(document.values())
+    try:
+        if isinstance(document.get("data"), list):
+            if "schema" in document:
+                return list(document["data"])
+            if "columns" in document:
+                if len(set(document["columns"])) < len(document["columns"]):
+                    raise TableError(f"{path}: two columns have one name: rename one of them")
+                return [
+                    dict(zip(document["columns"], row, strict=True)) for row in document["data"]
+                ]
+        if parts and all(isinstance(part, list) for part in parts):
+            return [dict(zip(document, row, strict=True)) for row in zip(*parts, strict=True)]
+    except (TypeError, ValueError):
+        raise TableError(f"{path}: the columns differ in length: save one object a row") from None
+    if not parts or not all(isinstance(part, dict) for part in parts):
+        return None
+    names = set(map(name_key, expected))
+    has_column_names = not names.isdisjoint(map(name_key, document))
+    if not has_column_names and not names.isdisjoint(map(name_key, parts[0])):
+        return parts
+    # Each column maps the frame's index to its values, and cells are paired by that index.
+    index = dict.fromkeys(key for part in parts for key in part)
+    return [{title: part.get(key) for title, part in document.items()} for key in index]
+
+
 def read_parquet(path: Path, content: bytes) -> Table:
     arrow = import_extra("pyarrow", "parquet")
     parquet = import_extra("pyarrow.parquet", "parquet")
     try:
         stored = parquet.ParquetFile(arrow.BufferReader(content)).read(use_threads=False)
+    except MemoryError:
+        raise
     except (arrow.ArrowException, OSError) as error:
         raise TableError(f"{path}: this Parquet file is damaged ({error})") from None
 
@@ -67,22 +106,23 @@ def read_parquet(path: Path, content: bytes) -> Table:
 
 def read_npz(path: Path, content: bytes, expected: Collection[str]) -> Table:
     """Arrays with one entry a row become columns. The others are kept apart."""
-    arrays, notes = {}, []
+    arrays, unreadable = {}, {}
     names = {plain_name(name) for name in expected}
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
             if not all(name.endswith(".npy") for name in archive.zip.namelist()):
                 raise TableError(
-                    f"{path}: this zip archive is no .xlsx or .npz file. Unpack it, or save it as CSV"
+                    f"{path}: this is no .xlsx or .npz file. Unpack it, or save it as CSV"
                 )
             for name in archive.files:
                 try:
                     arrays[name] = archive[name]
                 except ValueError as error:
-                    reason = f"the array {name!r} holds neither plain numbers nor text ({error})"
+                    problem = _PICKLED if "pickle" in str(error) else f"is damaged ({error})"
+                    reason = f"the array {name!r} {problem}"
                     if plain_name(name) in names:
                         raise TableError(f"{path}: {reason}") from None
-                    notes.append(reason)
+                    unreadable[name] = reason
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError) as error:
         raise TableError(f"{path}: this .npz file is damaged ({error})") from None
 
@@ -98,4 +138,5 @@ def read_npz(path: Path, content: bytes, expected: Collection[str]) -> Table:
     }
     header = [name for name, length in lengths.items() if length == count]
     columns: list[Cells] = [arrays[name] for name in header]
-    return Table(path, header, columns, range(1, count + 1), notes=notes, arrays=arrays)
+    notes = list(unreadable.values())
+    return Table(path, header, columns, range(1, count + 1), None, notes, arrays, unreadable)

@@ -1,4 +1,4 @@
-"""A file's columns, with the place of each row for error messages."""
+"""A file's columns, with the location of each row for error messages."""
 
 import re
 import unicodedata
@@ -44,6 +44,8 @@ def listed(names: Sequence[str], most: int = 12) -> str:
 
 @dataclass(frozen=True)
 class Table:
+    """The header and the columns of one file, before any meaning is given to them."""
+
     path: Path
     header: list[str]
     columns: list[Cells]
@@ -54,6 +56,9 @@ class Table:
     """What was assumed or left out in reading, for the user to see."""
     arrays: dict[str, np.ndarray[Any, Any]] = field(default_factory=dict)
     """Every array of an `.npz` file, also those that are not one entry a row."""
+    unreadable: dict[str, str] = field(default_factory=dict)
+    """The arrays of an `.npz` file that were not loaded, each with the reason."""
+    worksheet: str | None = None
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -63,25 +68,34 @@ class Table:
         return zip(self.row_numbers, zip(*self.columns, strict=True), strict=True)
 
     def find(self, *names: str) -> int | None:
-        """The position of the column with the first of these names that the table has."""
+        """The index of the column with the first of these names that the table has."""
         plain = list(map(name_key, self.header))
         for name in names:
             wanted = name_key(name)
-            found = [at for at, title in enumerate(plain) if title == wanted]
+            found = [index for index, title in enumerate(plain) if title == wanted]
             if len(found) > 1:
                 raise self.error(f"{len(found)} columns are named {name!r}: rename all but one")
             if found:
                 return found[0]
         return None
 
+    def array(self, *names: str) -> np.ndarray[Any, Any] | None:
+        """The array of an `.npz` file with the first of these names that the file has."""
+        for name in names:
+            if name in self.unreadable:
+                raise self.error(self.unreadable[name])
+            if name in self.arrays:
+                return self.arrays[name]
+        return None
+
     def error(self, reason: str, row: int | None = None, column: int | None = None) -> TableError:
-        """An error that names its place. `row` and `column` are positions in this table."""
-        place = [str(self.path)]
+        """An error that names its location. `row` and `column` are indices into this table."""
+        location = [str(self.path)]
         if row is not None:
-            place.append(f"row {self.row_numbers[row]}")
+            location.append(f"row {self.row_numbers[row]}")
         if column is not None:
-            place.append(f"column {self.header[column]!r}")
-        return TableError(f"{', '.join(place)}: {reason}")
+            location.append(f"column {self.header[column]!r}")
+        return TableError(f"{', '.join(location)}: {reason}")
 
     def lacks(self, what: str, advice: str) -> TableError:
         return self.error(f"there is no {what}. The columns are {listed(self.header)}. {advice}")

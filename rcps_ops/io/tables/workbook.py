@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Collection
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -35,7 +36,8 @@ def read_workbook(path: Path, content: bytes, expected: Collection[str]) -> Tabl
             "Hide or delete all but one"
         )
     notes = [f"only the worksheet {title!r} is read"] if len(sheets) > 1 else []
-    return gather_rows(path, sheets[title].items(), headers[title][1], None, notes)
+    table = gather_rows(path, sheets[title].items(), headers[title][1], None, notes)
+    return replace(table, worksheet=title)
 
 
 def _read_sheets(path: Path, content: bytes) -> dict[str, _Rows]:

@@ -68,3 +68,7 @@ def test_lists_as_programs_print_them(text):
 def test_a_broken_list_is_refused(text):
     with pytest.raises(ValueError, match="list or"):
         cells.nested(text)
+
+
+def test_a_percentage_neither_rounds_nor_overflows():
+    assert numbers(["-.7%", "1.1e2%", "1e9999999%", "1e-9999999%"]) == [-0.007, 1.1, 1e999, 0]

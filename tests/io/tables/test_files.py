@@ -2,6 +2,7 @@ import gzip
 import json
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -119,3 +120,16 @@ def test_npz_refuses_pickles_and_uneven_arrays(tmp_path, name, message):
     np.savez(tmp_path / "f.npz", id=np.zeros(2), name=name)
     with pytest.raises(TableError, match=message):
         read_table(tmp_path / "f.npz", ["id", "name"])
+
+
+@pytest.mark.parametrize("orient", ["columns", "index", "records", "split", "table", "list"])
+def test_json_in_every_form_that_pandas_writes(read, orient):
+    frame = pd.DataFrame({"id": [1, 2], "name": ["café", "a b"]}, index=[10, 9])
+    text = json.dumps(frame.to_dict("list")) if orient == "list" else frame.to_json(orient=orient)
+    table = read(text)
+    assert [table.columns[table.find(name)] for name in frame] == [[1, 2], ["café", "a b"]]
+
+
+def test_json_columns_are_paired_by_their_index(read):
+    table = read('{"id": {"0": 1, "1": 2}, "name": {"1": "b", "2": "c"}}')
+    assert table.columns == [[1, 2, None], [None, "b", "c"]]
