@@ -1,7 +1,15 @@
-"""Producers' text, made safe to show on one line of a terminal or a log."""
+"""Text for a terminal or a log."""
 
 import io
 import sys
+
+
+def counted(number: float, noun: str) -> str:
+    """
+    >>> counted(1, "label"), counted(2500, "label")
+    ('1 label', '2,500 labels')
+    """
+    return f"{number:,.0f} {noun}{'' if round(number) == 1 else 's'}"
 
 
 def print_any_name() -> None:

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from rcps_ops._util.text import print_any_name
 from rcps_ops.errors import ConfigError
 
 if TYPE_CHECKING:
@@ -24,22 +25,27 @@ def share(text: str) -> float:
 
 
 def names(text: str) -> list[str]:
+    """Names with commas between them."""
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def add_data_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", metavar="FILE", type=Path, help="CSV, TSV, JSON Lines, Parquet or .npz"
+        "file", metavar="FILE", type=Path, help="CSV, TSV, JSON, Parquet, .xlsx or .npz"
     )
-    add = parser.add_argument_group("the guarantee").add_argument
+    guarantee = parser.add_argument_group("the guarantee")
+    add = guarantee.add_argument
     add(
         "--risk",
         required=True,
-        help="false_positive, false_negative, false_positive_rate, false_negative_rate, "
-        "false_discovery_rate, miscoverage, missed_labels, interval_miscoverage, "
-        "selective_error, or your own as module:Class",
+        help="with --at-least: precision, recall, specificity, coverage, interval_coverage or "
+        "accuracy. With --target-risk: false_positive, false_negative, false_positive_rate, "
+        "false_negative_rate, false_discovery_rate, miscoverage, missed_labels, "
+        "interval_miscoverage, selective_error, or your own as module:Class",
     )
-    add("--target-risk", type=share, required=True, metavar="SHARE", help="the most risk allowed")
+    target = guarantee.add_mutually_exclusive_group(required=True).add_argument
+    target("--at-least", type=share, metavar="SHARE", help="the lowest precision, recall, etc.")
+    target("--target-risk", type=share, metavar="SHARE", help="the most risk allowed")
     add("--confidence", type=share, default=0.95, metavar="SHARE", help="default: %(default)s")
     add(
         "--budget",
@@ -48,7 +54,11 @@ def add_data_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         help="the share of events to label (default: %(default)s)",
     )
-    add("--sets", choices=("cumulative", "threshold"), help="for miscoverage (default: cumulative)")
+    add(
+        "--sets",
+        choices=("cumulative", "threshold", "raps"),
+        help="for miscoverage (default: cumulative)",
+    )
     add("--logits", action="store_true", help="the scores are logits, not probabilities")
     add("--grid-size", type=int, metavar="N", help="about how many thresholds to consider")
 
@@ -59,7 +69,7 @@ def add_data_arguments(parser: argparse.ArgumentParser) -> None:
         "--score-column",
         "--score-columns",
         metavar="COLUMNS",
-        help="the model's output (default: score, scores, prediction, or one column a class)",
+        help="the model's output (default: score, probability, prediction, or one column a class)",
     )
     add("--label-column", "--label-columns", metavar="COLUMNS", help="default: label or labels")
     add("--scale-column", metavar="NAME", help="each prediction's scale (default: scale)")
@@ -70,19 +80,41 @@ def add_data_arguments(parser: argparse.ArgumentParser) -> None:
     add("--positive", metavar="LABEL", help="the label that a high score stands for")
 
 
-def load_data(arguments: argparse.Namespace, *, need_labels: bool) -> "tuple[Risk, Dataset]":
-    """Read and check the file. Without `need_labels`, the data's labels are an empty list."""
-    from rcps_ops.core.risks import make_risk
-    from rcps_ops.evaluation.datasets.loading import Layout, load_dataset
+def _make_risk(arguments: argparse.Namespace) -> "Risk":
+    from rcps_ops.core.risks import MEASURES, RISKS, make_risk
 
-    risk = make_risk(
-        arguments.risk,
-        arguments.target_risk,
+    # `make_risk` refuses these two as well, but gives the remedy in a configuration's words.
+    name, target, at_least = arguments.risk, arguments.target_risk, arguments.at_least
+    if name in MEASURES and target is not None:
+        raise ConfigError(
+            f"{name} is kept high, so it takes no --target-risk: "
+            f"write --risk {name} --at-least {max(target, 1 - target):.10g}"
+        )
+    if at_least is not None and (name in RISKS or ":" in name):
+        raise ConfigError(
+            f"{name} is kept low, so it takes no --at-least: "
+            f"write --risk {name} --target-risk {min(at_least, 1 - at_least):.10g}"
+        )
+    return make_risk(
+        name,
+        target,
+        at_least=at_least,
         sets=arguments.sets,
         logits=arguments.logits,
         grid_size=arguments.grid_size,
     )
-    if arguments.classes and len(set(arguments.classes)) < len(arguments.classes):
+
+
+def load_data(arguments: argparse.Namespace, *, need_labels: bool) -> "tuple[Risk, Dataset]":
+    """Read and check the file. Without `need_labels`, the data's labels may be an empty list."""
+    from rcps_ops.evaluation.datasets.class_names import as_name
+    from rcps_ops.evaluation.datasets.layout import Layout
+    from rcps_ops.evaluation.datasets.loading import load_dataset
+
+    print_any_name()
+    risk = _make_risk(arguments)
+    classes = arguments.classes and list(map(as_name, arguments.classes))
+    if classes and len(set(classes)) < len(classes):
         raise ConfigError("--classes names a class twice: list each once")
     layout = Layout(
         scores=arguments.score_column,
@@ -91,7 +123,7 @@ def load_data(arguments: argparse.Namespace, *, need_labels: bool) -> "tuple[Ris
         lower=arguments.lower_column,
         upper=arguments.upper_column,
         features=arguments.feature_columns,
-        classes=arguments.classes,
+        classes=classes or None,
         positive=arguments.positive,
     )
     data, notes = load_dataset(

@@ -6,18 +6,26 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Floats
-from rcps_ops.evaluation.datasets import scores as scoring
+from rcps_ops.evaluation.datasets.columns import (
+    flatten,
+    one_column,
+    read_column,
+    select,
+    with_prefix,
+)
 from rcps_ops.io.tables import Table, cells
+
+_SEVERAL = (list, dict, np.ndarray)
 
 
 def read_features(table: Table, choice: str | None) -> Floats:
     if choice is None and table.find("features") is None:
-        columns = list(scoring.family(table, "features?").values())
+        columns = list(with_prefix(table, "features?").values())
     else:
-        columns = list(scoring.select(table, choice or "features", "--feature-columns").values())
+        columns = list(select(table, choice or "features", "--feature-columns").values())
     if not columns:
         raise table.lacks("column of features for the predictor", "Use --feature-columns.")
-    parts = [scoring.read_column(table, column) for column in columns]
+    parts = [flatten(read_column(table, column)) for column in columns]
     for column, part in zip(columns, parts, strict=True):
         if not isinstance(part, np.ndarray):
             odd = next((row for row, item in enumerate(part) if len(item) != len(part[0])), 0)
@@ -28,15 +36,18 @@ def read_features(table: Table, choice: str | None) -> Floats:
 
 
 def read_segments(table: Table, choice: str | None) -> list[str | None] | None:
-    column = scoring.one_column(table, choice, "the name of the segment column", "segment")
-    return None if column is None else cells.each(table, column, _segment)
+    column = one_column(table, choice, "the name of the segment column", "segment")
+    # In a file of audio or text, `segment` may be a span and not a name.
+    if column is None or (choice is None and isinstance(table.columns[column][0], _SEVERAL)):
+        return None
+    return cells.each(table, column, _segment)
 
 
 def _segment(value: Any) -> str | None:
     # Only an empty cell is missing, because text such as "NA" can name a region.
     if isinstance(value, str):
         return value or None
-    if cells.is_nested(value):
+    if isinstance(value, _SEVERAL):
         raise ValueError(f"{str(value)[:60]!r} is not the name of one segment")
     if cells.is_missing(value):
         return None
@@ -45,7 +56,7 @@ def _segment(value: Any) -> str | None:
 
 def read_times(table: Table, choice: str | None) -> Floats | None:
     """The first row decides whether the column holds dates or numbers."""
-    column = scoring.one_column(table, choice, "the name of the time column")
+    column = one_column(table, choice, "the name of the time column")
     if column is None:
         return None
     if any(mark in str(table.columns[column][0])[4:] for mark in "-/:"):

@@ -1,8 +1,14 @@
 """Model outputs with their labels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
 
 from rcps_ops._util.arrays import Floats, Items
+from rcps_ops.core.risks.base import Risk
+from rcps_ops.core.risks.grids import LARGEST_INPUT
+from rcps_ops.io.tables.table import listed
 
 
 @dataclass(frozen=True)
@@ -16,3 +22,29 @@ class Dataset:
     """Each row's segment, or None for a row that has none."""
     times: Floats | None = None
     """Each row's time. Dates are seconds since 1970 in UTC, and numbers are as in the file."""
+    score_columns: list[str] = field(default_factory=list)
+    label_columns: list[str] = field(default_factory=list)
+
+    def between(self, start: int, stop: int) -> "Dataset":
+        """The rows from `start` up to `stop`."""
+        names = ("items", "labels", "features", "segments", "times")
+        parts = {name: getattr(self, name) for name in names}
+        return replace(
+            self, **{name: part[start:stop] for name, part in parts.items() if part is not None}
+        )
+
+    def read_labels(self, risk: Risk) -> list[Any]:
+        """The same as `risk.read_labels`, without a call for each row where the rows are alike."""
+        items, labels = self.items, self.labels
+        if isinstance(items, np.ndarray) and isinstance(labels, np.ndarray) and labels.ndim == 1:
+            if risk.label_kind == "number" and (np.abs(labels) <= LARGEST_INPUT).all():
+                return labels.astype(np.float64).tolist()  # type: ignore[no-any-return]
+            if risk.label_kind in ("yes_no", "one_class") and labels.dtype != object:
+                distinct = np.unique(labels)
+                read = [risk.read_label(items[0], label) for label in distinct.tolist()]
+                return np.array(read, object)[distinct.searchsorted(labels)].tolist()  # type: ignore[no-any-return]
+        return risk.read_labels(items, labels)
+
+    def describe_columns(self) -> str:
+        labels = f", and the labels from {listed(self.label_columns)}" if self.label_columns else ""
+        return f"The scores are read from {listed(self.score_columns)}{labels}."

@@ -1,47 +1,33 @@
 """Load a file of model outputs and labels for one risk."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
-from statistics import mode
 
 import numpy as np
 
 from rcps_ops._util.arrays import Items
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.risks.binary import BinaryRisk
-from rcps_ops.core.risks.intervals import IntervalMiscoverage
-from rcps_ops.core.risks.selective import SelectiveError
-from rcps_ops.core.risks.sets import Miscoverage, MissedLabels
 from rcps_ops.errors import ConfigError, InvalidRowsError
-from rcps_ops.evaluation.datasets import context
-from rcps_ops.evaluation.datasets import labels as labelling
-from rcps_ops.evaluation.datasets import scores as scoring
+from rcps_ops.evaluation.datasets import binary, context, label_sets, labels
+from rcps_ops.evaluation.datasets.columns import ByClass, select, with_prefix
 from rcps_ops.evaluation.datasets.dataset import Dataset
-from rcps_ops.evaluation.datasets.scores import Outputs
-from rcps_ops.io.tables import Table, cells, plain_name, read_table
+from rcps_ops.evaluation.datasets.layout import Layout
+from rcps_ops.evaluation.datasets.outputs import (
+    Outputs,
+    check_widths,
+    find_predictions,
+    find_scores,
+    in_declared_order,
+    refuse_extra_axes,
+)
+from rcps_ops.evaluation.datasets.score_column import SCORE_NAMES
+from rcps_ops.io.tables import Table, TableError, cells, plain_name, read_table
 
 logger = logging.getLogger(__name__)
 
 _LABEL_NAMES = ("label", "labels")
 _TOTALS = ("total", "totals", "grand_total", "sum", "average")
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What the user says about a file. Anything else is found from the file itself."""
-
-    scores: str | None = None
-    label: str | None = None
-    scale: str | None = None
-    lower: str | None = None
-    upper: str | None = None
-    features: str | None = None
-    classes: list[str] | None = None
-    positive: str | None = None
-    segment: str | None = None
-    time: str | None = None
 
 
 def load_labelled(path: Path, risk: Risk, *, segment_column: str | None = None) -> Dataset:
@@ -50,14 +36,8 @@ def load_labelled(path: Path, risk: Risk, *, segment_column: str | None = None) 
     Class names and the positive class come from the risk. What was assumed in reading is logged.
     Raises `TableError` for a file that cannot be read, or could be read in more than one way.
     """
-    classes = getattr(risk, "class_names", None)
-    layout = Layout(
-        classes=list(classes) if classes else None,
-        positive=getattr(risk, "positive", None),
-        segment=segment_column,
-    )
-    data, notes = load_dataset(path, risk, layout, need_labels=True)
-    for note in notes:
+    data, notes = load_dataset(path, risk, Layout(segment=segment_column), need_labels=True)
+    for note in [data.describe_columns(), *notes]:
         logger.info("%s: %s", path, note)
     return data
 
@@ -65,106 +45,137 @@ def load_labelled(path: Path, risk: Risk, *, segment_column: str | None = None) 
 def load_dataset(
     path: Path, risk: Risk, layout: Layout, *, need_labels: bool, need_features: bool = False
 ) -> tuple[Dataset, list[str]]:
-    """The data, with every row checked against the risk, and notes on how it was read."""
-    if not isinstance(risk, IntervalMiscoverage) and (layout.scale or layout.lower or layout.upper):
-        raise ConfigError("the scale, lower and upper columns go with interval_miscoverage only")
-    if layout.scale and (layout.lower or layout.upper):
-        raise ConfigError("give --scale-column, or --lower-column and --upper-column, not both")
-    if layout.positive is not None and not isinstance(risk, BinaryRisk | SelectiveError):
-        raise ConfigError(f"--positive does not apply to the risk {risk.name}: remove it")
-    named = (layout.scores, layout.label, layout.scale, layout.lower, layout.upper)
-    expected = [*scoring.SCORE_NAMES, *_LABEL_NAMES, "scale", "lower", "upper"]
-    table = read_table(path, expected + [n for names in named if names for n in names.split(",")])
-    if not len(table):
-        raise table.error("there are no rows of data")
-    _refuse_totals(table)
+    """The data, with every row checked against the risk, and notes on how it was read.
 
-    if layout.label is not None:
-        label_columns = scoring.select(table, layout.label, "--label-columns")
-    elif (at := table.find(*_LABEL_NAMES)) is not None:
-        label_columns = {"": at}
-    else:
-        label_columns = scoring.family(table, "labels?") if isinstance(risk, MissedLabels) else {}
+    Without `need_labels`, the labels are an empty list unless every row has a usable one.
+    """
+    _check_layout(risk, layout)
+    if risk.class_names:
+        layout = replace(layout, classes=list(risk.class_names), positive=None)
+    table = _read_table(path, layout)
+    label_columns = _find_labels(table, risk, layout)
     if need_labels and not label_columns:
         raise table.lacks("column of labels", "Name it with --label-column.")
-
     outputs = _find_outputs(table, risk, layout, next(iter(label_columns.values()), None))
-    labels: Items = []
-    try:
-        _check_shapes(table, risk, outputs)
-        risk.read(outputs.items)
-        if need_labels:
-            labels = _read_labels(table, risk, layout, label_columns, outputs)
-            risk.read_labels(outputs.items, labels)
-    except InvalidRowsError as error:
-        row, others = min(error.reasons), len(error.reasons) - 1
-        reason = error.reasons[row].replace("declare logits", "pass --logits")
-        raise table.error(reason + (f" (and {others:,} more rows)" * bool(others)), row) from None
+
     data = Dataset(
         outputs.items,
-        labels,
+        [],
         context.read_features(table, layout.features) if need_features or layout.features else None,
         context.read_segments(table, layout.segment),
         context.read_times(table, layout.time),
+        score_columns=[table.header[column] for column in outputs.columns],
     )
+    try:
+        if label_columns:
+            data = _with_labels(data, table, risk, layout, label_columns, outputs)
+    except (TableError, ConfigError) as error:
+        if need_labels:
+            raise
+        reason = str(error).removeprefix(str(path)).lstrip(",: ")
+        table.notes.append(f"the labels are not used: {reason}")
     return data, table.notes
 
 
-def _refuse_totals(table: Table) -> None:
-    """Where scores have no bounds, a spreadsheet's last row of totals would pass for an event."""
-    *others, last = table.columns[0] if table.delimiter else [""]
-    if plain_name(last) in _TOTALS and last not in others:
+def _check_layout(risk: Risk, layout: Layout) -> None:
+    if risk.label_kind != "number" and (layout.scale or layout.lower or layout.upper):
+        raise ConfigError("the scale, lower and upper columns go with interval_miscoverage only")
+    if layout.scale and (layout.lower or layout.upper):
+        raise ConfigError("give --scale-column, or --lower-column and --upper-column, not both")
+    if layout.positive is not None and (risk.label_kind == "custom" or "score" not in risk.fields):
+        raise ConfigError(f"--positive does not apply to the risk {risk.stated_name}: remove it")
+
+
+def _read_table(path: Path, layout: Layout) -> Table:
+    named = (layout.scores, layout.label, layout.scale, layout.lower, layout.upper)
+    expected = [*SCORE_NAMES, *_LABEL_NAMES, "scale", "lower", "upper"]
+    expected += [name for names in named if names for name in names.split(",")]
+    table = read_table(path, expected + [name for name in (layout.segment, layout.time) if name])
+    if not len(table):
+        raise table.error("there are no rows of data")
+    # Where scores have no bounds, a spreadsheet's last row of totals would pass for an event.
+    last = str(table.columns[0][-1]) if table.delimiter or table.worksheet else ""
+    if plain_name(last) in _TOTALS and list(table.columns[0]).count(last) == 1:
         raise table.error(f"{last!r} looks like a row of totals: remove it", len(table) - 1)
+    return table
+
+
+def _find_labels(table: Table, risk: Risk, layout: Layout) -> ByClass:
+    if layout.label is not None:
+        return select(table, layout.label, "--label-columns")
+    if (column := table.find(*_LABEL_NAMES)) is not None:
+        return {"": column}
+    return with_prefix(table, "labels?") if risk.label_kind == "several_classes" else {}
 
 
 def _find_outputs(table: Table, risk: Risk, layout: Layout, label: int | None) -> Outputs:
-    if isinstance(risk, IntervalMiscoverage):
-        return Outputs(
-            scoring.find_predictions(table, layout.scores, layout.scale, layout.lower, layout.upper)
-        )
-    many = isinstance(risk, Miscoverage | MissedLabels | SelectiveError)
-    outputs = scoring.find_scores(table, layout.scores, label, layout.classes, many=many)
-    if isinstance(risk, BinaryRisk) and not outputs.is_one_number:
-        raise table.error(
-            f"{risk.name} takes one score a row, and this file has several. "
-            "Name the column of the positive class with --score-column"
-        )
-    if isinstance(risk, Miscoverage | MissedLabels) and outputs.is_one_number:
-        raise table.error(
-            f"{risk.name} takes a score for each class, and this file has one a row. "
-            "Name one column a class with --score-columns, or choose another risk"
-        )
+    if risk.label_kind == "number":
+        outputs = find_predictions(table, layout)
+    else:
+        outputs = find_scores(table, risk, layout, label)
+        refuse_extra_axes(table, risk, outputs)
+        if risk.label_kind == "yes_no":
+            outputs = binary.positive_scores(table, risk, layout, outputs)
+        elif outputs.is_one_number and "score" not in risk.fields:
+            raise table.error(
+                f"{risk.stated_name} takes a score for each class, and this file has one a row. "
+                "Name one column a class with --score-columns, or choose another risk"
+            )
+        else:
+            check_widths(table, risk, outputs)
+            outputs = in_declared_order(table, outputs, layout.classes)
+            check_widths(table, risk, outputs)
+    if label in outputs.columns:
+        raise table.error("this column cannot be both the scores and the labels", column=label)
+    try:
+        risk.read(outputs.items)
+    except InvalidRowsError as error:
+        raise _with_location(table, error) from None
     return outputs
 
 
-def _check_shapes(table: Table, risk: Risk, outputs: Outputs) -> None:
-    """Positions mean the same class in every row only if the rows are alike."""
-    if outputs.is_one_number or not (outputs.classes or risk.fixed_width):
-        return
-    widths = {
-        row: len(item) for row, item in enumerate(outputs.items) if not isinstance(item, Mapping)
-    }
-    usual = len(outputs.classes) if outputs.classes else mode(widths.values() or [0])
-    for row, width in widths.items():
-        if width != usual:
-            raise table.error(f"there are {width} scores, but {usual} classes", row)
+def _with_labels(
+    data: Dataset, table: Table, risk: Risk, layout: Layout, columns: ByClass, outputs: Outputs
+) -> Dataset:
+    data = replace(
+        data,
+        labels=_read_labels(table, risk, layout, columns, outputs),
+        label_columns=[table.header[column] for column in columns.values()],
+    )
+    try:
+        data.read_labels(risk)
+    except InvalidRowsError as error:
+        raise _with_location(table, error) from None
+    return data
 
 
 def _read_labels(
-    table: Table, risk: Risk, layout: Layout, columns: dict[str, int], outputs: Outputs
+    table: Table, risk: Risk, layout: Layout, columns: ByClass, outputs: Outputs
 ) -> Items:
     column, *others = columns.values()
-    if isinstance(risk, MissedLabels):
+    if risk.label_kind == "several_classes":
         if others:
-            return labelling.mask_labels(table, columns, outputs)
-        return labelling.set_labels(table, column, outputs)
+            return label_sets.labels_by_column(table, columns, outputs)
+        return label_sets.label_sets(table, column, outputs)
     if others:
-        raise ConfigError(f"{risk.name} takes one column of labels, not {len(columns)}")
-    if isinstance(risk, IntervalMiscoverage):
-        return cells.numbers(table, column)
-    if isinstance(risk, BinaryRisk | SelectiveError) and outputs.is_one_number:
-        positive = layout.positive or (layout.classes[-1] if layout.classes else None)
-        return labelling.yes_no_labels(table, column, positive).astype(np.int8)
-    if isinstance(risk, Miscoverage | SelectiveError):
-        return labelling.class_labels(table, column, outputs)
-    return labelling.custom_labels(table, column)
+        raise ConfigError(f"{risk.stated_name} takes one column of labels, not {len(columns)}")
+    if risk.label_kind == "number":
+        return cells.numbers(table, column, booleans=False)
+    if risk.label_kind == "custom":
+        return labels.custom_labels(table, column)
+    if outputs.is_one_number:
+        positions: Items = binary.binary_labels(table, column, risk, layout, outputs).astype(
+            np.int8
+        )
+    else:
+        positions = labels.class_labels(table, column, outputs)
+    # A risk whose classes are called 3, 1 and 2 would take the position 1 for a name.
+    if risk.class_names and not outputs.is_by_name:
+        positions = np.array(risk.class_names)[np.asarray(positions)]
+    return positions
+
+
+def _with_location(table: Table, error: InvalidRowsError) -> TableError:
+    row, others = min(error.reasons), len(error.reasons) - 1
+    reason = error.reasons[row].replace("declare logits", "pass --logits")
+    return table.error(reason + (f" (and {others:,} more rows)" if others else ""), row)

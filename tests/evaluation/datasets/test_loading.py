@@ -4,34 +4,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from rcps_ops.core.risks import make_risk
-from rcps_ops.evaluation.datasets.loading import Layout, load_dataset
+from rcps_ops.evaluation.datasets import load_labelled
+from rcps_ops.evaluation.datasets.layout import Layout
+from rcps_ops.evaluation.datasets.loading import load_dataset
 from rcps_ops.io.tables import TableError
-
-SCORES = [[0.7, 0.2, 0.1], [0.33, 0.33, 0.33], [0.1, 0.3, 0.6]]
-A, B, C = (",".join(map(str, row)) for row in SCORES)
-CLASSES = [1, 0, 1]
-SETS = [[0, 2], [], [1]]
-MASKS = [[1, 0, 1], [0, 0, 0], [0, 1, 0]]
-
-
-@pytest.fixture
-def load(tmp_path):
-    """What the risk makes of a file: its scores and labels."""
-
-    def load(name, content, **layout):
-        path = tmp_path / "data.npz"
-        if isinstance(content, str):
-            path.write_text(content)
-        elif isinstance(content, dict):
-            np.savez(path, **content)
-        else:
-            pq.write_table(content, path)
-        risk = make_risk(name, 0.1)
-        data, load.notes = load_dataset(path, risk, Layout(**layout), need_labels=True)
-        load.features = data.features
-        return risk.read(data.items).tolist(), risk.read_labels(data.items, data.labels)
-
-    return load
+from tests.evaluation.datasets.files import CLASSES, MASKS, SCORES, SETS, A, B, C
 
 
 @pytest.mark.parametrize(
@@ -82,7 +59,7 @@ def test_classes(load, risk, content, layout):
     assert load(risk, content, **layout) == (SCORES, CLASSES)
 
 
-def test_a_true_class_beyond_the_top_k_is_a_miss(load):
+def test_a_true_class_beyond_the_top_k_is_unlisted(load):
     content = "scores;label\n{'a': 0.9, 'b': 0.1};B\n{'b': 0.8};a\n{'b': 0.8};z\n"
     assert load("miscoverage", content)[1] == [1, -1, -1]
     assert "no row scores 'z'" in load.notes[0]
@@ -135,7 +112,7 @@ def test_features_from_lists_and_columns(load):
         ("false_positive", "score,label\n0.5,1\n2,1\n3,1\n", "row 3.*--logits.*1 more"),
         ("false_positive", "score,label\n0.5,1\n#REF!,1\n", "row 3.*not a number"),
         ("interval_miscoverage", "id,prediction,label\na,1,2\nTotal,1,2\n", "row 3.*totals"),
-        ("false_positive", "p0,p1,label\n0.4,0.6,1\n", "one score a row"),
+        ("false_positive", f"p0,p1,p2,label\n{A},1\n", "one score a row"),
         ("miscoverage", "score,label\n0.5,1\n", "a score for each class"),
         ("miscoverage", f"p1,p2,p3,label\n{A},0\n", "row 2.*'0' is none of the classes"),
         ("miscoverage", f"p_a,p_b,p_c,label\n{A},d\n", "row 2.*none of the classes"),
@@ -151,7 +128,7 @@ def test_features_from_lists_and_columns(load):
         ("interval_miscoverage", "prediction,lower,label\n2,1,0\n", "go together"),
     ],
 )
-def test_an_unclear_file_is_refused_with_its_place(load, risk, content, message):
+def test_an_unclear_file_is_refused_with_its_location(load, risk, content, message):
     with pytest.raises(TableError, match=message):
         load(risk, content)
 
@@ -161,3 +138,29 @@ def test_a_file_without_labels_serves_where_none_are_needed(tmp_path):
     risk = make_risk("miscoverage", 0.1)
     data, _ = load_dataset(tmp_path / "f", risk, Layout(), need_labels=False)
     assert (data.items.tolist(), data.labels) == (SCORES, [])
+
+
+def test_segments_are_text_or_none(tmp_path):
+    risk, path = make_risk("false_positive", 0.1), tmp_path / "f"
+    path.write_text("score,label,Segment,region\n0.5,1,007,NA\n0.5,0,,EU\n")
+    assert load_labelled(path, risk).segments == ["007", None]
+    assert load_labelled(path, risk, segment_column="region").segments == ["NA", "EU"]
+    with pytest.raises(TableError, match="no column 'country'"):
+        load_labelled(path, risk, segment_column="country")
+    pq.write_table(pa.table({"score": [0.5] * 2, "label": [1, 0], "segment": [7.0, None]}), path)
+    assert load_labelled(path, risk).segments == ["7", None]
+
+
+@pytest.mark.parametrize(
+    "times", [("60", "3600.0"), ("1970-01-01 00:01", "1970-01-01T02:00+01:00")]
+)
+def test_times_are_numbers_or_iso_dates(tmp_path, times):
+    (tmp_path / "f").write_text("score,label,t\n0.5,1,{}\n0.5,0,{}\n".format(*times))
+    risk = make_risk("false_positive", 0.1)
+    data, _ = load_dataset(tmp_path / "f", risk, Layout(time="t"), need_labels=True)
+    assert data.times.tolist() == [60, 3600]
+
+
+def test_a_date_with_two_readings_is_refused(load):
+    with pytest.raises(TableError, match=r"row 2.*ISO 8601"):
+        load("false_positive", "score,label,t\n0.5,1,01/02/2025\n", time="t")

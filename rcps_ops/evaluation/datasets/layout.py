@@ -1,0 +1,19 @@
+"""What the user says about a file."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns and classes that the user names. Anything else is found from the file itself."""
+
+    scores: str | None = None
+    label: str | None = None
+    scale: str | None = None
+    lower: str | None = None
+    upper: str | None = None
+    features: str | None = None
+    classes: list[str] | None = None
+    positive: str | None = None
+    segment: str | None = None
+    time: str | None = None
