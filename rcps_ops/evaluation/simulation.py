@@ -33,7 +33,7 @@ class Population:
 
     @property
     def best(self) -> int:
-        """The index of the most useful safe threshold."""
+        """The index of the least conservative safe threshold."""
         return int(np.argmax(self.curve <= self.risk.target))
 
 
@@ -42,9 +42,9 @@ def paper_population(rows: int = 200_000) -> Population:
 
     The rows form a lattice, so their risk is the exact (1 − β)² / 2 to four decimals.
     """
-    places = np.arange(rows) + 0.5
-    scores, coins = places / rows, places * (5**0.5 - 1) / 2 % 1
-    return Population(make_risk("false_positive", 0.1), Dataset(scores, coins < scores))
+    midpoints = np.arange(rows) + 0.5
+    scores, uniforms = midpoints / rows, midpoints * (5**0.5 - 1) / 2 % 1
+    return Population(make_risk("false_positive", 0.1), Dataset(scores, uniforms < scores))
 
 
 def stops_until(labels: int) -> list[int]:
