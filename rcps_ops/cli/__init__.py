@@ -5,6 +5,7 @@ Each module of `commands` is one subcommand. Its docstring is the help, and it d
 """
 
 import argparse
+import errno
 import importlib
 import os
 import pkgutil
@@ -34,14 +35,21 @@ def _build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _build_parser().parse_args(argv)
     try:
+        arguments = _build_parser().parse_args(argv)
         return int(arguments.run(arguments) or 0)
     except RcpsOpsError as error:
         print(f"rcps-ops: {error}", file=sys.stderr)
         return 2 if isinstance(error, ConfigError) else 1
     except KeyboardInterrupt:
         return 130
-    except BrokenPipeError:  # as with `| head`; Python would report it again when it flushes
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Python would report that again when it flushes.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    except (MemoryError, OSError) as error:
+        if isinstance(error, OSError) and error.errno != errno.ENOMEM:
+            raise
+    # Printing needs memory too, so it waits until the traceback has let go of its frames.
+    print("rcps-ops: out of memory. Give the command more memory, or less data", file=sys.stderr)
+    return 1

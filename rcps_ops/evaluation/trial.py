@@ -12,7 +12,7 @@ from rcps_ops.core.calibrator import Calibrator
 from rcps_ops.evaluation.datasets.dataset import Dataset
 
 _LARGEST_BATCH = 20_000
-_PATIENCE = 50
+_MOST_EVENTS_FACTOR = 50
 """A trial gives up after this many times the events that its labels need at the budget."""
 _MOST_EVENTS = 100_000_000
 
@@ -27,12 +27,12 @@ class Step:
     threshold: float
     generation: int
     lost: int = 0
-    passed_over: int = 0
+    skipped: int = 0
     """Rows that came while too many requests were open. They are not among `events`."""
 
     @property
     def rows(self) -> int:
-        return self.events + self.passed_over
+        return self.events + self.skipped
 
 
 class Annotator:
@@ -43,7 +43,7 @@ class Annotator:
         self._open = np.empty(0, [("id", np.int64), ("row", np.intp), ("due", np.float64)])
         self.lost = 0
 
-    def ask(self, ids: list[int], rows: Ints, times: Ints) -> None:
+    def request(self, ids: list[int], rows: Ints, times: Ints) -> None:
         asked = np.empty(len(ids), self._open.dtype)
         asked["id"], asked["row"] = ids, rows
         asked["due"] = times + self._rng.exponential(self._delay, len(ids))
@@ -79,20 +79,20 @@ def run_trial(
     the end, one more step waits for them. A policy that asks for next to nothing ends short.
     """
     annotator = Annotator() if annotator is None else annotator
-    patience = _PATIENCE * max(stops, default=0) / calibrator.budget
-    most_events = min(patience, max(_MOST_EVENTS, len(data.items)))
+    needed_events = max(stops, default=0) / calibrator.budget
+    most_events = min(_MOST_EVENTS_FACTOR * needed_events, max(_MOST_EVENTS, len(data.items)))
     waiting = np.empty(0, np.intp)
-    clock = spent = passed_over = 0
+    clock = spent = skipped_rows = 0
 
     def settle(now: float) -> Step:
         calibrator.settle(*annotator.answer(data.labels, now))
         return Step(
-            clock - passed_over,
+            clock - skipped_rows,
             spent,
             calibrator.threshold,
             calibrator.generation,
             annotator.lost,
-            passed_over,
+            skipped_rows,
         )
 
     for stop in stops:
@@ -116,8 +116,8 @@ def run_trial(
             # as in the service.
             is_our_limit = len(requests.ids) == wanted
             taken = len(rows) - skipped if is_our_limit else len(rows)
-            passed_over += 0 if is_our_limit else skipped
-            annotator.ask(requests.ids, rows[requests.rows], clock + requests.rows)
+            skipped_rows += 0 if is_our_limit else skipped
+            annotator.request(requests.ids, rows[requests.rows], clock + requests.rows)
             waiting, clock, spent = waiting[taken:], clock + taken, spent + len(requests.ids)
             yield settle(clock)
     if len(annotator):

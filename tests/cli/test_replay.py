@@ -5,6 +5,7 @@ import re
 import shlex
 import subprocess
 import sys
+import zipfile
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import numpy as np
 import pytest
 
 from rcps_ops.cli import main
-from rcps_ops.core.risks import RISKS, rules
+from rcps_ops.core.risks import MEASURES, RISKS, rules
 from rcps_ops.core.sampling.policies import POLICIES
 from tests.support.needs import CHECKOUT, needs_program, needs_torch, shared_data
 
@@ -127,6 +128,65 @@ def test_every_risk_reports_what_its_threshold_does(replay, risk, logits):
     page = Path("page.html").read_text(encoding="utf-8")
     assert page.count("<polyline") == 4
     assert not re.search(r"\bnan\b", page)
+
+
+def test_a_measure_is_its_risk_in_the_users_words(replay):
+    scores, labels = binary()
+    stated, options = "data.npz --risk recall --at-least 90%", "--policy all --json"
+    result = replay(f"{stated} {options}")
+    plain = replay(f"data.npz --risk false_negative_rate --target-risk 0.1 {options}")
+    assert result == plain | {"measure": "recall", "at_least": 0.9}
+    assert (result["score_columns"], result["label_columns"]) == (["scores"], ["labels"])
+    [trial] = result["trials"]
+    flagged = scores >= trial["threshold"]
+    precision, recall = labels[flagged].mean(), flagged[labels].mean()
+    assert (trial["precision"], trial["recall"]) == pytest.approx((precision, recall))
+    text = replay(f"{stated} --policy all --report page.html")
+    assert "hold recall at or above 90%" in text
+    assert "The scores are read from 'scores', and the labels from 'labels'" in text
+    assert f"the recall is {100 * recall:.3g}%, the precision is {100 * precision:.3g}%" in text
+    page = Path("page.html").read_text(encoding="utf-8")
+    assert "Recall over the whole file" in page
+    assert "risk" not in page.lower()
+
+
+@pytest.mark.parametrize(
+    ("options", "remedy"),
+    [
+        ("--risk recall --target-risk 0.05", "--risk recall --at-least 0.95"),
+        ("--risk false_positive --at-least 0.9", "--risk false_positive --target-risk 0.1"),
+    ],
+)
+def test_the_wrong_kind_of_target_shows_the_right_form(replay, options, remedy):
+    binary(10)
+    assert remedy in replay(f"data.npz {options}", 2)
+    replay(f"data.npz {remedy}")
+
+
+def test_a_small_file_suggests_using_every_label(replay):
+    binary(100)
+    assert "Try --policy all" in replay(f"data.npz {BINARY}")
+    assert replay(f"data.npz {BINARY} --policy all").startswith("Threshold")
+
+
+def test_a_large_file_gives_the_result_of_the_plain_reader(replay, monkeypatch):
+    rows = np.column_stack(binary(40_000))
+    np.savetxt("data.csv", rows, ["%.25f", "%d"], ",", header="score,label", comments="")
+    options = f"data.csv {BINARY} --max-labels 300 --json"
+    with monkeypatch.context() as patch:
+        patch.delattr("rcps_ops.io.tables.files.read_delimited")
+        fast = replay(options)
+    monkeypatch.setattr("rcps_ops.io.tables.files._LARGE", 2**40)
+    monkeypatch.setattr("rcps_ops.evaluation.replay.risk_curve._ROWS_AT_ONCE", 2**40)
+    assert replay(options) == fast
+
+
+def test_running_out_of_memory_is_one_line(replay):
+    header = {"descr": "<f8", "fortran_order": False, "shape": (2**57,)}
+    with zipfile.ZipFile("data.npz", "w") as archive, archive.open("scores.npy", "w") as array:
+        np.lib.format.write_array_header_1_0(array, header)
+    [line] = replay(f"data.npz {BINARY}", 1).splitlines()
+    assert line.startswith("rcps-ops: out of memory")
 
 
 def test_top_k_sets_count_only_the_listed_classes(replay):
@@ -316,4 +376,4 @@ def test_the_manual(replay, capsys):
     assert all(
         option in manual for option in set(re.findall(r"--[a-z-]+\b(?!-)", usage)) - {"--help"}
     )
-    assert all(name in usage for name in [*POLICIES, *RISKS])
+    assert all(name in usage for name in [*POLICIES, *RISKS, *MEASURES])

@@ -37,15 +37,15 @@ def test_one_pass_counts_every_row_once_and_in_order(policy):
 
     steps = list(run_trial(Watched(RISK, policy=policy), DATA, in_order(), [7, 33, 5000]))
     assert counted == SCORES.tolist()
-    assert (steps[-1].events, steps[-1].passed_over) == (5000, 0)
+    assert (steps[-1].events, steps[-1].skipped) == (5000, 0)
     assert {7, 33} <= {step.labels for step in steps}
 
 
 def test_rows_that_come_while_asking_is_paused_are_counted():
     calibrator = Calibrator(RISK, policy="all", max_pending=50)
     *_, last = run_trial(calibrator, DATA, in_order(), [5000], Annotator(delay=500))
-    assert last.passed_over > 0
-    assert last.events == calibrator.progress.events == 5000 - last.passed_over
+    assert last.skipped > 0
+    assert last.events == calibrator.progress.events == 5000 - last.skipped
 
 
 def test_late_labels_hold_the_threshold_back_and_are_waited_for():
@@ -59,7 +59,7 @@ def test_late_labels_hold_the_threshold_back_and_are_waited_for():
 
 def test_the_annotator_is_as_slow_and_forgetful_as_asked():
     annotator, rows = Annotator(delay=100, loss=0.2), np.arange(5000)
-    annotator.ask(rows.tolist(), rows, np.full(5000, 1000))
+    annotator.request(rows.tolist(), rows, np.full(5000, 1000))
     ids, answers = annotator.answer(rows, now=1100)
     low, high = binom.interval(1 - 1e-6, 5000, 1 - np.exp(-1))
     assert low <= len(ids) <= high

@@ -22,7 +22,7 @@ _LABELS_PER_TRIAL = 2500
 _BASELINES = ["all", "uniform"]
 
 
-def _at_least(least: int) -> Callable[[str], int]:
+def _whole_number_from(least: int) -> Callable[[str], int]:
     def whole_number(text: str) -> int:
         if not text.isdecimal() or not least <= int(text) < 2**63:
             raise argparse.ArgumentTypeError(f"expected a whole number from {least}, not {text!r}")
@@ -45,27 +45,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--max-labels",
-        type=_at_least(1),
+        type=_whole_number_from(1),
         metavar="N",
         help=f"stop after N labels (default with --trials: {_LABELS_PER_TRIAL})",
     )
     order = group.add_mutually_exclusive_group().add_argument
     order(
         "--trials",
-        type=_at_least(1),
+        type=_whole_number_from(1),
         metavar="T",
         help="run T trials that draw rows with replacement (default: one shuffled pass)",
     )
     order("--in-order", action="store_true", help="make one pass in the file's order")
     add(
         "--label-delay",
-        type=_at_least(0),
+        type=_whole_number_from(0),
         default=0,
         metavar="EVENTS",
         help="answer each request after this many more events, on average",
     )
     add("--label-loss", type=share, default=0, metavar="SHARE", help="never answer this share")
-    add("--seed", type=_at_least(0), default=0, metavar="S", help="default: %(default)s")
+    add("--seed", type=_whole_number_from(0), default=0, metavar="S", help="default: %(default)s")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object")
     add("--report", type=Path, metavar="FILE.html", help="also write a page with plots")
@@ -103,23 +103,27 @@ def _check_report_path(report: Path, data: Path) -> None:
 
 @contextmanager
 def _progress_bar() -> Iterator[Callable[[float], None]]:
+    if not sys.stderr.isatty():  # Importing rich takes a tenth of a short run's time.
+        yield lambda done: None
+        return
     from rich.console import Console
     from rich.progress import Progress
 
     console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not sys.stderr.isatty()) as bar:
+    with Progress(console=console, transient=True) as bar:
         task = bar.add_task("Replaying", total=1)
         yield lambda done: bar.update(task, completed=done)
 
 
 def _print_result(result: "Replay") -> None:
-    from rcps_ops.evaluation.replay import summary
+    from rcps_ops.evaluation.replay.comparison import comparison
+    from rcps_ops.evaluation.replay.findings import findings, headline, method
 
-    paragraphs = [summary.method(result), *summary.findings(result)]
+    paragraphs = [method(result), *findings(result)]
     wrapped = [textwrap.fill(text, 88, break_on_hyphens=False) for text in paragraphs]
-    print(summary.headline(result), *wrapped, sep="\n\n")
+    print(headline(result), *wrapped, sep="\n\n")
     if len(result.trials) > 1:
-        rows = summary.comparison(result)
+        rows = comparison(result)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         print("\nMedians over the trials:" if len(result.main) > 1 else "")
         for policy, *cells in rows:
@@ -137,14 +141,14 @@ def _write_report(result: "Replay", path: Path) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from rcps_ops.evaluation.replay.json_result import as_json
     from rcps_ops.evaluation.replay.run import make_calibrator, replay
-    from rcps_ops.evaluation.replay.summary import as_json
 
     settings = _settings(arguments)
     if arguments.report:
         _check_report_path(arguments.report, arguments.file)
     risk, data = load_data(arguments, need_labels=True)
-    for policy in settings.policies:  # a wrong name should not wait for the runs before it
+    for policy in settings.policies:  # A wrong name is refused before any run starts.
         make_calibrator(risk, settings, policy)
     with _progress_bar() as on_progress:
         result = replay(arguments.file.name, risk, data, settings, on_progress)
@@ -153,6 +157,6 @@ def run(arguments: argparse.Namespace) -> None:
             print(json.dumps(as_json(result), indent=2))
         else:
             _print_result(result)
-    finally:  # also when the output is piped to a reader that has left
+    finally:  # The report is written even if the reader of the output has left.
         if arguments.report:
             _write_report(result, arguments.report)

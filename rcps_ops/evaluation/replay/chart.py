@@ -34,7 +34,7 @@ class Axis:
     warp: Callable[[Floats], Floats] = np.asarray
     end: float = -math.inf
 
-    def place(self, values: Sequence[float] | Floats, start: float, end: float) -> Floats:
+    def coordinates(self, values: Sequence[float] | Floats, start: float, end: float) -> Floats:
         low, high = self.ticks[0], max(self.ticks[-1], self.end)
         warped = self.warp(np.clip(np.array([low, high, *values], np.float64), low, high))
         return start + (end - start) * (warped[2:] - warped[0]) / (warped[1] - warped[0])  # type: ignore[no-any-return]
@@ -91,11 +91,11 @@ def _stairs(x: Floats, y: Floats) -> list[list[str]]:
 
 
 def _draw(line: Line, across: Axis, up: Axis) -> list[str]:
-    x, y = across.place(line.x, _LEFT, _RIGHT), up.place(line.y, _BOTTOM, _TOP)
+    x, y = across.coordinates(line.x, _LEFT, _RIGHT), up.coordinates(line.y, _BOTTOM, _TOP)
     parts = [f'<g class="{line.style}"><title>{escape(line.name)}</title>']
     if line.band is not None:
-        low, high = (up.place(edge, _BOTTOM, _TOP) for edge in line.band)
-        gaps = (low + high) * 0  # NaN wherever either edge is
+        low, high = (up.coordinates(bound, _BOTTOM, _TOP) for bound in line.band)
+        gaps = (low + high) * 0  # This is NaN wherever either bound is.
         for lower, upper in zip(_stairs(x, low + gaps), _stairs(x, high + gaps), strict=True):
             parts.append(f'<polygon class="band" points="{" ".join(lower + upper[::-1])}"/>')
     parts += [f'<polyline points="{" ".join(stretch)}"/>' for stretch in _stairs(x, y)]
@@ -104,7 +104,7 @@ def _draw(line: Line, across: Axis, up: Axis) -> list[str]:
     parts += [
         f'<path class="alarm" d="M{at:.1f},{_BOTTOM}V{_TOP}"/>'
         f'<path class="flag" d="M{at:.1f},{_TOP}l-5,-9h10z"><title>drift alarm</title></path>'
-        for at in across.place(line.alarms, _LEFT, _RIGHT)
+        for at in across.coordinates(line.alarms, _LEFT, _RIGHT)
     ]
     return [*parts, "</g>"]
 
@@ -114,19 +114,19 @@ def chart(
 ) -> str:
     """`level` is a named horizontal line, such as the target."""
     parts = [f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{escape(title)}">']
-    for tick, y in zip(up.ticks, up.place(up.ticks, _BOTTOM, _TOP), strict=True):
+    for tick, y in zip(up.ticks, up.coordinates(up.ticks, _BOTTOM, _TOP), strict=True):
         parts.append(
             f'<path class="grid" d="M{_LEFT},{y:.1f}H{_RIGHT}"/>'
             f'<text x="{_LEFT - 8}" y="{y + 4:.1f}" text-anchor="end">{up.text(tick)}</text>'
         )
-    for tick, x in zip(across.ticks, across.place(across.ticks, _LEFT, _RIGHT), strict=True):
+    for tick, x in zip(across.ticks, across.coordinates(across.ticks, _LEFT, _RIGHT), strict=True):
         parts.append(
             f'<path class="grid" d="M{x:.1f},{_BOTTOM}v5"/>'
             f'<text x="{x:.1f}" y="{_BOTTOM + 19}" text-anchor="middle">{across.text(tick)}</text>'
         )
     middle = (_LEFT + _RIGHT) / 2
     parts.append(f'<text x="{middle}" y="{_HEIGHT - 6}" text-anchor="middle">{x_title}</text>')
-    for line in reversed(lines):  # the first on top
+    for line in reversed(lines):  # The first line is drawn last, to lie on top.
         parts += _draw(line, across, up)
     if all(np.isnan(line.y).all() for line in lines):
         parts.append(
@@ -134,7 +134,7 @@ def chart(
             "nothing useful was certified</text>"
         )
     if not math.isnan(level[1]):
-        [y] = up.place([level[1]], _BOTTOM, _TOP)
+        [y] = up.coordinates([level[1]], _BOTTOM, _TOP)
         values = np.concatenate([line.y for line in lines])
         is_crowded_above = (values > level[1]).sum() > (values < level[1]).sum()
         name_y = y + 15 if is_crowded_above and y < _BOTTOM - 16 else y - 6

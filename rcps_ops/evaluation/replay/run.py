@@ -16,8 +16,10 @@ from rcps_ops.evaluation.trial import Annotator, Step, run_trial
 
 @dataclass(frozen=True)
 class Settings:
+    """How to run a replay."""
+
     policies: list[str]
-    """The one to report on, then those to compare it with."""
+    """The policy to report on, then those to compare it with."""
     confidence: float = 0.95
     budget: float = 0.05
     predictor: str | None = None
@@ -32,6 +34,8 @@ class Settings:
 
 @dataclass(frozen=True)
 class Trial:
+    """One run of one policy."""
+
     steps: list[Step]
 
     @property
@@ -46,6 +50,8 @@ class Trial:
 
 @dataclass(frozen=True)
 class Replay:
+    """The finished trials, with what is needed to judge them."""
+
     name: str
     settings: Settings
     data: Dataset
@@ -58,9 +64,17 @@ class Replay:
         return self.trials[self.settings.policies[0]]
 
     def truth_between(self, start: int, stop: int) -> RiskCurve:
-        """What thresholds do on a stretch of the file."""
-        part = Dataset(self.data.items[start:stop], self.data.labels[start:stop])
-        return RiskCurve(self.truth.risk, part)
+        """What thresholds do on a range of the file's rows."""
+        return RiskCurve(self.truth.risk, self.data.between(start, stop))
+
+    def median_threshold(self, trials: list[Trial]) -> float:
+        """The median final threshold, or the more conservative of the middle two."""
+        falls = self.truth.safe_end < self.truth.risk.thresholds[0]
+        ranked = sorted((trial.last.threshold for trial in trials), reverse=bool(falls))
+        return ranked[len(ranked) // 2]
+
+    def was_ever_unsafe(self, trial: Trial) -> bool:
+        return not all(self.truth.meets_target(step.threshold) for step in trial.steps)
 
 
 def make_calibrator(risk: Risk, settings: Settings, policy: str, trial: int = 0) -> Calibrator:
