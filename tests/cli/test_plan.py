@@ -1,9 +1,10 @@
-"""`rcps-ops plan`, and the examples of docs/policies.md."""
+"""`rcps-ops plan`, and the examples of docs/plan.md and docs/policies.md."""
 
 import json
 import re
 import shlex
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,8 +15,8 @@ from tests.support.needs import CHECKOUT, needs_torch
 PLAN = ["plan", "scores.csv", "--risk", "false_positive", "--target-risk", "0.1"]
 
 
-def examples(language):
-    page = (CHECKOUT / "docs" / "policies.md").read_text(encoding="utf-8")
+def examples(name, language):
+    page = (CHECKOUT / "docs" / name).read_text(encoding="utf-8")
     return re.findall(rf"```{language}\n(.*?)```", page, re.DOTALL)
 
 
@@ -26,7 +27,7 @@ def unlabelled_scores(tmp_path, monkeypatch):
 
 
 def test_prints_what_the_docs_show(capsys):
-    command, _, shown = examples("console")[0].partition("\n")
+    command, _, shown = examples("plan.md", "console")[0].partition("\n")
     assert main(shlex.split(command)[2:]) == 0
     assert capsys.readouterr().out == shown
 
@@ -41,6 +42,24 @@ def test_json_has_each_policy_and_the_optimum(capsys):
     assert set(found["optimum"]) == {"bet", "growth_rate", "labels", "events"}
 
 
+def test_labels_are_used_if_every_row_has_one(capsys):
+    def plan(labels):
+        rows = (f"{(row + 0.5) / 1000},{label}\n" for row, label in enumerate(labels))
+        Path("scores.csv").write_text("score,label\n" + "".join(rows))
+        assert main(["plan", "scores.csv", "--risk", "recall", "--at-least", "90%"]) == 0
+        printed = capsys.readouterr()
+        return int(re.search(r"all +([\d,]+)", printed.out)[1].replace(",", "")), printed
+
+    rare_positives = [int(row % 20 == 0) for row in range(1000)]
+    informed, printed = plan(rare_positives)
+    assert "recall at least 0.9 with a threshold whose recall is about 0.92" in printed.out
+    assert "the labels from 'label'" in printed.out
+    trusting, printed = plan([*rare_positives[:-1], ""])
+    assert "the labels are not used: row 1001" in printed.err
+    assert "trust the model's probabilities" in printed.out
+    assert informed == pytest.approx(10 * trusting, rel=0.1)
+
+
 def test_a_slack_beyond_the_target_is_refused(capsys):
     assert main([*PLAN, "--slack", "0.2"]) == 2
     assert "slack must lie between 0 and the target 0.1" in capsys.readouterr().err
@@ -48,7 +67,7 @@ def test_a_slack_beyond_the_target_is_refused(capsys):
 
 def test_the_docs_predictor_runs(tmp_path, monkeypatch, capsys, caplog):
     needs_torch()
-    module, program = examples("python")
+    module, program = examples("policies.md", "python")
     (tmp_path / "my_predictor.py").write_text(module)
     monkeypatch.setattr(sys, "path", list(sys.path))
     exec(program, {})

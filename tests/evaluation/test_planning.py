@@ -6,6 +6,7 @@ from rcps_ops.errors import ConfigError
 from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.planning import forecast
 from rcps_ops.evaluation.simulation import Population, paper_population, run_trials
+from tests.support.needs import shared_data
 
 RISK = make_risk("false_positive", 0.1)
 SCORES = (np.arange(20_000) + 0.5) / 20_000
@@ -45,6 +46,42 @@ def test_replay_reaches_the_slack_after_the_labels_and_events_foreseen(populate,
     assert outcomes.events.mean() == pytest.approx(cost.events, rel=0.15)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "risk", "policy", "slack"),
+    [
+        ("toxicity_perspective", make_risk("recall", at_least=0.8), "all", 0.14),
+        (
+            "pathmnist_resnet50",
+            make_risk("coverage", at_least=0.95, sets="threshold"),
+            "auto",
+            0.02,
+        ),
+    ],
+)
+def test_labels_correct_the_forecast_for_miscalibrated_scores(name, risk, policy, slack):
+    arrays = shared_data(name)
+    data = Dataset(arrays["scores"].astype(np.float64), arrays["labels"])
+    trusting, informed = (
+        forecast(risk, data.items, slack, labels=labels, budget=0.3).policies[policy].labels
+        for labels in ((), data.labels)
+    )
+    stops = [trusting, informed // 4, informed]
+    outcomes = run_trials(Population(risk, data), policy, sorted(stops), 10)
+    (too_few, _), (quarter, _), (enough, error) = map(outcomes.slack_at, stops)
+    assert min(too_few, quarter) > slack > enough - 3 * error
+
+
+def test_labels_that_follow_the_scores_leave_the_forecast_as_it_is():
+    data = paper_population(20_000).data
+    trusting, informed = (
+        forecast(RISK, data.items, 0.02001, labels=labels) for labels in ((), data.labels)
+    )
+    assert informed.optimum.labels == pytest.approx(trusting.optimum.labels, rel=0.05)
+    for policy, cost in trusting.policies.items():
+        assert informed.policies[policy].labels == pytest.approx(cost.labels, rel=0.05)
+
+
 def test_half_the_slack_takes_about_four_times_the_labels():
     coarse, fine = (forecast(RISK, SCORES, slack).policies["all"] for slack in (0.02, 0.01))
     assert 3.8 < fine.labels / coarse.labels < 4.8
@@ -62,7 +99,7 @@ def test_says_when_ties_rule_out_the_slack():
     assert forecast(RISK, [0.5, 0.9] * 50, 0.01).slack == pytest.approx(0.05)
 
 
-def test_says_when_the_target_is_out_of_reach():
+def test_says_when_the_target_is_infeasible():
     with pytest.raises(RcpsOpsError, match="only the safe end"):
         forecast(make_risk("false_discovery_rate", 0.1), SCORES / 2, 0.02)
 

@@ -1,12 +1,13 @@
-"""Estimate from unlabelled scores how many labels and events a threshold will take.
+"""Estimate how many labels and events a threshold will take.
 
-It takes the model's scores at their word. With labels at hand, `replay` needs no such trust.
+It uses the file's labels if every row has one. Otherwise it trusts the scores as probabilities.
 """
 
 import argparse
 import json
 from dataclasses import asdict
 
+from rcps_ops._util.text import counted
 from rcps_ops.cli.data_options import add_data_arguments, load_data, share
 
 
@@ -16,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--slack",
         type=share,
         metavar="SHARE",
-        help="how far under the target the risk may stay (default: a fifth of the target)",
+        help="the margin to the target that may stay unused (default: a fifth of the target risk)",
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
@@ -27,16 +28,24 @@ def run(arguments: argparse.Namespace) -> None:
     risk, data = load_data(arguments, need_labels=False)
     slack = risk.target / 5 if arguments.slack is None else arguments.slack
     found = forecast(
-        risk, data.items, slack, confidence=arguments.confidence, budget=arguments.budget
+        risk,
+        data.items,
+        slack,
+        labels=data.labels,
+        confidence=arguments.confidence,
+        budget=arguments.budget,
     )
     if arguments.json:
-        print(json.dumps(asdict(found)))
+        columns = {"score_columns": data.score_columns, "label_columns": data.label_columns}
+        print(json.dumps(asdict(found) | columns))
         return
     if found.slack > slack:
-        print(f"By these scores no threshold comes within {slack:.3g} of the target.")
+        print(f"On this file no threshold comes within {slack:.3g} of the target.")
+    bound, measure = ("at most", "risk") if risk.at_least is None else ("at least", risk.measure)
+    reached = risk.stated(float(f"{risk.target - found.slack:.3g}"))
     print(
-        f"To prove {risk.name} at most {risk.target:g} with a threshold whose risk is about "
-        f"{risk.target - found.slack:.3g},\nat {arguments.confidence * 100:g}% confidence and a "
+        f"To prove {risk.stated_name} {bound} {risk.stated_target:g} with a threshold whose "
+        f"{measure} is about {reached:.10g},\nat {arguments.confidence * 100:g}% confidence and a "
         f"budget of {arguments.budget * 100:g}% of events, expect:\n"
     )
     print(f"{'policy':<8}{'labels':>12}{'events':>14}")
@@ -46,10 +55,17 @@ def run(arguments: argparse.Namespace) -> None:
     print(
         f"\nThe paper's optimal policy would bet {optimum.bet:.2g} and grow its log-wealth by at "
         f"least {optimum.growth_rate:.2g}\nan event. That cautious bound gives "
-        f"{_roughly(optimum.labels)} labels in {_roughly(optimum.events)} events.\n\n"
-        f"These estimates take the model at its word (rows read: {len(data.items):,}).\n"
-        "If its probabilities are off, so are they: `rcps-ops replay` checks with labels."
+        f"{_roughly(optimum.labels)} labels in {_roughly(optimum.events)} events.\n"
     )
+    print(data.describe_columns())
+    rows = counted(len(data.items), "row")
+    if data.label_columns:
+        print(f"These estimates take the file's {rows} for the whole of the traffic.")
+    else:
+        print(
+            f"These estimates trust the model's probabilities in {rows}, and can be several\n"
+            "times too low if those are off. With a label in every row, `plan` uses the labels."
+        )
 
 
 def _roughly(count: int) -> str:

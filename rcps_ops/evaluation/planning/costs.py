@@ -1,0 +1,145 @@
+"""The labels and events after which a policy's expected log-wealth certifies a threshold."""
+
+import math
+from bisect import bisect_left
+from dataclasses import dataclass
+
+import numpy as np
+
+from rcps_ops._util.arrays import Items
+from rcps_ops.core.eprocess.wealth import log_wealth
+from rcps_ops.core.risks.base import Risk
+from rcps_ops.core.sampling.boundary import BoundaryEstimate
+from rcps_ops.core.sampling.policies import make_policy
+from rcps_ops.core.sampling.policies.recalibration import Recalibration, bernoulli_sigma
+from rcps_ops.core.sampling.sampler import Sampler
+from rcps_ops.errors import ConfigError, RcpsOpsError
+from rcps_ops.evaluation.datasets import Dataset
+from rcps_ops.evaluation.planning.goal import Goal, goal_from_labels, goal_from_scores
+
+_PLANNED_POLICIES = ("auto", "uniform", "all")
+_MOST_ROWS = 100_000
+_EVENT_COUNTS = np.geomspace(1, 1e16, 7400)  # The steps are half a percent.
+_FITS = 5
+"""A fit of the recalibration takes short steps, and a real run fits once in every block."""
+
+
+@dataclass(frozen=True)
+class Cost:
+    labels: int
+    events: int
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The paper's q ∝ σ, with its bet and its lower bound on the growth of log-wealth an event."""
+
+    bet: float
+    growth_rate: float
+    labels: int
+    events: int
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What each policy, and the paper's optimal one, would spend."""
+
+    slack: float
+    """The slack asked for, or the least that tied scores allow if that is more."""
+    policies: dict[str, Cost]
+    optimum: Optimum
+
+
+def forecast(
+    risk: Risk,
+    items: Items,
+    slack: float,
+    *,
+    labels: Items = (),
+    confidence: float = 0.95,
+    budget: float = 0.05,
+) -> Forecast:
+    """The labels and events after which the risk is about `slack` under the target.
+
+    Without `labels`, the model's scores are trusted as probabilities.
+    """
+    if not 0 < slack < risk.target:
+        most = f"the target {risk.target}" if risk.at_least is None else f"{risk.target}"
+        raise ConfigError(f"slack must lie between 0 and {most}, not {slack}")
+    if not 0 < confidence < 1:
+        raise ConfigError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}")
+    if not 0 < budget <= 1:
+        raise ConfigError(f"budget must be above 0 and at most 1, such as 0.05, not {budget}")
+    rows = np.random.default_rng(0).permutation(len(items))[:_MOST_ROWS]
+    scores = risk.read(items)[rows]
+    if is_labelled := bool(len(labels)):
+        read = Dataset(items, labels).read_labels(risk)
+        goal = goal_from_labels(risk, scores, [read[row] for row in rows], slack)
+    else:
+        goal = goal_from_scores(risk, scores, slack)
+    # Each starting point of the test has at least this share of α.
+    level = math.log(len(risk.test_starts) / (1 - confidence))
+    costs = {
+        policy: _cost(risk, goal, _sampler(risk, goal, policy, budget, is_labelled), level)
+        for policy in _PLANNED_POLICIES
+    }
+    return Forecast(goal.slack, costs, _optimum(risk, goal, budget, level, is_labelled))
+
+
+def _sampler(risk: Risk, goal: Goal, policy: str, budget: float, is_labelled: bool) -> Sampler:
+    """The sampler as it would be late in a run."""
+    events, sampler = goal.events, Sampler(make_policy(policy, risk))
+    sampler.record(events, len(events.breakpoints), requested=0)
+    if is_labelled:
+        sampler.policy.learn(events, goal.raw_losses[0], np.ones(len(events.breakpoints)))
+    boundary = BoundaryEstimate(
+        goal.window_start, goal.window_start, goal.index, next_z_score=0.0, next_standard_error=1.0
+    )
+    for _ in range(_FITS if is_labelled else 1):
+        sampler.start_block(budget, risk.safe_index, boundary, requests=0)
+    return sampler
+
+
+def _cost(risk: Risk, goal: Goal, sampler: Sampler, level: float) -> Cost:
+    """When the calibrator's own wealth reaches `level`, if each of its sums grows as expected."""
+    r_hat, q = sampler.assess(goal.events)
+    intercept, slope = goal.loss_terms(risk)
+    scale = sampler.plan.scales(risk.target)[1]
+    # The e-process mixes a bet that uses r̂ as a control variate with one that does not.
+    control = np.array([r_hat, np.zeros(len(q))])[:, None]
+    rates = np.zeros(6)
+    for chance, estimate in ((1 - q, control), (q, control + (goal.raw_losses - control) / q)):
+        z = scale * (risk.target - intercept - slope * estimate)
+        rates += goal.mean(chance * np.concatenate([z, z**2, np.maximum(-z, 0) ** 3]))
+    # The last of the sums is that of unanswered requests, and here there are none.
+    crossed = log_wealth(np.outer(np.append(rates, 0), _EVENT_COUNTS)) >= level
+    if not crossed.any():
+        raise RcpsOpsError(
+            f"a slack of {goal.slack:.3g} is too small ever to be certified: ask for more"
+        )
+    count = _EVENT_COUNTS[crossed.argmax()]
+    return Cost(math.ceil(count * q.mean()), math.ceil(count))
+
+
+def _optimum(risk: Risk, goal: Goal, budget: float, level: float, is_labelled: bool) -> Optimum:
+    intercept, slope = goal.loss_terms(risk)
+    r_hat = goal.events.model_r_hat
+    if is_labelled:
+        recalibration = Recalibration()
+        recalibration.count(r_hat[slope != 0], goal.raw_losses[0, slope != 0])
+        for _ in range(_FITS):
+            recalibration.fit()
+        r_hat = recalibration.apply(r_hat)
+    sigma = np.abs(slope) * bernoulli_sigma(r_hat)
+    # The paper assumes that q ∝ σ stays under 1. Where it would not, the excess goes to the rest.
+    q_scales = np.geomspace(budget, 1e12, 2**16)
+    fitting = bisect_left(q_scales[1:], budget, key=lambda each: np.minimum(each * sigma, 1).mean())
+    q = np.clip(q_scales[fitting] * sigma, 1e-300, 1)
+    margins = risk.target - intercept - slope * goal.raw_losses
+    margin = goal.mean(margins)
+    second_moment = goal.mean(margins**2 + (slope * (goal.raw_losses - r_hat)) ** 2 * (1 / q - 1))
+    # The paper's bound needs this cap even where every label is asked for.
+    bet = float(min(margin / second_moment, 1 / (1 - risk.target)) / 2)
+    growth_rate = float(bet * margin - bet**2 * second_moment)
+    count = level / growth_rate
+    return Optimum(bet, growth_rate, math.ceil(count * budget), math.ceil(count))

@@ -1,0 +1,101 @@
+"""Find the threshold that has the wanted slack, and what the labels would say about it."""
+
+from bisect import bisect_left
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rcps_ops._util.arrays import Floats
+from rcps_ops.core.risks.base import Risk, StepFunctions
+from rcps_ops.core.risks.rules import sigmoid
+from rcps_ops.core.sampling.policies.base import PolicyInputs, loss_ranges
+from rcps_ops.core.sampling.policies.recalibration import log_odds
+from rcps_ops.errors import RcpsOpsError
+
+_WINDOW_SLACKS = 0.6
+"""Over a run, the risk where `auto`'s window starts averages about this many slacks too high."""
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The threshold to be certified, and the distribution of each event's raw loss there."""
+
+    index: int
+    window_start: int
+    slack: float
+    events: PolicyInputs
+    raw_losses: Floats
+    """The values that each raw loss can take, of shape (n_outcomes, n_events)."""
+    chances: Floats
+    """The probability of each of those values, in the same shape."""
+
+    def mean(self, values: Floats) -> Any:
+        """The mean over outcomes and events, which are the last two axes."""
+        return (values * self.chances).sum(axis=-2).mean(axis=-1)
+
+    def loss_terms(self, risk: Risk) -> tuple[Floats, Floats]:
+        """Each event's loss intercept and loss slope."""
+        sides = (self.events.breakpoints <= self.index).astype(np.intp)
+        return risk.loss_intercept[sides], risk.loss_slope[sides]
+
+
+def goal_from_labels(risk: Risk, scores: Floats, labels: list[Any], slack: float) -> Goal:
+    """The rows stand for the population. The model's estimates only guide the sampling."""
+    raw_losses = risk.raw_losses(scores, labels)
+    index, window_start, slack = _find_threshold(risk, scores, raw_losses, slack, "the labels")
+    events = _events(risk, scores, risk.estimate(scores, index), window_start)
+    outcomes = raw_losses.at(index)[None]
+    return Goal(index, window_start, slack, events, outcomes, np.ones_like(outcomes))
+
+
+def goal_from_scores(risk: Risk, scores: Floats, slack: float) -> Goal:
+    """Each raw loss is taken to be 0 or 1, with the probability that the model gives it."""
+    if (risk.breakpoints(scores) < risk.safe_index).any():
+        # The threshold flags or answers events, and their raw losses do not depend on it.
+        r_hat = risk.estimate(scores, 0)
+        index, window_start, slack = _find_threshold(
+            risk, scores, StepFunctions.constant(r_hat), slack, "the model's own scores"
+        )
+    else:
+        (index, r_hat), window_start = _rescaled_estimates(risk, scores, risk.target - slack), 0
+    events = _events(risk, scores, r_hat, window_start)
+    outcomes = np.array([np.zeros(len(scores)), np.ones(len(scores))])
+    return Goal(index, window_start, slack, events, outcomes, np.array([1 - r_hat, r_hat]))
+
+
+def _events(risk: Risk, scores: Floats, r_hat: Floats, window_start: int) -> PolicyInputs:
+    breakpoints = risk.breakpoints(scores)
+    return PolicyInputs(breakpoints, r_hat, loss_ranges(risk, breakpoints, window_start), None)
+
+
+def _find_threshold(
+    risk: Risk, scores: Floats, raw_losses: StepFunctions, slack: float, source: str
+) -> tuple[int, int, float]:
+    """The index to certify, the start of the window, and the slack that ties allow."""
+    numerator, denominator = risk.totals(risk.breakpoints(scores), raw_losses)[:, :-1]
+    counts = denominator > 1e-6
+    slacks = np.where(counts, risk.target - numerator / np.maximum(denominator, 1e-6), -1)
+    if not (slacks > 1e-9).any():
+        raise RcpsOpsError(
+            f"by {source}, only the safe end (the most conservative threshold) meets the "
+            "target: choose an easier target, or improve the model"
+        )
+    # Take the most slack within the request or, where ties jump over it, the least beyond.
+    within = (slacks > slack / 2) & (slacks <= slack + 1e-9)
+    ranks = np.where(within, -slacks, np.where(slacks > slack, slacks, 2 - slacks))
+    index = int(np.argmin(np.where(slacks > 1e-9, ranks, np.inf)))
+    window_start = int(np.flatnonzero(slacks[:index] < -_WINDOW_SLACKS * slack).max(initial=0))
+    return index, window_start, slack if within[index] else max(slack, float(slacks[index]))
+
+
+def _rescaled_estimates(risk: Risk, scores: Floats, mean_loss: float) -> tuple[int, Floats]:
+    """For sets and intervals, whose mean loss at the goal is known whatever the model thinks."""
+    index = bisect_left(
+        range(risk.safe_index - 1),
+        True,
+        key=lambda index: bool(risk.estimate(scores, index).mean() <= mean_loss),
+    )
+    odds, shifts = log_odds(risk.estimate(scores, index)), np.linspace(-40, 40, 2**20)
+    above = bisect_left(shifts, mean_loss, key=lambda shift: sigmoid(odds + shift).mean())
+    return index, sigmoid(odds + shifts[above - 1])
