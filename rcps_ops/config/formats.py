@@ -4,38 +4,59 @@ import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, SecretStr, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    SecretStr,
+    StrictBool,
+    StrictInt,
+    StrictStr,
+    field_validator,
+    model_validator,
+)
 
 from rcps_ops.config.values import Section
 from rcps_ops.messages import Id, Name
 
-_STEP = re.compile(r"""\.([^.\[\]]+)|\[(\d+)\]|\["([^"]+)"\]|\['([^']+)'\]""")
-_PLACE = re.compile(rf"(value|key|header(?=.))((?:{_STEP.pattern})*)")
+EACH_ROW = "[*]"
+"""The step that goes into every item of a list, and so splits a record into rows."""
+
+_STEP = re.compile(r"""\.([^.\[\]]+)|\[(\d+|\*)\]|\["([^"]+)"\]|\['([^']+)'\]""")
+_LOCATION = re.compile(rf"(value|key|header(?=.))((?:{_STEP.pattern})*)")
 
 
-def steps_of(place: str) -> tuple[str, ...]:
-    """Split a place in a record.
+def steps_of(location: str) -> tuple[str, ...]:
+    """The steps from a record to one of its values.
 
     >>> steps_of("value.output['v1.scores'][0]")
     ('value', 'output', 'v1.scores', '0')
+    >>> steps_of("value.predictions[*][1]")
+    ('value', 'predictions', '[*]', '1')
     """
-    if not (match := _PLACE.fullmatch(place)):
+    if not (match := _LOCATION.fullmatch(location)):
         raise ValueError(
-            f'write a place such as "value.result.score", "key" or "header.name", not {place!r}'
+            'write a location such as "value.result.score", "key" or "header.name", '
+            f"not {location!r}"
         )
-    return (match[1], *map("".join, _STEP.findall(match[2])))
+    steps = [
+        EACH_ROW if step[0] == EACH_ROW else "".join(step.groups(""))
+        for step in _STEP.finditer(match[2])
+    ]
+    if steps.count(EACH_ROW) > 1 or (match[1], steps[:1]) == ("header", [EACH_ROW]):
+        raise ValueError(f"[*] can follow one list in a location, unlike in {location!r}")
+    return (match[1], *steps)
 
 
-def _checked(place: str) -> str:
-    steps_of(place)
-    return place
+def _checked(location: str) -> str:
+    steps_of(location)
+    return location
 
 
 Location = Annotated[str, AfterValidator(_checked)]
 
 
 class Fields(Section):
-    """Where each of our fields stands in a record."""
+    """The location of each of our fields in a record."""
 
     model: Location | None = None
     model_version: Location | None = None
@@ -55,36 +76,49 @@ class Fields(Section):
 
     @field_validator("payload", mode="before")
     @classmethod
-    def _named_by_last_step(cls, places: Any) -> Any:
-        if isinstance(places, Mapping):
-            return {name: _checked(str(place)) for name, place in places.items()}
-        if not isinstance(places, list):
-            return places
-        named = {steps_of(str(place))[-1]: place for place in places}
-        if len(named) < len(places):
-            raise ValueError('two places end alike: name them, as in { title = "value.a.text" }')
+    def _named_by_last_step(cls, locations: Any) -> Any:
+        if isinstance(locations, Mapping):
+            return {name: _checked(str(location)) for name, location in locations.items()}
+        if not isinstance(locations, list):
+            return locations
+        named = {steps_of(str(location))[-1]: location for location in locations}
+        if len(named) < len(locations):
+            raise ValueError('two locations end alike: name them, as in { title = "value.a.text" }')
         return named
 
 
+_Scalar = StrictStr | StrictBool | StrictInt
+
+
 class TopicFormat(Section):
+    """How the records of one topic are encoded, and where they hold our fields."""
+
     format: Literal["json", "avro", "json-schema", "protobuf"] = "json"
     model: Name | None = None
     model_version: Id | None = None
     fields: Fields = Fields()
+    where: dict[Location, _Scalar | Annotated[list[_Scalar], Field(min_length=1)]] = Field(
+        default={}
+    )
+    """A record is skipped unless each of these locations holds the value, or one of the values."""
 
     @property
     def is_mapped(self) -> bool:
-        return bool(self.model or self.model_version or self.fields != Fields())
+        return bool(self.model or self.model_version or self.where or self.fields != Fields())
 
     @model_validator(mode="after")
     def _fixed_or_mapped(self) -> Self:
         for name in ("model", "model_version"):
             if getattr(self, name) and getattr(self.fields, name):
                 raise ValueError(f"{name} is both fixed and in fields: keep one")
+        if any(EACH_ROW in steps_of(location) for location in self.where):
+            raise ValueError("where selects whole records, so its locations cannot have [*]")
         return self
 
 
 class Formats(Section):
+    """Schema Registry's settings, and the topics that are not plain JSON in our own shape."""
+
     registry: dict[str, SecretStr] = Field(default={}, repr=False)
     topics: dict[str, TopicFormat] = Field(default={})
 

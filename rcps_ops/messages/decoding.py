@@ -1,55 +1,33 @@
 """JSON bytes to messages, or to the reason why not.
 
-pydantic defines what is accepted. Events first try msgspec, which is several times as fast and
-accepts a subset; whatever it refuses goes to pydantic for the verdict.
+Events first try a typed msgspec decoder, which takes only their clean form. A batch that it refuses
+is parsed in full and read field by field.
 """
 
+import json
 import re
-from collections.abc import Sequence
-from typing import Annotated, Any, TypeVar
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
 from pydantic import BaseModel, ValidationError
+from pydantic_core import from_json
 
-from rcps_ops.messages import LONGEST_NAME, ScoredEvent
+from rcps_ops.messages import Label
+from rcps_ops.messages.fields import Event as Event
+from rcps_ops.messages.fields import Unusable, events_from, label_from
 
 MAX_NESTING = 64
-MAX_DIGITS = 4000  # the two parsers disagree about integers of over 4,300
+MAX_DIGITS = 4000  # The parsers disagree about integers of over 4,300 digits.
 
 _Message = TypeVar("_Message", bound=BaseModel)
-_Name = Annotated[str, msgspec.Meta(min_length=1, max_length=LONGEST_NAME)]
-_Integer = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _DIGITS_AS_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 _TOO_MANY_DIGITS = b"0" * (MAX_DIGITS + 1)
-
-
-class Event(msgspec.Struct, gc=False):
-    """A `ScoredEvent`, except that ids sent as numbers may still be numbers."""
-
-    model: _Name
-    event_id: _Name | _Integer
-    model_version: _Name | _Integer | None = None
-    score: float | None = None
-    scores: list[float] | dict[str, float] | None = None
-    prediction: float | None = None
-    scale: float | None = None
-    lower: float | None = None
-    upper: float | None = None
-    features: list[float] | None = None
-    payload: Any = None
-    segment: Any = None
-    """Unchecked, since an event counts for its model even if its segment cannot be used."""
-    served_threshold: float | None = None
-    served_thresholds: dict[str, float] | None = None
-
-
-class _AnySegmentEvent(ScoredEvent):
-    segment: Any = None
-
-
-_decode_fast = msgspec.json.Decoder(Event).decode
+_BYTE_ORDER_MARK = b"\xef\xbb\xbf"
+_decode_clean_event = msgspec.json.Decoder(Event).decode
 
 
 def _nesting(value: bytes) -> int:
@@ -62,7 +40,7 @@ def _has_long_digits(value: bytes) -> bool:
     return len(value) > MAX_DIGITS and _TOO_MANY_DIGITS in value.translate(_DIGITS_AS_ZEROS)
 
 
-def outer_fault(value: bytes, max_bytes: int) -> str | None:
+def _outer_fault(value: bytes, max_bytes: int) -> str | None:
     """What is wrong with the bytes before any parser may see them."""
     if len(value) > max_bytes:
         return f"the message has {len(value)} bytes, over limits.max_message_bytes ({max_bytes})"
@@ -82,35 +60,6 @@ def outer_fault(value: bytes, max_bytes: int) -> str | None:
     return None
 
 
-def _explain(error: ValidationError) -> str:
-    problems = error.errors(include_url=False, include_context=False, include_input=False)
-    # Each branch of a union complains; the one that got furthest knows best.
-    problem = max(problems[:20], key=lambda problem: len(problem["loc"]))
-    field, *inner = problem["loc"] or ("",)
-    place = f"{field}" + "".join(f"[{str(part)[:60]}]" for part in inner[field == "scores" :])
-    return f"{place}: {problem['msg']}" if place else problem["msg"]
-
-
-def decode(kind: type[_Message], value: bytes, max_bytes: int) -> _Message | str:
-    """One message, or the reason why it is refused."""
-    try:
-        return outer_fault(value, max_bytes) or kind.model_validate_json(
-            value.removeprefix(b"\xef\xbb\xbf")
-        )
-    except ValidationError as error:
-        return _explain(error)
-
-
-def _decode_event(value: bytes, max_bytes: int) -> Event | str:
-    if fault := outer_fault(value, max_bytes):
-        return fault
-    try:
-        return _decode_fast(value)
-    except (msgspec.MsgspecError, ValueError):
-        event = decode(_AnySegmentEvent, value, max_bytes)
-        return event if isinstance(event, str) else Event(**vars(event))
-
-
 def _are_all_plain(values: Sequence[bytes], max_bytes: int) -> bool:
     """A quick test, for a whole batch, that no message has an outer fault."""
     longest = max(map(len, values), default=0)
@@ -124,16 +73,108 @@ def _are_all_plain(values: Sequence[bytes], max_bytes: int) -> bool:
             return False
     if longest > MAX_DIGITS and _has_long_digits(joined):
         return False
-    return joined.isascii() or bool(joined.decode())
+    with suppress(UnicodeDecodeError):
+        return joined.isascii() or bool(joined.decode())
+    return False
 
 
-def decode_events(values: Sequence[bytes], max_bytes: int) -> tuple[list[Event], dict[int, str]]:
-    """The accepted events in order, and the reasons for the others by their place in `values`."""
+def parse(value: bytes, max_bytes: int) -> Any:
+    """The JSON value, or `Unusable`."""
+    if fault := _outer_fault(value, max_bytes):
+        return Unusable(fault)
+    value = value.removeprefix(_BYTE_ORDER_MARK)
     try:
-        if _are_all_plain(values, max_bytes):
-            return list(map(_decode_fast, values)), {}
-    except (msgspec.MsgspecError, ValueError):
-        pass
-    results = [_decode_event(value, max_bytes) for value in values]
-    reasons = {place: result for place, result in enumerate(results) if isinstance(result, str)}
-    return [result for result in results if not isinstance(result, str)], reasons
+        return from_json(value)
+    except ValueError as error:
+        with suppress(ValueError):  # Only the standard library takes half a surrogate pair.
+            return json.loads(value.decode())
+        return Unusable(f"Invalid JSON: {error}")
+
+
+def decode_all(
+    decoder: Callable[[bytes], Any], values: Sequence[bytes], max_bytes: int
+) -> list[Any]:
+    """Decode with a msgspec decoder, or else as `parse` does."""
+    are_plain = _are_all_plain(values, max_bytes)
+    if are_plain:
+        with suppress(msgspec.MsgspecError, ValueError):
+            return list(map(decoder, values))
+
+    def decode_one(value: bytes) -> Any:
+        if not are_plain and (fault := _outer_fault(value, max_bytes)):
+            return Unusable(fault)
+        try:
+            return decoder(value)
+        except (msgspec.MsgspecError, ValueError):
+            return parse(value, max_bytes)
+
+    return list(map(decode_one, values))
+
+
+def is_connect_envelope(document: Any) -> bool:
+    return type(document) is dict and len(document) == 2 and {"schema", "payload"} <= set(document)
+
+
+CONNECT_ENVELOPE = (
+    "the record is in Kafka Connect's envelope of schema and payload. Map the fields inside it, "
+    'as in fields.event_id = "value.payload.event_id", or set the converter\'s schemas.enable=false'
+)
+
+
+def _document_fault(document: Any) -> str | None:
+    if type(document) is Unusable:
+        return document.reason
+    if type(document) is not dict:
+        return "Input should be an object"
+    return CONNECT_ENVELOPE if is_connect_envelope(document) else None
+
+
+def label_from_document(document: Any) -> Label | str:
+    """A label in our own shape, or why it is refused."""
+    return _document_fault(document) or label_from(document)
+
+
+def decode(kind: type[_Message], value: bytes, max_bytes: int) -> _Message | str:
+    """One message, or the reason why it is refused."""
+    if kind is Label:
+        return label_from_document(parse(value, max_bytes))  # type: ignore[return-value]
+    try:
+        return _outer_fault(value, max_bytes) or kind.model_validate_json(
+            value.removeprefix(_BYTE_ORDER_MARK)
+        )
+    except ValidationError as error:
+        problem = error.errors(include_url=False, include_context=False, include_input=False)[0]
+        return f"{problem['loc'][0]}: {problem['msg']}" if problem["loc"] else problem["msg"]
+
+
+class DecodedEvents(NamedTuple):
+    """The events of a list of records."""
+
+    events: list[Event]
+    indices: list[int] | None
+    """The index of each event's record, or None if every record gave exactly one event."""
+    reasons: dict[int, str]
+    """Why a record, or some of its rows, was refused, by the record's index."""
+    is_usable: bool = True
+    """If false, some events may have `Unusable` fields."""
+    is_plain: bool = True
+    """Whether the records were JSON in our own shape, whose size bounds that of every field."""
+
+
+def decode_events(values: Sequence[bytes], max_bytes: int) -> DecodedEvents:
+    """Events from JSON in our own shape."""
+    if _are_all_plain(values, max_bytes):
+        with suppress(msgspec.MsgspecError, ValueError):
+            return DecodedEvents(list(map(_decode_clean_event, values)), None, {})
+    parsed = decode_all(msgspec.json.decode, values, max_bytes)
+    results: list[Any] = list(map(_document_fault, parsed))
+    documents = {index: each for index, each in enumerate(parsed) if results[index] is None}
+    names = {"model", "event_id"}.union(*documents.values()).intersection(Event.__struct_fields__)
+    events, is_usable = events_from(
+        {name: [document.get(name) for document in documents.values()] for name in names}
+    )
+    for index, event in zip(documents, events, strict=True):
+        results[index] = event
+    reasons = {index: result for index, result in enumerate(results) if type(result) is str}
+    indices = [index for index in range(len(results)) if index not in reasons]
+    return DecodedEvents([results[index] for index in indices], indices, reasons, is_usable)

@@ -14,8 +14,8 @@ def stored(name):
 @pytest.mark.parametrize("name", MESSAGES)
 def test_the_stored_schema_is_current(name):
     jsonschema.Draft202012Validator.check_schema(stored(name))
-    mend = "run: python -m rcps_ops.messages.schemas schemas"
-    assert stored(name) == json.loads(json_schema(MESSAGES[name])), mend
+    remedy = "run: python -m rcps_ops.messages.schemas schemas"
+    assert stored(name) == json.loads(json_schema(MESSAGES[name])), remedy
 
 
 def test_the_event_schema_takes_ids_as_numbers_and_ignores_unknown_fields():

@@ -14,8 +14,7 @@ from rcps_ops._util.arrays import Column, Floats
 from rcps_ops.core.risks.rules import centre_and_scale
 from rcps_ops.core.sampling.randomization import text_keys
 from rcps_ops.dataflow.controller.inputs import EventBatch
-from rcps_ops.messages import LONGEST_SEGMENT
-from rcps_ops.messages.decoding import Event
+from rcps_ops.messages.fields import Event, Unusable, first_fault, segment_of
 
 _MOST_THRESHOLD_NAMES = 64  # Events choose the names, and each name costs a column.
 
@@ -39,15 +38,35 @@ def as_column(items: list[Any]) -> Column:
     return objects(items)
 
 
-def _item(event: Event, fields: Fields) -> Any:
+def narrowed(batch: EventBatch) -> EventBatch:
+    """The same batch, with its items as floats if they now can be."""
+    if batch.items.dtype != object or not len(batch.items):
+        return batch
+    return batch._replace(items=as_column(batch.items.tolist()))
+
+
+def _interval(event: Event) -> Any:
+    parts: list[Any]
+    if event.lower is not None and event.upper is not None:
+        parts = [event.lower, event.upper]
+    elif event.prediction is None or event.scale is None:
+        if event.prediction is not None and (event.lower, event.upper) != (None, None):
+            # Falling back to a scale of 1 would calibrate another interval than the one served.
+            return Unusable("lower and upper go together: send both, or a scale")
+        return event.prediction
+    else:
+        parts = [event.prediction, event.scale]
+    if type(parts[0]) is Unusable or type(parts[1]) is Unusable:
+        return Unusable(str(first_fault(parts)))
+    return parts if event.lower is None or event.upper is None else list(centre_and_scale(*parts))
+
+
+def item_of(event: Event, fields: Fields) -> Any:
+    """What a risk reads: the first of its fields that the event has. It may be `Unusable`."""
     for field in fields:
-        if field == "prediction" and event.lower is not None and event.upper is not None:
-            return list(centre_and_scale(event.lower, event.upper))
-        value = getattr(event, field)
+        value = _interval(event) if field == "prediction" else getattr(event, field)
         if value is not None:
-            return (
-                [value, event.scale] if field == "prediction" and event.scale is not None else value
-            )
+            return value
     return None
 
 
@@ -56,7 +75,7 @@ def to_batch(events: Sequence[Event], fields: Sequence[Fields]) -> EventBatch:
     if fields[0] == ("score",) and fields.count(fields[0]) == len(fields):
         items: list[Any] = [event.score for event in events]
     else:
-        items = list(map(_item, events, fields))
+        items = list(map(item_of, events, fields))
     ids = [str(event.event_id) for event in events]
     return EventBatch(
         items=as_column(items),
@@ -68,6 +87,7 @@ def to_batch(events: Sequence[Event], fields: Sequence[Fields]) -> EventBatch:
 
 
 def join(batches: Sequence[EventBatch]) -> EventBatch:
+    """Join batches that have no optional columns yet."""
     if len({(batch.items.dtype, batch.items.shape[1:]) for batch in batches}) > 1:
         batches = [batch._replace(items=objects(batch.items.tolist())) for batch in batches]
     columns = [np.concatenate(column) for column in islice(zip(*batches, strict=True), 5)]
@@ -76,13 +96,10 @@ def join(batches: Sequence[EventBatch]) -> EventBatch:
 
 def segment_column(events: Sequence[Event]) -> Column:
     """Each event's segment as text, or None if it has none that can be used."""
-    return objects([_segment(event.segment) for event in events])
-
-
-def _segment(value: Any) -> str | None:
-    if type(value) is int or (type(value) is float and value.is_integer()):
-        value = str(int(value))
-    return value if type(value) is str and 0 < len(value) <= LONGEST_SEGMENT else None
+    segments = [event.segment for event in events]
+    if set(map(type, segments)) <= {str, type(None)}:  # Each distinct name is checked once.
+        return objects(map({name: segment_of(name) for name in set(segments)}.get, segments))
+    return objects(map(segment_of, segments))
 
 
 def served_threshold_columns(events: Sequence[Event]) -> dict[str | None, Floats]:

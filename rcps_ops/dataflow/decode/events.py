@@ -1,38 +1,30 @@
-"""Decode and check events, and sort them by model. All refusals here precede any coin."""
+"""Decode and check events, and group them by model. Every refusal here precedes sampling."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from itertools import count, islice
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from confluent_kafka import Message
-from pydantic_core import to_json
 
-from rcps_ops._util.arrays import Ints
+from rcps_ops._util.arrays import Column, Ints
 from rcps_ops.config.models import ModelConfig, find_model
-from rcps_ops.core.risks.base import Risk
 from rcps_ops.dataflow.context import OperatorContext
 from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, SourceRecord
-from rcps_ops.dataflow.decode.columns import (
-    Fields,
-    as_column,
-    join,
-    segment_column,
-    served_threshold_columns,
-    timestamp_column,
-    to_batch,
-)
+from rcps_ops.dataflow.decode.columns import join, narrowed, to_batch
+from rcps_ops.dataflow.decode.limits import mark_oversized
+from rcps_ops.dataflow.decode.model_reader import ModelReader
 from rcps_ops.dataflow.decode.records import in_blocks
-from rcps_ops.errors import InvalidRowsError
+from rcps_ops.io.serialization.topic_reader import one_reason
 from rcps_ops.messages import DeadLetter, model_key
-from rcps_ops.messages.decoding import Event
+from rcps_ops.messages.fields import Event
 
-_MOST_GROWTH = 8  # of a payload, from any wire format's bytes to JSON as we write it
 _CHUNK_BYTES = 100_000  # of records at a time, so that their decoded form stays in the cache
 
-_Sender = tuple[str, str | None]
-"""A model and its version."""
+_Sender = str | tuple[str, str]
+"""A model's name, with its version if it has one."""
 
 
 class NewKey(str):
@@ -58,143 +50,180 @@ def _chunks(items: list[Any]) -> Iterator[list[Message]]:
         yield from (block[start : start + size] for start in range(0, len(block), size))
 
 
-def _without(rows: Mapping[int, str], values: list[Any]) -> list[Any]:
-    return [each for row, each in enumerate(values) if row not in rows] if rows else values
-
-
 def _number_senders(events: list[Event], numbers: defaultdict[_Sender, int]) -> Ints:
-    names = [each.model for each in events]
-    versions = [None if each.model_version is None else str(each.model_version) for each in events]
-    if names.count(names[0]) == versions.count(versions[0]) == len(events):
-        return np.full(len(events), numbers[names[0], versions[0]])
-    return np.fromiter(map(numbers.__getitem__, zip(names, versions, strict=True)), np.intp)
+    senders: list[_Sender] = [
+        each.model if each.model_version is None else (each.model, str(each.model_version))
+        for each in events
+    ]
+    if senders[0] == senders[-1] and senders.count(senders[0]) == len(senders):
+        return np.full(len(senders), numbers[senders[0]])
+    return np.fromiter(map(numbers.__getitem__, senders), np.intp, len(senders))
 
 
-def _check(risk: Risk, batch: EventBatch) -> None:
-    items = batch.readable
-    if isinstance(items, list) and None in items:
-        reason = f"the risk {risk.name} needs the field {' or '.join(risk.fields)}"
-        raise InvalidRowsError({row: reason for row, item in enumerate(items) if item is None})
-    risk.read(items)
+@dataclass
+class _Rows:
+    """The events of one call so far. An event's row is its index in `records`."""
+
+    numbers: defaultdict[_Sender, int] = field(
+        default_factory=lambda: defaultdict(count().__next__)
+    )
+    readers: list[ModelReader | str] = field(default_factory=list)
+    """By the sender's number: its reader, or why its events are refused."""
+    distinct_readers: set[ModelReader | str] = field(default_factory=set)
+    records: list[Message] = field(default_factory=list)
+    senders: list[Ints] = field(default_factory=list)
+    batches: list[EventBatch] = field(default_factory=list)
+    events: dict[int, Event] = field(default_factory=dict)
+    """By row, and only kept once some model needs the optional columns."""
+    reasons: dict[int, str] = field(default_factory=dict)
+    """Why an event is refused, by row."""
+    refused: list[tuple[Message, str]] = field(default_factory=list)
+    """The records that the codec refused, wholly or in part."""
 
 
 class EventDecoder:
+    """Turns Kafka records into a checked batch for each model, and dead letters for the rest.
+
+    The models that read their events alike are checked together, so that each costs little.
+    """
+
     def __init__(self, models: Mapping[str, ModelConfig], host: OperatorContext) -> None:
         self._models, self._host, self._limits = models, host, host.limits
-        self._risks: dict[_Sender, Risk] = {}
+        self._shared: dict[str, ModelReader] = {}
+        self._known: dict[_Sender, tuple[str, ModelReader]] = {}
         self._admitted = set(host.published)
 
     def __call__(
         self, items: list[Any]
     ) -> Iterator[tuple[str, CheckedEvents] | NewKey | DeadLetter]:
-        numbers: defaultdict[_Sender, int] = defaultdict(count().__next__)
-        fields: list[Fields] = []  # by sender's number
-        records, batches, senders = [], [], []
-        kept: dict[int, Event] = {}  # by row, if some model needs the optional columns
-        needs_events = False
+        rows = _Rows()
         for chunk in _chunks(items):
-            events, reasons = self._host.codec.read_events(chunk)
-            yield from self._refuse(chunk, reasons)
-            chunk = _without(reasons, chunk)
-            reasons = self._size_faults(events, chunk)
-            yield from self._refuse(chunk, reasons)
-            if not (events := _without(reasons, events)):
-                continue
-            records += _without(reasons, chunk)
-            senders.append(_number_senders(events, numbers))
-            for sender in islice(numbers, len(fields), None):
-                fields.append(self._fields_of(sender))
-                model = find_model(self._models, sender[0])
-                needs_events |= bool(model and (model.segments or model.mode == "track"))
-            if needs_events:
-                kept.update(enumerate(events, len(records) - len(events)))
-            if fields.count(fields[0]) == len(fields):
-                wanted = fields[:1] * len(events)
-            else:
-                wanted = [fields[number] for number in senders[-1].tolist()]
-            batches.append(to_batch(events, wanted))
-        if not batches:
+            self._decode(chunk, rows)
+        outputs: list[tuple[str, CheckedEvents] | NewKey] = []
+        ids: Any = ()
+        if rows.batches:
+            self._host.active_keys.clear()
+            batch = join(rows.batches)
+            rows.batches.clear()
+            ids, checked = batch.ids, dict(self._check(batch, rows))
+            for number, sender in enumerate(rows.numbers):
+                if number in checked:
+                    outputs += self._admit(sender, *checked[number], rows)
+        yield from self._dead_letters(rows, ids)
+        yield from outputs
+
+    def _reader_for(self, sender: _Sender) -> ModelReader | str:
+        if known := self._known.get(sender):
+            return known[1]
+        name, version = (sender, "") if isinstance(sender, str) else sender
+        reason, model = unconfigured(self._models, name), find_model(self._models, name)
+        if reason or model is None:
+            return str(reason)
+        if version.startswith("@"):  # Its key could be that of a named or a segment's threshold.
+            return f"the model_version {version!r} starts with an @: remove the @"
+        reader = ModelReader(model)
+        return self._shared.setdefault(reader.signature, reader)
+
+    def _decode(self, chunk: list[Message], rows: _Rows) -> None:
+        decoded = self._host.codec.decode_events(chunk)
+        rows.refused += ((chunk[index], reason) for index, reason in decoded.reasons.items())
+        if not (events := decoded.events):
             return
-        self._host.active_keys.clear()
-        batch, owners = join(batches), np.concatenate(senders)
-        del batches
-        groups = np.split(owners.argsort(kind="stable"), np.bincount(owners).cumsum()[:-1])
-        for sender, rows in zip(numbers, groups, strict=True):
-            theirs = batch if len(groups) == 1 else batch.take(rows)
-            model = find_model(self._models, sender[0]) if needs_events else None
-            if model and model.segments:
-                theirs = theirs._replace(
-                    segments=segment_column([kept[row] for row in rows.tolist()])
-                )
-            if model and model.mode == "track":
-                theirs = theirs._replace(
-                    served_thresholds=served_threshold_columns(
-                        [kept[row] for row in rows.tolist()]
-                    ),
-                    timestamps=timestamp_column([records[row] for row in rows.tolist()]),
-                )
-            yield from self._admit(sender, theirs, rows, records)
+        first, senders = len(rows.records), _number_senders(events, rows.numbers)
+        rows.records += chunk if decoded.indices is None else [chunk[at] for at in decoded.indices]
+        rows.senders.append(senders)
+        new = list(map(self._reader_for, islice(rows.numbers, len(rows.readers), None)))
+        rows.readers += new
+        rows.distinct_readers.update(new)
+        readers = [each for each in rows.distinct_readers if isinstance(each, ModelReader)]
+        if mark_oversized(decoded, chunk, self._limits) or not decoded.is_usable:
+            for row, (event, number) in enumerate(
+                zip(events, senders.tolist(), strict=True), first
+            ):
+                reader = rows.readers[number]
+                if isinstance(reader, ModelReader) and (reason := reader.screen(event)):
+                    rows.reasons[row] = reason
+        if any(reader.has_optional_columns for reader in readers):
+            rows.events.update(enumerate(events, first))
+        choices = {reader.fields for reader in readers} or {("score",)}
+        if len(choices) == 1:
+            fields = [*choices] * len(events)
+        else:
+            by_sender = [getattr(reader, "fields", ()) for reader in rows.readers]
+            fields = [by_sender[number] for number in senders.tolist()]
+        rows.batches.append(to_batch(events, fields))
 
-    def _fields_of(self, sender: _Sender) -> Fields:
-        if risk := self._risks.get(sender):
-            return risk.fields
-        model = find_model(self._models, sender[0])
-        return model.built_risk.fields if model else ("score",)
-
-    def _refuse(self, records: Sequence[Message], reasons: dict[int, str]) -> Iterator[DeadLetter]:
-        for row, reason in reasons.items():
-            yield SourceRecord.of(records[row]).refused(reason, self._limits.max_payload_bytes)
+    def _check(
+        self, batch: EventBatch, rows: _Rows
+    ) -> Iterator[tuple[int, tuple[EventBatch, Ints]]]:
+        """By the sender's number, its valid events and their rows."""
+        senders = np.concatenate(rows.senders)
+        groups = {reader: number for number, reader in enumerate(dict.fromkeys(rows.readers))}
+        group_of_row = np.array([groups[reader] for reader in rows.readers])[senders]
+        group_of_row[list(rows.reasons)] = len(groups)
+        order = _stable_order(group_of_row * len(rows.readers) + senders)
+        ends = np.bincount(group_of_row, minlength=len(groups)).cumsum().tolist()
+        for reader, start, end in zip(groups, [0, *ends], ends, strict=False):
+            members = order[start:end]
+            if isinstance(reader, str):
+                rows.reasons |= dict.fromkeys(members.tolist(), reader)
+                continue
+            is_whole = len(rows.readers) == 1 and not rows.reasons
+            group = narrowed(batch if is_whole else batch.take(members))
+            # Lists of different lengths are checked model by model, as padding them costs memory.
+            if is_dense := group.items.dtype != object:
+                group, members = reader.valid(group, members, rows.reasons)
+            owners = senders[members]
+            starts = np.flatnonzero(np.diff(owners, prepend=-1)).tolist()
+            for number, span in zip(
+                owners[starts].tolist(), map(slice, starts, [*starts[1:], None]), strict=True
+            ):
+                theirs = _slice(group, span), members[span]
+                if not is_dense:
+                    theirs = reader.valid(narrowed(theirs[0]), theirs[1], rows.reasons)
+                if len(theirs[1]):
+                    yield number, theirs
 
     def _admit(
-        self, sender: _Sender, batch: EventBatch, rows: Ints, records: list[Message]
-    ) -> Iterator[tuple[str, CheckedEvents] | NewKey | DeadLetter]:
-        """`rows` are the places of the batch's events among `records`."""
-        name, key = sender[0], model_key(*sender)
-        risk = self._risks.get(sender)
-        if risk is None:
-            reason = unconfigured(self._models, name)
-            if (sender[1] or "").startswith("@"):
-                reason = f"the model_version {sender[1]!r} starts with an @: remove the @"
+        self, sender: _Sender, batch: EventBatch, own: Ints, rows: _Rows
+    ) -> Iterator[tuple[str, CheckedEvents] | NewKey]:
+        if sender not in self._known:
+            key = sender if isinstance(sender, str) else model_key(*sender)
             if key not in self._admitted and len(self._admitted) >= self._limits.max_models:
-                reason = reason or too_many_models(key, self._limits.max_models)
-            model = find_model(self._models, name)
-            if reason or model is None:
-                yield from self._refuse(records, dict.fromkeys(rows.tolist(), str(reason)))
+                reason = too_many_models(key, self._limits.max_models)
+                rows.reasons |= dict.fromkeys(own.tolist(), reason)
                 return
-            risk = model.built_risk
-        while len(rows):
-            if batch.items.dtype == object:
-                batch = batch._replace(items=as_column(batch.items.tolist()))
-            try:
-                _check(risk, batch)
-            except InvalidRowsError as error:
-                reasons = error.reasons
-                yield from self._refuse(records, {rows[at]: reasons[at] for at in reasons})
-                kept = np.delete(np.arange(len(rows)), list(reasons))
-                batch, rows = batch.take(kept), rows[kept]
-                continue
-            if sender not in self._risks:
-                self._risks[sender] = risk
-                self._admitted.add(key)
-                yield NewKey(key)
-            self._host.active_keys.add(key)
-            theirs = [records[row] for row in rows.tolist()] if risk.fixed_width else []
-            yield key, CheckedEvents(batch, theirs)
-            return
+            self._known[sender] = key, cast(ModelReader, rows.readers[rows.numbers[sender]])
+            self._admitted.add(key)
+            yield NewKey(key)
+        key, reader = self._known[sender]
+        self._host.active_keys.add(key)
+        yield key, reader.complete(batch, own, rows.events, rows.records)
 
-    def _size_faults(self, events: list[Event], records: list[Message]) -> dict[int, str]:
-        limits = self._limits
-        harmless = min(limits.max_payload_bytes // _MOST_GROWTH, limits.max_classes)
-        if max(map(len, records), default=0) <= harmless:
-            return {}
-        reasons = {}
-        for row, event in enumerate(events):
-            if (size := len(to_json(event.payload))) > limits.max_payload_bytes:
-                reasons[row] = (
-                    f"the payload has {size} bytes, too many to forward: the most is "
-                    f"{limits.max_payload_bytes} (limits.max_payload_bytes, or what the topic "
-                    "takes). Send a link to it instead"
-                )
-            if max(len(event.scores or ()), len(event.features or ())) > limits.max_classes:
-                reasons[row] = f"over {limits.max_classes} scores or features (limits.max_classes)"
-        return reasons
+    def _dead_letters(self, rows: _Rows, ids: Column) -> Iterator[DeadLetter]:
+        """One for each record, even if it was split and several of its events are refused."""
+        records, faults = rows.records, defaultdict[int, list[str]](list)
+        refused = {}
+        for record, reason in rows.refused:
+            refused[id(record)] = record
+            faults[id(record)].append(reason)
+        for row in sorted(rows.reasons):
+            record, reason = records[row], rows.reasons[row]
+            neighbours = records[max(row - 1, 0) : row + 2]
+            is_split = sum(each is record for each in neighbours) > 1
+            refused[id(record)] = record
+            faults[id(record)].append(f"event {ids[row]}: {reason}" if is_split else reason)
+        for identity, record in refused.items():
+            yield SourceRecord.of(record).refused(
+                one_reason(faults[identity]), self._limits.max_payload_bytes
+            )
+
+
+def _stable_order(numbers: Ints) -> Ints:
+    # numpy has a radix sort, several times as fast, for integers of up to 16 bits.
+    return numbers.astype(np.min_scalar_type(numbers.max())).argsort(kind="stable")
+
+
+def _slice(batch: EventBatch, span: slice) -> EventBatch:
+    items, keys, ids, payloads, features = batch[:5]
+    return EventBatch(items[span], keys[span], ids[span], payloads[span], features[span])

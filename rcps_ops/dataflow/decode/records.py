@@ -1,11 +1,12 @@
 """Inputs as blocks of Kafka records, wherever they came from."""
 
+import json
 from collections.abc import Iterator
 from itertools import groupby
 from typing import Any
 
 from confluent_kafka import Message
-from pydantic_core import to_json
+from pydantic_core import PydanticSerializationError, to_json
 
 from rcps_ops.dataflow.controller.inputs import LabelWatermark, Reset
 
@@ -19,9 +20,16 @@ def _plain(value: Any) -> Any:
 
 
 def _as_record(item: Any) -> Message:
-    if isinstance(item, str):
-        item = item.encode(errors="surrogatepass")
-    return Message(value=item if isinstance(item, bytes) else to_json(item, fallback=_plain))
+    if not isinstance(item, str | bytes):
+        try:
+            item = to_json(item, fallback=_plain)
+        except (
+            PydanticSerializationError
+        ):  # Only the standard library writes half a surrogate pair.
+            item = json.dumps(item, default=_plain, skipkeys=True)
+    return Message(
+        value=item if isinstance(item, bytes) else item.encode(errors="backslashreplace")
+    )
 
 
 def in_blocks(items: list[Any]) -> Iterator[Any]:

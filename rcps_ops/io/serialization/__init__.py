@@ -1,21 +1,23 @@
 """Between Kafka records and our messages."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeVar
+import threading
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from confluent_kafka import Message
 from pydantic import BaseModel
-from pydantic_core import to_json
 
 from rcps_ops.config import Config
 from rcps_ops.config.formats import Formats, TopicFormat
 from rcps_ops.config.sections import Limits
 from rcps_ops.errors import ConfigError, import_extra
-from rcps_ops.io.serialization.documents import OUR_MARK, UnreadableError, as_json, parse
-from rcps_ops.io.serialization.mapping import FieldMapping
+from rcps_ops.io.serialization.documents import OUR_MARK, as_json
 from rcps_ops.io.serialization.topic_formats import validate_topic_formats
+from rcps_ops.io.serialization.topic_reader import TopicReader
 from rcps_ops.messages import Label, LabelRequest, ScoredEvent, ThresholdUpdate
-from rcps_ops.messages.decoding import Event, decode, decode_events
+from rcps_ops.messages.decoding import DecodedEvents, decode, decode_events
+from rcps_ops.messages.fields import Event, Unusable
 
 if TYPE_CHECKING:
     from rcps_ops.io.serialization.registry_serde import SchemaRegistrySerde
@@ -25,72 +27,88 @@ _PLAIN = TopicFormat()
 
 
 class Codec:
-    """Plain JSON in our own shape, except on the topics that `formats` names.
+    """Reads and writes plain JSON in our own shape, except on the topics that `formats` names.
 
-    Any other record is first rewritten as plain JSON, so that one decoder judges them all. Records
-    passed in have a value: tombstones are gone by now. A registry that fails for `patience`
-    seconds raises `BrokerError`.
+    Records passed in must have a value. A reader gives the reason for a record that it refuses.
+    It raises `BrokerError` if Schema Registry fails for `outage_timeout` seconds, or is still
+    needed once `stopping` is set.
     """
 
     def __init__(
-        self, limits: Limits, formats: Formats | None = None, outage_timeout: float = 0
+        self,
+        limits: Limits,
+        formats: Formats | None = None,
+        outage_timeout: float = 0,
+        stopping: threading.Event | None = None,
     ) -> None:
         formats = formats or Formats()
-        self._limits, self._max_bytes = limits, limits.max_message_bytes
+        self._max_bytes = limits.max_message_bytes
         self._topics: dict[str | None, TopicFormat] = {
             name: topic for name, topic in formats.topics.items() if topic != _PLAIN
         }
-        self._mappings = {
-            name: FieldMapping(topic, self._max_bytes) for name, topic in self._topics.items()
-        }
-        self._framed: SchemaRegistrySerde | None = None
+        self._readers: dict[tuple[type[BaseModel], str | None], TopicReader] = {}
+        self._serde: SchemaRegistrySerde | None = None
         if any(topic.format != "json" for topic in self._topics.values()):
             if "url" not in formats.registry:
                 raise ConfigError(
                     'this format needs Schema Registry: add url = "https://..." to formats.registry'
                 )
             module = import_extra("rcps_ops.io.serialization.registry_serde", "avro")
-            self._framed = module.SchemaRegistrySerde(
-                formats.registry, self._max_bytes, outage_timeout
+            self._serde = module.SchemaRegistrySerde(
+                formats.registry, self._max_bytes, outage_timeout, stopping
             )
+
+    def _serde_of(self, topic: str | None) -> "SchemaRegistrySerde | None":
+        return None if self._topics.get(topic, _PLAIN).format == "json" else self._serde
+
+    def _reader(self, kind: type[BaseModel], topic: str | None) -> TopicReader | None:
+        if topic in self._topics and (kind, topic) not in self._readers:
+            self._readers[kind, topic] = TopicReader(
+                kind, self._topics[topic], self._serde_of(topic), self._max_bytes
+            )
+        return self._readers.get((kind, topic))
+
+    def decode_events(self, records: Sequence[Message]) -> DecodedEvents:
+        """The events in order. A mapping may skip a record, or split it into several events."""
+        if not self._topics or len(set(map(Message.topic, records))) == 1:
+            return self._decode_one_topic(records)
+        events, indices, reasons, is_usable, start = [], [], {}, True, 0
+        for _, group in groupby(records, Message.topic):
+            part = self._decode_one_topic(run := list(group))
+            events += part.events
+            own = range(len(run)) if part.indices is None else part.indices
+            indices += [start + index for index in own]
+            reasons |= {start + index: reason for index, reason in part.reasons.items()}
+            is_usable &= part.is_usable
+            start += len(run)
+        return DecodedEvents(events, indices, reasons, is_usable, is_plain=False)
+
+    def _decode_one_topic(self, records: Sequence[Message]) -> DecodedEvents:
+        if records and (reader := self._reader(ScoredEvent, records[0].topic())):
+            return reader.read_events(records)
+        values: list[Any] = list(map(Message.value, records))
+        return decode_events(values, self._max_bytes)
 
     def read_events(self, records: Sequence[Message]) -> tuple[list[Event], dict[int, str]]:
-        """The accepted events in order, and the reasons for the others by their place."""
-        if not self._topics or self._topics.keys().isdisjoint(map(Message.topic, records)):
-            return decode_events(list(map(Message.value, records)), self._max_bytes)  # type: ignore[arg-type]
-        plain = [self._as_plain(ScoredEvent, record) for record in records]
-        reasons = {row: value for row, value in enumerate(plain) if isinstance(value, str)}
-        values = {row: value for row, value in enumerate(plain) if isinstance(value, bytes)}
-        decoded, faults = decode_events(list(values.values()), self._max_bytes)
-        events, rest = [], iter(decoded)
-        for place, row in enumerate(values):
-            if place in faults:
-                reasons[row] = faults[place]
-            elif fault := self._size_fault(event := next(rest)):
-                reasons[row] = fault
-            else:
-                events.append(event)
-        return events, dict(sorted(reasons.items()))
+        """Only the events of `decode_events`, and the reasons by the record's index."""
+        decoded = self.decode_events(records)
+        return decoded.events, decoded.reasons
 
-    def _size_fault(self, event: Event) -> str | None:
-        # Intake trusts small records, but a header or a schema's names can add any amount.
-        most, classes = self._limits.max_payload_bytes, self._limits.max_classes
-        if (size := len(to_json(event.payload))) > most:
-            return (
-                f"the payload has {size} bytes as JSON, over limits.max_payload_bytes ({most}): "
-                "choose fewer fields for it"
-            )
-        if max(len(event.scores or ()), len(event.features or ())) > classes:
-            return f"over {classes} scores or features (limits.max_classes)"
-        return None
+    def mapping_warnings(self, topic: str, records: Sequence[Message]) -> Iterator[str]:
+        """What the mapping of an events topic seems to leave unread in these records."""
+        if reader := self._reader(ScoredEvent, topic):
+            yield from reader.warnings(records)
 
-    def read(self, kind: type[_Message], record: Message) -> _Message | str:
-        """Like the other readers, gives the reason for a record that it refuses."""
-        plain = self._as_plain(kind, record)
-        return plain if isinstance(plain, str) else decode(kind, plain, self._max_bytes)
+    def read_labels(self, record: Message) -> list[Label | str]:
+        """A record's labels, then the reason if any is refused. A skipped record gives nothing."""
+        if reader := self._reader(Label, record.topic()):
+            return reader.read_labels(record)
+        return [decode(Label, record.value() or b"", self._max_bytes)]
 
     def read_label(self, record: Message) -> Label | str:
-        return self.read(Label, record)
+        """The label of a record that must hold exactly one."""
+        labels = self.read_labels(record)
+        return labels[0] if len(labels) == 1 else f"the record gives {len(labels)} labels, not one"
 
     def read_request(self, record: Message) -> LabelRequest | str:
         return self.read(LabelRequest, record)
@@ -98,35 +116,33 @@ class Codec:
     def read_threshold(self, record: Message) -> ThresholdUpdate | str:
         return self.read(ThresholdUpdate, record)
 
-    def _as_plain(self, kind: type[BaseModel], record: Message) -> bytes | str:
-        value = record.value() or b""
-        if (topic := self._topics.get(record.topic())) is None:
-            return value
-        framed = None if topic.format == "json" else self._framed
-        try:
-            document = framed.read(record, "value") if framed else parse(value, self._max_bytes)
-            if kind in (ScoredEvent, Label):
-                document = self._mappings[record.topic()].apply(kind, document, record, framed)
-        except UnreadableError as error:
-            return str(error)
-        return as_json(document)
+    def read(self, kind: type[_Message], record: Message) -> _Message | str:
+        """One message in our own shape, in its topic's format."""
+        if kind is Label:
+            return self.read_label(record)  # type: ignore[return-value]
+        if not (serde := self._serde_of(record.topic())):
+            return decode(kind, record.value() or b"", self._max_bytes)
+        document = serde.read_value(record)
+        if isinstance(document, Unusable):
+            return document.reason
+        return decode(kind, as_json(document), self._max_bytes)
 
     def write(self, topic: str, message: BaseModel) -> bytes:
         """One of the five messages, always in our own shape."""
         settings = self._topics.get(topic, _PLAIN)
-        if self._framed and settings.format == "avro":
-            return self._framed.write_avro(topic, message)
+        if self._serde and settings.format == "avro":
+            return self._serde.writer.write_avro(topic, message)
         plain = message.model_dump_json(exclude_none=isinstance(message, ScoredEvent)).encode()
         if settings is _PLAIN:
             return plain
         if isinstance(message, Label) and settings.is_mapped:
             plain = plain[:-1] + b"," + as_json(OUR_MARK)[1:]
-        if self._framed and settings.format == "json-schema":
-            return self._framed.write_json(topic, type(message), plain)
+        if self._serde and settings.format == "json-schema":
+            return self._serde.writer.write_json(topic, type(message), plain)
         return plain
 
 
-def make_codec(config: Config) -> Codec:
-    """The codec for a configuration's topics."""
+def make_codec(config: Config, stopping: threading.Event | None = None) -> Codec:
+    """The codec for a configuration's topics. Setting `stopping` ends a wait for the registry."""
     validate_topic_formats(config)
-    return Codec(config.limits, config.formats, config.service.outage_timeout)
+    return Codec(config.limits, config.formats, config.service.outage_timeout, stopping)

@@ -17,6 +17,8 @@ _WIDTHS = {"null": 0, "boolean": 1, "float": 4, "double": 8}
 
 
 class AvroGuard:
+    """Checks the depth and the item counts of a record without building its values."""
+
     def __init__(self, schema: Any, named: dict[str, Any]) -> None:
         self._schema, self._named = schema, named
         self.is_needed = self._is_unbounded(schema, ())
@@ -49,6 +51,16 @@ class AvroGuard:
         if kind in ("record", "error"):
             return all(map(self._takes_no_bytes, self._parts(kind, schema)))
         return kind == "null" or (kind == "fixed" and not schema["size"])
+
+    def has_only_json_types(self) -> bool:
+        """Whether fastavro's values need no conversion, and no check of their depth."""
+        return not self.is_needed and self._is_json(self._schema, 0)
+
+    def _is_json(self, schema: Any, depth: int) -> bool:
+        kind, schema = self._resolved(schema)
+        if kind in ("bytes", "fixed") or "logicalType" in schema or depth >= MAX_NESTING:
+            return False
+        return all(self._is_json(part, depth + 1) for part in self._parts(kind, schema))
 
     def check(self, body: io.BytesIO) -> None:
         decoder: Any = BinaryDecoder(body)  # type: ignore[no-untyped-call]

@@ -1,41 +1,53 @@
 """Read Avro in the writer's own schema."""
 
+import io
 import json
 from typing import Any
 
-from confluent_kafka.schema_registry import Schema, dual_schema_id_deserializer
-from confluent_kafka.schema_registry.avro import AvroDeserializer
-from confluent_kafka.schema_registry.serde import SchemaId
-from confluent_kafka.serialization import SerializationContext
-from fastavro import parse_schema
+from confluent_kafka.schema_registry import Schema
+from fastavro import parse_schema, schemaless_reader
 
 from rcps_ops.io.serialization.avro_guard import AvroGuard
 from rcps_ops.io.serialization.avro_schemas import JSON_FIELDS, NAMESPACE
-from rcps_ops.io.serialization.documents import OUR_MARK, as_json, parse, parse_if_json
-from rcps_ops.io.serialization.registry import Registry
+from rcps_ops.io.serialization.documents import OUR_MARK, Selection, as_json, parse_if_json
+from rcps_ops.messages.decoding import parse
+
+
+def _selected(value: Any, selection: Selection) -> Any:
+    if selection is None or type(value) is not dict:
+        return value
+    return {
+        name: _selected(value[name], inner) for name, inner in selection.items() if name in value
+    }
 
 
 class AvroReader:
+    """Turns the bodies of one schema's records into documents."""
+
     def __init__(
-        self, registry: Registry, schema: Schema, conf: dict[str, Any], max_bytes: int
+        self, schema: Schema, references: dict[str, str], selection: Selection, max_bytes: int
     ) -> None:
         named: dict[str, Any] = {}
-        for text in dict(registry.references(schema)).values():
+        for text in references.values():
             parse_schema(json.loads(text), named)
-        parsed = parse_schema(json.loads(str(schema.schema_str)), named)
-        name = parsed.get("name", "") if isinstance(parsed, dict) else ""
+        self._schema = parse_schema(json.loads(str(schema.schema_str)), named)
+        name = self._schema.get("name", "") if isinstance(self._schema, dict) else ""
         self._is_ours = name.startswith(f"{NAMESPACE}.")
-        self._guard = AvroGuard(parsed, named)
-        self._deserialize = AvroDeserializer(registry, conf=conf)
-        self._max_bytes = max_bytes
+        self._guard = AvroGuard(self._schema, named)
+        self._is_json = self._guard.has_only_json_types()
+        self._selection, self._max_bytes = selection, max_bytes
 
-    def __call__(self, data: bytes, context: SerializationContext) -> Any:
+    def __call__(self, body: bytes) -> Any:
         if self._guard.is_needed:
-            self._guard.check(dual_schema_id_deserializer(data, context, SchemaId("AVRO")))
-        document: Any = self._deserialize(data, context)
-        if self._is_ours:
+            self._guard.check(io.BytesIO(body))
+        # Confluent's serializers write a value of the bare type `bytes` without its length.
+        is_raw = self._schema in ("bytes", {"type": "bytes"})
+        document: Any = body if is_raw else schemaless_reader(io.BytesIO(body), self._schema, None)
+        if not self._is_json:
+            document = parse(as_json(_selected(document, self._selection)), self._max_bytes)
+        if self._is_ours and type(document) is dict:
             document |= OUR_MARK
             for name in JSON_FIELDS:
                 if isinstance(document.get(name), str):
                     document[name] = parse_if_json(document[name], self._max_bytes)
-        return parse(as_json(document), self._max_bytes)
+        return document

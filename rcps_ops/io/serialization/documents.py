@@ -1,24 +1,27 @@
-"""Between JSON and the Python values that any format decodes to."""
+"""A document is a record's value as parsed JSON, whichever format the record came in."""
 
 import json
 from base64 import b64encode
+from collections.abc import Callable, Iterable
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypedDict
 
-from pydantic_core import from_json, to_jsonable_python
+import msgspec
+from pydantic_core import to_jsonable_python
 
-from rcps_ops.messages.decoding import MAX_NESTING, outer_fault
+from rcps_ops.config.formats import EACH_ROW
+from rcps_ops.messages.decoding import MAX_NESTING, parse
+from rcps_ops.messages.fields import Unusable
 
 OUR_MARK = {"written_by": "rcps-ops"}
 """On a label, says that it has our own shape, whatever its topic's mapping."""
 
+Selection = dict[str, "Selection"] | None
+"""The fields of a document that are read, each with its own selection. None selects everything."""
+
 
 class UnreadableError(Exception):
     """The fault is the record's own, so it is refused with this reason."""
-
-
-class NotJsonError(UnreadableError):
-    pass
 
 
 def too_deep() -> UnreadableError:
@@ -43,17 +46,35 @@ def as_json(value: Any) -> bytes:
     return _encode(value).encode(errors="replace")
 
 
-def parse(text: bytes, max_bytes: int) -> Any:
-    if fault := outer_fault(text, max_bytes):
-        raise UnreadableError(fault)
-    try:
-        return from_json(text.removeprefix(b"\xef\xbb\xbf"))
-    except ValueError as error:
-        raise NotJsonError(f"Invalid JSON: {error}") from None
-
-
 def parse_if_json(text: str, max_bytes: int) -> Any:
-    try:
-        return parse(text.encode(), max_bytes)
-    except NotJsonError:
-        return text
+    """What the text holds as JSON, or else the text. JSON beyond our limits is `Unusable`."""
+    value = parse(text.encode(errors="backslashreplace"), max_bytes)
+    return text if type(value) is Unusable and value.reason.startswith("Invalid JSON") else value
+
+
+def selection_of(paths: Iterable[tuple[str, ...]]) -> Selection:
+    """The selection that holds all these paths. A list is selected whole.
+
+    >>> selection_of([("a", "b"), ("a", "c", "0"), ("d",), ("d", "e")])
+    {'a': {'b': None, 'c': None}, 'd': None}
+    """
+    rests: dict[str, list[tuple[str, ...]]] = {}
+    for path in paths:
+        if not path or path[0].isdecimal() or path[0] == EACH_ROW:
+            return None
+        rests.setdefault(path[0], []).append(path[1:])
+    if "data" in rests:  # A tensor's data is read by its shape.
+        rests["shape"] = [()]
+    return {name: selection_of(rest) for name, rest in rests.items()}
+
+
+def _json_type(selection: Selection) -> Any:
+    if selection is None:
+        return Any
+    fields = {name: _json_type(inner) for name, inner in selection.items()}
+    return TypedDict("Selected", fields, total=False) | str | None  # type: ignore[operator]
+
+
+def json_decoder(selection: Selection) -> Callable[[bytes], Any]:
+    """A decoder that builds only the selected fields, and raises for a value of another shape."""
+    return msgspec.json.Decoder(_json_type(selection)).decode

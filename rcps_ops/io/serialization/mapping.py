@@ -1,118 +1,248 @@
-"""Find our fields in a record of someone else's shape."""
+"""Find our fields in records of someone else's shape."""
 
-from functools import cache
-from typing import TYPE_CHECKING, Any
+import json
+from collections import Counter
+from collections.abc import Iterator
+from itertools import repeat
+from typing import Any
 
-from confluent_kafka import Message
 from pydantic import BaseModel
 
-from rcps_ops.config.formats import TopicFormat, steps_of
-from rcps_ops.io.serialization.documents import OUR_MARK, UnreadableError, parse_if_json
-from rcps_ops.messages import Label, ScoredEvent
+from rcps_ops.config.formats import EACH_ROW, TopicFormat, steps_of
+from rcps_ops.io.serialization.documents import OUR_MARK, parse_if_json, selection_of
+from rcps_ops.io.serialization.locations import (
+    MISSING,
+    Missing,
+    RecordColumns,
+    Rows,
+    Steps,
+    Tensor,
+)
+from rcps_ops.messages import Label
+from rcps_ops.messages.decoding import is_connect_envelope
+from rcps_ops.messages.fields import OUTPUTS, Unusable, read_field
 
-if TYPE_CHECKING:
-    from rcps_ops.io.serialization.registry_serde import SchemaRegistrySerde
-
-_OUTPUTS = ("score", "scores", "prediction", "lower", "upper")
-_NUMERIC = (*_OUTPUTS, "scale", "features")
+_NUMERIC = (*OUTPUTS, "scale", "features")
+_COLLECTIONS = ("scores", "features", "served_thresholds")
 _REQUIRED = ("model", "event_id", "label")
-_MISSING: Any = object()
 
-_steps = cache(steps_of)
+Columns = dict[str, list[Any]]
 
 
-def _text(raw: bytes, what: str) -> str:
-    try:
-        if b"\0" not in raw:
-            return raw.decode()
-    except UnicodeDecodeError:
-        pass
-    raise UnreadableError(f"{what} is binary, where the topic's format expects text")
+def _spelling(value: Any) -> str | None:
+    """A header is always text, so conditions compare values as text."""
+    if type(value) is str:
+        return value
+    return json.dumps(value) if type(value) in (int, bool) else None
 
 
 class FieldMapping:
-    def __init__(self, topic: TopicFormat, max_bytes: int) -> None:
+    """One topic's settings, compiled for events or for labels."""
+
+    def __init__(self, kind: type[BaseModel], topic: TopicFormat, max_bytes: int) -> None:
         self._max_bytes = max_bytes
         self._fixed = topic.model_dump(include={"model", "model_version"}, exclude_none=True)
         given = topic.fields.model_dump(exclude_none=True)
-        self._outputs = [name for name in _OUTPUTS if name in given]
-        self._widths = given.keys() & {"scale", "lower", "upper"}
-        # Beside a mapped score, a field called `prediction` or `features` is hardly ours.
+        self._outputs = [name for name in OUTPUTS if name in given]
+        self._widths = [name for name in ("scale", "lower", "upper") if name in given]
+        # Beside a mapped score, a field called `prediction` or `features` is unlikely to be ours.
         left_out = {*self._fixed, *(set(_NUMERIC) - set(given) if self._outputs else ())}
-        self._places: dict[type[BaseModel], dict[str, Any]] = {
-            kind: {
-                name: given.get(name, f"value.{name}")
-                for name in kind.model_fields
-                if name not in left_out
-            }
-            for kind in (ScoredEvent, Label)
+        self._locations: dict[str, str] = {
+            name: given.get(name, f"value.{name}")
+            for name in kind.model_fields
+            if name not in left_out
         }
+        self._optional = self._locations.keys() - given.keys() - set(_REQUIRED)
+        self._payload_parts: dict[str, Steps] = {}
+        if isinstance(given.get("payload"), dict):
+            self._locations.pop("payload", None)
+            self._payload_parts = {key: steps_of(each) for key, each in given["payload"].items()}
+        self._steps = {name: steps_of(location) for name, location in self._locations.items()}
+        self._conditions = {
+            steps_of(location): set(map(_spelling, values if type(values) is list else [values]))
+            for location, values in topic.where.items()
+        }
+        read = [*self._steps.values(), *self._payload_parts.values()]
+        self._split = [steps[: steps.index(EACH_ROW) + 1] for steps in read if EACH_ROW in steps]
+        paths = [steps[1:] for steps in (*read, *self._conditions) if steps[0] == "value"]
+        if kind is Label:  # Our own labels bypass the mapping.
+            paths += [(name,) for name in (*OUR_MARK, *Label.model_fields)]
+        self.selection = selection_of(paths)
 
-    def apply(
-        self,
-        kind: type[BaseModel],
-        document: Any,
-        record: Message,
-        framed: "SchemaRegistrySerde | None",
-    ) -> Any:
-        """The record's message in our shape. `document` is its decoded value."""
-        if kind is Label and isinstance(document, dict) and OUR_MARK.items() <= document.items():
-            return document
+    @property
+    def splits_records(self) -> bool:
+        return bool(self._split)
 
-        def find(place: str, default: Any = None) -> Any:
-            found = self._find(_steps(place), document, record, framed)
-            return default if found is _MISSING else found
+    def select(self, records: RecordColumns) -> tuple[list[int] | None, dict[int, str]]:
+        """The record's index for each row, and why records are refused. The rest are skipped.
 
-        message, places = dict(self._fixed), self._places[kind]
-        for name, place in places.items():
-            if isinstance(place, dict):
-                message[name] = {key: find(each) for key, each in place.items()} or None
-            elif (value := find(place, _MISSING)) is not _MISSING:
-                message[name] = self._tidied(name, value)
-            # A mistyped path must not have intervals calibrated on another scale than is served.
-            elif name in _REQUIRED or (
-                name in self._widths and message.get("prediction") is not None
-            ):
-                raise UnreadableError(f"{name}: the record has nothing at {place}")
-        if self._outputs and all(message.get(name) is None for name in self._outputs):
-            name = self._outputs[0]
-            raise UnreadableError(f"{name}: the record has nothing at {places[name]}")
-        return message
+        The indices are None if every record is one row.
+        """
+        documents = records.column(("value",))
+        if not (self._conditions or self._split or Unusable in records.kinds(("value",))):
+            return None, {}
+        kept = list(range(len(documents)))
+        for steps, allowed in self._conditions.items():
+            found = records.column(steps)
+            kept = [
+                at for at in kept if _spelling(found[at]) in allowed or type(found[at]) is Unusable
+            ]
+        checked = [documents, *map(records.column, self._conditions)]
+        reasons = {
+            at: column[at].reason
+            for column in checked
+            for at in kept
+            if type(column[at]) is Unusable
+        }
+        kept = [at for at in kept if at not in reasons]
+        if not self._split:
+            return kept, reasons
+        indices = []
+        for at in kept:
+            count = self._count_rows([records.column(steps)[at] for steps in self._split])
+            if isinstance(count, str):
+                reasons[at] = count
+            else:
+                indices += [at] * count
+        return indices, reasons
+
+    def _count_rows(self, lists: list[Any]) -> int | str:
+        lengths = {len(found) for found in lists if type(found) is Rows}
+        if len(lengths) > 1:
+            return f"the lists that [*] reads differ in length: {sorted(lengths)}"
+        if lengths:
+            return lengths.pop()
+        location = ".".join(self._split[0][:-1])
+        if type(lists[0]) is Unusable:
+            return f"{location}: {lists[0].reason}"
+        return f"the record has nothing at {location}"
+
+    def columns(self, records: RecordColumns, indices: list[int] | None) -> Columns:
+        """Each field's value for each of the rows that `select` gave."""
+        count = len(records.column(("value",)) if indices is None else indices)
+
+        def at(steps: Steps) -> tuple[list[Any], set[type]]:
+            found = records.column(steps)
+            if indices is None:
+                return found, records.kinds(steps)
+            if EACH_ROW in steps:
+                found = [
+                    found[index][row] if type(found[index]) is Rows else found[index]
+                    for index, row in zip(indices, row_numbers(indices), strict=True)
+                ]
+            else:
+                found = [found[index] for index in indices]
+            return found, set(map(type, found))
+
+        columns = {name: [value] * count for name, value in self._fixed.items()}
+        absent: dict[str, list[Any]] = {}
+        for name, steps in self._steps.items():
+            if name in self._optional and records.has_no_field(name):
+                continue
+            found, kinds = at(steps)
+            if Missing in kinds:
+                absent[name] = found
+            if self._needs_tidying(name, found, kinds):
+                found = [self._tidied(name, value) for value in found]
+            columns[name] = found
+        if self._payload_parts:
+            columns["payload"] = self._payloads([at(each) for each in self._payload_parts.values()])
+        if self._split and indices and EACH_ROW not in self._steps["event_id"]:
+            columns["event_id"] = list(map(_row_id, columns["event_id"], row_numbers(indices)))
+        self._require_outputs(columns, absent)
+        return columns
+
+    def _needs_tidying(self, name: str, found: list[Any], kinds: set[type]) -> bool:
+        if Missing in kinds or Tensor in kinds:
+            return True
+        if name in (*_COLLECTIONS, "model_version"):
+            return not all(found) or (str in kinds and name in _COLLECTIONS)
+        if name == "event_id" and self._steps[name] == ("key",):
+            return kinds != {str} or "{" in "".join(found)
+        return False
 
     def _tidied(self, name: str, value: Any) -> Any:
+        if value is MISSING:
+            return self._nothing_at(name) if name in _REQUIRED else None
+        if type(value) is Tensor:
+            if value.shape[0] > 1 and name != "payload":
+                return value.read_as_one()
+            return value.nested()[0] if name == "scores" else list(value)
         # Protobuf cannot tell an empty text or list from an absent one.
         if (name, value) in (("model_version", ""), ("scores", []), ("features", [])):
             return None
-        if name.startswith((*_NUMERIC, "served_")) and isinstance(value, str):
+        if type(value) is str and name in _COLLECTIONS:
             return parse_if_json(value, self._max_bytes)
+        is_json_key = name == "event_id" and type(value) is str and value.startswith("{")
+        if is_json_key and is_connect_envelope(parse_if_json(value, self._max_bytes)):
+            return Unusable(
+                "the key is in Kafka Connect's envelope: map key.payload, or a field in it"
+            )
         return value
 
-    def _find(
-        self,
-        steps: tuple[str, ...],
-        found: Any,
-        record: Message,
-        framed: "SchemaRegistrySerde | None",
-    ) -> Any:
-        root, *path = steps
-        if root == "header":
-            name = path.pop(0)
-            raw = dict(record.headers() or ()).get(name)
-            found = _text(raw, f"the header {name}") if isinstance(raw, bytes) else _MISSING
-        elif root == "key":
-            if not (key := record.key()):
-                return _MISSING
-            if framed and framed.is_framed(record, "key"):
-                found = framed.read(record, "key")
-            else:
-                found = _text(key, "the key")
-        for step in path:
-            if isinstance(found, str):
-                found = parse_if_json(found, self._max_bytes)
-            if isinstance(found, dict):
-                found = found.get(step, _MISSING)
-            elif isinstance(found, list) and step.isdecimal() and int(step) < len(found):
-                found = found[int(step)]
-            else:
-                return _MISSING
-        return found
+    def _nothing_at(self, name: str) -> Unusable:
+        return Unusable(f"the record has nothing at {self._locations[name]}")
+
+    def _payloads(self, parts: list[tuple[list[Any], set[type]]]) -> list[Any]:
+        names = tuple(self._payload_parts)
+        rows = zip(*(found for found, _ in parts), strict=True)
+        if all(kinds.isdisjoint((Missing, Unusable, Tensor)) for _, kinds in parts):
+            return list(map(dict, map(zip, repeat(names), rows)))
+        return [
+            next((value for value in row if type(value) is Unusable), None)
+            or {
+                name: self._tidied("payload", value) for name, value in zip(names, row, strict=True)
+            }
+            for row in rows
+        ]
+
+    def _require_outputs(self, columns: Columns, absent: Columns) -> None:
+        # With a mistyped location, intervals would be calibrated on another scale than is served.
+        for name in self._widths:
+            if name in absent and "prediction" in columns:
+                fault = Unusable(f"{name}: {self._nothing_at(name).reason}")
+                columns["prediction"] = [
+                    fault if width is MISSING and prediction is not None else prediction
+                    for width, prediction in zip(absent[name], columns["prediction"], strict=True)
+                ]
+        if self._outputs and None in columns[first := self._outputs[0]]:
+            rows = zip(*(columns[name] for name in self._outputs), strict=True)
+            columns[first] = [
+                self._nothing_at(first) if row.count(None) == len(row) else row[0] for row in rows
+            ]
+
+    def unread_rows(self, records: RecordColumns) -> Iterator[str]:
+        """A warning for each location that seems to read only the first row of a batch."""
+        for name in self._outputs:
+            steps = self._steps[name]
+            for depth in range(1, len(steps)):
+                if steps[depth] == "0" and EACH_ROW not in steps:
+                    lists = filter(_is_batch, records.column(steps[:depth]))
+                    if most := max(map(len, lists), default=0):
+                        yield (
+                            f"{name} = {self._locations[name]!r} reads one row of up to {most}. "
+                            "If each row is a prediction, write [*] in place of that [0]"
+                        )
+                        break
+
+
+def _is_batch(found: Any) -> bool:
+    if type(found) is not list or len(found) < 2:
+        return False
+    if set(map(type, found)) <= {int, float}:  # The probabilities of one row's classes add up to 1.
+        return not (all(0 <= value <= 1 for value in found) and abs(sum(found) - 1) < 1e-3)
+    return not all(type(item) is dict and "shape" in item for item in found)
+
+
+def row_numbers(indices: list[int]) -> list[int]:
+    """The number of each row within its record.
+
+    >>> row_numbers([0, 0, 2, 2, 2])
+    [0, 1, 0, 1, 2]
+    """
+    return [row for count in Counter(indices).values() for row in range(count)]
+
+
+def _row_id(record_id: Any, row: int) -> Any:
+    clean = read_field("event_id", record_id)
+    return record_id if type(clean) is Unusable else f"{clean}:{row}"

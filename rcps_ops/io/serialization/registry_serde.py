@@ -1,138 +1,177 @@
-"""Records in Schema Registry's framing, through confluent-kafka's serializers."""
+"""Records in Schema Registry's framing.
 
-import json
-from collections.abc import Callable, Mapping
+A frame names the record's schema. It is a zero byte and a 4-byte id, or a byte of 1 and a 16-byte
+GUID, and it stands before the body or in a header.
+"""
+
+import threading
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import chain, repeat
+from operator import itemgetter
 from typing import Any, Literal
+from uuid import UUID
 
 from confluent_kafka import Message
-from confluent_kafka.schema_registry import (
-    Schema,
-    dual_schema_id_deserializer,
-    topic_record_subject_name_strategy,
-    topic_subject_name_strategy,
-)
-from confluent_kafka.schema_registry.avro import AvroSerializer
-from confluent_kafka.schema_registry.json_schema import JSONDeserializer, JSONSerializer
-from confluent_kafka.schema_registry.serde import SchemaId
-from confluent_kafka.serialization import MessageField, SerializationContext
-from pydantic import BaseModel, SecretStr
+from confluent_kafka.schema_registry import RuleKind, RuleMode, Schema
+from pydantic import SecretStr
 
 from rcps_ops.errors import BrokerError
 from rcps_ops.io.serialization.avro_reader import AvroReader
-from rcps_ops.io.serialization.avro_schemas import avro_record, avro_schema
-from rcps_ops.io.serialization.documents import UnreadableError, parse, too_deep
+from rcps_ops.io.serialization.documents import Selection, UnreadableError, json_decoder, too_deep
 from rcps_ops.io.serialization.protobuf_reader import ProtobufReader
 from rcps_ops.io.serialization.registry import Registry
-from rcps_ops.messages import Label
-from rcps_ops.messages.schemas import json_schema
+from rcps_ops.io.serialization.registry_writer import RegistryWriter
+from rcps_ops.messages.decoding import decode_all
+from rcps_ops.messages.fields import Unusable
 
 Part = Literal["key", "value"]
-_Reader = Callable[[bytes, SerializationContext], Any]
+_BodyReader = Callable[[list[bytes]], list[Any]]
 
-# The client's default asks each time about "associations", which few registries have.
-_BY_TOPIC = {"subject.name.strategy": topic_subject_name_strategy}
-_SHORTEST_FRAME = 6
+_FRAME_LENGTHS = {b"\0": 5, b"\1": 17}
 
 
-def _bytes_of(record: Message, part: Part) -> bytes:
-    return (record.key() if part == "key" else record.value()) or b""
+def _unusable(error: Exception, part: Part) -> Unusable:
+    if isinstance(error, UnreadableError | RecursionError):
+        return Unusable(str(error if isinstance(error, UnreadableError) else too_deep()))
+    cause = f"{type(error).__name__}: {str(error)[:200]}".removesuffix(": ")
+    return Unusable(f"the {part} cannot be read with its schema ({cause})")
 
 
-def _subject_for(kind: type[BaseModel]) -> dict[str, Any]:
-    # The subject of the labels topic itself belongs to the team's own producers.
-    if kind is Label:
-        return {"subject.name.strategy": topic_record_subject_name_strategy}
-    return _BY_TOPIC
+def _refuse_transforms(schema: Schema, schema_id: int | str) -> None:
+    """A rule of a data contract, such as field encryption, may change what the bytes mean."""
+    rules = schema.rule_set
+    for rule in [*(rules.domain_rules or ()), *(rules.encoding_rules or ())] if rules else ():
+        is_for_readers = rule.mode in (RuleMode.READ, RuleMode.WRITEREAD) and not rule.disabled
+        # With the action NONE, the contract lets readers do without the rule.
+        is_optional = (rule.on_failure or "").split(",")[-1] == "NONE"
+        if is_for_readers and rule.kind == RuleKind.TRANSFORM and not is_optional:
+            raise UnreadableError(
+                f"the schema {schema_id} has the rule {rule.name!r}, and rcps-ops runs no rules: "
+                "copy the fields that it needs to a topic without them"
+            )
+
+
+def _read_each(read: Callable[[bytes], Any], part: Part, bodies: list[bytes]) -> list[Any]:
+    documents = []
+    for body in bodies:
+        try:
+            documents.append(read(body))
+        except Exception as error:  # Decoders raise all sorts for bytes that do not fit.
+            documents.append(_unusable(error, part))
+    return documents
+
+
+class FramedReader:
+    """Turns the keys or values of one topic's records into documents, a schema at a time."""
+
+    def __init__(
+        self, registry: Registry, part: Part, selection: Selection, max_bytes: int
+    ) -> None:
+        self._registry, self._part = registry, part
+        self._selection, self._max_bytes = selection, max_bytes
+        self._header = f"__{part}_schema_id"
+        self._decode_json = json_decoder(selection)
+        self._readers: dict[tuple[str | None, bytes], _BodyReader] = {}
+
+    def _split(self, data: bytes, headers: Any) -> tuple[bytes, bytes]:
+        """The frame and the body. Protobuf's message indexes count as the start of the body."""
+        if header := dict(headers or ()).get(self._header):
+            data = header + data
+        length = _FRAME_LENGTHS.get(data[:1], 0)
+        if len(data) <= length and not header:
+            length = 0
+        return data[:length], data[length:]
+
+    def framed(self, records: Sequence[Message]) -> dict[int, Any]:
+        """The documents of the records that have a frame, by the record's index."""
+        groups: dict[bytes, dict[int, bytes]] = {}
+        for index, record in enumerate(records):
+            data = (record.key() if self._part == "key" else record.value()) or b""
+            frame, body = self._split(data, record.headers())
+            if frame:
+                groups.setdefault(frame, {})[index] = body
+        documents: dict[int, Any] = {}
+        for frame, bodies in groups.items():
+            read = self._read(records[0].topic(), frame, list(bodies.values()))
+            documents.update(zip(bodies, read, strict=True))
+        return documents
+
+    def values(self, records: Sequence[Message]) -> list[Any]:
+        """A document for each record. Plain JSON is read too."""
+        values: list[Any] = list(map(Message.value, records))
+        frame = values[0][:5]
+        have_one_frame = (
+            frame[:1] == b"\0"
+            and min(map(len, values)) > 5
+            and all(map(bytes.startswith, values, repeat(frame)))
+        )
+        headers = chain.from_iterable(filter(None, map(Message.headers, records)))
+        if have_one_frame and self._header not in map(itemgetter(0), headers):
+            return self._read(records[0].topic(), frame, [value[5:] for value in values])
+        documents = self.framed(records)
+        plain = {
+            index: value
+            for index, value in enumerate(values)
+            if index not in documents and value.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
+        }
+        documents.update(zip(plain, self._read_json(list(plain.values())), strict=True))
+        unframed = Unusable(
+            "the message lacks Schema Registry's framing, which this topic's format expects"
+        )
+        return [documents.get(index, unframed) for index in range(len(records))]
+
+    def _read_json(self, bodies: list[bytes]) -> list[Any]:
+        # Validating would fetch any URL that a schema names. Our own fields are checked later.
+        return decode_all(self._decode_json, bodies, self._max_bytes)
+
+    def _read(self, topic: str | None, frame: bytes, bodies: list[bytes]) -> list[Any]:
+        if (size := max(map(len, bodies)) + len(frame)) > self._max_bytes:
+            if len(bodies) > 1:
+                return [self._read(topic, frame, [body])[0] for body in bodies]
+            limit = f"limits.max_message_bytes ({self._max_bytes})"
+            return [Unusable(f"the message has {size} bytes, over {limit}")]
+        if (topic, frame) not in self._readers:
+            try:
+                self._readers[topic, frame] = self._new_reader(topic, frame)
+            except BrokerError:
+                raise
+            except Exception as error:  # The frame names no schema, or one that is not valid.
+                return [_unusable(error, self._part)] * len(bodies)
+        return self._readers[topic, frame](bodies)
+
+    def _new_reader(self, topic: str | None, frame: bytes) -> _BodyReader:
+        schema_id = str(UUID(bytes=frame[1:])) if frame[0] else int.from_bytes(frame)
+        schema = self._registry.schema(schema_id, f"{topic}-{self._part}")
+        _refuse_transforms(schema, schema_id)
+        if schema.schema_type == "JSON":
+            return self._read_json
+        references = self._registry.references(schema)
+        read: Callable[[bytes], Any]
+        if schema.schema_type == "PROTOBUF":
+            read = ProtobufReader(schema, references, self._selection)
+        else:
+            read = AvroReader(schema, references, self._selection, self._max_bytes)
+        return partial(_read_each, read, self._part)
 
 
 class SchemaRegistrySerde:
+    """The readers and the writer that share one registry."""
+
     def __init__(
-        self, settings: Mapping[str, SecretStr], max_bytes: int, outage_timeout: float
+        self,
+        settings: Mapping[str, SecretStr],
+        max_bytes: int,
+        outage_timeout: float,
+        stopping: threading.Event | None,
     ) -> None:
-        self._registry, self._max_bytes = Registry(settings, outage_timeout), max_bytes
-        self._readers: dict[tuple[object, ...], _Reader] = {}
-        self._writers: dict[tuple[str, type[BaseModel]], Callable[..., Any]] = {}
+        self._registry, self._max_bytes = Registry(settings, outage_timeout, stopping), max_bytes
+        self.writer = RegistryWriter(self._registry)
+        self.read_framed_keys = FramedReader(self._registry, "key", None, max_bytes).framed
+        self._read_whole_values = self.value_reader(None)
 
-    @staticmethod
-    def is_framed(record: Message, part: Part) -> bool:
-        data = _bytes_of(record, part)
-        if len(data) >= _SHORTEST_FRAME and data[0] in (0, 1):
-            return True
-        return bool(dict(record.headers() or ()).get(f"__{part}_schema_id"))
+    def value_reader(self, selection: Selection) -> Callable[[Sequence[Message]], list[Any]]:
+        return FramedReader(self._registry, "value", selection, self._max_bytes).values
 
-    def read(self, record: Message, part: Part) -> Any:
-        """As parsed JSON, whichever kind of schema the record names. Plain JSON is read too."""
-        data = _bytes_of(record, part)
-        if len(data) > self._max_bytes:
-            raise UnreadableError(
-                f"the message has {len(data)} bytes, "
-                f"over limits.max_message_bytes ({self._max_bytes})"
-            )
-        if not self.is_framed(record, part):
-            if data.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{"):
-                return parse(data, self._max_bytes)
-            raise UnreadableError(
-                "the message lacks Schema Registry's framing, which this topic's format expects"
-            )
-        context = SerializationContext(record.topic() or "", MessageField(part), record.headers())
-        try:
-            return self._reader_for(data, context)(data, context)
-        except (BrokerError, UnreadableError):
-            raise
-        except RecursionError:
-            raise too_deep() from None
-        except Exception as error:  # decoders raise all sorts for bytes that do not fit
-            cause = f"{type(error).__name__}: {str(error)[:200]}".removesuffix(": ")
-            raise UnreadableError(f"the {part} cannot be read with its schema ({cause})") from None
-
-    def _reader_for(self, data: bytes, context: SerializationContext) -> _Reader:
-        frame = SchemaId("AVRO")  # every kind starts alike
-        dual_schema_id_deserializer(data, context, frame)
-        subject = topic_subject_name_strategy(context, None)
-        if (known := (subject, frame.id, frame.guid)) not in self._readers:
-            # Protobuf then comes as a descriptor. The other kinds ignore the format.
-            if frame.id is None:
-                schema = self._registry.get_schema_by_guid(str(frame.guid), "serialized")
-            else:
-                schema = self._registry.get_schema(frame.id, subject, "serialized")
-            self._readers[known] = self._new_reader(schema)
-        return self._readers[known]
-
-    def _new_reader(self, schema: Schema) -> _Reader:
-        if schema.schema_str is None:
-            raise BrokerError(f"{self._registry.url} does not answer as a Schema Registry does")
-        if schema.schema_type == "PROTOBUF":
-            return ProtobufReader(self._registry, schema, _BY_TOPIC, self._max_bytes)
-        if schema.schema_type != "JSON":
-            return AvroReader(self._registry, schema, _BY_TOPIC, self._max_bytes)
-        # Validating would fetch any URL that a schema names. Our own fields are checked later.
-        reader: _Reader = JSONDeserializer(
-            None,
-            schema_registry_client=self._registry,
-            conf={**_BY_TOPIC, "validate": False},
-            json_decode=partial(parse, max_bytes=self._max_bytes),
-        )
-        return reader
-
-    def write_avro(self, topic: str, message: BaseModel) -> bytes:
-        kind = type(message)
-        if (topic, kind) not in self._writers:
-            schema = json.dumps(avro_schema(kind))
-            self._writers[topic, kind] = AvroSerializer(
-                self._registry, schema, conf=_subject_for(kind)
-            )
-        return self._write(topic, kind, avro_record(message))
-
-    def write_json(self, topic: str, kind: type[BaseModel], plain: bytes) -> bytes:
-        if (topic, kind) not in self._writers:
-            # The bytes go as they are: the payload was measured in this spelling.
-            conf = {**_subject_for(kind), "validate": False}
-            self._writers[topic, kind] = JSONSerializer(
-                json_schema(kind), self._registry, conf=conf, json_encode=bytes
-            )
-        return self._write(topic, kind, plain)
-
-    def _write(self, topic: str, kind: type[BaseModel], value: Any) -> bytes:
-        context = SerializationContext(topic, MessageField.VALUE)
-        return bytes(self._writers[topic, kind](value, context))
+    def read_value(self, record: Message) -> Any:
+        return self._read_whole_values([record])[0]

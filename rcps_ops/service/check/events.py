@@ -25,22 +25,31 @@ def try_events(admin: KafkaAdmin, config: Config, topic: str) -> Iterator[Findin
     if not records:
         yield Finding("warn", subject, "there are none to try")
         return
-    intake = EventDecoder(
-        config.models, OperatorContext(limits=config.limits, codec=make_codec(config))
-    )
+    codec = make_codec(config)
+    decoder = EventDecoder(config.models, OperatorContext(limits=config.limits, codec=codec))
     taken: Counter[str] = Counter()
     refused: dict[str, list[DeadLetter]] = {}
-    for outcome in intake([records]):
+    for outcome in decoder([records]):
         if isinstance(outcome, DeadLetter):
             refused.setdefault(outcome.reason, []).append(outcome)
         elif isinstance(outcome, tuple):
             taken[outcome[0]] += len(outcome[1].batch.ids)
     share = f"{taken.total():,} of the latest {len(records):,} would be taken"
+    decoded = codec.decode_events(records)
+    if decoded.indices is not None:
+        used = set(decoded.indices)
+        if len(used) < len(decoded.indices):
+            events = counted(taken.total(), "event")
+            share = f"{events} in the latest {len(records):,} records would be taken"
+        if skipped := len(records) - len(used | decoded.reasons.keys()):
+            share += f", and the mapping skips {counted(skipped, 'record')}"
     if taken:
         models = ", ".join(f"{count:,} for {key}" for key, count in taken.most_common(_MOST_LISTED))
         yield Finding("ok", subject, printable(f"{share} ({models})"))
     else:
         yield Finding("FAIL", subject, share)
+    for warning in codec.mapping_warnings(topic, records):
+        yield Finding("warn", subject, printable(warning))
     commonest = sorted(refused.values(), key=len, reverse=True)
     for letters in commonest[:_MOST_LISTED]:
         first = letters[0]

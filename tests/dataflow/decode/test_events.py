@@ -1,4 +1,4 @@
-"""Intake works on columns of many events. Each must fare as it would alone."""
+"""The decoder works on columns of many events. Each event must fare as it would alone."""
 
 import json
 from collections import defaultdict
@@ -8,11 +8,13 @@ import pytest
 from confluent_kafka import Message
 
 from rcps_ops.config.models import ModelConfig
+from rcps_ops.config.sections import Limits
 from rcps_ops.dataflow.context import OperatorContext
 from rcps_ops.dataflow.decode.events import EventDecoder
 from rcps_ops.dataflow.decode.records import Records
 from rcps_ops.messages import DeadLetter
 from tests.dataflow.test_operator import MODELS
+from tests.io.serialization.records import EVENTS, codec_with, record, refusal
 
 FORMS = [
     {"model": "flag-a", "score": 0.25},
@@ -33,17 +35,17 @@ FORMS = [
 
 
 def outcomes(batches):
-    intake = EventDecoder(
+    decoder = EventDecoder(
         {name: ModelConfig(**model) for name, model in MODELS.items()}, OperatorContext()
     )
     taken, refused = defaultdict(list), {}
     for batch in batches:
-        for outcome in intake(batch):
+        for outcome in decoder(batch):
             if isinstance(outcome, DeadLetter):
                 refused[outcome.value_base64] = outcome.reason
             elif isinstance(outcome, tuple):
-                key, arrival = outcome
-                taken[key] += zip(*(column.tolist() for column in arrival.batch[:5]), strict=True)
+                key, checked = outcome
+                taken[key] += zip(*(column.tolist() for column in checked.batch[:5]), strict=True)
     return taken, refused
 
 
@@ -58,11 +60,11 @@ def test_a_mixed_batch_gives_what_its_events_give_one_by_one(run_length):
     assert len(refused) == 6 * 700
 
 
-def decode(events, **settings):
+def decode(events, host=None, **settings):
     """The batches by key and the dead letters' reasons. Only the model `m` has the settings."""
     common = {"risk": "false_positive", "target_risk": 0.1}
     models = {"m": ModelConfig(**common | settings), "other": ModelConfig(**common)}
-    outputs = list(EventDecoder(models, OperatorContext())(events))
+    outputs = list(EventDecoder(models, host or OperatorContext())(events))
     batches = {each[0]: each[1].batch for each in outputs if isinstance(each, tuple)}
     return batches, [each.reason for each in outputs if isinstance(each, DeadLetter)]
 
@@ -101,3 +103,79 @@ def test_a_version_that_looks_like_a_qualified_model_is_refused():
     batches, refused = decode([event(model_version="@block/de")])
     assert not batches
     assert refused == ["the model_version '@block/de' starts with an @: remove the @"]
+
+
+@pytest.mark.parametrize(
+    "unused",
+    [
+        {"prediction": "fraud"},
+        {"features": [1, float("nan")]},
+        {"features": {"age": 3}},
+        {"features": [0] * 51},
+        {"scores": "none"},
+        {"scores": [0] * 51},
+        {"scale": [], "lower": {}},
+        {"served_threshold": "high", "served_thresholds": 1},
+    ],
+)
+def test_a_field_that_the_model_does_not_use_never_refuses_an_event(unused):
+    batches, refused = decode([event(**unused)], OperatorContext(limits=Limits(max_classes=50)))
+    assert not refused
+    assert (batches["m"].items.tolist(), batches["m"].features.tolist()) == ([0.5], [None])
+
+
+@pytest.mark.parametrize(
+    ("settings", "fields", "reason"),
+    [
+        ({}, {"score": "high", "prediction": 1}, "score: Input should be a valid number"),
+        ({"mode": "track"}, {"served_threshold": "high"}, "served_threshold: Input"),
+        ({"risk": "selective_error"}, {"scores": [0.5, None]}, "scores[1]"),
+        ({"risk": "miscoverage"}, {"scores": [0] * 51}, "limits.max_classes"),
+        ({"risk": "miscoverage"}, {"scores": [[0.1, 0.9]] * 3}, "split the record with [*]"),
+        ({"risk": "interval_miscoverage"}, {"prediction": 1, "scale": "wide"}, "scale: Input"),
+        ({"risk": "interval_miscoverage"}, {"prediction": 1, "lower": 0}, "go together"),
+        ({"risk": "interval_miscoverage"}, {"prediction": 1, "lower": 0, "upper": "x"}, "upper:"),
+    ],
+)
+def test_a_bad_field_that_the_model_uses_is_never_replaced_by_another(settings, fields, reason):
+    host = OperatorContext(limits=Limits(max_classes=50))
+    batches, (refused,) = decode([event(**fields), event("other")], host, **settings)
+    assert list(batches) == ["other"]
+    assert reason in refused
+
+
+def test_an_object_with_half_a_surrogate_pair_in_its_payload_is_taken():
+    cut = event(payload="cut \ud83d")
+    batches, _ = decode([cut, json.dumps(cut, ensure_ascii=False)])
+    assert batches["m"].payloads.tolist() == ["cut \ufffd"] * 2
+
+
+def test_a_small_record_cannot_bring_a_large_payload():
+    codec = codec_with({EVENTS: {"fields": {"payload": "header.big"}}})
+
+    def reason(size):
+        sent = record(event("fraud"), headers=[("big", b"x" * size)])
+        return refusal(codec, sent, max_payload_bytes=1000)
+
+    assert reason(998) is None
+    assert "payload has 1001 bytes" in reason(999)
+
+
+def test_split_events_keep_their_record_which_gets_one_dead_letter():
+    codec = codec_with({EVENTS: {"fields": {"scores": "value.rows[*]"}}})
+    good, bad = [0.5, 0.5], [7, 7]
+    records = Records(
+        record({"model": "m", "event_id": name, "rows": rows})
+        for name, rows in {"a": [good, bad, good, bad], "b": [], "c": [good]}.items()
+    )
+    models = {"m": ModelConfig(risk="miscoverage", target_risk=0.1)}
+    letter, _, (_, checked) = EventDecoder(models, OperatorContext(codec=codec))([records])
+    assert letter.reason.startswith("event a:1: ")
+    assert letter.reason.endswith("(and 1 more of its rows)")
+    assert checked.batch.ids.tolist() == ["a:0", "a:2", "c:0"]
+    assert list(map(id, checked.records)) == [id(records[index]) for index in (0, 0, 2)]
+
+
+def test_models_that_differ_in_how_they_read_are_not_checked_together():
+    batches, refused = decode([event(score=7), event("other", score=7)], logits=True)
+    assert (list(batches), len(refused)) == (["m"], 1)

@@ -5,7 +5,13 @@ import json
 from confluent_kafka import Message
 
 from rcps_ops.config import Config
+from rcps_ops.config.models import ModelConfig
+from rcps_ops.config.sections import Limits
+from rcps_ops.dataflow.context import OperatorContext
+from rcps_ops.dataflow.decode.events import EventDecoder
+from rcps_ops.dataflow.decode.records import Records
 from rcps_ops.io.serialization import make_codec
+from rcps_ops.messages import DeadLetter
 
 EVENTS, LABELS, REQUESTS = "rcps.events", "rcps.labels", "rcps.label-requests"
 
@@ -30,6 +36,14 @@ def read_event(codec, *arguments, **options):
     events, reasons = codec.read_events([record(*arguments, **options)])
     (result,) = [*events, *reasons.values()]
     return result
+
+
+def refusal(codec, sent, **limits):
+    """Why the service would dead-letter a record of a binary model, or None."""
+    models = {"fraud": ModelConfig(risk="false_positive", target_risk=0.1)}
+    decoder = EventDecoder(models, OperatorContext(limits=Limits(**limits), codec=codec))
+    letters = [each for each in decoder([Records([sent])]) if isinstance(each, DeadLetter)]
+    return letters[0].reason if letters else None
 
 
 def nested(depth):

@@ -1,7 +1,8 @@
+import json
 import math
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rcps_ops.errors import ConfigError
@@ -63,7 +64,10 @@ def test_fields_that_are_not_mapped_keep_our_names():
         ({"id": 1, "p": 0.5, "other": nested(64)}, "nested more than 64"),
         ({"id": 1, "p": 0.5, "other": "x" * 2000}, "over limits.max_message_bytes"),
         (b"{", "Invalid JSON"),
-        (b'{"id": 1, "p": 0.5, "payload": "\\ud800"}', "Invalid JSON"),
+        (b'{"id": "\\ud800", "p": 0.5}', "half a surrogate pair"),
+        ({"id": 1, "p": "D6A="}, "decimal.handling.mode=double"),
+        ({"id": 1, "p": {"scale": 4, "value": "D6A="}}, "decimal.format=NUMERIC"),
+        ({"schema": {}, "payload": {"id": 1, "p": 0.5}}, "Kafka Connect's envelope"),
         (b"\xff", "not UTF-8"),
         (b"\0\0\0\0\x01\x02a", "as Schema Registry framing does, but this topic is set to plain"),
     ],
@@ -84,13 +88,14 @@ def test_a_binary_key_is_not_taken_for_text(key):
     assert "the key is binary" in read_event(mapped(event_id="key"), {"p": 0.5}, key=key)
 
 
-def test_a_small_record_cannot_bring_a_large_payload_or_too_many_scores():
-    limits = {"max_payload_bytes": 1000, "max_classes": 50}
-    codec = mapped(limits, payload="header.big", scores="header.all")
-    small = {"id": 1, "p": 0.5}
-    assert read_event(codec, small, headers=[("big", b"x" * 998)]).payload == "x" * 998
-    assert "payload has 1001 bytes" in read_event(codec, small, headers=[("big", b"x" * 999)])
-    assert "max_classes" in read_event(codec, small, headers=[("all", b"%r" % ([0] * 51))])
+def test_a_key_or_header_written_as_a_json_string_loses_its_quotes():
+    codec = mapped(event_id="key", segment="header.country", served_threshold="header.t")
+    headers = [("country", b'"de"'), ("t", b"0.25")]
+    event = read_event(codec, {"p": 0.5}, key=b'"pay-1"', headers=headers)
+    assert (event.event_id, event.segment, event.served_threshold) == ("pay-1", "de", 0.25)
+    wrapped = b'{"schema": {"type": "string"}, "payload": "pay-1"}'
+    assert "map key.payload" in read_event(codec, {"p": 0.5}, key=wrapped)
+    assert read_event(mapped(event_id="key.payload"), {"p": 0.5}, key=wrapped).event_id == "pay-1"
 
 
 def test_a_block_of_several_topics_keeps_its_order():
@@ -120,6 +125,31 @@ WHOLE = mapped(event_id="value.id.0", payload="value")
 @given(VALUES, VALUES)
 def test_no_shape_makes_it_raise(first, second):
     assert isinstance(read_event(WHOLE, {"id": first, "p": second}), Event | str)
+
+
+NUMBERS = st.floats(0, 1) | st.sampled_from([1, "0.5", "x", None, math.inf, [0.5], True])
+IDS = st.sampled_from(["a", "é", "", "x" * 200, "\ud800", 7, 7.0, 2**70, None])
+RESULTS = st.fixed_dictionaries({"p": st.lists(NUMBERS, max_size=2)}, optional={"all": VALUES})
+THEIRS = st.fixed_dictionaries(
+    {"id": IDS, "result": RESULTS | RESULTS.map(json.dumps) | st.none()},
+    optional={"model_version": IDS, "segment": IDS, "note": IDS, "unread": VALUES},
+)
+
+
+@settings(max_examples=150)
+@given(st.lists(st.tuples(THEIRS, st.sampled_from([b"k", b'"k"', b"\0", None])), max_size=3))
+def test_the_shortcuts_for_whole_columns_change_no_event_and_no_refusal(pairs):
+    fields = {"score": "value.result.p[0]", "scores": "value.result.all"}
+    fields["payload"] = ["value.note", "key"]
+    records = [record(value, key=key) for value, key in pairs]
+    fast = mapped(**fields).read_events(records)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("rcps_ops.io.serialization.mapping.selection_of", lambda paths: None)
+        patch.setattr("rcps_ops.messages.fields._is_clean", lambda name, column: False)
+        # With a record of another shape among them, all are read value by value.
+        events, reasons = mapped(**fields).read_events([*records, record(b"\xff", key=b"\xff")])
+    del reasons[len(records)]
+    assert repr(fast) == repr((events, reasons))
 
 
 def test_labels_are_mapped_and_our_own_pass_the_mapping():
@@ -157,10 +187,10 @@ def test_a_format_that_does_not_suit_its_topic_is_a_configuration_error(formats,
 @pytest.mark.parametrize(
     ("fields", "complaint"),
     [
-        ({"score": "result.score"}, "write a place such as"),
-        ({"score": "header"}, "write a place such as"),
-        ({"payload": {"text": "text"}}, "write a place such as"),
-        ({"payload": ["value.a.text", "value.b.text"]}, "two places end alike"),
+        ({"score": "result.score"}, "write a location such as"),
+        ({"score": "header"}, "write a location such as"),
+        ({"payload": {"text": "text"}}, "write a location such as"),
+        ({"payload": ["value.a.text", "value.b.text"]}, "two locations end alike"),
         ({"model": "key"}, "both fixed and in fields"),
     ],
 )

@@ -37,6 +37,7 @@ from tests.io.serialization.records import (
     nested,
     read_event,
     record,
+    refusal,
 )
 from tests.serving.updates import message
 from tests.support.registry import apicurio, gate_to
@@ -108,6 +109,7 @@ def deserializer(client, format):
         Label(model="m", event_id="1", label=["cat", 2]),
         Label(model="m", event_id="1", label=None),
         ThresholdUpdate(**message(1e200, beta=None, emitted_at=NOW)),
+        ThresholdUpdate(**message(0.5, emitted_at=NOW), name="block", segment="a@b/c"),
         DeadLetter(topic=None, partition=None, offset=2**40, reason="r", value_base64=""),
     ],
     ids=lambda sent: type(sent).__name__,
@@ -117,7 +119,7 @@ def test_what_we_write_is_read_by_us_and_by_a_stock_deserializer(registry, clien
     written = codec.write(EVENTS, sent)
     assert codec.read(type(sent), record(written)) == sent
     stock = deserializer(client, format)(written, SerializationContext(EVENTS, "value"))
-    assert stock.get("model") == getattr(sent, "model", None)
+    assert stock.get("model") == sent.model_dump().get("model")
     schema = client.get_schema(int.from_bytes(written[1:5]))
     assert schema.schema_type == {"avro": "AVRO", "json-schema": "JSON"}[format]
     if format == "json-schema":
@@ -235,11 +237,11 @@ def test_protobuf_keeps_a_score_of_zero_and_every_bit_of_a_float(registry, clien
     assert "nested more than 64" in read_event(codec, serialize(full, where))
 
 
-def test_a_registry_without_descriptors_stops_the_reader_and_blames_no_record(registry, client):
-    text = 'syntax = "proto3"; message Scored { double p = 1; }'
+def test_protobuf_is_read_from_a_registry_that_gives_only_text(registry, client):
+    text = 'syntax = "proto3"; message Scored { double p = 1; int32 id = 2; }'
     frame = b"\0" + client.register_schema("text", Schema(text, "PROTOBUF")).to_bytes(4) + b"\0"
-    with pytest.raises(BrokerError, match=r"only as \.proto text"):
-        read_event(reader(registry, "protobuf"), frame)
+    event = read_event(reader(registry, "protobuf"), frame + b"\x10\x07")
+    assert (event.event_id, event.score) == (7, 0.0)
 
 
 def test_faulty_avro_is_refused_with_its_cause(registry, client):
@@ -270,8 +272,8 @@ def test_a_payload_that_grows_from_a_small_avro_record_is_refused(registry, clie
     rows = {"type": "array", "items": avro_record("Row", a_name_that_json_repeats="boolean")}
     framed = as_avro(client, {"rows": [{"a_name_that_json_repeats": True}] * 100}, rows=rows)
     assert len(framed) < 1000 / 8
-    codec = reader(registry, payload="value.rows", limits={"max_payload_bytes": 1000})
-    assert "over limits.max_payload_bytes" in read_event(codec, framed)
+    codec = reader(registry, payload="value.rows")
+    assert "limits.max_payload_bytes" in refusal(codec, record(framed), max_payload_bytes=1000)
 
 
 @pytest.mark.parametrize("format", ["avro", "json-schema", "protobuf"])

@@ -1,0 +1,163 @@
+"""Look up locations, such as `value.result.score`, in many records at once."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import repeat
+from operator import contains, itemgetter
+from typing import Any
+
+from confluent_kafka import Message
+
+from rcps_ops.config.formats import EACH_ROW
+from rcps_ops.io.serialization.documents import parse_if_json
+from rcps_ops.messages.decoding import MAX_NESTING
+from rcps_ops.messages.fields import Unusable, shape_of
+
+Steps = tuple[str, ...]
+KeyReader = Callable[[Sequence[Message]], dict[int, Any]]
+"""Gives the documents of the keys that have Schema Registry's framing, by the record's index."""
+
+
+class Missing:
+    """The type of `MISSING`, which differs from a null that is there."""
+
+
+MISSING = Missing()
+
+
+class Rows(list[Any]):
+    """What a location with `[*]` finds in one record: a value for each row."""
+
+
+class Tensor(list[Any]):
+    """The `data` of a tensor of the Open Inference Protocol. Its first dimension is the batch."""
+
+    def __init__(self, data: list[Any], shape: list[int]) -> None:
+        super().__init__(data)
+        self.shape = shape
+
+    def nested(self) -> list[Any]:
+        items = list(self)
+        for length in reversed(self.shape[1:] if len(shape_of(items)) == 1 else []):
+            items = [items[start : start + length] for start in range(0, len(items), length)]
+        return items
+
+    def read_as_one(self) -> Unusable:
+        return Unusable(
+            f"the record is a batch of {self.shape[0]} rows (shape {self.shape}): "
+            "write data[*] in the mapping to read each row"
+        )
+
+
+def _tensor_data(tensor: dict[str, Any]) -> Any:
+    data, shape = tensor["data"], tensor["shape"]
+    if not (type(data) is type(shape) is list and set(map(type, shape)) == {int}):
+        return data
+    if len(shape) == 1 or not data:
+        return data
+    is_valid = min(shape) > 0 and len(shape) <= MAX_NESTING
+    if not is_valid or shape_of(data) not in (tuple(shape), (math.prod(shape),)):
+        return Unusable(f"the tensor's data does not have its shape, {shape!s:.60}")
+    return Tensor(data, shape)
+
+
+def _text(raw: Any, what: str) -> Any:
+    if not isinstance(raw, bytes):
+        return MISSING
+    with suppress(UnicodeDecodeError):
+        if b"\0" not in raw:
+            return raw.decode()
+    return Unusable(f"{what} is binary, where the topic's format expects text")
+
+
+class RecordColumns:
+    """The values at any location, one for each record. Each is a document, `MISSING` or `Unusable`.
+
+    A step is first tried on a whole column at once, and else value by value.
+    """
+
+    def __init__(
+        self,
+        records: Sequence[Message],
+        documents: list[Any],
+        read_framed_keys: KeyReader | None,
+        max_bytes: int,
+    ) -> None:
+        self._records, self._read_framed_keys = records, read_framed_keys
+        self._max_bytes = max_bytes
+        self._columns: dict[Steps, list[Any]] = {("value",): documents}
+        self._kinds: dict[Steps, set[type]] = {}
+        self._names: set[str] | None = None
+
+    def kinds(self, steps: Steps) -> set[type]:
+        """The types of the values at a location."""
+        if steps not in self._kinds:
+            self._kinds[steps] = set(map(type, self.column(steps)))
+        return self._kinds[steps]
+
+    def column(self, steps: Steps) -> list[Any]:
+        if steps not in self._columns:
+            self._columns[steps] = self._look_up(steps)
+        return self._columns[steps]
+
+    def has_no_field(self, name: str) -> bool:
+        """A quick test that no record's value has this field."""
+        if self.kinds(("value",)) != {dict}:
+            return False
+        if self._names is None:
+            self._names = set().union(*self.column(("value",)))
+        return name not in self._names
+
+    def _look_up(self, steps: Steps) -> list[Any]:
+        if steps == ("key",):
+            keys = self._texts([record.key() or None for record in self._records], "the key")
+            framed = self._read_framed_keys(self._records) if self._read_framed_keys else {}
+            for index, key in framed.items():
+                keys[index] = key
+            return keys
+        if steps[:-1] == ("header",):
+            raw = [dict(record.headers() or ()).get(steps[1]) for record in self._records]
+            return self._texts(raw, f"the header {steps[1]}")
+        parents, kinds, step = self.column(steps[:-1]), self.kinds(steps[:-1]), steps[-1]
+        if kinds == {dict} and step != EACH_ROW:
+            has_tensors = step == "data" and any(map(contains, parents, repeat("shape")))
+            if not has_tensors:
+                return list(map(dict.get, parents, repeat(step), repeat(MISSING)))
+        if kinds == {list} and step.isdecimal():
+            with suppress(IndexError):
+                return list(map(itemgetter(int(step)), parents))
+        return list(map(self._step, parents, repeat(step)))
+
+    def _texts(self, raw: list[Any], what: str) -> list[Any]:
+        with suppress(TypeError, UnicodeDecodeError):
+            joined = b"".join(raw)
+            if b"\0" not in joined and b'"' not in joined:
+                return list(map(bytes.decode, raw))
+        return [self._unquoted(_text(each, what)) for each in raw]
+
+    def _unquoted(self, text: Any) -> Any:
+        """JSON serializers put quotes around a key or a header that is text."""
+        if type(text) is str and text.startswith('"'):
+            return parse_if_json(text, self._max_bytes)
+        return text
+
+    def _step(self, found: Any, step: str) -> Any:
+        if type(found) is Rows:
+            return Rows(map(self._step, found, repeat(step)))
+        if type(found) is str:
+            found = parse_if_json(found, self._max_bytes)
+        if type(found) is Unusable or found is MISSING:
+            return found
+        if step == EACH_ROW:
+            if type(found) is Tensor:
+                return Rows(found.nested())
+            return Rows(found) if type(found) is list else Unusable("[*] needs a list before it")
+        if type(found) is dict:
+            is_tensor = step == "data" and "data" in found and "shape" in found
+            return _tensor_data(found) if is_tensor else found.get(step, MISSING)
+        if type(found) is Tensor and found.shape[0] > 1:
+            return found.read_as_one()
+        if isinstance(found, list) and step.isdecimal() and int(step) < len(found):
+            return found[int(step)]
+        return MISSING

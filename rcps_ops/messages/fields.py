@@ -1,0 +1,293 @@
+"""Read the fields of events and labels from the values that a record decodes to.
+
+Each field has one reader, which takes the field's ordinary spellings. A value that it cannot take
+becomes `Unusable`. That refuses an event only if its model uses the field.
+"""
+
+import json
+import math
+import re
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from itertools import chain, repeat
+from typing import Annotated, Any
+
+import msgspec
+
+from rcps_ops.messages import LONGEST_NAME, LONGEST_SEGMENT, Label
+
+OUTPUTS = ("score", "scores", "prediction", "lower", "upper")
+"""The fields that can hold what a model said."""
+
+_Name = Annotated[str, msgspec.Meta(min_length=1, max_length=LONGEST_NAME)]
+_Integer = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
+_DECIMAL = re.compile(r"\s*[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
+_BASE64 = re.compile(
+    r"(?=.*[A-Z0-9+/=])([\w+/]{4}){0,5}([\w+/]{2}==|[\w+/]{3}=|[\w+/]{4})", re.ASCII
+)
+_SURROGATE = re.compile("[\ud800-\udfff]")
+_EXACT_FLOATS = 2**53
+_NULL = type(None)
+
+
+class Event(msgspec.Struct, gc=False):
+    """A decoded `ScoredEvent`, whose ids may still be integers.
+
+    The annotations are what the fast JSON decoder takes. In an event from `events_from`, `scores`
+    may also be nested lists, and any numeric field may be `Unusable`.
+    """
+
+    model: _Name
+    event_id: _Name | _Integer
+    model_version: _Name | _Integer | None = None
+    score: float | None = None
+    scores: list[float] | dict[str, float] | None = None
+    prediction: float | None = None
+    scale: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    features: list[float] | None = None
+    payload: Any = None
+    segment: Any = None
+    """Unchecked, since an event counts for its model even if its segment cannot be used."""
+    served_threshold: float | None = None
+    served_thresholds: dict[str, float] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Unusable:
+    """Stands in for a value that cannot be read."""
+
+    reason: str
+
+
+class _FieldError(Exception):
+    def __init__(self, problem: str, path: str = "") -> None:
+        self.problem, self.path = problem, path
+
+
+def _without_surrogates(value: Any) -> Any:
+    """Text that was cut in the middle of an emoji gets the replacement character there."""
+    try:
+        msgspec.json.encode(value)
+    except UnicodeEncodeError:
+        return json.loads(_SURROGATE.sub("\ufffd", json.dumps(value, ensure_ascii=False)))
+    return value
+
+
+def _name(value: Any) -> str:
+    if value is None:
+        raise _FieldError("Field required")
+    if type(value) is not str:
+        raise _FieldError("Input should be a valid string")
+    if not 0 < len(value) <= LONGEST_NAME:
+        raise _FieldError(f"String should have from 1 to {LONGEST_NAME} characters")
+    if _SURROGATE.search(value):  # Replacing it could make two ids the same.
+        raise _FieldError("String has half a surrogate pair: cut text between characters")
+    return value
+
+
+def _id(value: Any) -> str | int:
+    if type(value) is float:
+        if not (value.is_integer() and abs(value) < _EXACT_FLOATS):
+            raise _FieldError(f"{value} is a fraction or may have been rounded: send it as text")
+        return int(value)
+    if type(value) is int:
+        return value if abs(value) < 2**63 else _name(str(value))
+    return _name(value)
+
+
+def _version(value: Any) -> str | int:
+    if type(value) is float:  # 1.0 may stand for "1" or "1.0", and 1.1 for "1.10".
+        raise _FieldError(f'{value} can be spelled in several ways: send text, such as "{value}"')
+    return _id(value)
+
+
+def _number(value: Any) -> float:
+    if type(value) is str and _DECIMAL.fullmatch(value):
+        value = float(value)
+    if type(value) in (int, float):
+        if not abs(value) <= sys.float_info.max:
+            raise _FieldError("Input should be a finite number")
+        return float(value)
+    problem = "Input should be a valid number"
+    text = value.get("value") if type(value) is dict and "scale" in value else value
+    if type(text) is str and _BASE64.fullmatch(text):
+        problem += (
+            f", not {text!r}. If that is a Kafka Connect decimal in base64, set the converter's "
+            "decimal.format=NUMERIC or Debezium's decimal.handling.mode=double"
+        )
+    raise _FieldError(problem)
+
+
+def _single_number(value: Any) -> float:
+    while type(value) is list and len(value) == 1:
+        value = value[0]
+    if type(value) is list:
+        raise _FieldError(
+            f"Input should be a valid number, not a list of {len(value)}. In a mapping, "
+            "[1] picks the second of two classes, and [*] makes an event of each row"
+        )
+    return _number(value)
+
+
+def _each(read: Callable[[Any], Any], items: Any) -> list[Any]:
+    results = []
+    for index, item in items:
+        try:
+            results.append(read(item))
+        except _FieldError as error:
+            raise _FieldError(error.problem, f"[{index!s:.60}]{error.path}") from None
+    return results
+
+
+def _numbers(value: Any) -> list[float]:
+    if type(value) is not list:
+        raise _FieldError("Input should be a valid list")
+    return value if _are_finite(value) else _each(_number, enumerate(value))
+
+
+def _numbers_by_name(value: Any) -> dict[str, float]:
+    if type(value) is not dict:
+        raise _FieldError("Input should be a valid object")
+    value = _without_surrogates(value)
+    return dict(zip(value, _each(_number, value.items()), strict=True))
+
+
+def _array(value: Any) -> list[Any]:
+    if not (type(value) is list and value and type(value[0]) is list):
+        return _numbers(value)
+    rows = _each(_array, enumerate(value))
+    if len(set(map(shape_of, rows))) > 1:
+        raise _FieldError("the nested lists should all have the same length")
+    return rows
+
+
+def shape_of(array: Any) -> tuple[int, ...]:
+    """The lengths of nested lists, going by the first of each."""
+    return (len(array), *shape_of(array[0] if array else None)) if type(array) is list else ()
+
+
+def _scores(value: Any) -> list[Any] | dict[str, float]:
+    if type(value) is dict:
+        return _numbers_by_name(value)
+    array = _array(value)
+    while len(array) == 1 and type(array[0]) is list:  # a batch of one
+        array = array[0]
+    return array
+
+
+def _thresholds(value: Any) -> dict[str, float]:
+    if type(value) is dict:
+        value = {name: each for name, each in value.items() if each is not None}
+    return _numbers_by_name(value)
+
+
+def segment_of(value: Any) -> str | None:
+    """A segment as text, or None if it cannot be used."""
+    if value is None:
+        return None
+    try:
+        text = str(_id(value))
+    except _FieldError:
+        return None
+    return text if len(text) <= LONGEST_SEGMENT else None
+
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "model": _name,
+    "event_id": _id,
+    "model_version": _version,
+    "scores": _scores,
+    "features": _numbers,
+    "served_thresholds": _thresholds,
+    "segment": segment_of,
+    "payload": _without_surrogates,
+    "label": _without_surrogates,
+}
+"""Every other field is a single number."""
+
+_REQUIRED = ("model", "event_id")
+_ALWAYS_USED = (*_REQUIRED, "model_version", "payload")
+
+
+def read_field(name: str, value: Any) -> Any:
+    """The field's value in its clean form, or `Unusable`."""
+    if type(value) is Unusable:
+        return Unusable(f"{name}: {value.reason}")
+    if value is None and name not in _REQUIRED:
+        return None
+    try:
+        return _READERS.get(name, _single_number)(value)
+    except _FieldError as error:
+        return Unusable(f"{name}{_SURROGATE.sub('?', error.path)}: {error.problem}")
+
+
+def _are_finite(values: list[Any]) -> bool:
+    return set(map(type, values)) <= {float} and math.isfinite(sum(values))
+
+
+def _is_clean(name: str, column: list[Any]) -> bool:
+    """A quick test that `read_field` would change nothing in a column."""
+    kinds, read = set(map(type, column)), _READERS.get(name)
+    if kinds == {_NULL}:
+        return name not in _REQUIRED
+    if read is None:
+        return kinds == {float} and math.isfinite(sum(column))
+    if read in (_scores, _numbers):
+        return kinds == {list} and _are_finite(list(chain.from_iterable(column)))
+    if read is _without_surrogates:
+        return Unusable not in kinds and read(column) is column
+    if kinds == {str} and read in (_name, _id, _version, segment_of):
+        is_short = max(map(len, column)) <= LONGEST_SEGMENT
+        return is_short and all(column) and "".join(column).isascii()
+    return kinds == {int} and read in (_id, _version) and max(map(abs, column)) < 2**63
+
+
+def _read_column(name: str, column: list[Any]) -> list[Any]:
+    if set(map(type, column)) <= {str, _NULL}:  # Text often repeats, as a verdict does.
+        return list(map({text: read_field(name, text) for text in set(column)}.get, column))
+    return list(map(read_field, repeat(name), column))
+
+
+def events_from(columns: Mapping[str, list[Any]]) -> tuple[list[Event | str], bool]:
+    """For each row, its event or why no model could use it; and whether all values were usable.
+
+    `columns` has the values by field, and must include `model` and `event_id`.
+    """
+    clean, faulty = dict(columns), set()
+    for name, column in columns.items():
+        if not _is_clean(name, column):
+            clean[name] = _read_column(name, column)
+            if Unusable in set(map(type, clean[name])):
+                faulty.add(name)
+    names = Event.__struct_fields__[: max(map(Event.__struct_fields__.index, clean)) + 1]
+    events: list[Any] = list(map(Event, *(clean.get(name, repeat(None)) for name in names)))
+    sound = (clean[name] for name in OUTPUTS if name in clean and name not in faulty)
+    if faulty and (faulty.intersection(_ALWAYS_USED) or all(None in column for column in sound)):
+        events = [_fault(event) or event for event in events]
+    return events, not faulty
+
+
+def _fault(event: Event) -> str | None:
+    values = [getattr(event, name) for name in _ALWAYS_USED]
+    outputs = [value for name in OUTPUTS if (value := getattr(event, name)) is not None]
+    if all(type(value) is Unusable for value in outputs):
+        values += outputs
+    return first_fault(values)
+
+
+def first_fault(values: list[Any]) -> str | None:
+    """The reason of the first value that is `Unusable`."""
+    for value in values:
+        if type(value) is Unusable:
+            return value.reason
+    return None
+
+
+def label_from(fields: Mapping[str, Any]) -> Label | str:
+    """A label, or why it is refused."""
+    values = {name: read_field(name, fields.get(name)) for name in Label.model_fields}
+    fault = first_fault(list(values.values()))
+    return fault or (Label(**values) if "label" in fields else "label: Field required")
