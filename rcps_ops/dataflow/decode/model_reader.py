@@ -1,11 +1,12 @@
 """What one model takes from its events."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from confluent_kafka import Message
 
-from rcps_ops._util.arrays import Ints
+from rcps_ops._util.arrays import Ints, Items
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.risk import RiskConfig
 from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch
@@ -39,32 +40,38 @@ class ModelReader:
 
     def screen(self, event: Event) -> str | None:
         """Why a field that the model uses is unusable. Unusable features are otherwise dropped."""
-        if not self._uses_features and type(event.features) is Unusable:
+        if not self._uses_features and first_fault([event.features]):
             event.features = None
         used = [item_of(event, self.fields), event.features, event.payload]
         if self._is_tracked:
             used += [event.served_threshold, event.served_thresholds]
         return first_fault(used)
 
-    def _faults(self, batch: EventBatch) -> dict[int, str]:
-        risk, items = self._risk, batch.readable
-        if isinstance(items, list):
-            missing = f"the risk {risk.name} needs the field {' or '.join(risk.fields)}"
-            if absent := {
-                row: missing if item is None else item.reason
-                for row, item in enumerate(items)
-                if item is None or type(item) is Unusable
-            }:
-                return absent
+    def _refusals(self, items: Items) -> dict[int, str]:
+        """These are the calibrator's own checks, so that it never refuses an event later."""
         try:
-            risk.read(items)
+            self._risk.read(self._risk.convert_scores(items))
         except InvalidRowsError as error:
-            hint = ". If the rows are separate predictions, split the record with [*] in a mapping"
-            return {
-                row: reason + hint * (len(shape_of(items[row])) > 1)
-                for row, reason in error.reasons.items()
-            }
+            return error.reasons
         return {}
+
+    def _fault_alone(self, item: Any) -> str | None:
+        if item is None:
+            return f"the risk {self._risk.name} needs the field {' or '.join(self.fields)}"
+        if type(item) is Unusable:
+            return item.reason
+        # A risk tells an image from other nested lists by its whole batch, which varies here.
+        if len(shape_of(item)) > 1 and (reason := self._refusals([item]).get(0)):
+            return f"{reason}. If the rows are predictions, split the record with [*] in a mapping"
+        return None
+
+    def _faults(self, batch: EventBatch) -> dict[int, str]:
+        items = batch.readable
+        if isinstance(items, list):
+            reasons = enumerate(map(self._fault_alone, items))
+            if faults := {row: reason for row, reason in reasons if reason}:
+                return faults
+        return self._refusals(items)
 
     def valid(
         self, batch: EventBatch, rows: Ints, reasons: dict[int, str]

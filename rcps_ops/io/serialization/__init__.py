@@ -72,7 +72,8 @@ class Codec:
         """The events in order. A mapping may skip a record, or split it into several events."""
         if not self._topics or len(set(map(Message.topic, records))) == 1:
             return self._decode_one_topic(records)
-        events, indices, reasons, is_usable, start = [], [], {}, True, 0
+        reasons: dict[int, str] = {}
+        events, indices, is_usable, start = [], [], True, 0
         for _, group in groupby(records, Message.topic):
             part = self._decode_one_topic(run := list(group))
             events += part.events

@@ -37,7 +37,7 @@ class TopicReader:
         max_bytes: int,
     ) -> None:
         self._mapping, self._max_bytes = FieldMapping(kind, topic, max_bytes), max_bytes
-        self._read_framed_keys = serde and serde.read_framed_keys
+        self._read_framed_keys = serde.read_framed_keys if serde else None
         self._read_values = serde.value_reader(self._mapping.selection) if serde else None
         self._decode_json = partial(decode_all, json_decoder(self._mapping.selection))
 

@@ -179,3 +179,10 @@ def test_split_events_keep_their_record_which_gets_one_dead_letter():
 def test_models_that_differ_in_how_they_read_are_not_checked_together():
     batches, refused = decode([event(score=7), event("other", score=7)], logits=True)
     assert (list(batches), len(refused)) == (["m"], 1)
+
+
+def test_nested_scores_are_an_image_unless_they_are_two_for_each_class():
+    image, pairs = [[0.1, 0.2], [0.7, 0.9], [0.3, 0.3]], [[0.1, 0.9], [0.7, 0.3], [0.5, 0.5]]
+    batches, (refused,) = decode([event(scores=image), event(scores=pairs)], risk="missed_labels")
+    assert batches["m"].readable == [image]
+    assert "two scores for each class" in refused
