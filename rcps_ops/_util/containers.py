@@ -74,7 +74,7 @@ def as_plain(value: Any) -> Any:
 
 def is_frame(value: Any) -> bool:
     # Asking the type matters: a pandas Series offers its index labels as attributes.
-    return hasattr(type(value), "columns")
+    return hasattr(type(value), "columns") and hasattr(type(value), "shape")
 
 
 def column_names(value: Any) -> list[Any] | None:
@@ -89,6 +89,9 @@ def column_names(value: Any) -> list[Any] | None:
 
 def _from_other_library(value: Any) -> Any:
     kind = type(value)
+    if isinstance(value, Mapping):
+        # numpy would take the keys of a mapping that is no dict for its values.
+        return value if isinstance(value, dict) else dict(value)
     if hasattr(kind, "detach") and hasattr(kind, "numpy"):
         tensor = value.detach().cpu().to_dense()
         # numpy has no bfloat16, and float32 holds every narrower float exactly.

@@ -28,6 +28,7 @@ UNLISTED = -1
 ClassName = str | int
 DeclaredClasses = int | Iterable[ClassName] | None
 
+_AS_DIGIT = {"false": "0", "true": "1"}
 _OTHER_SPELLING = re.compile(r"(-?[0-9]+)\.0+|(True|False)")
 
 
@@ -77,12 +78,13 @@ class Classes:
         names = self.names or ()
         if len(set(names)) != len(names):
             raise ConfigError("classes names a class twice: list each once")
-        self._positions = {_respelled(name): position for position, name in enumerate(names)}
+        respelled = list(map(_respelled, names))
+        self._positions = {name: position for position, name in enumerate(respelled)}
         self._positions |= {name: position for position, name in enumerate(names)}
         # Among the classes 1, 2 and 3, the label 0 is a mistake, and not the first class.
         self.takes_indices = all(
             name == str(position) or not is_integer(name)
-            for position, name in enumerate(map(_respelled, names))
+            for position, name in enumerate(_AS_DIGIT.get(name, name) for name in respelled)
         )
 
     def declared_position(self, label: Any) -> int | None:

@@ -23,15 +23,15 @@ from rcps_ops.errors import InputError, InvalidRowsError
 def as_predictions(scores: Any) -> Items:
     """A batch as predictions, or as pairs of a prediction and its scale."""
     items = as_scores(scores)
-    if isinstance(items, np.ndarray):
+    if isinstance(items, np.ndarray) and items.ndim < 3:
         return items[:, 0] if items.shape[1:] == (1,) else items
     return [_as_prediction(row, only_value(item)) for row, item in enumerate(items)]
 
 
 def _as_prediction(row: int, item: Any) -> Any:
-    if not isinstance(item, Mapping):
+    if not isinstance(item, Mapping) and getattr(item, "ndim", 0) < 2:
         return item
-    if as_floats(list(item.values()), 1) is not None:
+    if isinstance(item, Mapping) and as_floats(list(item.values()), 1) is not None:
         if {"lower", "upper"} <= item.keys() <= {"lower", "upper", "prediction"}:
             return np.array(rules.centre_and_scale(item["lower"], item["upper"]))
         if {"prediction"} <= item.keys() <= {"prediction", "scale"}:

@@ -10,7 +10,7 @@ from rcps_ops._util.containers import as_items, is_frame
 from rcps_ops.core.risks import grids, rules
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.risks.classes import Classes, DeclaredClasses
-from rcps_ops.core.risks.inputs import as_scores, check_one_axis, only_value, read_yes_no
+from rcps_ops.core.risks.inputs import as_floats, as_scores, check_one_axis, only_value, read_yes_no
 
 
 def with_two_classes(items: Items, *, logits: bool) -> Items:
@@ -26,7 +26,8 @@ def with_two_classes(items: Items, *, logits: bool) -> Items:
 
 
 def _is_one_score(item: Any) -> bool:
-    return isinstance(only_value(item), Real)
+    value = only_value(item)
+    return isinstance(value, float) or (isinstance(value, Real) and as_floats(value) is not None)
 
 
 class SelectiveError(Risk):

@@ -1,6 +1,6 @@
 """Every container and spelling of the same data gives the same threshold, or a clear refusal."""
 
-from collections import deque
+from collections import UserDict, deque
 from functools import cache
 
 import numpy as np
@@ -149,6 +149,7 @@ ONE_CLASS = {
     "other order": lambda s, y: (frame(s, NAMES), NAMES[y], {"classes": NAMES[::-1]}),
     "float keys": lambda s, y: (by_name(s, NUMBERS * 1.0), NUMBERS[y], {}),
     "float keys in JSON": lambda s, y: (by_name(s, (NUMBERS * 1.0).astype(str)), NUMBERS[y], {}),
+    "other mappings": lambda s, y: (list(map(UserDict, by_name(s, range(WIDTH)))), y, {}),
     "batch axis": lambda s, y: (s[:, None], y, {}),
     "rounding": lambda s, y: (s - 1e-4 * (s == 0), y, {}),
 }
@@ -208,6 +209,7 @@ REFUSED = {
     },
     "miscoverage": {
         "not among `classes`": lambda s, y: (s, y, {"classes": range(1, WIDTH + 1)}),
+        "'true', 'false'": lambda s, y: (s[:, :2], y % 2, {"classes": [True, False]}),
         "is no name": lambda s, y: (frame(s, NAMES), y, {}),
         "select or rename": lambda s, y: (frame(s, list("abcdef")), y, BY_NAME),
         "numbered from 0": lambda s, y: (pd.DataFrame(s), y, {"classes": range(WIDTH)[::-1]}),
@@ -229,6 +231,7 @@ REFUSED = {
     },
     "interval_miscoverage": {
         "lower and upper": lambda s, y: (frame(both(s) + 1, ["q05", "q95"]), y, {}),
+        "numbers named": lambda s, y: (np.stack([s + 1, s + 2], 1)[..., None], y, {}),
     },
 }
 
