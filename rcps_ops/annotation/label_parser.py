@@ -3,7 +3,6 @@
 import json
 import re
 import unicodedata
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from numbers import Real
@@ -11,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.containers import as_plain
+from rcps_ops._util.containers import as_plain, as_value
 from rcps_ops.config.models import ModelConfig
-from rcps_ops.core.risks.classes import is_integer
 from rcps_ops.core.risks.inputs import shown
+from rcps_ops.core.risks.masks import mark_short_arrays
 from rcps_ops.io.tables import cells
 from rcps_ops.io.tables.table import listed
 
@@ -36,7 +35,6 @@ class LabelParser:
         self._spellings: dict[str, list[str]] = {}
         for name in self.classes:
             self._spellings.setdefault(_normalized(name), []).append(name)
-        self._has_integer_names = any(map(is_integer, risk.class_names or ()))
 
     @property
     def hint(self) -> str:
@@ -51,10 +49,8 @@ class LabelParser:
 
     def check(self, answer: Any) -> Any:
         """The label to send for a Python value. Declared classes go by name."""
-        if answer is None:
+        if (answer := as_value(answer)) is None:
             return None
-        if self.kind in ("yes_no", "number", "one_class"):
-            answer = as_plain(answer)
         if self.kind == "yes_no":
             is_positive = int(self._risk.read_label(0.0, answer))
             return self.classes[is_positive] if self.classes else is_positive
@@ -62,35 +58,30 @@ class LabelParser:
             return self._risk.read_label(0.0, answer)
         if self.kind == "custom":
             return _as_json(answer)
+        if self.kind == "several_classes":
+            (answer,) = mark_short_arrays([answer])
         if not self.classes:
             return self._check_without_classes(answer)
         # Requests carry no scores, so labels are checked against placeholder scores.
         found = self._risk.read_label(np.zeros(len(self.classes)), answer)
-        if self._has_integer_names and not self._may_be_a_mask(answer):
-            # Scores by name take no index: among the classes 1, 2 and 3, 0 is not the first.
-            self._risk.read_label(dict.fromkeys(self.classes, 0.0), answer)
         if self.kind == "one_class":
             return self.classes[found]
         return [self.classes[index] for index in found]
 
-    def _may_be_a_mask(self, answer: Any) -> bool:
-        if self.kind != "several_classes":
-            return False
-        values = np.ravel(_as_json(answer)).tolist()
-        return len(values) == len(self.classes) and set(values) <= {0, 1, 255}
-
     def _check_without_classes(self, answer: Any) -> Any:
         """Refuse only a label that fits no scores. The service checks it against the real ones."""
+        if self.kind == "several_classes" and isinstance(answer, np.ndarray) and answer.ndim > 1:
+            # Only booleans still show that this is a mask once it is flat, as Kafka's scores are.
+            mask = np.zeros(answer.size, bool)
+            mask[self._risk.read_label(np.zeros(answer.shape), answer)] = True
+            return mask.tolist()
         label = _as_json(answer)
-        if self.kind == "several_classes" and isinstance(answer, np.ndarray):
-            label = answer.ravel().tolist()
         try:
             self._risk.read_label({}, label)
         except ValueError:
             # It may still be a mask, or the yes or no that goes with a single score.
-            self._risk.read_label(
-                np.zeros(np.shape(label)) if isinstance(label, list) else 0.0, label
-            )
+            scores = np.zeros(np.shape(label)) if isinstance(label, list) else 0.0
+            self._risk.read_label(scores, label)
         return label
 
     def read(self, text: str) -> Any:
@@ -142,11 +133,6 @@ class LabelParser:
         names = [self._class(name) for part in parts if (name := str(part).strip())]
         if not names:
             raise ValueError(f"{shown(text)} names no class: write [] for none")
-        if any(count > 1 and is_integer(name) for name, count in Counter(names).items()):
-            raise ValueError(
-                f"{shown(text)} is not a list of distinct classes: name each class once, "
-                "or write a mask in brackets, such as [0, 1, 1]"
-            )
         return names
 
 

@@ -1,7 +1,12 @@
 """Every label that a parser gives means to the risk what the annotator meant."""
 
+import json
+
 import numpy as np
+import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.config.models import ModelConfig
@@ -111,7 +116,9 @@ def test_typed_answers(section, text, item, meant):
     ],
 )
 def test_unclear_text_is_refused(section, text):
-    with pytest.raises(ValueError, match=r"not|neither|none of|no class|one number|unknown class"):
+    with pytest.raises(
+        ValueError, match=r"not|neither|none of|no class|one number|repeats a class"
+    ):
         parser(section).read(text)
 
 
@@ -121,7 +128,9 @@ def test_unclear_text_is_refused(section, text):
         (BINARY, np.True_, 1),
         (BINARY, False, 0),
         (BINARY, None, None),
+        (BINARY, pd.NA, None),
         (SPAM, True, "spam"),
+        (TAGS, pd.Series([255, 0, 255], index=[2, 1, 0]), ["red", "blue"]),
         (INVERTED, np.int64(0), "0"),
         (SHUFFLED_TAGS, np.array([1, 1, 0]), ["2", "0"]),
         (PETS, np.int64(2), "fish"),
@@ -146,6 +155,9 @@ def test_returned_answers(section, answer, label):
         (PETS, True),
         (NUMERALS, 0),
         (TAGS, "red"),
+        (TAGS, [0, 128, 255]),
+        (TAGS, [True, False]),
+        (TAGS | {"classes": 2}, np.array([0, 1])),
         (UNNAMED, ["cat"]),
         (UNNAMED, "\ud800"),
         (PRICE, float("nan")),
@@ -155,6 +167,44 @@ def test_returned_answers(section, answer, label):
 def test_unusable_answers_are_refused(section, answer):
     with pytest.raises(ValueError, match="label"):
         parser(section).check(answer)
+
+
+@given(
+    st.permutations(range(5)), st.integers(3, 5), st.lists(st.booleans(), min_size=5, max_size=5)
+)
+def test_every_spelling_of_a_set_of_integer_classes_means_the_same(order, count, flags):
+    classes, mask = order[:count], flags[:count]
+    section, meant = TAGS | {"classes": classes}, np.flatnonzero(mask).tolist()
+    tags, names = parser(section), [classes[index] for index in meant]
+    masks = [[each * true for each in mask] for true in (1, 255, 1.0)]
+    texts = ["|".join(map(str, names)) or "[]", *map(json.dumps, [names, mask, *masks])]
+    answers = [set(names), np.array(names, int), np.array(mask), *map(np.array, masks)]
+    for label in [*map(tags.read, texts), *map(tags.check, answers)]:
+        assert meaning(section, np.zeros(count), label) == meant
+
+
+def test_a_grey_image_is_not_taken_for_a_list_of_classes():
+    with pytest.raises(ValueError, match="a mask holds only"):
+        parser(UNNAMED_TAGS).check(np.array([[0, 7], [128, 255]]))
+
+
+JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.just(10**400) | st.floats() | st.text("01a."),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.just("a"), inner),
+    max_leaves=6,
+)
+PARSERS = [*map(parser, (BINARY, SPAM, PETS, TAGS, PRICE, UNNAMED, UNNAMED_TAGS, SELECTIVE))]
+
+
+@given(JSON)
+def test_any_answer_gives_a_stable_label_or_a_reason(answer):
+    for each in PARSERS:
+        for parse, value in ((each.check, answer), (each.read, json.dumps(answer))):
+            try:
+                label = parse(value)
+            except ValueError:  # any other error would end a bridge
+                continue
+            assert each.check(json.loads(json.dumps(label, allow_nan=False))) == label
 
 
 def test_a_custom_risk_takes_numbers_text_and_json():

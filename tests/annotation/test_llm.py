@@ -200,7 +200,7 @@ def test_clear_replies(section, reply, label):
     ],
 )
 def test_unclear_replies_are_refused(section, reply):
-    with pytest.raises(ValueError, match=r"not|none of|no class|twice"):
+    with pytest.raises(ValueError, match=r"not|none of|no class|twice|repeats a class"):
         read_reply(reply, parser(section))
 
 
