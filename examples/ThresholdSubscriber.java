@@ -16,6 +16,9 @@ import java.io.InputStreamReader;
 import java.io.PrintStream;
 import java.nio.charset.StandardCharsets;
 import java.time.Duration;
+import java.time.Instant;
+import java.time.OffsetDateTime;
+import java.time.format.DateTimeParseException;
 import java.util.ArrayList;
 import java.util.Arrays;
 import java.util.Comparator;
@@ -143,7 +146,7 @@ public final class ThresholdSubscriber implements AutoCloseable {
       String key = String.valueOf(record.key());
       histories.computeIfAbsent(key, unused -> new History()).add(record, update);
       touched.add(key);
-    } catch (IOException error) {
+    } catch (IOException | DateTimeParseException error) {
       LOG.log(System.Logger.Level.WARNING, "Ignoring offset " + record.offset() + ": " + error);
     }
   }
@@ -157,12 +160,10 @@ public final class ThresholdSubscriber implements AutoCloseable {
   private static final class History {
     private record Entry(Update update, int partition, long written) {}
 
-    // A certified threshold only ever relaxes, so the lowest beta is the latest. A tracking
-    // threshold moves both ways and has no beta, so the record that was written last counts.
+    // The threshold's value plays no part, because a tracking threshold moves both ways.
     private static final Comparator<Entry> RECENCY =
         Comparator.<Entry>comparingLong(entry -> entry.update.generation)
-            .thenComparing(entry -> entry.update.status.equals("certified"))
-            .thenComparingDouble(entry -> entry.update.beta == null ? 0 : -entry.update.beta)
+            .thenComparing(entry -> entry.update.emittedAt)
             .thenComparingLong(Entry::written);
 
     private final Map<Integer, Entry> updates = new HashMap<>();
@@ -199,7 +200,7 @@ public final class ThresholdSubscriber implements AutoCloseable {
   /** Each decision throws IllegalArgumentException for scores that calibration would refuse. */
   public record Update(
       long generation, String status, double threshold, String rule, Double beta, String risk,
-      boolean logits) {
+      boolean logits, Instant emittedAt) {
     private static final double LARGEST = 1e90;
     private static final double ENDLESS = 1e200;
     private static final double ROUNDING_TOLERANCE = 1.1e-4;
@@ -227,7 +228,8 @@ public final class ThresholdSubscriber implements AutoCloseable {
           message.get("rule").asText(),
           message.path("beta").isNumber() ? message.get("beta").asDouble() : null,
           message.path("risk").asText(),
-          message.path("logits").asBoolean());
+          message.path("logits").asBoolean(),
+          OffsetDateTime.parse(message.path("emitted_at").asText()).toInstant());
     }
 
     public boolean flag(double score) {

@@ -63,6 +63,12 @@ def test_the_java_subscriber_decides_every_vector_and_follows_the_topic(apache_k
                 ),
                 "the tracking threshold that was written last",
             )
+        publish(kafka, 0.1, "moving", 1, emitted_at="2025-12-31T23:00:00Z")
+        publish(kafka, 0.1, "moving", 0, emitted_at="yesterday")
+        for partition in (0, 1):
+            publish(kafka, 0.1, f"after{partition}", partition)
+        wait_until(lambda: ask("after0", score=0) and ask("after1", score=0), "the later records")
+        assert ask("moving", score=0.6) == {"flag": False}
 
         kafka.admin.create_partitions([NewPartitions(topic, 3)])[topic].result()
         wait_until(lambda: len(partitions_of(kafka.admin, topic)) == 3, "the new partition")
