@@ -11,6 +11,7 @@ from rcps_ops.io.serialization.avro_guard import AvroGuard
 from rcps_ops.io.serialization.avro_schemas import JSON_FIELDS, NAMESPACE
 from rcps_ops.io.serialization.documents import OUR_MARK, Selection, as_json, parse_if_json
 from rcps_ops.messages.decoding import parse
+from rcps_ops.messages.fields import Unusable
 
 
 def _selected(value: Any, selection: Selection) -> Any:
@@ -37,7 +38,12 @@ class AvroReader:
         self._is_json = self._guard.has_only_json_types()
         self._selection, self._max_bytes = selection, max_bytes
 
-    def __call__(self, body: bytes) -> Any:
+    def __call__(self, bodies: list[bytes]) -> list[Any]:
+        if self._is_json and not self._is_ours:
+            return [schemaless_reader(io.BytesIO(body), self._schema, None) for body in bodies]
+        return list(map(self._read, bodies))
+
+    def _read(self, body: bytes) -> Any:
         if self._guard.is_needed:
             self._guard.check(io.BytesIO(body))
         # Confluent's serializers write a value of the bare type `bytes` without its length.
@@ -50,4 +56,6 @@ class AvroReader:
             for name in JSON_FIELDS:
                 if isinstance(document.get(name), str):
                     document[name] = parse_if_json(document[name], self._max_bytes)
+                    if isinstance(document[name], Unusable):
+                        return document[name]
         return document

@@ -52,6 +52,15 @@ def parse_if_json(text: str, max_bytes: int) -> Any:
     return text if type(value) is Unusable and value.reason.startswith("Invalid JSON") else value
 
 
+def rows_of(columns: dict[str, list[Any]], count: int) -> list[dict[str, Any]]:
+    """An object for each row of the columns."""
+    rows: list[dict[str, Any]] = [{} for _ in range(count)]
+    for name, column in columns.items():
+        for row, value in zip(rows, column, strict=True):
+            row[name] = value
+    return rows
+
+
 def selection_of(paths: Iterable[tuple[str, ...]]) -> Selection:
     """The selection that holds all these paths. A list is selected whole.
 

@@ -3,13 +3,12 @@
 import json
 from collections import Counter
 from collections.abc import Iterator
-from itertools import repeat
 from typing import Any
 
 from pydantic import BaseModel
 
 from rcps_ops.config.formats import EACH_ROW, TopicFormat, steps_of
-from rcps_ops.io.serialization.documents import OUR_MARK, parse_if_json, selection_of
+from rcps_ops.io.serialization.documents import OUR_MARK, parse_if_json, rows_of, selection_of
 from rcps_ops.io.serialization.locations import (
     MISSING,
     Missing,
@@ -20,7 +19,7 @@ from rcps_ops.io.serialization.locations import (
 )
 from rcps_ops.messages import Label
 from rcps_ops.messages.decoding import is_connect_envelope
-from rcps_ops.messages.fields import OUTPUTS, Unusable, read_field
+from rcps_ops.messages.fields import OUTPUTS, Unusable, first_fault, read_field
 
 _NUMERIC = (*OUTPUTS, "scale", "features")
 _COLLECTIONS = ("scores", "features", "served_thresholds")
@@ -184,17 +183,17 @@ class FieldMapping:
         return Unusable(f"the record has nothing at {self._locations[name]}")
 
     def _payloads(self, parts: list[tuple[list[Any], set[type]]]) -> list[Any]:
-        names = tuple(self._payload_parts)
-        rows = zip(*(found for found, _ in parts), strict=True)
-        if all(kinds.isdisjoint((Missing, Unusable, Tensor)) for _, kinds in parts):
-            return list(map(dict, map(zip, repeat(names), rows)))
-        return [
-            next((value for value in row if type(value) is Unusable), None)
-            or {
-                name: self._tidied("payload", value) for name, value in zip(names, row, strict=True)
-            }
-            for row in rows
-        ]
+        columns = {
+            name: found
+            if kinds.isdisjoint((Missing, Tensor))
+            else [self._tidied("payload", value) for value in found]
+            for name, (found, kinds) in zip(self._payload_parts, parts, strict=True)
+        }
+        payloads: list[Any] = rows_of(columns, len(parts[0][0]))
+        if any(Unusable in kinds for _, kinds in parts):
+            faults = [first_fault(list(payload.values())) for payload in payloads]
+            return [Unusable(fault) if fault else payloads[row] for row, fault in enumerate(faults)]
+        return payloads
 
     def _require_outputs(self, columns: Columns, absent: Columns) -> None:
         # With a mistyped location, intervals would be calibrated on another scale than is served.

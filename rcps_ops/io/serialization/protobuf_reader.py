@@ -2,85 +2,81 @@
 
 import io
 from base64 import b64encode
-from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
-from operator import attrgetter
+from itertools import compress, repeat
+from operator import attrgetter, itemgetter
 from typing import Any
 
 from confluent_kafka.schema_registry import Schema
 from confluent_kafka.schema_registry.serde import SchemaId
 from google.protobuf import json_format, message_factory
 
-from rcps_ops.io.serialization.documents import Selection, as_json, too_deep
+from rcps_ops.io.serialization.documents import Selection, as_json, rows_of, too_deep
 from rcps_ops.io.serialization.protobuf_schemas import load_file
 from rcps_ops.messages.decoding import MAX_NESTING
 
 _WITH_A_JSON_FORM = ("timestamp", "duration", "struct", "field_mask")
 _ANY_FRAME = bytes(5)
 
-_Convert = Callable[[Any], Any]
 
-
-def _value_converter(field: Any, selection: Selection, depth: int) -> _Convert | None:
-    """None if the field's values need no conversion."""
-    if field.enum_type:
-        names = {number: each.name for number, each in field.enum_type.values_by_number.items()}
-        return lambda number: names.get(number, number)
+def _values(field: Any, values: list[Any], selection: Selection, depth: int) -> list[Any]:
     if field.message_type:
-        # A message can contain itself, so its converter is built at its first use.
-        converter = cache(lambda: _message_converter(field.message_type, selection, depth + 1))
-        return lambda message: converter()(message)
-    return (lambda data: b64encode(data).decode()) if field.type == field.TYPE_BYTES else None
+        return _documents(field.message_type, values, selection, depth + 1)
+    if field.enum_type:
+        known = field.enum_type.values_by_number
+        return [known[number].name if number in known else number for number in values]
+    if field.type == field.TYPE_BYTES:
+        return [b64encode(data).decode() for data in values]
+    return values
 
 
-def _field_reader(field: Any, selection: Selection, depth: int) -> _Convert:
-    name, get = field.name, attrgetter(field.name)
-    if field.message_type and field.message_type.GetOptions().map_entry:
-        entry = field.message_type.fields_by_name["value"]
-        each = _value_converter(entry, None, depth + 1) or (lambda value: value)
-        # A map has no order, and a replay must see the same one.
-        return lambda message: {
-            key if type(key) is str else as_json(key).decode(): each(get(message)[key])
-            for key in sorted(get(message))
-        }
-    if not field.has_presence and field.default_value == []:  # a repeated field
-        item = _value_converter(field, None, depth + 1)
-        return lambda message: list(map(item, get(message)) if item else get(message))
-    convert = _value_converter(field, selection, depth)
-    read: _Convert = (lambda message: convert(get(message))) if convert else get
+def _map(field: Any, entries: Any, depth: int) -> dict[str, Any]:
+    keys = sorted(entries)  # A map has no order, and a replay must see the same one.
+    entry = field.message_type.fields_by_name["value"]
+    values = _values(entry, [entries[key] for key in keys], None, depth + 1)
+    names = [key if type(key) is str else as_json(key).decode() for key in keys]
+    return dict(zip(names, values, strict=True))
+
+
+def _column(field: Any, messages: list[Any], selection: Selection, depth: int) -> list[Any]:
+    """One field of each message."""
+    values = list(map(attrgetter(field.name), messages))
     if field.has_presence:
-        return lambda message: read(message) if message.HasField(name) else None
-    return read
+        is_set = list(map(type(messages[0]).HasField, messages, repeat(field.name)))
+        found = iter(_values(field, list(compress(values, is_set)), selection, depth))
+        return list(found) if all(is_set) else [next(found) if each else None for each in is_set]
+    if isinstance(values[0], int | float | str | bytes):
+        return _values(field, values, selection, depth)
+    if field.message_type and field.message_type.GetOptions().map_entry:
+        return [_map(field, entries, depth) for entries in values]
+    return [_values(field, list(items), None, depth + 1) for items in values]
 
 
-def _message_converter(descriptor: Any, selection: Selection, depth: int) -> _Convert:
-    """Unlike Protobuf's own JSON, the document keeps a score of 0 and every bit of a float."""
+def _documents(descriptor: Any, messages: list[Any], selection: Selection, depth: int) -> list[Any]:
+    """Unlike Protobuf's own JSON, a document keeps a score of 0 and every bit of a float."""
+    if not messages:
+        return []
     if depth > MAX_NESTING:
         raise too_deep()
-    home = descriptor.file.name.removeprefix("google/protobuf/").removesuffix(".proto")
-    is_well_known = descriptor.file.package == "google.protobuf"
-    if is_well_known and home == "wrappers":
-        return _field_reader(descriptor.fields_by_name["value"], None, depth)
-    readers = [
-        (field.name, _field_reader(field, selection and selection[field.name], depth))
+    if descriptor.file.package == "google.protobuf":
+        home = descriptor.file.name.removeprefix("google/protobuf/").removesuffix(".proto")
+        if home == "wrappers":
+            return _column(descriptor.fields_by_name["value"], messages, None, depth)
+        if home in _WITH_A_JSON_FORM:
+            if len(messages) > 1:
+                return [_documents(descriptor, [each], None, depth)[0] for each in messages]
+            with suppress(ValueError, json_format.Error):  # such as a year beyond 9999
+                return [json_format.MessageToDict(messages[0])]
+    columns = {
+        field.name: _column(field, messages, selection and selection[field.name], depth)
         for field in descriptor.fields
         if selection is None or field.name in selection
-    ]
-
-    def convert(message: Any) -> Any:
-        return {name: read(message) for name, read in readers}
-
-    def convert_well_known(message: Any) -> Any:
-        with suppress(ValueError, json_format.Error):  # such as a year beyond 9999
-            return json_format.MessageToDict(message)
-        return convert(message)
-
-    return convert_well_known if is_well_known and home in _WITH_A_JSON_FORM else convert
+    }
+    return rows_of(columns, len(messages))
 
 
 class ProtobufReader:
-    """Turns the bodies of one schema's records into documents.
+    """Turns the bodies of one schema's records into documents, a field at a time.
 
     A body starts with the indexes that say which of the schema's messages it is.
     """
@@ -88,26 +84,20 @@ class ProtobufReader:
     def __init__(self, schema: Schema, references: dict[str, str], selection: Selection) -> None:
         self._pool, self._file = load_file(str(schema.schema_str), references)
         self._selection = selection
-        self._messages: dict[tuple[int, ...], tuple[Any, _Convert]] = {}
 
-    def _message(self, indexes: tuple[int, ...]) -> tuple[Any, _Convert]:
+    def _message_class(self, indexes: list[int]) -> Any:
         names, choices = [self._file.package], self._file.message_type
         for index in indexes:
             names.append(choices[index].name)
             choices = choices[index].nested_type
         descriptor = self._pool.FindMessageTypeByName(".".join(filter(None, names)))
-        parse = message_factory.GetMessageClass(descriptor).FromString
-        return parse, _message_converter(descriptor, self._selection, 1)
+        return message_factory.GetMessageClass(descriptor)
 
-    def __call__(self, body: bytes) -> Any:
-        indexes: tuple[int, ...]
-        if body[:1] == b"\0":  # The first message is abbreviated so.
-            indexes, body = (0,), body[1:]
-        else:
-            frame = SchemaId("PROTOBUF")
-            body = frame.from_bytes(io.BytesIO(_ANY_FRAME + body)).read()
-            indexes = tuple(frame.message_indexes or ())
-        if indexes not in self._messages:
-            self._messages[indexes] = self._message(indexes)
-        parse, convert = self._messages[indexes]
-        return convert(parse(body))
+    def __call__(self, bodies: list[bytes]) -> list[Any]:
+        frame = SchemaId("PROTOBUF")
+        start = frame.from_bytes(io.BytesIO(_ANY_FRAME + bodies[0])).tell() - len(_ANY_FRAME)
+        if not all(map(bytes.startswith, bodies, repeat(bodies[0][:start]))):
+            return [self([body])[0] for body in bodies]
+        kind = self._message_class(frame.message_indexes or [])
+        messages = list(map(kind.FromString, map(itemgetter(slice(start, None)), bodies)))
+        return _documents(kind.DESCRIPTOR, messages, self._selection, 1)

@@ -52,14 +52,13 @@ def _refuse_transforms(schema: Schema, schema_id: int | str) -> None:
             )
 
 
-def _read_each(read: Callable[[bytes], Any], part: Part, bodies: list[bytes]) -> list[Any]:
-    documents = []
-    for body in bodies:
-        try:
-            documents.append(read(body))
-        except Exception as error:  # Decoders raise all sorts for bytes that do not fit.
-            documents.append(_unusable(error, part))
-    return documents
+def _read_or_refuse(read: _BodyReader, part: Part, bodies: list[bytes]) -> list[Any]:
+    try:
+        return read(bodies)
+    except Exception as error:  # Decoders raise all sorts for bytes that do not fit.
+        if len(bodies) == 1:
+            return [_unusable(error, part)]
+    return [_read_or_refuse(read, part, [body])[0] for body in bodies]
 
 
 class FramedReader:
@@ -147,12 +146,12 @@ class FramedReader:
         if schema.schema_type == "JSON":
             return self._read_json
         references = self._registry.references(schema)
-        read: Callable[[bytes], Any]
+        read: _BodyReader
         if schema.schema_type == "PROTOBUF":
             read = ProtobufReader(schema, references, self._selection)
         else:
             read = AvroReader(schema, references, self._selection, self._max_bytes)
-        return partial(_read_each, read, self._part)
+        return partial(_read_or_refuse, read, self._part)
 
 
 class SchemaRegistrySerde:

@@ -230,6 +230,9 @@ def test_protobuf_keeps_a_score_of_zero_and_every_bit_of_a_float(registry, clien
         "tags": {"1": "YQ=="},
     }
     assert "cannot be read with its schema" in read_event(codec, serialize(full, where)[:-1])
+    values = [serialize(each, where) for each in (full, scored(), full)]
+    together = [record(value) for value in values]
+    assert codec.read_events(together) == ([read_event(codec, each) for each in values], {})
     shop = full.shop
     for _ in range(70):
         shop = shop.owner

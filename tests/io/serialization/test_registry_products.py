@@ -107,8 +107,11 @@ def test_protobuf_is_read_from_text_and_so_are_its_references(karapace, has_desc
     karapace.add("shop/result.proto", RESULT_PROTO, "PROTOBUF")
     frame = karapace.add(SUBJECT, SCORED_PROTO, "PROTOBUF", ["shop/result.proto"], **more)
     value = frame + b"\0" + b"\x08\x07" + b"\x12\x09\x09" + HALF
-    event = read_event(codec(karapace, "protobuf", "value.result.p"), value)
+    reader = codec(karapace, "protobuf", "value.result.p")
+    event = read_event(reader, value)
     assert (event.event_id, event.score) == (7, 0.5)
+    events, reasons = reader.read_events([record(value), record(value[:-1]), record(value)])
+    assert (events, list(reasons)) == ([event, event], [1])
 
 
 @pytest.mark.slow
