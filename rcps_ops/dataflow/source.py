@@ -1,7 +1,7 @@
 """Kafka as a Bytewax source, with offsets in the checkpoint.
 
 Bytewax lists a source's parts once, and partitions can be added at any time. So the parts are a
-fixed number of *lanes*, and each reads the partitions whose number leaves its remainder.
+fixed number of readers, and each reads the Kafka partitions with `partition % readers == index`.
 """
 
 import logging
@@ -26,7 +26,7 @@ from rcps_ops.io.kafka.partition_reader import PartitionReader
 
 log = logging.getLogger(__name__)
 
-EVENT_READERS = 8  # stored offsets belong to a lane, so this must never change
+EVENT_READERS = 8  # stored offsets belong to a reader, so this must never change
 _BLOCK_RECORDS = 16_000
 _RECORDS_PER_MODEL = 800
 _MOST_RECORDS, _MOST_BYTES = 800_000, 64 * 2**20
@@ -38,12 +38,12 @@ _SILENCE_SECONDS = 1.0
 
 @dataclass
 class SourceState:
-    """What the lanes of one process share with each other, and with whoever watches them."""
+    """What the readers of one process share with each other and with monitoring."""
 
     config: Config
     poller: MetadataPoller
     active_keys: set[str]
-    """The host's, which intake keeps up to date."""
+    """The operator context's set, which the event decoder keeps up to date."""
     stopping: threading.Event = field(default_factory=threading.Event)
     positions: Positions = field(default_factory=dict)
     """As of the last durable checkpoint."""
@@ -59,6 +59,8 @@ class SourceState:
 
 
 class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
+    """One reader. It gives blocks of records, and its snapshot holds its offsets."""
+
     def __init__(
         self,
         source_state: SourceState,
@@ -87,8 +89,8 @@ class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
     def _on_durable(self) -> list[Any]:
         """Runs on the first read after a snapshot, which Bytewax delays until it is durable."""
         source_state, reached = self._source_state, self._partition_reader.positions
-        for place in self._reported.keys() - reached.keys():
-            del source_state.positions[place], source_state.snapshotted[place]
+        for partition in self._reported.keys() - reached.keys():
+            del source_state.positions[partition], source_state.snapshotted[partition]
         source_state.positions.update(reached)
         self._reported, source_state.checkpoint_at = reached, time.time()
         if source_state.paused_at:
@@ -116,7 +118,7 @@ class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
         return items + self._read(metadata)
 
     def _read(self, metadata: MetadataSnapshot) -> list[Any]:
-        """What has arrived. In a backlog, enough to spread each model's cost for a batch."""
+        """What has arrived. A backlog is read in batches large enough for each active model."""
         partition_reader, source_state = self._partition_reader, self._source_state
         if not (records := partition_reader.poll(_BLOCK_RECORDS)):
             was_busy = self in source_state.busy_readers
@@ -190,6 +192,8 @@ class LabelSourcePartition(KafkaSourcePartition):
 
 
 class KafkaSource(FixedPartitionedSource[Any, Snapshot]):
+    """A fixed number of readers that share the partitions of these topics."""
+
     def __init__(
         self,
         source_state: SourceState,

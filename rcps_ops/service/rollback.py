@@ -19,7 +19,9 @@ def warn_if_rolled_back(properties: Properties, stored: Positions) -> None:
     if not stored:
         return
     group, admin = group_of(properties), make_admin(properties, ClientErrorTracker())
-    question = ConsumerGroupTopicPartitions(group, [TopicPartition(*place) for place in stored])
+    question = ConsumerGroupTopicPartitions(
+        group, [TopicPartition(*partition) for partition in stored]
+    )
     try:
         answer = admin.list_consumer_group_offsets([question], request_timeout=_TIMEOUT)[group]
         committed = answer.result().topic_partitions

@@ -27,13 +27,13 @@ from rcps_ops.service.output_log import OutputLogger
 from rcps_ops.service.rollback import warn_if_rolled_back
 from rcps_ops.service.shutdown import ShutdownHandler
 from rcps_ops.service.state_directory import LockedState, StateInfo, claim
-from rcps_ops.service.step_errors import guard
+from rcps_ops.service.step_errors import wrap_step_errors
 
 log = logging.getLogger(__name__)
 
 # Process 0 holds the whole store. Bytewax asks the others for a directory that has none.
 _NO_STORE = Path(__file__).parent
-_PEER_NEWS_SECONDS = 3.0
+_PEER_REPORT_SECONDS = 3.0
 _LOCAL_WORKER_SECONDS = 60.0  # a busy machine is no outage
 
 
@@ -50,31 +50,31 @@ def build_flow(config: Config, kafka: KafkaIO, output_logger: OutputLogger) -> D
 
 
 def run_service(
-    config: Config, shutdown: ShutdownHandler, place: ProcessInfo, config_for_siblings: str | None
+    config: Config, shutdown: ShutdownHandler, process: ProcessInfo, config_for_workers: str | None
 ) -> None:
-    """Given `config_for_siblings`, a path, it starts the other processes too."""
+    """Given `config_for_workers`, a path, it starts the other processes too."""
     setup = hashlib.sha256(repr((__version__, config.topics, config.models)).encode()).hexdigest()
     outage_timeout = config.service.outage_timeout
-    if config_for_siblings or is_local_worker():
+    if config_for_workers or is_local_worker():
         outage_timeout = max(outage_timeout, _LOCAL_WORKER_SECONDS)
-    peers = ClusterCoordinator(place, shutdown, outage_timeout, setup)
+    peers = ClusterCoordinator(process, shutdown, outage_timeout, setup)
     with ExitStack() as stack:
-        siblings = LocalWorkers(stack)
+        workers = LocalWorkers(stack)
         try:
-            if place.process_id:
+            if process.process_id:
                 state = LockedState(StateInfo(*peers.join()), positions={})
                 shutdown.logs_exit = not is_local_worker()
             else:
                 state = stack.enter_context(claim(config.state.dir))
-                if config_for_siblings:
-                    siblings.start(config_for_siblings, place.addresses)
-                if place.addresses:
-                    peers.gather(state.age, siblings.check_alive)
-            _run_flow(config, shutdown, place, peers, state)
+                if config_for_workers:
+                    workers.start(config_for_workers, process.addresses)
+                if process.addresses:
+                    peers.gather(state.info, workers.check_alive)
+            _run_flow(config, shutdown, process, peers, state)
             peers.tell("done")
-            siblings.wait()
+            workers.wait()
         except Exception as error:
-            if place.addresses:
+            if process.addresses:
                 shutdown.fail(error)  # the peers must hear why
             raise
     if shutdown.logs_exit:
@@ -84,55 +84,55 @@ def run_service(
 def _run_flow(
     config: Config,
     shutdown: ShutdownHandler,
-    place: ProcessInfo,
+    process: ProcessInfo,
     peers: ClusterCoordinator,
     state: LockedState,
 ) -> None:
     kafka, output_logger = KafkaIO(config), OutputLogger()
-    kafka.host.state_is_new, kafka.host.state_created_at = state.age
+    kafka.host.state_is_new, kafka.host.state_created_at = state.info
     warn_if_rolled_back(config.kafka, state.positions)
     flow = build_flow(config, kafka, output_logger)
-    guard(flow, shutdown.fail)
-    port_offset = place.process_id if is_local_worker() else 0
+    wrap_step_errors(flow, shutdown.fail)
+    port_offset = process.process_id if is_local_worker() else 0
     with serve_monitoring(config, kafka, output_logger.dead_letters, port_offset=port_offset):
-        if not place.process_id:
+        if not process.process_id:
             kafka._take_over()  # the flow would do it too, but only after "Running" is logged
         shutdown.graceful_stop = kafka.stop
         peers.start_together()
         if shutdown.logs_exit:
             log.info(
-                "Running: reading %s, %s.", ", ".join(config.topics.events), _role(config, place)
+                "Running: reading %s, %s.", ", ".join(config.topics.events), _role(config, process)
             )
-        _execute(flow, config, place)
+        _execute(flow, config, process)
     kafka.finish()
 
 
-def _role(config: Config, place: ProcessInfo) -> str:
-    state = "state with process 0" if place.process_id else f"state in {config.state.dir}"
-    count = len(place.addresses)
-    return f"{state}, as process {place.process_id} of {count}" if count else state
+def _role(config: Config, process: ProcessInfo) -> str:
+    state = "state with process 0" if process.process_id else f"state in {config.state.dir}"
+    count = len(process.addresses)
+    return f"{state}, as process {process.process_id} of {count}" if count else state
 
 
-def _execute(flow: Dataflow, config: Config, place: ProcessInfo) -> None:
-    directory = _NO_STORE if place.process_id else config.state.dir
-    if place.addresses:
+def _execute(flow: Dataflow, config: Config, process: ProcessInfo) -> None:
+    directory = _NO_STORE if process.process_id else config.state.dir
+    if process.addresses:
         _silence_native_output()
-    # Records come in blocks and make no cycles, so looking for some among them is a waste.
+    # Records form no reference cycles, so the garbage collector can run rarely.
     gc.freeze()
     gc.set_threshold(1_000_000)
     try:
         cli_main(
             flow,
-            process_id=place.process_id if place.addresses else None,
-            addresses=list(place.addresses) or None,
+            process_id=process.process_id if process.addresses else None,
+            addresses=list(process.addresses) or None,
             epoch_interval=timedelta(seconds=config.state.checkpoint_interval),
             recovery_config=RecoveryConfig(directory, timedelta(0)),
         )
     except BaseException as error:  # a Rust panic is no Exception
-        if place.addresses:
-            time.sleep(_PEER_NEWS_SECONDS)  # if a peer has gone, its line knows why
+        if process.addresses:
+            time.sleep(_PEER_REPORT_SECONDS)  # if a peer has gone, its control channel reports why
         cause = " ".join(f"{error} {error.__cause__ or ''}".split())
-        suspect = "the network" if place.process_id else f"that {directory} has room"
+        suspect = "the network" if process.process_id else f"that {directory} has room"
         raise RcpsOpsError(f"Bytewax stopped ({cause}): check {suspect}") from None
 
 

@@ -18,7 +18,7 @@ from typing import NoReturn, Self
 from rcps_ops.errors import ConfigError, RcpsOpsError
 
 log = logging.getLogger(__name__)
-_ECHO_SECONDS = 1.0  # a signal to a process group often arrives twice
+_REPEAT_SECONDS = 1.0  # a signal to a process group often arrives twice
 
 
 class ShutdownHandler:
@@ -32,7 +32,7 @@ class ShutdownHandler:
         """False where another process reports this one's end to the same terminal."""
         self._signalled_at: float | None = None
         self._is_stopping = False
-        self._last_word = threading.RLock()
+        self._exit_lock = threading.RLock()
 
     def __enter__(self) -> Self:
         self._handlers = {
@@ -48,7 +48,7 @@ class ShutdownHandler:
 
     def _on_signal(self) -> None:
         self._signalled_at = self._signalled_at or time.monotonic()
-        if time.monotonic() - self._signalled_at > _ECHO_SECONDS:
+        if time.monotonic() - self._signalled_at > _REPEAT_SECONDS:
             self.fail(RcpsOpsError("stopped by a second signal, without a last checkpoint"))
         self.stop()
 
@@ -62,7 +62,7 @@ class ShutdownHandler:
 
     def quit(self) -> NoReturn:
         """End a process whose dataflow has not begun."""
-        self._last_word.acquire()
+        self._exit_lock.acquire()
         self.tell_peers("quit", "")
         if self.logs_exit:
             log.info("Stopped before it had started.")
@@ -70,7 +70,7 @@ class ShutdownHandler:
 
     def fail(self, error: BaseException) -> NoReturn:
         """End without committing the current epoch."""
-        self._last_word.acquire()
+        self._exit_lock.acquire()
         is_expected = isinstance(error, RcpsOpsError)
         with suppress(OSError):
             if not is_expected:

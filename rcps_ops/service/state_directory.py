@@ -17,12 +17,16 @@ from rcps_ops.io.kafka.commits import Positions
 
 
 class StateInfo(NamedTuple):
+    """Whether this run created the store, and its Unix time of creation."""
+
     is_new: bool
     created_at: float
 
 
 class LockedState(NamedTuple):
-    age: StateInfo
+    """A state directory that this process holds, with the offsets of its last checkpoint."""
+
+    info: StateInfo
     positions: Positions
 
 
@@ -117,12 +121,12 @@ def _set_up(directory: Path) -> None:
     """The store appears whole or not at all, so a crash cannot leave half of one."""
     from bytewax.recovery import init_db_dir  # `check` uses this module without Bytewax
 
-    workshop = directory / "setting-up"
-    shutil.rmtree(workshop, ignore_errors=True)
-    workshop.mkdir()
-    init_db_dir(workshop, 1)
-    (workshop / recovery_store.STORE).rename(directory / recovery_store.STORE)
-    workshop.rmdir()
+    staging = directory / "setting-up"
+    shutil.rmtree(staging, ignore_errors=True)
+    staging.mkdir()
+    init_db_dir(staging, 1)
+    (staging / recovery_store.STORE).rename(directory / recovery_store.STORE)
+    staging.rmdir()
 
 
 def _drop_unfinished_checkpoint(directory: Path, resume_epoch: int) -> None:

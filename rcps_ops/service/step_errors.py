@@ -6,15 +6,15 @@ from typing import Any, NoReturn
 from bytewax.dataflow import Dataflow
 
 _CALLED_BY_BYTEWAX = (
-    *("list_parts", "build_part", "next_batch", "next_awake", "write_batch", "snapshot"),
+    *("list_parts", "build", "build_part", "next_batch", "next_awake", "write_batch", "snapshot"),
     *("on_batch", "on_notify", "on_eof", "notify_at"),
 )
 
 
-def guard(flow: Dataflow, fail: Callable[[Exception], NoReturn]) -> None:
+def wrap_step_errors(flow: Dataflow, fail: Callable[[Exception], NoReturn]) -> None:
     """Have every step of a finished flow call `fail` in place of raising."""
 
-    def guarded(function: Callable[..., Any], then: Callable[[Any], Any] | None = None) -> Any:
+    def wrapped(function: Callable[..., Any], then: Callable[[Any], Any] | None = None) -> Any:
         def call(*arguments: Any) -> Any:
             try:
                 result = function(*arguments)
@@ -26,11 +26,11 @@ def guard(flow: Dataflow, fail: Callable[[Exception], NoReturn]) -> None:
 
         return call
 
-    def guard_methods(target: Any) -> Any:
+    def wrap_methods(target: Any) -> Any:
         for name in _CALLED_BY_BYTEWAX:
             if method := getattr(target, name, None):
-                then = guard_methods if name == "build_part" else None
-                setattr(target, name, guarded(method, then))
+                then = wrap_methods if name == "build_part" else None
+                setattr(target, name, wrapped(method, then))
         return target
 
     def visit(step: Any) -> None:
@@ -39,10 +39,10 @@ def guard(flow: Dataflow, fail: Callable[[Exception], NoReturn]) -> None:
         if step.substeps:
             return
         for name in ("source", "sink"):
-            guard_methods(getattr(step, name, None))
+            wrap_methods(getattr(step, name, None))
         # A mapper may be a generator, which raises only when it is read.
-        for name, then in (("mapper", list), ("builder", guard_methods), ("inspector", None)):
+        for name, then in (("mapper", list), ("builder", wrap_methods), ("inspector", None)):
             if function := getattr(step, name, None):
-                object.__setattr__(step, name, guarded(function, then))
+                object.__setattr__(step, name, wrapped(function, then))
 
     visit(flow)

@@ -1,4 +1,4 @@
-"""From the few arguments of a subscriber or a publisher to what the service has in its file."""
+"""Check the arguments that the subscriber and the publisher share, and build their codec."""
 
 from rcps_ops.config.formats import Formats
 from rcps_ops.config.sections import Limits

@@ -52,7 +52,7 @@ def test_a_first_start_can_skip_the_history_and_added_partitions_get_read(real_k
         outputs.wait_for(service, [0])
         add_partitions(real_kafka, topic, 10)
         add_partitions(real_kafka, real_kafka.topics["labels"], 2)
-        # Partition 8 joins a lane that is reading already, and 1 wakes an idle one.
+        # Partition 8 joins a reader that is busy already, and 1 wakes an idle one.
         for number, partition in ((1, 1), (2, 8), (3, 0)):
             real_kafka.send(topic, numbered([number]), partition=partition)
         real_kafka.send(real_kafka.topics["labels"], [label(0)], partition=1)
@@ -96,9 +96,9 @@ def test_a_threshold_stays_on_its_partition_when_more_are_added(real_kafka, tmp_
     add_partitions(real_kafka, topic, 7)
     with Service(config).wait_until_running() as service:
         reset(2, 48)
-    places = {(record.key(), record.partition()) for record in real_kafka.read(topic)}
-    assert len(places) == len(names)
-    assert len({partition for _, partition in places}) > 1
+    locations = {(record.key(), record.partition()) for record in real_kafka.read(topic)}
+    assert len(locations) == len(names)
+    assert len({partition for _, partition in locations}) > 1
 
 
 def test_kafkas_own_tool_shows_the_lag(apache_kafka, real_kafka, tmp_path):

@@ -15,7 +15,7 @@ assert "bytewax" not in sys.modules
 log = logging.getLogger("rcps_ops.example")
 logging.getLogger("library").debug("a password")
 log.debug("detail")
-log.info("%s: news", "a\\nERROR forged\\x1b[0m")
+log.info("%s: update", "a\\nERROR forged\\x1b[0m")
 warnings.warn("old")
 try:
     1 / 0
@@ -30,15 +30,15 @@ def log_of(*settings):
 
 
 def test_every_line_of_a_json_log_is_one_entry_and_libraries_stay_quiet():
-    detail, news, warning, failure = map(json.loads, log_of("json", "debug"))
+    detail, update, warning, failure = map(json.loads, log_of("json", "debug"))
     assert (detail["level"], detail["logger"]) == ("debug", "rcps_ops.example")
-    assert datetime.fromisoformat(news["time"]).tzinfo
-    assert news["message"] == "a\nERROR forged\x1b[0m: news"
+    assert datetime.fromisoformat(update["time"]).tzinfo
+    assert update["message"] == "a\nERROR forged\x1b[0m: update"
     assert "UserWarning: old" in warning["message"]
     assert "ZeroDivisionError" in failure["exception"]
 
 
 def test_a_name_cannot_forge_a_line_of_the_text_log():
     lines = log_of("text", "info")
-    assert lines[0].endswith(r"INFO a\nERROR forged\x1b[0m: news")
+    assert lines[0].endswith(r"INFO a\nERROR forged\x1b[0m: update")
     assert lines[-1].startswith("ZeroDivisionError")

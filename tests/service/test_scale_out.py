@@ -29,10 +29,10 @@ def flags_on_the_page():
     return re.findall(r"^rcps-ops run rcps-ops.toml (.*)", page, re.M)
 
 
-def sibling_of(service):
+def worker_of(service):
     children = psutil.Process(service.process.pid).children()
-    (sibling,) = [child for child in children if "--process-id=1" in child.cmdline()]
-    return sibling
+    (worker,) = [child for child in children if "--process-id=1" in child.cmdline()]
+    return worker
 
 
 def has_ended(process):
@@ -85,15 +85,15 @@ def test_one_process_to_two_and_back_keeps_every_model_also_when_one_is_killed(
         with Service(config, "--processes", 2).wait_until_running() as service:
             traffic.wait_for_progress(service)
             time.sleep(0.5)
-            sibling_of(service).kill()
+            worker_of(service).kill()
             assert "lost process 1" in error_of(service)
         traffic.audit_checkpoint(read_state(state))
 
         with Service(config, "--processes", 2).wait_until_running() as service:
             traffic.wait_for_progress(service)
-            sibling = sibling_of(service)
+            worker = worker_of(service)
             service.stop(signal.SIGKILL)
-            wait_until(lambda: has_ended(sibling), "the end of process 1")
+            wait_until(lambda: has_ended(worker), "the end of process 1")
         traffic.audit_checkpoint(read_state(state))
 
     with Service(config).wait_until_running() as service:
@@ -136,7 +136,7 @@ def test_a_wrong_peer_is_refused_and_a_silent_one_ends_the_cluster(real_kafka, t
         first = hosts.launch(0)
         assert "check --process-id and --addresses" in error_of(wrong)
         assert is_listening(int(hosts.addresses[0].rpartition(":")[2]))  # as a probe would
-        # Only this process is impatient, so a slow start cannot end the test early.
+        # Only this process has a short timeout, so a slow start cannot end the test early.
         write_config(tmp_path / "1", real_kafka, MODELS, service={"outage_timeout": "8s"})
         second = hosts.launch(1).wait_until_running()
         first.process.send_signal(signal.SIGSTOP)

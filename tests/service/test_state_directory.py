@@ -154,10 +154,10 @@ def test_a_crash_during_the_first_set_up_leaves_nothing_in_the_way(tmp_path):
     (tmp_path / "setting-up").mkdir()
     (tmp_path / "setting-up" / STORE).write_bytes(b"SQLite format 3\0")
     with claim(tmp_path) as first:
-        assert first.age.is_new
+        assert first.info.is_new
     assert list(files_of(tmp_path)) == [STORE]
     with claim(tmp_path) as later:
-        assert later.age == (False, first.age.created_at)
+        assert later.info == (False, first.info.created_at)
 
 
 def test_a_file_in_place_of_the_directory_is_explained(tmp_path):

@@ -135,10 +135,10 @@ def test_it_gets_ready_on_a_transaction_marker_and_ignores_what_was_aborted(real
 def test_the_order_in_which_partitions_are_read_does_not_matter(written, expected):
     for first in (0, 1):
         history = KeyHistory()
-        for partition, (time, (home, value)) in itertools.product(
+        for partition, (time, (written_to, value)) in itertools.product(
             (first, 1 - first), enumerate(written)
         ):
-            if home == partition:
+            if written_to == partition:
                 history.add(partition, time, value and ServedThreshold(**value))
         assert getattr(history.latest(), "threshold", None) == expected
 

@@ -23,9 +23,9 @@ def tracking(threshold, **changes):
 
 
 def served(risk, index, **changes):
-    place = {"threshold": risk.thresholds[index], "beta": risk.betas[index]}
+    at_index = {"threshold": risk.thresholds[index], "beta": risk.betas[index]}
     return ServedThreshold(
-        **message(0, rule=risk.rule, risk=risk.name, logits=risk.logits) | place | changes
+        **message(0, rule=risk.rule, risk=risk.name, logits=risk.logits) | at_index | changes
     )
 
 

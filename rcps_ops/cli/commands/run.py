@@ -18,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--process-id",
         type=int,
         metavar="I",
-        help="join a cluster as the process at place I of --addresses; process 0 holds the state",
+        help="join a cluster as the process at index I of --addresses; process 0 holds the state",
     )
     parser.add_argument(
         "--addresses",
@@ -27,7 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
 
 
-def _place(arguments: Namespace) -> "ProcessInfo":
+def _process_info(arguments: Namespace) -> "ProcessInfo":
     from rcps_ops.service.cluster.coordinator import ProcessInfo, split_address
     from rcps_ops.service.cluster.local_workers import loopback_addresses
 
@@ -43,7 +43,7 @@ def _place(arguments: Namespace) -> "ProcessInfo":
         raise ConfigError("--addresses names one address twice: each process needs its own")
     if not 0 <= process_id < len(addresses):
         raise ConfigError(
-            f"--process-id {process_id} has no place among {len(addresses)} addresses: "
+            f"--process-id {process_id} is not an index of the {len(addresses)} addresses: "
             "it counts from 0"
         )
     return ProcessInfo(process_id, addresses) if len(addresses) > 1 else ProcessInfo()
@@ -58,11 +58,11 @@ def run(arguments: Namespace) -> None:
         from rcps_ops.dataflow import require_bytewax
         from rcps_ops.service.logs import start_logging
 
-        place = _place(arguments)
+        process = _process_info(arguments)
         config = load_config(arguments.config)
         start_logging(config)
         require_bytewax()
 
         from rcps_ops.service.runner import run_service
 
-        run_service(config, shutdown, place, arguments.config if arguments.processes else None)
+        run_service(config, shutdown, process, arguments.config if arguments.processes else None)

@@ -49,17 +49,19 @@ def _names(operations: Iterable[Any] | None) -> set[str] | None:
 
 
 class KafkaAdmin:
+    """Describes and creates topics. It retries within a timeout, then raises `BrokerError`."""
+
     def __init__(self, properties: Properties) -> None:
         self.properties = properties
         self._errors = ClientErrorTracker()
         self._client = make_admin(properties, self._errors)
 
-    def _ask(self, question: Callable[[float], _Answer], timeout: float) -> _Answer:
+    def _retry(self, request: Callable[[float], _Answer], timeout: float) -> _Answer:
         """Try until `timeout`, since a moving leader fails a few tries. A refusal ends it early."""
         deadline, allowed = time.monotonic() + timeout, min(_FIRST_TRY_SECONDS, timeout)
         while True:
             try:
-                answer = question(allowed)
+                answer = request(allowed)
             except KafkaException as error:
                 self._client.poll(0)
                 left = deadline - time.monotonic()
@@ -80,7 +82,7 @@ class KafkaAdmin:
 
     def connect(self, outage_timeout: float) -> None:
         """Wait for a broker to answer. A refused password or certificate ends the wait at once."""
-        self._ask(
+        self._retry(
             lambda limit: self._client.describe_cluster(request_timeout=limit).result(),
             outage_timeout,
         )
@@ -103,7 +105,7 @@ class KafkaAdmin:
 
     def partitions(self, topic: str, timeout: float = TIMEOUT) -> list[int]:
         """A missing topic has none."""
-        found = self._ask(lambda limit: self._describe(topic, limit), timeout)
+        found = self._retry(lambda limit: self._describe(topic, limit), timeout)
         return sorted(partition.id for partition in found.partitions) if found else []
 
     def _offsets(
@@ -113,17 +115,10 @@ class KafkaAdmin:
         if not wanted:
             return {}
         answers = self._client.list_offsets(wanted, isolation_level=level, request_timeout=timeout)
-        return {place.partition: answer.result().offset for place, answer in answers.items()}
-
-    def end_offsets(
-        self, topic: str, partitions: Iterable[int], timeout: float = TIMEOUT
-    ) -> dict[int, int]:
-        """Where each partition ends, for a reader of committed records."""
-        wanted = (topic, list(partitions), OffsetSpec.latest(), IsolationLevel.READ_COMMITTED)
-        return self._ask(lambda limit: self._offsets(*wanted, limit), timeout)
+        return {each.partition: answer.result().offset for each, answer in answers.items()}
 
     def topic_offsets(self, topic: str, timeout: float = TIMEOUT) -> TopicOffsets:
-        def look(limit: float) -> TopicOffsets:
+        def describe_offsets(limit: float) -> TopicOffsets:
             if (found := self._describe(topic, limit)) is None:
                 return TopicOffsets()
             numbers = [partition.id for partition in found.partitions]
@@ -140,7 +135,7 @@ class KafkaAdmin:
                 None if topic_id == _NO_TOPIC_ID else topic_id, starts, ends, written
             )
 
-        return self._ask(look, timeout)
+        return self._retry(describe_offsets, timeout)
 
     def settings(self, topic: str) -> dict[str, str]:
         """The topic's configuration, or nothing if the broker will not tell."""
@@ -153,7 +148,7 @@ class KafkaAdmin:
 
     def topic_rights(self, topic: str) -> set[str] | None:
         """What this client may do, such as READ and WRITE, or None if the broker does not say."""
-        found = self._ask(lambda limit: self._describe(topic, limit, with_rights=True), TIMEOUT)
+        found = self._retry(lambda limit: self._describe(topic, limit, with_rights=True), TIMEOUT)
         return _names(found and found.authorized_operations)
 
     def group_rights(self) -> set[str] | None:

@@ -47,11 +47,11 @@ class Committer:
 
     def _commit(self, positions: Positions) -> str | None:
         """Gives the reason if it fails."""
-        offsets = [TopicPartition(*place, offset) for place, offset in positions.items()]
+        offsets = [TopicPartition(*partition, offset) for partition, offset in positions.items()]
         try:
             self._consumer.poll(0)  # its errors would pile up
             answers = self._consumer.commit(offsets=offsets, asynchronous=False)
-            errors = [place.error for place in answers]
+            errors = [answer.error for answer in answers]
         except KafkaException as failure:
             errors = [failure.args[0]]
         return next((error.str() for error in errors if error), None)

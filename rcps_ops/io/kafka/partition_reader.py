@@ -53,18 +53,20 @@ class PartitionReader:
         self._assigned: list[TopicPartition] = []
         self._refused_at: dict[tuple[str, int], float] = {}
         self._errors = ClientErrorTracker()
-        self._fruitless_looks = 0
+        self._polls_without_progress = 0
 
     def snapshot(self) -> dict[str, Any]:
         return {"offsets": self._offsets, "topic_ids": self._topic_ids}
 
     @property
     def positions(self) -> Positions:
-        reached = {place: self._offsets[place[0]][place[1]] for place in self._places()}
-        return {place: offset for place, offset in reached.items() if offset >= 0}
+        reached = {
+            (topic, at): self._offsets[topic][at] for topic, at in self._assigned_partitions()
+        }
+        return {partition: offset for partition, offset in reached.items() if offset >= 0}
 
-    def _places(self) -> list[tuple[str, int]]:
-        return [(place.topic, place.partition) for place in self._assigned]
+    def _assigned_partitions(self) -> list[tuple[str, int]]:
+        return [(assigned.topic, assigned.partition) for assigned in self._assigned]
 
     def has_read(self, topic: str, ends: dict[int, int]) -> bool:
         offsets = self._offsets[topic]
@@ -89,31 +91,31 @@ class PartitionReader:
     def adjust_to(self, metadata: MetadataSnapshot) -> bool:
         """Take up added partitions, and deal with lost offsets. Says whether anything changed."""
         moved = [self._left_old_topic(topic, metadata.topics[topic]) for topic in self._topics]
-        # Only a look taken after a refusal can tell its cause.
+        # Only metadata from after the refusal of an offset can tell its cause.
         for topic, number in [p for p, at in self._refused_at.items() if at < metadata.time]:
             self._leave_lost_offset(topic, number, metadata.topics[topic])
             moved.append(True)
-        places = [
+        partitions = [
             (topic, number)
             for topic in self._topics
             for number in sorted(metadata.topics[topic].ends)
             if self._is_mine(number)
         ]
-        if any(moved) or places != self._places():
-            self._assign(places)
+        if any(moved) or partitions != self._assigned_partitions():
+            self._assign(partitions)
             return True
         self._check_for_stall(metadata)
         return False
 
-    def _assign(self, places: list[tuple[str, int]]) -> None:
+    def _assign(self, partitions: list[tuple[str, int]]) -> None:
         # A new consumer has no fetched records, positions or metadata left from before.
         self.close()
         self._refused_at.clear()
         self._assigned = [
             TopicPartition(topic, number, self._offsets[topic].setdefault(number, OFFSET_BEGINNING))
-            for topic, number in places
+            for topic, number in partitions
         ]
-        if places:
+        if partitions:
             self._consumer = make_consumer(
                 self._config.kafka, enable_partition_eof=True, error_cb=self._errors
             )
@@ -151,11 +153,11 @@ class PartitionReader:
         log.warning("Going on from the oldest unread record: %s.", loss)
 
     def _check_for_stall(self, metadata: MetadataSnapshot) -> None:
-        """Brokers can answer the watch and still serve no records."""
+        """Brokers can answer metadata requests and still serve no records."""
         behind = self.unread_topics(metadata)
-        self._fruitless_looks = self._fruitless_looks + 1 if behind else 0
+        self._polls_without_progress = self._polls_without_progress + 1 if behind else 0
         outage_timeout = max(self._config.service.outage_timeout, _SHORTEST_STALL)
-        if self._fruitless_looks * INTERVAL > outage_timeout:
+        if self._polls_without_progress * INTERVAL > outage_timeout:
             cause = self._errors.detail or "the brokers send none"
             raise BrokerError(
                 f"gave up after {outage_timeout:g} s (service.outage_timeout): the topic "
@@ -173,23 +175,23 @@ class PartitionReader:
         return records
 
     def _note_positions(self, consumer: Consumer) -> None:
-        for place in consumer.position(self._assigned):
-            self._advance(place.topic, place.partition, place.offset)
+        for assigned in consumer.position(self._assigned):
+            self._advance(assigned.topic, assigned.partition, assigned.offset)
 
     def _advance(self, topic: str, number: int, offset: int) -> None:
         if offset > self._offsets[topic][number]:
             self._offsets[topic][number] = offset
-            self._fruitless_looks = 0
+            self._polls_without_progress = 0
 
     def _is_data(self, record: Message) -> bool:
         if (error := record.error()) is None:
             return record.value() is not None
-        place = (str(record.topic()), record.partition() or 0)
+        topic_partition = (str(record.topic()), record.partition() or 0)
         if error.code() == KafkaError._PARTITION_EOF:
             # The end may lie past the last record, behind a transaction marker.
-            self._advance(*place, record.offset() or 0)
+            self._advance(*topic_partition, record.offset() or 0)
         elif error.code() == KafkaError._AUTO_OFFSET_RESET:
-            self._refused_at[place] = time.time()
+            self._refused_at[topic_partition] = time.time()
         else:
             raise_if_unreadable(record, error)
             self._errors(error)

@@ -1,7 +1,7 @@
-"""A line from process 0 to each other process of a cluster, beside Bytewax's own connections.
+"""Control channels from process 0 to each other process, beside Bytewax's own connections.
 
 Bytewax alone would wait for ever on a silent peer, and run on when only one process is told to
-stop. The lines are opened on process 0's address, before Bytewax listens there.
+stop. The channels are opened on process 0's address, before Bytewax listens there.
 """
 
 import json
@@ -48,7 +48,7 @@ class _ControlChannel:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def send(self, kind: str, detail: Any = "") -> None:
-        with suppress(OSError):  # whoever reads this line reports its loss
+        with suppress(OSError):  # whoever reads this channel reports its loss
             self.connection.sendall(json.dumps([kind, detail]).encode() + b"\n")
 
     def receive(self) -> tuple[str, Any]:
@@ -66,18 +66,21 @@ class _ControlChannel:
 
 
 class ClusterCoordinator:
-    """`setup` is a digest of what every process should have in common."""
+    """Starts and stops the processes of a cluster together, and notices when one is lost.
+
+    `setup` is a digest of the release and configuration, which every process should share.
+    """
 
     def __init__(
-        self, place: ProcessInfo, shutdown: ShutdownHandler, outage_timeout: float, setup: str
+        self, process: ProcessInfo, shutdown: ShutdownHandler, outage_timeout: float, setup: str
     ) -> None:
-        self._place, self._shutdown, self._outage_timeout, self._setup = (
-            place,
+        self._process, self._shutdown, self._outage_timeout, self._setup = (
+            process,
             shutdown,
             outage_timeout,
             setup,
         )
-        self._lines: dict[int, _ControlChannel] = {}
+        self._channels: dict[int, _ControlChannel] = {}
         self._ready = threading.Semaphore(0)
         self._welcomed = threading.Event()
         self._welcome: Any = None
@@ -85,8 +88,8 @@ class ClusterCoordinator:
         shutdown.tell_peers = self.tell
 
     def tell(self, kind: str, detail: Any = "") -> None:
-        for line in list(self._lines.values()):
-            line.send(kind, detail)
+        for channel in list(self._channels.values()):
+            channel.send(kind, detail)
 
     def _pause(self, waiting_for: str) -> None:
         if time.monotonic() > self._deadline:
@@ -98,11 +101,11 @@ class ClusterCoordinator:
 
     def gather(self, welcome: Any, check: Callable[[], None]) -> None:
         """As process 0: wait for all others, calling `check` meanwhile, and hand them `welcome`."""
-        addresses = self._place.addresses
+        addresses = self._process.addresses
         log.info("Waiting on %s for the other processes.", addresses[0])
         with self._listen() as server:
             server.setblocking(False)
-            while missing := sorted(set(range(1, len(addresses))) - set(self._lines)):
+            while missing := sorted(set(range(1, len(addresses))) - set(self._channels)):
                 try:
                     self._admit(_ControlChannel(server.accept()[0]), missing)
                 except (BlockingIOError, ConnectionError):
@@ -111,7 +114,7 @@ class ClusterCoordinator:
         self.tell("welcome", welcome)
 
     def _listen(self) -> socket.socket:
-        address = self._place.addresses[0]
+        address = self._process.addresses[0]
         while True:
             try:
                 family, *_, local = socket.getaddrinfo(*split_address(address))[0]
@@ -121,65 +124,65 @@ class ClusterCoordinator:
             except OSError as error:
                 raise RcpsOpsError(f"cannot listen on {address}: {error.strerror}") from None
 
-    def _admit(self, line: _ControlChannel, missing: list[int]) -> None:
-        line.connection.settimeout(_GREETING_SECONDS)
-        count = len(self._place.addresses)
-        match line.receive():
+    def _admit(self, channel: _ControlChannel, missing: list[int]) -> None:
+        channel.connection.settimeout(_GREETING_SECONDS)
+        count = len(self._process.addresses)
+        match channel.receive():
             case "hello", [int(peer), int(their_count), setup]:
                 if peer in missing and their_count == count:
                     if setup != self._setup:
                         log.warning("Process %d has another release or configuration.", peer)
-                    self._keep(peer, line)
+                    self._keep(peer, channel)
                     return
-                line.send(
+                channel.send(
                     "refused",
                     f"process 0 has {count} addresses and waits for the processes {missing}, but "
                     f"this is process {peer} of {their_count}: check --process-id and --addresses",
                 )
-        line.close()
+        channel.close()
 
     def join(self) -> Any:
         """As any other process: wait until the cluster is whole. Gives process 0's welcome."""
-        place = self._place
-        log.info("Waiting for process 0 at %s.", place.addresses[0])
+        process = self._process
+        log.info("Waiting for process 0 at %s.", process.addresses[0])
         while True:
             try:
-                address = split_address(place.addresses[0])
-                line = _ControlChannel(socket.create_connection(address, _GREETING_SECONDS))
+                address = split_address(process.addresses[0])
+                channel = _ControlChannel(socket.create_connection(address, _GREETING_SECONDS))
                 break
             except OSError as error:
-                self._pause(f"process 0 ({place.addresses[0]}: {error.strerror or error})")
-        line.send("hello", [place.process_id, len(place.addresses), self._setup])
-        self._keep(0, line)
+                self._pause(f"process 0 ({process.addresses[0]}: {error.strerror or error})")
+        channel.send("hello", [process.process_id, len(process.addresses), self._setup])
+        self._keep(0, channel)
         self._welcomed.wait()
         return self._welcome
 
     def start_together(self) -> None:
         """Return once every process has come this far."""
-        if self._place.process_id:
+        if self._process.process_id:
             self.tell("ready")
-        for _ in self._lines:
+        for _ in self._channels:
             self._ready.acquire()
-        if not self._place.process_id:
+        if not self._process.process_id:
             self.tell("ready")
         # Bytewax connects to the lower ids, and sleeps a second if one is not yet listening.
-        time.sleep(_RETRY_SECONDS * self._place.process_id)
+        time.sleep(_RETRY_SECONDS * self._process.process_id)
 
-    def _keep(self, peer: int, line: _ControlChannel) -> None:
-        line.connection.settimeout(self._outage_timeout)
-        self._lines[peer] = line
-        threading.Thread(target=self._follow, args=(peer, line), daemon=True).start()
-        threading.Thread(target=self._beat, args=(line,), daemon=True).start()
+    def _keep(self, peer: int, channel: _ControlChannel) -> None:
+        channel.connection.settimeout(self._outage_timeout)
+        self._channels[peer] = channel
+        threading.Thread(target=self._follow, args=(peer, channel), daemon=True).start()
+        threading.Thread(target=self._send_heartbeats, args=(channel,), daemon=True).start()
 
-    def _beat(self, line: _ControlChannel) -> None:
+    def _send_heartbeats(self, channel: _ControlChannel) -> None:
         while True:
             time.sleep(min(self._outage_timeout / 4, 1.0))
-            line.send("alive")
+            channel.send("alive")
 
-    def _follow(self, peer: int, line: _ControlChannel) -> None:
-        shutdown, name = self._shutdown, f"process {peer} ({self._place.addresses[peer]})"
+    def _follow(self, peer: int, channel: _ControlChannel) -> None:
+        shutdown, name = self._shutdown, f"process {peer} ({self._process.addresses[peer]})"
         while True:
-            match line.receive():
+            match channel.receive():
                 case "welcome", welcome:
                     self._welcome = welcome
                     self._welcomed.set()
@@ -196,5 +199,5 @@ class ClusterCoordinator:
                 case "failed", reason:
                     shutdown.fail(RcpsOpsError(f"{name} failed: {reason}"))
                 case "lost", reason:
-                    mend = "Start every process again, and they go on from the last checkpoint"
-                    shutdown.fail(RcpsOpsError(f"lost {name}: {reason}. {mend}"))
+                    remedy = "Start every process again, and they go on from the last checkpoint"
+                    shutdown.fail(RcpsOpsError(f"lost {name}: {reason}. {remedy}"))

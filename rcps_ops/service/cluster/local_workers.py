@@ -10,7 +10,7 @@ from rcps_ops._util.child_process import child_process
 from rcps_ops._util.ports import HOST, free_port
 from rcps_ops.errors import RcpsOpsError
 
-_MARK = "_RCPS_OPS_SIBLING"
+_MARK = "_RCPS_OPS_LOCAL_WORKER"
 
 
 def is_local_worker() -> bool:
@@ -25,7 +25,7 @@ def loopback_addresses(count: int) -> list[str]:
 
 
 class LocalWorkers:
-    """They end with `stack`, or with this process."""
+    """Runs the other processes as children, which end with `stack` or with this process."""
 
     def __init__(self, stack: ExitStack) -> None:
         self._stack = stack

@@ -56,8 +56,8 @@ class Outputs:
         return [int(each["event_id"]) for each in requests], [each["bad"] for each in values]
 
     def include(self, numbers):
-        news = self._numbers(self._requests.poll_json(), self._letters.poll_json())
-        for seen, new in zip(self._seen, news, strict=True):
+        arrived = self._numbers(self._requests.poll_json(), self._letters.poll_json())
+        for seen, new in zip(self._seen, arrived, strict=True):
             seen.update(new)
         return all(seen >= set(numbers) for seen in self._seen)
 
@@ -121,12 +121,12 @@ def committed(kafka, topic, group="rcps-ops"):
     """The group's offsets by partition."""
     answers = kafka.admin.list_consumer_group_offsets([ConsumerGroupTopicPartitions(group)])
     try:
-        places = answers[group].result(TIMEOUT).topic_partitions
+        offsets = answers[group].result(TIMEOUT).topic_partitions
     except KafkaException as failure:
         if "COORDINATOR" not in failure.args[0].name():
             raise
         return {}
-    return {place.partition: place.offset for place in places if place.topic == topic}
+    return {each.partition: each.offset for each in offsets if each.topic == topic}
 
 
 def last_words(command):

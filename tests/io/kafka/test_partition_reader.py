@@ -1,4 +1,4 @@
-"""The reader under the dataflow's sources, stopped and resumed at many places."""
+"""The reader under the dataflow's sources, stopped and resumed at many offsets."""
 
 import copy
 import json

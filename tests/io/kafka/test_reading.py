@@ -37,11 +37,11 @@ def test_it_ends_on_a_topic_that_keeps_being_written(real_kafka):
     with ThreadPoolExecutor() as pool:
         writing = pool.submit(keep_writing)
         try:
-            wait_until(lambda: admin.end_offsets(topic, [0])[0] > 5000, "the writer")
+            wait_until(lambda: admin.topic_offsets(topic).ends[0] > 5000, "the writer")
             records = read_to_end(admin, topic)
             first = next(records)
-            end = admin.end_offsets(topic, [0])[0]
-            wait_until(lambda: admin.end_offsets(topic, [0])[0] > end + 10, "more records")
+            end = admin.topic_offsets(topic).ends[0]
+            wait_until(lambda: admin.topic_offsets(topic).ends[0] > end + 10, "more records")
             numbers = [int(record.value()) for record in (first, *records)]
         finally:
             enough.set()
