@@ -16,8 +16,9 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import from_json
 
 from rcps_ops.messages import Label
-from rcps_ops.messages.fields import Event as Event
-from rcps_ops.messages.fields import Unusable, events_from, label_from
+from rcps_ops.messages.assembly import Event as Event
+from rcps_ops.messages.assembly import events_from, label_from
+from rcps_ops.messages.fields import Unusable
 
 MAX_NESTING = 64
 MAX_DIGITS = 4000  # The parsers disagree about integers of over 4,300 digits.
@@ -136,13 +137,13 @@ def label_from_document(document: Any) -> Label | str:
 
 def decode(kind: type[_Message], value: bytes, max_bytes: int) -> _Message | str:
     """One message, or the reason why it is refused."""
-    if kind is Label:
-        return label_from_document(parse(value, max_bytes))  # type: ignore[return-value]
     try:
         return _outer_fault(value, max_bytes) or kind.model_validate_json(
             value.removeprefix(_BYTE_ORDER_MARK)
         )
     except ValidationError as error:
+        if kind is Label:  # It may only be spelled in another way.
+            return label_from_document(parse(value, max_bytes))  # type: ignore[return-value]
         problem = error.errors(include_url=False, include_context=False, include_input=False)[0]
         return f"{problem['loc'][0]}: {problem['msg']}" if problem["loc"] else problem["msg"]
 

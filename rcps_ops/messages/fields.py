@@ -8,20 +8,15 @@ import json
 import math
 import re
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import chain, repeat
-from typing import Annotated, Any
+from typing import Any
 
 import msgspec
 
-from rcps_ops.messages import LONGEST_NAME, LONGEST_SEGMENT, Label
+from rcps_ops.messages import LONGEST_NAME, LONGEST_SEGMENT
 
-OUTPUTS = ("score", "scores", "prediction", "lower", "upper")
-"""The fields that can hold what a model said."""
-
-_Name = Annotated[str, msgspec.Meta(min_length=1, max_length=LONGEST_NAME)]
-_Integer = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _DECIMAL = re.compile(r"\s*[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
 _BASE64 = re.compile(
     r"(?=.*[A-Z0-9+/=])([\w+/]{4}){0,5}([\w+/]{2}==|[\w+/]{3}=|[\w+/]{4})", re.ASCII
@@ -29,30 +24,6 @@ _BASE64 = re.compile(
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _EXACT_FLOATS = 2**53
 _NULL = type(None)
-
-
-class Event(msgspec.Struct, gc=False):
-    """A decoded `ScoredEvent`, whose ids may still be integers.
-
-    The annotations are what the fast JSON decoder takes. In an event from `events_from`, `scores`
-    may also be nested lists, and any numeric field may be `Unusable`.
-    """
-
-    model: _Name
-    event_id: _Name | _Integer
-    model_version: _Name | _Integer | None = None
-    score: float | None = None
-    scores: list[float] | dict[str, float] | None = None
-    prediction: float | None = None
-    scale: float | None = None
-    lower: float | None = None
-    upper: float | None = None
-    features: list[float] | None = None
-    payload: Any = None
-    segment: Any = None
-    """Unchecked, since an event counts for its model even if its segment cannot be used."""
-    served_threshold: float | None = None
-    served_thresholds: dict[str, float] | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -209,7 +180,6 @@ _READERS: dict[str, Callable[[Any], Any]] = {
 """Every other field is a single number."""
 
 _REQUIRED = ("model", "event_id")
-_ALWAYS_USED = (*_REQUIRED, "model_version", "payload")
 
 
 def read_field(name: str, value: Any) -> Any:
@@ -245,37 +215,13 @@ def _is_clean(name: str, column: list[Any]) -> bool:
     return kinds == {int} and read in (_id, _version) and max(map(abs, column)) < 2**63
 
 
-def _read_column(name: str, column: list[Any]) -> list[Any]:
+def read_column(name: str, column: list[Any]) -> list[Any]:
+    """As `read_field` for each value. A column that is clean is returned itself."""
+    if _is_clean(name, column):
+        return column
     if set(map(type, column)) <= {str, _NULL}:  # Text often repeats, as a verdict does.
         return list(map({text: read_field(name, text) for text in set(column)}.get, column))
     return list(map(read_field, repeat(name), column))
-
-
-def events_from(columns: Mapping[str, list[Any]]) -> tuple[list[Event | str], bool]:
-    """For each row, its event or why no model could use it; and whether all values were usable.
-
-    `columns` has the values by field, and must include `model` and `event_id`.
-    """
-    clean, faulty = dict(columns), set()
-    for name, column in columns.items():
-        if not _is_clean(name, column):
-            clean[name] = _read_column(name, column)
-            if Unusable in set(map(type, clean[name])):
-                faulty.add(name)
-    names = Event.__struct_fields__[: max(map(Event.__struct_fields__.index, clean)) + 1]
-    events: list[Any] = list(map(Event, *(clean.get(name, repeat(None)) for name in names)))
-    sound = (clean[name] for name in OUTPUTS if name in clean and name not in faulty)
-    if faulty and (faulty.intersection(_ALWAYS_USED) or all(None in column for column in sound)):
-        events = [_fault(event) or event for event in events]
-    return events, not faulty
-
-
-def _fault(event: Event) -> str | None:
-    values = [getattr(event, name) for name in _ALWAYS_USED]
-    outputs = [value for name in OUTPUTS if (value := getattr(event, name)) is not None]
-    if all(type(value) is Unusable for value in outputs):
-        values += outputs
-    return first_fault(values)
 
 
 def first_fault(values: list[Any]) -> str | None:
@@ -284,10 +230,3 @@ def first_fault(values: list[Any]) -> str | None:
         if type(value) is Unusable:
             return value.reason
     return None
-
-
-def label_from(fields: Mapping[str, Any]) -> Label | str:
-    """A label, or why it is refused."""
-    values = {name: read_field(name, fields.get(name)) for name in Label.model_fields}
-    fault = first_fault(list(values.values()))
-    return fault or (Label(**values) if "label" in fields else "label: Field required")

@@ -14,7 +14,8 @@ from rcps_ops._util.arrays import Column, Floats
 from rcps_ops.core.risks.rules import centre_and_scale
 from rcps_ops.core.sampling.randomization import text_keys
 from rcps_ops.dataflow.controller.inputs import EventBatch
-from rcps_ops.messages.fields import Event, Unusable, first_fault, segment_of
+from rcps_ops.messages.assembly import Event
+from rcps_ops.messages.fields import Unusable, first_fault, segment_of
 
 _MOST_THRESHOLD_NAMES = 64  # Events choose the names, and each name costs a column.
 

@@ -19,7 +19,7 @@ from rcps_ops.dataflow.decode.model_reader import ModelReader
 from rcps_ops.dataflow.decode.records import in_blocks
 from rcps_ops.io.serialization.topic_reader import one_reason
 from rcps_ops.messages import DeadLetter, model_key
-from rcps_ops.messages.fields import Event
+from rcps_ops.messages.assembly import Event
 
 _CHUNK_BYTES = 100_000  # of records at a time, so that their decoded form stays in the cache
 

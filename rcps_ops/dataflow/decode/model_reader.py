@@ -18,7 +18,8 @@ from rcps_ops.dataflow.decode.columns import (
     timestamp_column,
 )
 from rcps_ops.errors import InvalidRowsError
-from rcps_ops.messages.fields import Event, Unusable, first_fault, shape_of
+from rcps_ops.messages.assembly import Event
+from rcps_ops.messages.fields import Unusable, first_fault, shape_of
 
 _TARGETS = ("target_risk", "at_least")
 

@@ -16,8 +16,9 @@ from rcps_ops.io.serialization.documents import OUR_MARK, as_json
 from rcps_ops.io.serialization.topic_formats import validate_topic_formats
 from rcps_ops.io.serialization.topic_reader import TopicReader
 from rcps_ops.messages import Label, LabelRequest, ScoredEvent, ThresholdUpdate
+from rcps_ops.messages.assembly import Event
 from rcps_ops.messages.decoding import DecodedEvents, decode, decode_events
-from rcps_ops.messages.fields import Event, Unusable
+from rcps_ops.messages.fields import Unusable
 
 if TYPE_CHECKING:
     from rcps_ops.io.serialization.registry_serde import SchemaRegistrySerde

@@ -18,8 +18,9 @@ from rcps_ops.io.serialization.locations import (
     Tensor,
 )
 from rcps_ops.messages import Label
+from rcps_ops.messages.assembly import OUTPUTS
 from rcps_ops.messages.decoding import is_connect_envelope
-from rcps_ops.messages.fields import OUTPUTS, Unusable, first_fault, read_field
+from rcps_ops.messages.fields import Unusable, first_fault, read_field
 
 _NUMERIC = (*OUTPUTS, "scale", "features")
 _COLLECTIONS = ("scores", "features", "served_thresholds")

@@ -5,7 +5,7 @@ from rcps_ops.config.formats import EACH_ROW, TopicFormat
 from rcps_ops.config.models import find_model
 from rcps_ops.errors import ConfigError
 from rcps_ops.messages import Label, ScoredEvent
-from rcps_ops.messages.fields import OUTPUTS
+from rcps_ops.messages.assembly import OUTPUTS
 
 
 def validate_topic_formats(config: Config) -> None:

@@ -12,6 +12,7 @@ from rcps_ops.io.serialization.documents import OUR_MARK, json_decoder
 from rcps_ops.io.serialization.locations import RecordColumns
 from rcps_ops.io.serialization.mapping import FieldMapping, row_numbers
 from rcps_ops.messages import Label
+from rcps_ops.messages.assembly import events_from, label_from
 from rcps_ops.messages.decoding import (
     CONNECT_ENVELOPE,
     DecodedEvents,
@@ -20,7 +21,6 @@ from rcps_ops.messages.decoding import (
     label_from_document,
     parse,
 )
-from rcps_ops.messages.fields import events_from, label_from
 
 if TYPE_CHECKING:
     from rcps_ops.io.serialization.registry_serde import SchemaRegistrySerde

@@ -1,0 +1,75 @@
+"""Assemble events and labels from the values of their fields."""
+
+from collections.abc import Mapping
+from itertools import repeat
+from typing import Annotated, Any
+
+import msgspec
+
+from rcps_ops.messages import LONGEST_NAME, Label
+from rcps_ops.messages.fields import Unusable, first_fault, read_column, read_field
+
+OUTPUTS = ("score", "scores", "prediction", "lower", "upper")
+"""The fields that can hold what a model said."""
+
+_ALWAYS_USED = ("model", "event_id", "model_version", "payload")
+_Name = Annotated[str, msgspec.Meta(min_length=1, max_length=LONGEST_NAME)]
+_Integer = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
+
+
+class Event(msgspec.Struct, gc=False):
+    """A decoded `ScoredEvent`, whose ids may still be integers.
+
+    The annotations are what the fast JSON decoder takes. In an event from `events_from`, `scores`
+    may also be nested lists, and any numeric field may be `Unusable`.
+    """
+
+    model: _Name
+    event_id: _Name | _Integer
+    model_version: _Name | _Integer | None = None
+    score: float | None = None
+    scores: list[float] | dict[str, float] | None = None
+    prediction: float | None = None
+    scale: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    features: list[float] | None = None
+    payload: Any = None
+    segment: Any = None
+    """Unchecked, since an event counts for its model even if its segment cannot be used."""
+    served_threshold: float | None = None
+    served_thresholds: dict[str, float] | None = None
+
+
+def events_from(columns: Mapping[str, list[Any]]) -> tuple[list[Event | str], bool]:
+    """For each row, its event or why no model could use it; and whether all values were usable.
+
+    `columns` has the values by field, and must include `model` and `event_id`.
+    """
+    clean = {name: read_column(name, column) for name, column in columns.items()}
+    faulty = {
+        name
+        for name, column in clean.items()
+        if column is not columns[name] and Unusable in set(map(type, column))
+    }
+    names = Event.__struct_fields__[: max(map(Event.__struct_fields__.index, clean)) + 1]
+    events: list[Any] = list(map(Event, *(clean.get(name, repeat(None)) for name in names)))
+    sound = (clean[name] for name in OUTPUTS if name in clean and name not in faulty)
+    if faulty and (faulty.intersection(_ALWAYS_USED) or all(None in column for column in sound)):
+        events = [_fault(event) or event for event in events]
+    return events, not faulty
+
+
+def _fault(event: Event) -> str | None:
+    values = [getattr(event, name) for name in _ALWAYS_USED]
+    outputs = [value for name in OUTPUTS if (value := getattr(event, name)) is not None]
+    if all(type(value) is Unusable for value in outputs):
+        values += outputs
+    return first_fault(values)
+
+
+def label_from(fields: Mapping[str, Any]) -> Label | str:
+    """A label, or why it is refused."""
+    values = {name: read_field(name, fields.get(name)) for name in Label.model_fields}
+    fault = first_fault(list(values.values()))
+    return fault or (Label(**values) if "label" in fields else "label: Field required")
