@@ -1,5 +1,6 @@
 """Everything between Kafka and the `calibrate` operator."""
 
+import threading
 from typing import Any
 
 import bytewax.operators as op
@@ -68,14 +69,15 @@ class KafkaIO:
         admin.connect(min(outage_timeout, _FIRST_CONTACT_SECONDS))
         create_topics(admin, config)
         config = fitted_to_kafka(admin, config)
-        codec = make_codec(config)
+        stopping = threading.Event()
+        codec = make_codec(config, stopping)
         self._published = PublishedThresholds(admin, topics.thresholds, codec)
         self.host = OperatorContext(
             limits=config.limits, codec=codec, published=self._published, reads_kafka=True
         )
         inputs, optional = [*topics.events, topics.labels], [topics.control, topics.thresholds]
         poller = MetadataPoller(admin, inputs, optional, outage_timeout)
-        self.source_state = SourceState(config, poller, self.host.active_keys)
+        self.source_state = SourceState(config, poller, self.host.active_keys, stopping)
         self.events = KafkaSource(
             self.source_state, topics.events, KafkaSourcePartition, EVENT_READERS
         )

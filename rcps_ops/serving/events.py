@@ -8,14 +8,18 @@ import numpy as np
 from pydantic import ValidationError
 from pydantic_core import from_json
 
-from rcps_ops._util.containers import as_plain
+from rcps_ops._util.containers import as_plain, as_value
 from rcps_ops.errors import ArgumentTypeError, InputError
 from rcps_ops.io.serialization.documents import as_json
 from rcps_ops.messages import ScoredEvent
 
 
 def _number(value: Any) -> float:
-    return float(as_plain(value))
+    value = as_plain(value)
+    # A model that is called on one item often gives an array of one.
+    while isinstance(value, list) and len(value) == 1:
+        value = value[0]
+    return float(value)
 
 
 def _named_numbers(values: Mapping[Any, Any]) -> dict[str, float]:
@@ -23,9 +27,13 @@ def _named_numbers(values: Mapping[Any, Any]) -> dict[str, float]:
 
 
 def _numbers(values: Any) -> Any:
-    if isinstance(values := as_plain(values), Mapping):
-        return _named_numbers(values)
-    return np.asarray(values, np.float64).ravel().tolist()
+    return np.asarray(as_value(values), np.float64).ravel().tolist()
+
+
+def _scores(values: Any) -> Any:
+    # A large array would only be turned into lists and back.
+    plain = values if isinstance(values, np.ndarray) else as_plain(values)
+    return _named_numbers(plain) if isinstance(plain, Mapping) else _numbers(plain)
 
 
 def _id(value: Any) -> Any:
@@ -40,7 +48,8 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     "model": as_plain,
     **dict.fromkeys(("event_id", "model_version", "segment"), _id),
     **dict.fromkeys(("score", "prediction", "scale", "lower", "upper"), _number),
-    **dict.fromkeys(("scores", "features"), _numbers),
+    "scores": _scores,
+    "features": _numbers,
     "payload": _payload,
     "served_threshold": _number,
     "served_thresholds": _named_numbers,

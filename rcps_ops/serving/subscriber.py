@@ -145,7 +145,7 @@ class ThresholdSubscriber:
 
         Raises:
             ConfigError: A threshold's rule does not fit its role, as when the names are swapped.
-            ValueError: A score is one that calibration would refuse, such as NaN.
+            InputError: A score is one that calibration would refuse, such as NaN.
         """
         return three_way.decide(
             self.get(model, version, segment=segment, name=approve),

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Bools
-from rcps_ops._util.containers import as_plain
+from rcps_ops._util.arrays import Bools, Floats
+from rcps_ops.core.risks.inputs import check_range
 from rcps_ops.core.risks.rules import RULES
 from rcps_ops.errors import ConfigError, InputError
+from rcps_ops.serving.decisions import as_floats
 from rcps_ops.serving.threshold import ServedThreshold
 
 # `score >= threshold` flags everything at its safe end, so its risk is about what is not flagged.
@@ -19,25 +20,28 @@ _NEEDS = {
 }
 
 
-def _flags(update: ServedThreshold, role: str, score: Any) -> Bools:
+def _flags(update: ServedThreshold, role: str, scores: Floats) -> Bools:
     rule, (compare, subject) = RULES.get(update.rule), _NEEDS[role]
     if rule is None or rule.decision != "flag" or rule.compare is not compare:
         raise ConfigError(
             f"{update.model}: the threshold {update.name!r} ({update.risk}, {update.rule}) cannot "
             f"{role}, which needs a risk about {subject}. Check the names in approve= and block="
         )
-    return np.asarray(update.apply(score))
+    return np.asarray(update.mask(scores))
 
 
-def _unflagged(score: Any) -> Bools:
-    """False for each score, for when no threshold is there to check the scores."""
-    try:
-        values = np.asarray(as_plain(score), np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"a score must be a number: {error}") from None
-    if not np.isfinite(values).all():
-        raise InputError("a score must be a finite number")
-    return np.zeros(values.shape, bool)
+def _as_scores(score: Any) -> Floats:
+    """Checked here too, because there may be no threshold yet to check them."""
+    scores = as_floats(score)
+    if scores.shape[1:] == (1,):
+        scores = scores[:, 0]
+    if scores.ndim > 1:
+        raise InputError(
+            f"decide takes one score for each item, not the shape {scores.shape}: "
+            "of predict_proba, pass only the positive class's column"
+        )
+    check_range(np.atleast_1d(scores), bounded=False)
+    return scores
 
 
 def decide(approve: ServedThreshold | None, block: ServedThreshold | None, score: Any) -> Any:
@@ -46,10 +50,10 @@ def decide(approve: ServedThreshold | None, block: ServedThreshold | None, score
     Where the thresholds cross, blocking wins. The blocked items are then exactly those of the
     block threshold's guarantee, and the approved items are a subset of the approve threshold's.
     """
-    blocked = _flags(block, "block", score) if block else None
-    approved = ~_flags(approve, "approve", score) if approve else None
-    if blocked is None:
-        blocked = _unflagged(score) if approved is None else np.zeros_like(approved)
-    otherwise = "review" if approved is None else np.where(approved, "approve", "review")
-    outcomes = np.where(blocked, "block", otherwise)
+    scores = _as_scores(score)
+    outcomes = np.full(scores.shape, "review", "U7")
+    if approve:
+        outcomes[~_flags(approve, "approve", scores)] = "approve"
+    if block:
+        outcomes[_flags(block, "block", scores)] = "block"
     return outcomes if outcomes.ndim else str(outcomes)

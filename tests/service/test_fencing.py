@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import pytest
+from confluent_kafka import KafkaError
 
 from rcps_ops._util.child_process import child_process
 from rcps_ops.config.loading import load_config
@@ -85,3 +86,17 @@ def test_without_fencing_the_topics_hold_no_transaction_markers(kafka, tmp_path)
             kafka.send(topics["events"], [event(number)])
             service.wait_until(lambda n=number: kafka.read(topics["requests"])[n:], "the request")
     assert [record.offset() for record in kafka.read(topics["requests"])] == [0, 1, 2]
+
+
+def test_a_transaction_that_kafka_wants_aborted_is_written_again(kafka, tmp_path, monkeypatch):
+    """A broker cannot be made to forget a producer at will, so one delivery report says so."""
+    config, topic = load_config(configure(tmp_path, kafka)), kafka.topics["requests"]
+    kafka.create(topic)
+    writer, errors = FencedWriter(config), [KafkaError(KafkaError.OUT_OF_ORDER_SEQUENCE_NUMBER)]
+    report = writer._on_delivery
+    monkeypatch.setattr(
+        writer, "_on_delivery", lambda error, sent: report(errors.pop() if errors else error, sent)
+    )
+    writer.write([Record(topic, None, b"1"), Record(topic, None, b"2")])
+    assert not errors
+    assert kafka.read_json(topic) == [1, 2]

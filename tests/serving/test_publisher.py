@@ -2,11 +2,15 @@ import datetime
 import uuid
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 
 from rcps_ops import EventPublisher
 from rcps_ops._util.ports import free_port
 from rcps_ops.errors import BrokerError, RcpsOpsError
+from rcps_ops.serving.events import make_event
+from tests.support.needs import needs_torch
 
 
 def test_it_sends_what_a_model_gives_to_the_last_bit(kafka):
@@ -94,3 +98,20 @@ def test_the_delivery_timeout_is_the_users_under_either_name_and_zero_is_for_eve
         with pytest.raises(BrokerError, match="1 events did not reach"):
             events.flush(timeout)
     assert (limited.lost, unlimited.lost) == (1, 0)
+
+
+@pytest.mark.slow
+def test_it_takes_tensors_series_and_frames():
+    torch, frame = needs_torch(), pd.DataFrame({"cat": [0.25], "dog": [0.75]})
+    event = make_event(
+        model="a",
+        event_id=torch.tensor(7),
+        score=torch.tensor([0.5], dtype=torch.bfloat16, requires_grad=True),
+        scores=frame,
+        features=frame,
+        payload={"box": pl.Series([1, 2])},
+    )
+    assert (event.event_id, event.score, event.features) == ("7", 0.5, [0.25, 0.75])
+    assert (event.scores, event.payload) == ({"cat": 0.25, "dog": 0.75}, {"box": [1, 2]})
+    with pytest.raises(ValueError, match="scores: "):
+        make_event(model="a", event_id=1, scores=pl.Series([0.5, None]))

@@ -84,6 +84,8 @@ def test_blocking_wins_and_a_missing_threshold_leaves_its_share_to_review(approv
     assert decide(*pair, np.array(scores)).tolist() == expected.split()
     assert [decide(*pair, score) for score in scores] == expected.split()
     assert type(decide(*pair, 0.5)) is str
+    with pytest.raises(ValueError, match="only the positive class's column"):
+        decide(*pair, [[0.1, 0.9]])
     with pytest.raises(ValueError) as refusal:
         decide(*pair, float("nan"))
     assert isinstance(refusal.value, RcpsOpsError)

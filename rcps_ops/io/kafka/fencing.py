@@ -45,6 +45,10 @@ class FencingUnavailableError(BrokerError):
 class _RetriableError(BrokerError):
     """The transaction has failed, and the same records may succeed in a new one."""
 
+    def __init__(self, message: str, code: int) -> None:
+        super().__init__(message)
+        self.code = code
+
 
 class FencedWriter(Writer):
     """Writes each batch as one transaction. Creating it fences every earlier writer."""
@@ -79,7 +83,7 @@ class FencedWriter(Writer):
         if error.code() not in _FENCED:
             described = super()._describe(error, topic)
             is_retriable = error.code() in _RETRIABLE and not error.fatal()
-            return _RetriableError(str(described)) if is_retriable else described
+            return _RetriableError(str(described), error.code()) if is_retriable else described
         return BrokerError(
             f"another service has taken over the topic {self._thresholds!r}, and Kafka has fenced "
             f"this one (transactional id {self._id!r}). Run one service for each thresholds "
@@ -107,8 +111,9 @@ class FencedWriter(Writer):
     def _send_and_commit(self, records: Sequence[Record]) -> None:
         try:
             super().write(records)
-        except _RetriableError:
-            self._commit()  # a failed transaction refuses further records, and only this says why
+        except _RetriableError as failure:
+            if failure.code == KafkaError._STATE:
+                self._commit()  # a failed transaction refuses records, and only this says why
             raise
         self._commit()
 
