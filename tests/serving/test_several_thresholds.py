@@ -62,7 +62,9 @@ def test_a_segment_or_a_name_never_falls_back_to_another_threshold(kafka):
         assert subscriber.decide("spam", [0.1, 0.5], segment="de").tolist() == ["review", "block"]
         assert subscriber.decide("spam", 0.99, 2) == "review"
         with pytest.raises(ConfigError, match=r"'approve' .* cannot block"):
-            subscriber.decide("spam", 0.5, approve="block", block="approve")
+            subscriber.decide("spam", 0.5, block="approve")
+        with pytest.raises(ConfigError, match=r"'block' .* cannot approve"):
+            subscriber.decide("spam", 0.5, approve="block")
 
 
 @pytest.mark.parametrize(
