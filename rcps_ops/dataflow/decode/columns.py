@@ -75,6 +75,8 @@ def to_batch(events: Sequence[Event], fields: Sequence[Fields]) -> EventBatch:
     """`fields` has an entry for each event. An item is None if it is missing."""
     if fields[0] == ("score",) and fields.count(fields[0]) == len(fields):
         items: list[Any] = [event.score for event in events]
+    elif fields[0] == ("prediction",) and fields.count(fields[0]) == len(fields):
+        items = list(map(_interval, events))
     else:
         items = list(map(item_of, events, fields))
     ids = [str(event.event_id) for event in events]
