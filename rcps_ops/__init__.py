@@ -11,7 +11,8 @@ from rcps_ops._util.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from rcps_ops.config.loading import load_config
-    from rcps_ops.core.calibrator import Calibrator, Progress, Requests
+    from rcps_ops.core.calibrator import Calibrator
+    from rcps_ops.core.progress import Progress, Requests, ThresholdState
     from rcps_ops.core.risks import make_risk
     from rcps_ops.core.risks.custom import CustomRisk
     from rcps_ops.errors import BrokerError, ConfigError, RcpsOpsError
@@ -36,6 +37,7 @@ __all__ = [
     "RcpsOpsError",
     "Requests",
     "ServedThreshold",
+    "ThresholdState",
     "ThresholdSubscriber",
     "load_config",
     "make_risk",
@@ -44,7 +46,8 @@ __all__ = [
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "rcps_ops.core.calibrator": ["Calibrator", "Progress", "Requests"],
+        "rcps_ops.core.calibrator": ["Calibrator"],
+        "rcps_ops.core.progress": ["Progress", "Requests", "ThresholdState"],
         "rcps_ops.config.loading": ["load_config"],
         "rcps_ops.errors": ["BrokerError", "ConfigError", "RcpsOpsError"],
         "rcps_ops.core.risks": ["make_risk"],

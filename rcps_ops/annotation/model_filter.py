@@ -5,12 +5,8 @@ from fnmatch import fnmatchcase
 
 from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.config import Config
-from rcps_ops.config.models import ModelConfig, find_model
+from rcps_ops.config.models import ModelConfig, find_model, is_pattern
 from rcps_ops.errors import ConfigError
-
-
-def is_pattern(name: str) -> bool:
-    return any(mark in name for mark in "*?[")
 
 
 class ModelFilter:

@@ -115,26 +115,28 @@ class OpenRequests:
                 self._unanswered[item] = max(known, message, key=lambda each: each.deadline)
 
     def _messages(self, records: Iterable[Message]) -> Iterator[Label | LabelRequest]:
-        return (message for record in records if (message := self._read(record)))
-
-    def _read(self, record: Message) -> Label | LabelRequest | None:
-        """A selected model's request, or its label in the form that `LabelParser.check` gives."""
-        if record.value() is None:
-            return None
-        if record.topic() != self._config.topics.labels:
-            if isinstance(request := self._codec.read_request(record), str):
+        """The selected models' requests, and their labels as `LabelParser.check` gives them."""
+        for record in records:
+            if record.value() is None:
+                continue
+            if record.topic() == self._config.topics.labels:
+                yield from self._usable_labels(record)
+            elif isinstance(request := self._codec.read_request(record), str):
                 location = f"{record.topic()}, partition {record.partition()}"
                 log.warning("Ignoring offset %s of %s: %s", record.offset(), location, request)
-                return None
-            return request if self.model_filter.find(request.model) else None
+            elif self.model_filter.find(request.model):
+                yield request
+
+    def _usable_labels(self, record: Message) -> Iterator[Label]:
         # The service makes a dead letter of a bad label, and goes on waiting for a good one.
-        label = self._codec.read_label(record)
-        if isinstance(label, str) or not self.model_filter.find(label.model):
-            return None
-        try:
-            return label.model_copy(update={"label": self.parser(label.model).check(label.label)})
-        except ValueError:
-            return None
+        for label in self._codec.read_labels(record):
+            if isinstance(label, str) or not self.model_filter.find(label.model):
+                continue
+            try:
+                checked = self.parser(label.model).check(label.label)
+            except ValueError:
+                continue
+            yield label.model_copy(update={"label": checked})
 
     def history(self) -> Iterator[Label | LabelRequest]:
         """Every request that the topics hold, open or not, and then every usable label."""

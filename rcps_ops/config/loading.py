@@ -69,7 +69,10 @@ def load_config(path: str | os.PathLike[str]) -> Config:
         directory = path.absolute().parent / config.state.dir.expanduser()
     except RuntimeError:
         raise ConfigError(f"{path}: state.dir: its ~ names no home: write the full path") from None
-    return config.model_copy(update={"state": config.state.model_copy(update={"dir": directory})})
+    parent = path.absolute().parent
+    models = {name: model.with_files_under(parent) for name, model in config.models.items()}
+    state = config.state.model_copy(update={"dir": directory})
+    return config.model_copy(update={"state": state, "models": models})
 
 
 def _read_text(path: Path) -> str:

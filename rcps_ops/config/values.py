@@ -1,6 +1,7 @@
 """The base of every section, and the values that are written in words."""
 
 import re
+from decimal import Decimal
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator
@@ -24,7 +25,7 @@ def _number(value: Any) -> float:
         return float("nan")
 
 
-def _duration(value: Any) -> float:
+def duration(value: Any) -> float:
     match = re.fullmatch(_NUMBER + r"(ms|s|m|h|d)\s*", str(value))
     seconds = float(match[1]) * _SECONDS[match[2]] if match else _number(value)
     if not 0 < seconds <= 3650 * _SECONDS["d"]:
@@ -35,6 +36,8 @@ def _duration(value: Any) -> float:
 def _budget(value: Any) -> float | LabelRate:
     if isinstance(value, LabelRate):
         return value
+    if percentage := re.fullmatch(_NUMBER + r"%\s*", str(value)):
+        value = float(Decimal(percentage[1]) / 100)
     match = re.fullmatch(_NUMBER + r"/\s*(second|minute|hour|day)\s*", str(value))
     if match and float(match[1]):
         return LabelRate(float(match[1]), _PERIODS[match[2]])
@@ -46,7 +49,7 @@ def _budget(value: Any) -> float | LabelRate:
     return _number(value)
 
 
-Seconds = Annotated[float, PlainValidator(_duration)]
+Seconds = Annotated[float, PlainValidator(duration)]
 Budget = Annotated[float | LabelRate, PlainValidator(_budget)]
 Count = Annotated[int, Field(ge=1)]
 TopicName = Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{1,240}$")]

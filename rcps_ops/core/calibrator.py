@@ -1,115 +1,136 @@
-"""The calibrator of one model: events and labels in, requests and a safe threshold out."""
+"""The public calibrator: scores and labels in, label requests and thresholds out."""
 
 import math
-import sys
-from dataclasses import dataclass
-from typing import Any, Literal
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Bools, Floats, Ints, Items
+from rcps_ops._util.arrays import Bools
 from rcps_ops._util.containers import as_items
-from rcps_ops.core.deduplication import Deduplicator
-from rcps_ops.core.eprocess.drift import DriftDetector
-from rcps_ops.core.generation import Generation
+from rcps_ops.core import arguments
+from rcps_ops.core.controller import RiskController, ThresholdKey
+from rcps_ops.core.group import ControllerGroup
+from rcps_ops.core.progress import Progress, Requests, ThresholdState
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.sampling.policies import make_policy
-from rcps_ops.core.sampling.policies.base import Features
-from rcps_ops.core.sampling.randomization import Ids, KeyedUniform, keys_of
-from rcps_ops.errors import ConfigError, InputError, InvalidRowsError, StateError
-
-Status = Literal["warming_up", "certified", "drifted"]
-DriftResponse = Literal["recalibrate", "alert", "off"]
-
-_FORMAT = 1
-_LARGEST_CHUNK = 16_384  # events at a time, so that the working arrays stay in the cache
-
-
-@dataclass(frozen=True)
-class Requests:
-    """The events of a batch whose labels are wanted."""
-
-    rows: Ints
-    ids: list[Any]
-    probabilities: Floats
-
-
-@dataclass(frozen=True)
-class Progress:
-    """Counts are those of the current generation, except the last three."""
-
-    events: int
-    requests: int
-    labels: int
-    pending: int
-    missing: int
-    """Requests that timed out, or that the annotator gave up."""
-    estimated_risk: float | None
-    """A rough estimate for the served threshold, from about the last thousand labels."""
-    missing_cost: float
-    """Roughly, the risk that is charged for the missing labels."""
-    converged: bool
-    """Whether more labels would hardly move the threshold."""
-    duplicates: int
-    skipped: int
-    """Events passed over while asking was paused."""
-    drift_alarms: int
+from rcps_ops.core.sampling.randomization import keys_of
+from rcps_ops.core.settings import (
+    DEFAULT_BUDGET,
+    DriftResponse,
+    MissingLabels,
+    Mode,
+    Settings,
+    Status,
+)
+from rcps_ops.core.summary import Band, band_of, progress_of
+from rcps_ops.errors import ConfigError
 
 
 class Calibrator:
-    """Finds the most useful threshold that is proven safe, asking for few labels.
+    """Finds the least conservative threshold that keeps a risk at its target, from few labels.
 
-    With probability `confidence`, no threshold that one generation ever shows has a risk above
-    the target, however late, unordered or incomplete the labels are.
+    In the mode `certify`, with probability `confidence`, no threshold that one generation ever
+    certifies has a risk above the target, if events are independent draws. In the mode `track`,
+    the losses served stay within the target plus an allowance, on any stream. Both hold however
+    late, unordered or incomplete the labels are.
 
-    >>> from rcps_ops import make_risk
-    >>> rng = np.random.default_rng(0)
-    >>> calibrator = Calibrator(make_risk("false_positive", 0.1), budget=0.1)
-    >>> for _ in range(20):
-    ...     scores = rng.random(1000)
-    ...     truth = rng.random(1000) < scores
-    ...     requests = calibrator.observe(scores)
-    ...     _ = calibrator.settle(requests.ids, truth[requests.rows])
-    >>> calibrator.status, calibrator.rule, 0.5 < calibrator.threshold < 0.65
-    ('certified', 'score > threshold', True)
+    Args:
+        risk: From `make_risk`. A mapping from names to risks gives a threshold for each, all from
+            the same labels, and the confidence then holds for them together.
+        confidence: 1 − α.
+        budget: The share of events to ask about.
+        policy: How events are chosen: `auto`, `all`, `uniform`, `pretrain` or `learned`.
+        predictor: A torch module of yours for the policy `learned`, as `module:Class`.
+        on_drift: In certify, what a drift alarm does: `recalibrate`, `alert` or `off`.
+        max_pending: The number of open requests at which sampling pauses.
+        remembered_ids: How many ids are kept, to ignore repeated events.
+        seed: Seeds the choice of events to label.
+        mode: `certify` or `track`.
+        initial_threshold: The threshold that you use today, or one for each name. Tracking starts
+            from it. Certify serves it, uncertified, until a certified one is as useful or the
+            labels refute it. Without it, both start at the safe end.
+        horizon: In track, a number of events over which the risk should stay within 1.2 times
+            the target. A longer one gives a larger allowance and a steadier threshold.
+        missing_labels: With `error`, a label that never comes counts as an error. With
+            `exclude_skipped`, events answered with None are left out of the risk, and with
+            `exclude`, expired ones too. The guarantee then covers answered events only.
+        segments: The segments that get thresholds of their own, or True for all that come.
+        max_segments: The most segments that True admits.
+        joint_confidence: Whether the confidence holds for all segments together.
+
+    Raises:
+        ConfigError: A setting is out of range.
+        ArgumentTypeError: An argument is of the wrong kind.
+
+    Examples:
+        >>> from rcps_ops import make_risk
+        >>> rng = np.random.default_rng(0)
+        >>> calibrator = Calibrator(make_risk("false_positive", 0.1), budget=0.1)
+        >>> for _ in range(20):
+        ...     scores = rng.random(1000)
+        ...     truth = rng.random(1000) < scores
+        ...     requests = calibrator.observe(scores)
+        ...     _ = calibrator.settle(requests.ids, truth[requests.rows])
+        >>> calibrator.status, calibrator.rule, 0.5 < calibrator.threshold < 0.65
+        ('certified', 'score > threshold', True)
     """
-
-    _usable_at_first = sys.maxsize
 
     def __init__(
         self,
-        risk: Risk,
+        risk: Risk | Mapping[str, Risk],
         *,
-        confidence: float = 0.95,
-        budget: float = 0.05,
-        policy: str = "auto",
-        predictor: str | None = None,
-        on_drift: DriftResponse = "recalibrate",
-        max_pending: int = 10_000,
-        remembered_ids: int = 100_000,
+        confidence: float = Settings.confidence,
+        budget: float = DEFAULT_BUDGET,
+        policy: str = Settings.policy,
+        predictor: str | None = Settings.predictor,
+        on_drift: DriftResponse = Settings.on_drift,
+        max_pending: int = Settings.max_pending,
+        remembered_ids: int = Settings.remembered_ids,
         seed: int | str = 0,
+        mode: Mode = Settings.mode,
+        initial_threshold: float | Mapping[str, float] | None = None,
+        horizon: float | None = None,
+        missing_labels: MissingLabels = Settings.missing_labels,
+        segments: bool | Sequence[str] = Settings.segments,
+        max_segments: int = Settings.max_segments,
+        joint_confidence: bool = Settings.joint_confidence,
     ) -> None:
-        if not 0 < confidence < 1:
-            raise ConfigError(
-                f"confidence must lie between 0 and 1, such as 0.95, not {confidence}"
-            )
-        if on_drift not in ("recalibrate", "alert", "off"):
-            raise ConfigError(f"on_drift must be recalibrate, alert or off, not {on_drift!r}")
-        if min(max_pending, remembered_ids) < 1:
-            raise ConfigError("max_pending and remembered_ids must be at least 1")
         self.budget = budget
-        self._risk, self._confidence, self._on_drift = risk, confidence, on_drift
-        self._policy, self._predictor = policy, predictor
-        self._max_pending, self._remembered_ids = max_pending, remembered_ids
-        self._uniform = KeyedUniform(seed)
-        self._seen = Deduplicator(remembered_ids)
-        self._received = self._duplicates = self._skipped = self._alarms = 0
-        self._begin(1)
+        settings = Settings(
+            mode=mode,
+            confidence=confidence,
+            policy=policy,
+            predictor=predictor,
+            on_drift=on_drift,
+            missing_labels=missing_labels,
+            max_pending=max_pending,
+            remembered_ids=remembered_ids,
+            segments=arguments.listed_segments(segments),
+            max_segments=max_segments,
+            joint_confidence=joint_confidence,
+        )
+        thresholds = arguments.thresholds(risk, initial_threshold)
+        self._names = list(thresholds)
+        self._group = ControllerGroup(
+            thresholds, settings, budget, horizon, seed, is_checkpointed=False
+        )
 
-    def _begin(self, generation: int, *, drifted: bool = False) -> None:
-        self._generation, self._drifted = generation, drifted
-        policy = make_policy(self._policy, self._risk, self._predictor)
-        self._current = Generation(self._risk, policy, self._confidence, self._usable_at_first)
+    def __repr__(self) -> str:
+        parts = (
+            f"{f'{each.key.name}: ' if each.key.name else ''}{each.risk!r}, "
+            f"threshold={each.current.threshold:g}, {each.status}, "
+            f"labels={each.current.counts.labels + each.current.counts.warm_start_labels}"
+            for each in self._group
+            if each.key.segment is None
+        )
+        return f"<Calibrator {'; '.join(parts)}>"
+
+    @property
+    def _own(self) -> RiskController:
+        if len(self._names) > 1:
+            raise ConfigError(f"say which threshold, as in get(name={self._names[0]!r})")
+        return next(iter(self._group))
 
     @property
     def budget(self) -> float:
@@ -118,204 +139,240 @@ class Calibrator:
 
     @budget.setter
     def budget(self, share: float) -> None:
-        if not 0 < share <= 1:
-            raise ConfigError(f"budget must be above 0 and at most 1, such as 0.05, not {share}")
-        self._budget = share
+        self._budget = arguments.budget(share)
 
     @property
     def threshold(self) -> float:
-        return float(self._risk.thresholds[self._current.certified])
+        """The threshold to serve for all events, in the units of the model's scores."""
+        return self._own.current.threshold
 
     @property
     def beta(self) -> float:
-        """The threshold's place on a scale from 0, the most useful, to 1, the safe end."""
-        return float(self._risk.betas[self._current.certified])
+        """The threshold on a scale from 0, the least conservative, to 1, the safe end."""
+        return self._own.beta
 
     @property
     def rule(self) -> str:
-        return self._risk.rule
+        """How to use the threshold, such as `score > threshold`."""
+        return self._own.risk.rule
 
     @property
     def status(self) -> Status:
-        if self._current.certified < self._risk.safe_index:
-            return "certified"
-        return "drifted" if self._drifted else "warming_up"
+        """`warming_up`, `certified`, `drifted` (not yet certified again) or `tracking`."""
+        return self._own.status
 
     @property
     def generation(self) -> int:
-        return self._generation
+        """Rises whenever calibration starts afresh. The guarantee holds for each generation."""
+        return self._own.generation
 
     @property
     def progress(self) -> Progress:
-        current = self._current
-        return Progress(
-            events=current.sums.events,
-            requests=current.requests,
-            labels=current.labels,
-            pending=len(current.pending),
-            missing=current.missing,
-            estimated_risk=current.risk_estimate.risk,
-            missing_cost=current.risk_estimate.missing_cost,
-            converged=current.converged,
-            duplicates=self._duplicates,
-            skipped=self._skipped,
-            drift_alarms=self._alarms,
+        """The counts and estimates behind the threshold."""
+        return progress_of(self._group, self._own)
+
+    @property
+    def segments(self) -> list[str]:
+        """The segments that have thresholds of their own, sorted."""
+        return sorted(self._group.segments)
+
+    def get(self, *, name: str | None = None, segment: str | None = None) -> ThresholdState | None:
+        """Give a named or a segment's threshold.
+
+        Args:
+            name: One of the names given with `risk`.
+            segment: Leave it out for the threshold over all events.
+
+        Returns:
+            None for a segment with no threshold of its own. The overall threshold gives no
+            guarantee within a segment, so it never stands in for one.
+
+        Raises:
+            ConfigError: No threshold has this name.
+        """
+        if name not in self._names:
+            raise ConfigError(f"no threshold has the name {name!r}: the names are {self._names}")
+        key = ThresholdKey(name, arguments.segment(segment))
+        if (own := self._group.controllers.get(key)) is None:
+            return None
+        progress = progress_of(self._group, own)
+        return ThresholdState(
+            *key, own.current.threshold, own.risk.rule, own.status, own.generation, progress
         )
+
+    def band(self, segment: str | None = None) -> Band | None:
+        """Compare two named thresholds that flag by one score, such as for recall and precision.
+
+        Args:
+            segment: Leave it out for the thresholds over all events.
+
+        Returns:
+            Their names as `approve` and `block`, the `review_share` of events between them, and a
+            `common_threshold` that meets both risks if there is one. None without such a pair.
+        """
+        return band_of(self._group, arguments.segment(segment))
+
+    def warm_start(self, scores: Any, labels: Any, *, segments: Any = None) -> bool:
+        """Start from a labelled sample, such as a validation set.
+
+        In certify the rows are evidence, so they must be a random sample of the same traffic, on
+        which the model was not trained. Call this before `observe`, which lets it use an exact
+        test. In track the rows only set the first threshold and estimate.
+
+        Args:
+            scores: As for `observe`.
+            labels: One for each row, by position.
+            segments: Each row's segment.
+
+        Returns:
+            Whether the rows were taken. A generation takes one sample, and rows that have counted
+            before never count again. Either refusal also gives a warning.
+
+        Raises:
+            InputError: A row is unusable, or the lengths differ. Nothing is taken.
+
+        Examples:
+            >>> from rcps_ops import make_risk
+            >>> scores = np.random.default_rng(0).random(2000)
+            >>> labels = np.random.default_rng(1).random(2000) < scores
+            >>> calibrator = Calibrator(make_risk("recall", at_least=0.9))
+            >>> calibrator.warm_start(scores, labels), calibrator.status
+            (True, 'certified')
+        """
+        group = self._group
+        risks = [each.risk for each in group if each.key.segment is None]
+        sample = arguments.sample(risks, group.settings, scores, labels, segments)
+        if not (is_taken := group.warm_start(*sample)):
+            _warn(
+                "these rows were not taken: they have counted before, or this generation has had "
+                "a warm start"
+            )
+        return is_taken
 
     def observe(
         self,
-        scores: Items,
-        ids: Ids | None = None,
+        scores: Any,
+        ids: Any = None,
         *,
-        features: Features = None,
+        features: Any = None,
         deadline: float = math.inf,
         max_requests: int | None = None,
+        segments: Any = None,
+        served_threshold: Any = None,
     ) -> Requests:
         """Count a batch of events, and say whose labels are wanted.
 
-        Events without `ids` are numbered from 0 on; a repeated id is ignored. `deadline` is on
-        the clock that you give to `expire`. Once `max_requests` are made, or `max_pending` are
-        open, the rest of the batch is passed over.
-        """
-        scores = self._risk.convert_scores(scores)
-        ids = None if ids is None else as_items(ids)
-        features = None if features is None else as_items(features)
-        values = self._risk.read(scores)
-        for name, column in (("ids", ids), ("features", features)):
-            if column is not None and len(column) != len(values):
-                raise InputError(f"there are {len(values)} scores but {len(column)} {name}")
-        numbers = np.arange(self._received, self._received + len(values))
-        keys, rows = keys_of(numbers if ids is None else ids), np.arange(len(values))
-        self._received += len(values)
-        if ids is not None and (is_new := self._seen.admit(keys)) is not None:
-            rows, keys, values = rows[is_new], keys[is_new], values[is_new]
-            self._duplicates += len(is_new) - len(rows)
+        Each column may be a list, or come from numpy, pandas, polars or torch. It is read by
+        position.
 
-        current = self._current
-        room = self._max_pending - len(current.pending)
-        room = room if max_requests is None else min(room, max_requests)
-        wanted: list[int] = []
-        probabilities: list[float] = []
-        done = 0
-        while done < len(rows) and len(wanted) < room:
-            chunk = slice(done, done + min(current.block_room(self._budget), _LARGEST_CHUNK))
-            counted, asked, records = current.count(
-                values[chunk],
-                keys[chunk],
-                self._uniform.draw(keys[chunk]),
-                None if features is None else [features[row] for row in rows[chunk].tolist()],
-                room - len(wanted),
-            )
-            records["deadline"] = deadline
-            asked_rows = rows[done + asked].tolist()
-            if asked_rows:
-                current.pending.add(
-                    records,
-                    [scores[row] for row in asked_rows],
-                    [None if features is None else features[row] for row in asked_rows],
-                )
-            wanted += asked_rows
-            probabilities += records["q"].tolist()
-            done += counted
-        self._skipped += len(rows) - done
-        if done and current.sums.events <= current.checkpointed_events:
-            current.certify()
-        source = numbers if ids is None else ids
-        names = source[wanted].tolist() if isinstance(source, np.ndarray) else None
-        return Requests(
-            np.array(wanted, np.intp),
-            [source[row] for row in wanted] if names is None else names,
-            np.array(probabilities),
+        Args:
+            scores: For each event a score, a row of scores or a mapping from class to score. For
+                intervals, a prediction or `[prediction, scale]`.
+            ids: Integers or text, but not both. A repeated id is ignored. Without ids, events are
+                numbered from 0 on.
+            features: A vector for each event, for a learned predictor.
+            deadline: When these requests expire, on the clock that you give to `expire`.
+            max_requests: After this many requests, the rest of the batch is skipped.
+            segments: Each event's segment, or None where it has none.
+            served_threshold: In track, the threshold with which the events were decided: one for
+                all, one for each, or a mapping from names to either. The default is the
+                calibrator's own at the time of this call.
+
+        Returns:
+            The events to label. If `max_pending` requests are open, the rest of the batch is
+            skipped, with a warning.
+
+        Raises:
+            InputError: A row is unusable, or the lengths differ. Nothing is taken.
+        """
+        group = self._group
+        items = group.risk.convert_scores(scores)
+        ids, features = (
+            arguments.column(name, column, len(items))
+            for name, column in (("ids", ids), ("features", features))
         )
+        first, skipped = group.received, sum(each.skipped for each in group)
+        differed = group.monitor.differs_from_sample
+        rows, probabilities = group.observe(
+            items,
+            None if ids is None else keys_of(ids),
+            self._budget,
+            features=features,
+            segments=arguments.segments(segments, len(items), group.settings),
+            served=arguments.served(served_threshold, len(items), self._names),
+            deadline=deadline,
+            max_requests=max_requests,
+        )
+        has_skipped = sum(each.skipped for each in group) > skipped
+        if has_skipped and group.open_requests >= group.settings.max_pending:
+            _warn(
+                f"events were skipped, as {group.settings.max_pending} requests are open: "
+                "settle or expire them, or raise max_pending"
+            )
+        if group.monitor.differs_from_sample and not differed:
+            _warn("these scores plainly differ from the warm start's, so its evidence may not hold")
+        if ids is None or isinstance(ids, np.ndarray):
+            wanted = (first + rows if ids is None else ids[rows]).tolist()
+        else:
+            wanted = [ids[row] for row in rows.tolist()]
+        return Requests(rows, wanted, probabilities)
 
-    def settle(self, ids: Ids, labels: Items) -> Bools:
-        """Take in labels, in any order. None means that the annotator gave up.
+    def settle(self, ids: Any, labels: Any) -> Bools:
+        """Take in labels, in any order.
 
-        Gives which of them were awaited. The others are ignored, as they must be: only the coin
-        may choose what counts. If any awaited label is unusable, none is taken.
+        Args:
+            ids: Of the labelled events.
+            labels: One for each id, by position. None means that the annotator gave up.
+
+        Returns:
+            Which labels were awaited. The others are ignored, because a label that sampling did
+            not choose would bias the risk. A label still counts after its request has expired,
+            unless `missing_labels` is `exclude`.
+
+        Raises:
+            InputError: An awaited label is unusable, or the lengths differ. Nothing is taken.
         """
-        ids, labels = as_items(ids), self._risk.convert_labels(labels)
-        if len(ids) != len(labels):
-            raise InputError(f"there are {len(ids)} ids but {len(labels)} labels")
-        current, risk = self._current, self._risk
-        indices, rows = current.pending.match(keys_of(ids))
-        awaited = np.zeros(len(ids), np.bool_)
-        awaited[rows] = True
-        if not len(indices):
-            return awaited
-        if isinstance(labels, np.ndarray) and labels.ndim == 1:
-            labels = labels.tolist()  # plain numbers are far quicker to check one by one
-        given_up = np.array([labels[row] is None for row in rows.tolist()])
-        answered, answer_rows = indices[~given_up], rows[~given_up].tolist()
-        if answer_rows:
-            items = [current.pending.items[index] for index in answered.tolist()]
-            try:
-                read = risk.read_labels(items, [labels[row] for row in answer_rows])
-            except InvalidRowsError as error:
-                reasons = {answer_rows[row]: reason for row, reason in error.reasons.items()}
-                raise InvalidRowsError(reasons) from None
-            current.close(answered, risk.raw_losses(risk.read(items), read))
-        current.close(indices[given_up], None)
-        current.pending.remove(indices)
-        self._review()
-        return awaited
+        ids, labels = as_items(ids), self._group.risk.convert_labels(labels)
+        arguments.check_length("labels", labels, len(ids), "ids")
+        return self._group.settle(keys_of(ids), labels)[0]
 
     def expire(self, now: float) -> int:
-        """Give up the requests whose deadline has passed, and say how many there were."""
-        current = self._current
-        overdue = np.flatnonzero(current.pending.records["deadline"] <= now)
-        if len(overdue):
-            current.close(overdue, None)
-            current.pending.remove(overdue)
-            self._review()
-        return len(overdue)
+        """Count the requests whose deadline has passed as missing.
 
-    def _review(self) -> None:
-        current = self._current
-        alarmed = current.detector.alarmed()
-        if alarmed and self._on_drift != "off" and self.status == "certified":
-            self._alarms += 1
-            if self._on_drift == "recalibrate":
-                self._begin(self._generation + 1, drifted=True)
-                return
-        if alarmed:
-            current.detector = DriftDetector(self._risk, current.requests)
-        current.certify()
+        Args:
+            now: On the clock of the deadlines.
+
+        Returns:
+            How many there were.
+        """
+        return self._group.expire(now)
 
     def reset(self) -> None:
-        """Start a new generation at the safe end, with no evidence and its own α."""
-        self._begin(self._generation + 1)
-
-    def _fingerprint(self) -> list[Any]:
-        return [*self._risk.fingerprint, self._confidence]
+        """Start a new generation of every threshold, with no evidence and its own α."""
+        self._group.reset()
 
     def snapshot(self) -> dict[str, Any]:
-        """A copy of the state, as numbers, text, lists, dicts and numpy arrays."""
-        return {
-            "format": _FORMAT,
-            "fingerprint": self._fingerprint(),
-            "generation": self._generation,
-            "drifted": self._drifted,
-            "totals": [self._received, self._duplicates, self._skipped, self._alarms],
-            "seen": list(self._seen.runs),
-            "current": self._current.snapshot(),
-        }
+        """Copy the state.
+
+        Returns:
+            Numbers, text, lists, dicts and numpy arrays, which every later release can restore.
+        """
+        return self._group.snapshot()
 
     def restore(self, state: dict[str, Any]) -> None:
         """Go on from a snapshot.
 
-        If the risk, target, confidence or grid has changed, its evidence is void, and the next
-        generation starts.
+        If the risk, target, confidence, grid, mode or `missing_labels` has changed, the evidence
+        is void, and the next generation starts.
+
+        Args:
+            state: From `snapshot`.
+
+        Raises:
+            StateError: A later release made the snapshot.
         """
-        if state.get("format") != _FORMAT:
-            raise StateError(
-                f"this snapshot has format {state.get('format')!r}, and this release reads "
-                f"format {_FORMAT}: upgrade rcps-ops"
-            )
-        self._received, self._duplicates, self._skipped, self._alarms = state["totals"]
-        self._seen = Deduplicator(self._remembered_ids, list(state["seen"]))
-        if state["fingerprint"] == self._fingerprint():
-            self._begin(state["generation"], drifted=state["drifted"])
-            self._current.restore(state["current"])
-        else:
-            self._begin(state["generation"] + 1)
+        self._group.restore(state)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=3)

@@ -14,19 +14,17 @@ class Deduplicator:
         self._capacity = capacity
         self.runs = runs or [np.empty(0, np.uint64)]
 
-    def __contains__(self, key: int) -> bool:
-        return bool(self._known(np.array([key], np.uint64))[0])
-
-    def _known(self, ordered: Keys) -> Bools:
-        known = np.zeros(len(ordered), np.bool_)
+    def holds(self, keys: Keys) -> Bools:
+        """Which of the keys are remembered. It is quickest if they are sorted."""
+        known = np.zeros(len(keys), np.bool_)
         for run in filter(len, self.runs):
-            known |= run.take(run.searchsorted(ordered), mode="clip") == ordered
+            known |= run.take(run.searchsorted(keys), mode="clip") == keys
         return known
 
     def admit(self, keys: Keys) -> Bools | None:
         """Remember the keys. Gives which of them are new, or None if all are."""
         ordered = np.sort(keys)
-        repeated = self._known(ordered)
+        repeated = self.holds(ordered)
         repeated[1:] |= ordered[1:] == ordered[:-1]
         is_new = None
         if repeated.any():

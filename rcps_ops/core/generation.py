@@ -1,162 +1,235 @@
-"""One run of the method, from no evidence, with its own α."""
+"""What the two modes share: sampling events, and keeping their requests until they close."""
 
+from abc import ABC, abstractmethod
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints, Keys
+from rcps_ops.core.batch import Batch
+from rcps_ops.core.diagnostics.risk_curve import RecentRiskCurve
 from rcps_ops.core.diagnostics.risk_estimate import RunningRiskEstimate
-from rcps_ops.core.eprocess import wealth
-from rcps_ops.core.eprocess.drift import DriftDetector
-from rcps_ops.core.eprocess.fixed_sequence import lowest_certified
-from rcps_ops.core.eprocess.prefix_sums import PrefixSums
-from rcps_ops.core.eprocess.records import REQUEST_RECORD, RequestRecords
+from rcps_ops.core.eprocess.records import REQUEST_RECORD, RequestRecords, Served
 from rcps_ops.core.pending import Pending
 from rcps_ops.core.risks.base import Risk, StepFunctions
-from rcps_ops.core.sampling.boundary import BoundaryEstimate, estimate_lowest_boundary
-from rcps_ops.core.sampling.policies.base import Features, Policy, PolicyInputs, loss_ranges
+from rcps_ops.core.sampling.policies import make_policy
+from rcps_ops.core.sampling.policies.base import Features, PolicyInputs, loss_ranges
 from rcps_ops.core.sampling.sampler import Sampler
-
-_CONVERGED_SLACK = 0.1
-"""The share of the target that may stay unused when more labels count as hardly helping."""
+from rcps_ops.core.settings import Settings
 
 
-class Generation:
-    def __init__(
-        self, risk: Risk, policy: Policy, confidence: float, checkpointed_events: int
-    ) -> None:
-        self._risk, self._confidence = risk, confidence
-        self.checkpointed_events = checkpointed_events
-        self.sampler = Sampler(policy)
-        self.sums = PrefixSums(risk)
+@dataclass
+class Counts:
+    """Of one generation. Fields are stored in this order."""
+
+    requests: int = 0
+    labels: int = 0
+    missing: int = 0
+    excluded: int = 0
+    events: int = 0
+    warm_start_labels: int = 0
+
+
+class Generation(ABC):
+    """One run of a mode for one threshold, from no evidence and with its own α."""
+
+    def __init__(self, risk: Risk, settings: Settings) -> None:
+        self.risk, self._settings = risk, settings
+        self.sampler = Sampler(make_policy(settings.policy, risk, settings.predictor))
+        self.counts = Counts()
         self.pending = Pending()
-        self.detector = DriftDetector(risk)
-        self.risk_estimate = RunningRiskEstimate()
-        self.certified = risk.safe_index
-        self.converged = False
-        self.requests = self.labels = self.missing = 0
-        self._total_scale = 0.0
+        self.overdue = Pending()
+        """Requests past their deadline. They count as missing, unless a label still comes."""
+        self.curve = RecentRiskCurve(risk)
+        self.running = RunningRiskEstimate()
 
-    def block_room(self, budget: float) -> int:
-        """How many more events the current block takes. Starts a new one if it is time."""
-        if self.sampler.needs_plan(budget, self.certified):
-            self.sums.end_block(self.checkpointed_events)
-            boundary = estimate_lowest_boundary(self.sums, self.certified, self._risk.test_starts)
-            self.converged = self.converged or self._has_converged(boundary)
-            self.sampler.start_block(budget, self.certified, boundary, self.requests)
-        return self.sampler.events_left
+    @property
+    @abstractmethod
+    def threshold(self) -> float:
+        """The threshold to serve."""
 
-    def _has_converged(self, boundary: BoundaryEstimate) -> bool:
-        if self.certified == self._risk.safe_index:
-            return False
-        slack = 3 * boundary.next_standard_error / self._total_scale
-        little = _CONVERGED_SLACK * self._risk.target * self.risk_estimate.denominator_share
-        return self.certified == 0 or boundary.next_z_score < -3 or slack <= little
+    @property
+    @abstractmethod
+    def served_index(self) -> int:
+        """Its grid index, or that of the less conservative threshold next to it."""
+
+    @abstractmethod
+    def block_room(self, budget: float, weight: float) -> int:
+        """How many more events the current block takes. Starts a new block if one is due."""
+
+    @abstractmethod
+    def _served(self, events: Batch) -> Served: ...
+
+    def _raise_q(self, q: Floats, breakpoints: Ints, r_hat: Floats, served: Served) -> Floats:
+        """Apply any floor that the mode's proof needs, beyond the sampler's."""
+        return q
+
+    @abstractmethod
+    def _add_events(
+        self,
+        breakpoints: Ints,
+        r_hat: Floats,
+        served: Served,
+        sampled: Ints,
+        records: RequestRecords,
+    ) -> None:
+        """Count consecutive events, and complete the `records` of the rows `sampled`."""
+
+    @abstractmethod
+    def _add_labels(
+        self, records: RequestRecords, raw_losses: StepFunctions, *, was_open: bool
+    ) -> None: ...
+
+    @abstractmethod
+    def _add_missing(self, records: RequestRecords, *, is_excluded: bool) -> None: ...
+
+    def _forget(self, records: RequestRecords) -> None:  # noqa: B027
+        """Nothing more will be heard of these requests."""
+
+    def check_for_drift(self) -> bool:
+        """Whether the labels raise an alarm about the threshold being served."""
+        return False
+
+    @abstractmethod
+    def advance(self) -> None:
+        """Move the threshold as far as it may go now."""
+
+    @property
+    @abstractmethod
+    def awaits_checkpoint(self) -> bool:
+        """Whether a checkpoint might let the threshold move."""
+
+    @abstractmethod
+    def on_snapshot(self) -> int:
+        """Note that a checkpoint is being taken. Gives a mark for `on_checkpoint_complete`."""
+
+    @abstractmethod
+    def on_checkpoint_complete(self, mark: int) -> None:
+        """Let the events of that checkpoint move the threshold."""
+
+    @abstractmethod
+    def warm_start(self, scores: Floats, raw_losses: StepFunctions, sample_size: int) -> None:
+        """Take in a part of a fully labelled sample."""
+
+    @abstractmethod
+    def finish_warm_start(self, totals: Floats) -> None:
+        """`totals` has the sample's numerator and denominator at each threshold."""
 
     def count(
-        self, scores: Floats, keys: Keys, draws: Floats, features: Features, room: int
+        self, events: Batch, features: Features, room: int
     ) -> tuple[int, Ints, RequestRecords]:
         """Count events, up to the one that makes `room` requests.
 
-        Gives how many were counted, the places of the requested ones, and their tickets.
+        Gives how many were counted, the rows that were sampled, and the records of those.
         """
-        risk, plan = self._risk, self.sampler.plan
-        breakpoints = risk.breakpoints(scores)
-        model_r_hat = risk.estimate(scores, plan.target_index)
-        events = PolicyInputs(
-            breakpoints, model_r_hat, loss_ranges(risk, breakpoints, plan.window_start), features
-        )
-        predictions, probabilities = self.sampler.assess(events)
+        inputs = self._policy_inputs(events.scores, features)
+        breakpoints, served = inputs.breakpoints, self._served(events)
+        r_hat, q = self.sampler.assess(inputs)
+        q = self._raise_q(q, breakpoints, r_hat, served)
         room = min(room, self.sampler.requests_left)
-        asked = np.flatnonzero(draws < probabilities)[:room]
-        # Stopping just after a request depends on no later coin.
-        counted = int(asked[-1]) + 1 if len(asked) == room else len(breakpoints)
-        scales = plan.scales(risk.target)
+        sampled = np.flatnonzero(events.draws < q)[:room]
+        # Step 7: stopping just after a request depends on no later draw.
+        counted = int(sampled[-1]) + 1 if len(sampled) == room else len(q)
 
-        records = np.empty(len(asked), REQUEST_RECORD)
-        records["key"], records["position"] = keys[asked], self.sums.events + asked
-        records["ordinal"] = self.requests + np.arange(len(asked))
-        records["breakpoint"], records["model_r_hat"] = breakpoints[asked], model_r_hat[asked]
-        records["r_hat"], records["q"] = predictions[asked], probabilities[asked]
-        records["s_below_window"], records["s_in_window"] = scales
+        records, plan = np.zeros(len(sampled), REQUEST_RECORD), self.sampler.plan
+        records["key"], records["q"] = events.keys[sampled], q[sampled]
+        records["ordinal"] = self.counts.requests + np.arange(len(sampled))
+        records["breakpoint"], records["r_hat"] = breakpoints[sampled], r_hat[sampled]
+        records["model_r_hat"] = inputs.model_r_hat[sampled]
         records["window_start"], records["target_index"] = plan.window_start, plan.target_index
-        records["served_index"] = self.certified
+        records["served_index"], records["served_neighbour"], records["w"] = served.take(sampled)
 
-        self.detector.observe(
-            breakpoints[:counted] <= self.certified, asked, records["ordinal"], scales[1]
-        )
-        if len(asked) < counted:
-            rest = np.ones(counted, np.bool_)
-            rest[asked] = False
-            diffs = self.sums.blocks[-1].diffs
-            wealth.add_unsampled(
-                diffs,
-                risk,
-                breakpoints[:counted][rest],
-                predictions[:counted][rest],
-                plan.window_start,
-                scales,
-            )
-        if len(asked):
-            self.sums.open(records)
-            self.detector.open(records)
-        self.sums.events += counted
-        self.requests += len(asked)
-        self._total_scale += counted * scales[1]
-        self.sampler.record(events, counted, len(asked))
-        return counted, asked, records
+        taken = slice(counted)
+        self._add_events(breakpoints[taken], r_hat[taken], served.take(taken), sampled, records)
+        self.counts.events += counted
+        self.counts.requests += len(sampled)
+        self.sampler.record(inputs, counted, len(sampled))
+        return counted, sampled, records
 
-    def close(self, indices: Ints, raw_losses: StepFunctions | None) -> None:
-        """Settle these pending requests with their misses or, without any, at the worst."""
+    def _policy_inputs(self, scores: Floats, features: Features) -> PolicyInputs:
+        risk, plan = self.risk, self.sampler.plan
+        breakpoints = risk.breakpoints(scores)
+        ranges = loss_ranges(risk, breakpoints, plan.window_start)
+        return PolicyInputs(breakpoints, risk.estimate(scores, plan.target_index), ranges, features)
+
+    def _add_sample(
+        self, scores: Floats, raw_losses: StepFunctions, weight: float
+    ) -> RequestRecords:
+        """Count a warm start's rows in the estimates, as events that were all sampled."""
+        inputs = self._policy_inputs(scores, None)
+        self.sampler.remember(inputs, len(scores))
+        records = np.zeros(len(scores), REQUEST_RECORD)
+        records["breakpoint"], records["q"] = inputs.breakpoints, 1.0
+        self.curve.add_events(inputs.breakpoints, records["r_hat"], records, weight, ageing=0.0)
+        self.curve.add_labels(records, raw_losses)
+        self.counts.warm_start_labels += len(scores)
+        return records
+
+    def label(self, requests: Pending, indices: Ints, raw_losses: StepFunctions) -> None:
+        """Take in the labels of these `requests`, which are `pending` or `overdue`."""
+        records, _, features = requests.take(indices)
+        was_open = requests is self.pending
+        self._add_labels(records, raw_losses, was_open=was_open)
+        self._forget(records)
+        self.curve.add_labels(records, raw_losses)
+        self.counts.labels += len(indices)
+        if not was_open:
+            self.counts.missing -= len(indices)
+            self.running.add(self.risk, records, None, sign=-1)
+        self.running.add(self.risk, records, raw_losses.at(records["served_index"]))
+        ranges = loss_ranges(self.risk, records["breakpoint"], records["window_start"])
+        inputs = PolicyInputs(records["breakpoint"], records["model_r_hat"], ranges, features)
+        self.sampler.policy.learn(inputs, raw_losses.at(records["target_index"]), records["q"])
+
+    def skip(self, indices: Ints) -> None:
+        """Close the pending requests that the annotator gave up."""
+        records = self.pending.take(indices)[0]
+        self._close_unanswered(records, is_excluded=self._settings.missing_labels != "error")
+        self._forget(records)
+
+    def expire(self, now: float) -> Keys:
+        """Close the requests whose deadline has passed, and give their keys."""
+        indices = np.flatnonzero(self.pending.records["deadline"] <= now)
         if not len(indices):
-            return
-        records = self.pending.records[indices]
-        if raw_losses is None:
-            self.sums.close(
-                records, wealth.Increments.worst_case(self._risk, records, is_open=False)
-            )
+            return np.empty(0, np.uint64)
+        records, items, features = self.pending.take(indices)
+        self.pending.remove(indices)
+        # An exclusion is final: if a late label could undo it, it would depend on our memory.
+        is_excluded = self._settings.missing_labels == "exclude"
+        self._close_unanswered(records, is_excluded=is_excluded)
+        if is_excluded:
+            self._forget(records)
         else:
-            self.sums.close(records, wealth.Increments.labelled(self._risk, records, raw_losses))
-        served_misses = None if raw_losses is None else raw_losses.at(records["served_index"])
-        self.detector.close(records, served_misses)
-        self.risk_estimate.add(self._risk, records, served_misses)
-        if raw_losses is None:
-            self.missing += len(indices)
-            return
-        self.labels += len(indices)
-        events = PolicyInputs(
-            records["breakpoint"],
-            records["model_r_hat"],
-            loss_ranges(self._risk, records["breakpoint"], records["window_start"]),
-            [self.pending.features[index] for index in indices.tolist()],
-        )
-        self.sampler.policy.learn(events, raw_losses.at(records["target_index"]), records["q"])
+            self.overdue.add(records, items, features)
+            oldest = np.arange(max(len(self.overdue) - self._settings.max_pending, 0))
+            self._forget(self.overdue.records[oldest])
+            self.overdue.remove(oldest)
+        return records["key"]
 
-    def certify(self) -> None:
-        self.certified = lowest_certified(
-            self.sums, self._risk, self._confidence, self.certified, self.checkpointed_events
-        )
+    def _close_unanswered(self, records: RequestRecords, *, is_excluded: bool) -> None:
+        self._add_missing(records, is_excluded=is_excluded)
+        self.counts.missing += len(records)
+        if is_excluded:
+            self.counts.excluded += len(records)
+            self.curve.add_labels(records, None)
+        else:
+            self.running.add(self.risk, records, None)
 
     def snapshot(self) -> dict[str, Any]:
         return {
-            "certified": self.certified,
-            "converged": self.converged,
-            "counts": [self.requests, self.labels, self.missing],
-            "total_scale": self._total_scale,
+            "counts": list(astuple(self.counts)),
             "sampler": self.sampler.snapshot(),
-            "ledger": self.sums.snapshot(),
             "pending": self.pending.snapshot(),
-            "detector": self.detector.snapshot(),
-            "gauge": self.risk_estimate.snapshot(),
+            "overdue": self.overdue.snapshot(),
+            "curve": self.curve.snapshot(),
+            "running": self.running.snapshot(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.certified, self.converged = state["certified"], state["converged"]
-        self.requests, self.labels, self.missing = state["counts"]
-        self._total_scale = state["total_scale"]
+        self.counts = Counts(*state["counts"])
         self.sampler.restore(state["sampler"])
-        self.sums.restore(state["ledger"])
-        self.pending = Pending(state["pending"])
-        self.detector.restore(state["detector"])
-        self.risk_estimate = RunningRiskEstimate(*state["gauge"])
-        self.checkpointed_events = max(self.checkpointed_events, self.sums.events)
+        self.pending, self.overdue = Pending(state["pending"]), Pending(state["overdue"])
+        self.running = RunningRiskEstimate(*state["running"])
+        if state["curve"]:
+            self.curve.restore(state["curve"])

@@ -1,4 +1,4 @@
-"""The requests that await a label."""
+"""Requests that can still take a label."""
 
 from collections.abc import Mapping
 from itertools import compress
@@ -9,33 +9,20 @@ import numpy as np
 from rcps_ops._util.arrays import Bools, Floats, Ints, Keys
 from rcps_ops.core.eprocess.records import REQUEST_RECORD, RequestRecords
 
-_BYTES = np.dtype(
-    (np.void, REQUEST_RECORD.itemsize)
-)  # numpy copies these whole, not field by field
-_FIELDS = {
-    "edge": "breakpoint",
-    "prediction": "r_hat",
-    "probability": "q",
-    "window": "window_start",
-    "inner_scale": "s_in_window",
-    "outer_scale": "s_below_window",
-    "focus": "target_index",
-    "estimate": "model_r_hat",
-    "served": "served_index",
-}
-"""The fields of a request record, by their stored names."""
+_BYTES = np.dtype((np.void, REQUEST_RECORD.itemsize))  # numpy copies these whole, not by field
 
 
-def _own_copy(item: Any) -> Any:
-    if isinstance(item, float):
-        return float(item)
+def own_copy(item: Any) -> Any:
+    """A model's output or an event's features, as plain data that the caller cannot change."""
+    if item is None or type(item) is float:
+        return item
     if isinstance(item, Mapping):
         return {str(name): float(score) for name, score in item.items()}
     return np.array(item, np.float64) if hasattr(item, "__len__") else float(item)
 
 
 class Pending:
-    """Tickets in the order of asking, each with the model's output and features for its event."""
+    """Request records, oldest first, each with the model's output and the event's features."""
 
     def __init__(self, state: dict[str, Any] | None = None) -> None:
         self.records: RequestRecords = np.empty(0, REQUEST_RECORD)
@@ -44,8 +31,8 @@ class Pending:
         if state:
             self.items, self.features = list(state["items"]), list(state["features"])
             self.records = np.empty(len(self.items), REQUEST_RECORD)
-            for name, column in state["tickets"].items():
-                self.records[_FIELDS.get(name, name)] = column
+            for name, column in state["records"].items():
+                self.records[name] = column
 
     def __len__(self) -> int:
         return len(self.items)
@@ -53,17 +40,19 @@ class Pending:
     def add(self, records: RequestRecords, items: list[Any], features: list[Floats | None]) -> None:
         joined = np.concatenate([self.records.view(_BYTES), records.view(_BYTES)])
         self.records = joined.view(REQUEST_RECORD)
-        self.items += map(_own_copy, items)
-        self.features += (None if row is None else _own_copy(row) for row in features)
+        self.items += items
+        self.features += features
 
-    def match(self, keys: Keys) -> tuple[Ints, Ints]:
-        """The tickets that these keys answer, and for each the first of the keys that does."""
-        if not len(keys):
-            return np.empty(0, np.intp), np.empty(0, np.intp)
-        distinct, firsts = np.unique(keys, return_index=True)
-        indices = np.minimum(distinct.searchsorted(self.records["key"]), len(distinct) - 1)
-        matched = np.flatnonzero(distinct[indices] == self.records["key"])
-        return matched, firsts[indices[matched]]
+    def match(self, keys: Keys, rows: Ints) -> tuple[Ints, Ints]:
+        """The indices of the requests among these sorted, distinct `keys`, and their `rows`."""
+        found = np.minimum(keys.searchsorted(self.records["key"]), len(keys) - 1)
+        matched = np.flatnonzero(keys[found] == self.records["key"])
+        return matched, rows[found[matched]]
+
+    def take(self, indices: Ints) -> tuple[RequestRecords, list[Any], list[Floats | None]]:
+        records = self.records.view(_BYTES)[indices].view(REQUEST_RECORD)
+        chosen = indices.tolist()
+        return records, [self.items[at] for at in chosen], [self.features[at] for at in chosen]
 
     def remove(self, indices: Ints) -> None:
         keep: Bools = np.ones(len(self), np.bool_)
@@ -74,8 +63,7 @@ class Pending:
         self.features = list(compress(self.features, kept))
 
     def snapshot(self) -> dict[str, Any]:
-        stored = {field: name for name, field in _FIELDS.items()}
-        columns = {
-            stored.get(name, name): self.records[name].copy() for name in REQUEST_RECORD.names or ()
-        }
-        return {"tickets": columns, "items": list(self.items), "features": list(self.features)}
+        if not self.items:
+            return {}
+        columns = {name: self.records[name].copy() for name in REQUEST_RECORD.names or ()}
+        return {"records": columns, "items": list(self.items), "features": list(self.features)}

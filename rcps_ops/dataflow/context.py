@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from rcps_ops.config.sections import Limits
 from rcps_ops.dataflow.controller.report import ModelReport
 from rcps_ops.io.serialization import Codec
-from rcps_ops.messages import ThresholdUpdate
+from rcps_ops.messages import ThresholdUpdate, model_key
 
 
 @dataclass
@@ -27,6 +28,14 @@ class OperatorContext:
 
     # The operator writes these, and the metrics and the sources read them.
     reports: dict[str, ModelReport] = field(default_factory=dict, init=False)
-    """The models of this process, as of their last checkpoint."""
+    """The thresholds of this process by their keys, as of their last checkpoint."""
     active_keys: set[str] = field(default_factory=set, init=False)
     """The keys of the models in the latest batch of events."""
+
+    @cached_property
+    def published_by_model(self) -> dict[str, list[ThresholdUpdate]]:
+        """`published`, by model and version. The thresholds over all events come first."""
+        grouped: dict[str, list[ThresholdUpdate]] = {}
+        for update in sorted(self.published.values(), key=lambda each: each.segment is not None):
+            grouped.setdefault(model_key(update.model, update.model_version), []).append(update)
+        return grouped

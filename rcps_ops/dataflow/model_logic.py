@@ -1,5 +1,6 @@
-"""Run one desk under Bytewax: its clock, its checkpoints and its wake-ups."""
+"""Run one model's controller as a Bytewax stateful step."""
 
+import logging
 import math
 import time
 from collections.abc import Mapping
@@ -9,30 +10,46 @@ from typing import Any
 from bytewax.operators import StatefulBatchLogic
 
 from rcps_ops.config.models import ModelConfig, find_model
-from rcps_ops.core.checkpointed import CheckpointMark
+from rcps_ops.core.controller import ThresholdKey
+from rcps_ops.core.group import CheckpointMarks
 from rcps_ops.dataflow.context import OperatorContext
 from rcps_ops.dataflow.controller.inputs import CheckedEvents, LabelWatermark, Reset
-from rcps_ops.dataflow.controller.model_controller import ModelController, Output
+from rcps_ops.dataflow.controller.model_controller import ControllerOutput, ModelController
 from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
 from rcps_ops.dataflow.state.snapshots import Snapshot, pack, unpack
+from rcps_ops.dataflow.warm_start import WarmStarts
 from rcps_ops.messages import split_key
+
+log = logging.getLogger(__name__)
 
 _RECHECK_SECONDS = 0.25
 
 
-class ModelLogic(StatefulBatchLogic[tuple[str, Any], Output, Snapshot | None]):
-    """Bytewax does not say when a checkpoint is durable, but its sources wait for it. So the last
-    one is durable once more input arrives, or once the next is taken."""
+class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot | None]):
+    """Gives a controller its clock, its checkpoints and its wake-ups.
+
+    Only checkpointed events may move a threshold (step 8 of the proof), and Bytewax has no
+    "checkpoint complete" callback. So completion is inferred:
+
+    1. `snapshot` records marks of what the checkpoint covers.
+    2. Bytewax reads no more input until that checkpoint is on disk.
+    3. The next `on_batch` or `snapshot` therefore proves that it is on disk.
+    4. The marks are then given to the controller. A timer does this for an idle model.
+    """
 
     def __init__(
-        self, models: Mapping[str, ModelConfig], host: OperatorContext, snapshot: Snapshot | None
+        self,
+        models: Mapping[str, ModelConfig],
+        host: OperatorContext,
+        warm_starts: WarmStarts,
+        snapshot: Snapshot | None,
     ) -> None:
-        self._models, self._host = models, host
+        self._models, self._host, self._warm_starts = models, host, warm_starts
         self._controller: ModelController | None = None
         # A model that has left the configuration keeps its state, in case it returns.
         self._dormant = snapshot
-        self._sealed: CheckpointMark | None = None
-        self._durable: CheckpointMark | None = None
+        self._snapshotted: CheckpointMarks | None = None
+        self._durable: CheckpointMarks | None = None
         if snapshot:
             state = unpack(snapshot)
             self._open(state["key"], state)
@@ -43,31 +60,48 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], Output, Snapshot | None]):
             return
         host = self._host
         controller = self._controller = ModelController(key, model, host.limits, state)
-        self._dormant = None
-        if published := host.published.get(key):
-            is_older = host.state_is_new or published.emitted_at.timestamp() < host.state_created_at
-            reconcile_with_published(
-                controller.calibrator, model, published, state_was_lost=is_older and not state
+        group, self._dormant = controller.group, None
+        for voided in controller.voided:
+            log.warning(
+                "%s: the risk, target, confidence, grid, mode or missing_labels has changed, "
+                "which voids the evidence. Starting generation %d.",
+                controller.updates.key_of(voided),
+                voided.generation,
             )
-            controller.mark_published(published)
+        may_have_drifted = False
+        for published in host.published_by_model.get(key, ()):
+            group.admit(published.segment)
+            own = group.controllers.get(ThresholdKey(published.name, published.segment))
+            if own is None:
+                continue
+            is_older = host.state_is_new or published.emitted_at.timestamp() < host.state_created_at
+            reconcile_with_published(own, model, published, state_was_lost=is_older and not state)
+            controller.updates.mark_published(published)
+            may_have_drifted |= not state and published.generation > 1
         if state:
-            self._durable = controller.calibrator.on_snapshot()
-            host.reports[key] = controller.report(time.time())
+            self._durable = group.on_snapshot()
+        self._warm_starts.apply(key, model, group, may_count=not may_have_drifted)
+        if state:
+            self._report(controller)
 
-    def _finish(self, outputs: list[Output]) -> tuple[list[Output], bool]:
+    def _report(self, controller: ModelController) -> None:
+        for report in controller.reports(time.time()):
+            self._host.reports[report.update.key] = report
+
+    def _finish(self, outputs: list[ControllerOutput]) -> tuple[list[ControllerOutput], bool]:
         if self._controller:
             if self._durable:
-                self._controller.calibrator.on_checkpoint_complete(self._durable)
+                self._controller.group.on_checkpoint_complete(self._durable)
                 self._durable = None
-            outputs += self._controller.emit_threshold(time.time())
+            outputs += self._controller.emit_thresholds(time.time())
         return outputs, self.RETAIN
 
-    def on_batch(self, values: list[tuple[str, Any]]) -> tuple[list[Output], bool]:
+    def on_batch(self, values: list[tuple[str, Any]]) -> tuple[list[ControllerOutput], bool]:
         if not self._controller and not self._dormant:
             self._open(values[0][0], None)
         if not (controller := self._controller):
             return [], self.RETAIN
-        self._durable, self._sealed = self._sealed or self._durable, None
+        self._durable, self._snapshotted = self._snapshotted or self._durable, None
         outputs, now = self._finish([])[0], time.time()
         for _, value in values:
             if isinstance(value, CheckedEvents):
@@ -75,40 +109,37 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], Output, Snapshot | None]):
             elif isinstance(value, LabelWatermark):
                 controller.expire(value.time)
             elif isinstance(value, Reset):
-                controller.reset(value.generation)
+                controller.reset(value)
             else:
                 outputs += controller.on_labels(value, now)
         return self._finish(outputs)
 
-    def on_notify(self) -> tuple[list[Output], bool]:
+    def on_notify(self) -> tuple[list[ControllerOutput], bool]:
         if self._controller and not self._host.reads_kafka:
             self._controller.expire(time.time())
         return self._finish([])
 
-    def on_eof(self) -> tuple[list[Output], bool]:
+    def on_eof(self) -> tuple[list[ControllerOutput], bool]:
         if self._controller and not self._host.reads_kafka:
-            self._durable = (
-                self._controller.calibrator.on_snapshot()
-            )  # finite input: no later chance to tell
+            # The input is finite, so there is no later chance to move the threshold.
+            self._durable = self._controller.group.on_snapshot()
         return self._finish([])
 
     def notify_at(self) -> datetime | None:
         if not self._controller:
             return None
-        calibrator = self._controller.calibrator
-        due = math.inf if self._host.reads_kafka else calibrator.next_deadline
+        group = self._controller.group
+        due = math.inf if self._host.reads_kafka else group.next_deadline
         if self._durable:
             due = time.time()  # just restored
-        elif calibrator.holds_back_evidence:
+        elif group.awaits_checkpoint:
             due = min(due, time.time() + _RECHECK_SECONDS)
         return None if due == math.inf else datetime.fromtimestamp(due, UTC)
 
     def snapshot(self) -> Snapshot | None:
         if not (controller := self._controller):
             return self._dormant
-        self._durable, self._sealed = (
-            self._sealed or self._durable,
-            controller.calibrator.on_snapshot(),
-        )
-        self._host.reports[controller.key] = controller.report(time.time())
+        self._durable = self._snapshotted or self._durable
+        self._snapshotted = controller.group.on_snapshot()
+        self._report(controller)
         return pack(controller.snapshot())

@@ -53,6 +53,16 @@ def qualified_model(model: str, name: str | None, segment: str | None) -> str:
     return f"{model}{_QUALIFIER}{name or ''}/{escaped}"
 
 
+def unqualified_key(key: str) -> str:
+    """The model and version in a threshold's key.
+
+    >>> unqualified_key("fraud@@block/de@2"), unqualified_key("fraud@2")
+    ('fraud@2', 'fraud@2')
+    """
+    model, _, rest = key.partition("@")
+    return model_key(model, rest[1:].partition("@")[2] or None) if rest.startswith("@") else key
+
+
 def split_key(key: str) -> tuple[str, str | None]:
     model, _, version = key.partition("@")
     return model, version or None

@@ -189,7 +189,8 @@ def read_field(name: str, value: Any) -> Any:
     if value is None and name not in _REQUIRED:
         return None
     try:
-        return _READERS.get(name, _single_number)(value)
+        read: Callable[[Any], Any] = _READERS.get(name, _single_number)
+        return read(value)
     except _FieldError as error:
         return Unusable(f"{name}{_SURROGATE.sub('?', error.path)}: {error.problem}")
 

@@ -12,6 +12,11 @@ _QUIET_SECONDS = 10.0
 
 def describe(update: ThresholdUpdate) -> str:
     serve = f"serve threshold {update.threshold:.10g} ({update.rule})"
+    if update.status == "tracking":
+        return (
+            f"{update.key}: {serve}. The {update.risk} served so far is at most "
+            f"{update.risk_bound:.3g}, against a target of {update.target_risk:g}."
+        )
     if update.status == "certified":
         return (
             f"{update.key}: {serve}. Its {update.risk} is at most {update.target_risk:g}, with "
@@ -19,7 +24,7 @@ def describe(update: ThresholdUpdate) -> str:
             f"{update.events:,} events."
         )
     why = "warming up" if update.status == "warming_up" else "the data has drifted"
-    what = "the fallback, which is not certified" if update.fallback else "the safe end"
+    what = "the configured threshold, which is not certified" if update.fallback else "the safe end"
     return f"{update.key}: {why}; {serve}, {what} (generation {update.generation})."
 
 

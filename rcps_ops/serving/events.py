@@ -9,6 +9,7 @@ from pydantic import ValidationError
 from pydantic_core import from_json
 
 from rcps_ops._util.containers import as_plain, as_value
+from rcps_ops.core.risks.inputs import check_not_pairs
 from rcps_ops.errors import ArgumentTypeError, InputError
 from rcps_ops.io.serialization.documents import as_json
 from rcps_ops.messages import ScoredEvent
@@ -33,7 +34,10 @@ def _numbers(values: Any) -> Any:
 def _scores(values: Any) -> Any:
     # A large array would only be turned into lists and back.
     plain = values if isinstance(values, np.ndarray) else as_plain(values)
-    return _named_numbers(plain) if isinstance(plain, Mapping) else _numbers(plain)
+    if isinstance(plain, Mapping):
+        return _named_numbers(plain)
+    # Flattening would hide that there are two scores for each class.
+    return _numbers(check_not_pairs([np.asarray(plain, np.float64)], logits=False)[0])
 
 
 def _id(value: Any) -> Any:

@@ -5,6 +5,7 @@ import pytest
 
 from rcps_ops import Calibrator, make_risk
 from rcps_ops.core.deduplication import Deduplicator
+from rcps_ops.core.migration import FORMAT
 from rcps_ops.core.sampling.policies import POLICIES
 from rcps_ops.core.sampling.policies.base import Policy, SamplingPlan
 from rcps_ops.dataflow.state.snapshots import pack, unpack
@@ -92,19 +93,22 @@ class Reckless(Policy):
 
 
 @pytest.mark.parametrize("name", ["false_positive", "false_negative_rate", "false_discovery_rate"])
-def test_no_proposal_can_stake_more_than_the_wealth(name, monkeypatch):
+def test_no_proposal_can_lose_more_than_the_wealth(name, monkeypatch):
     monkeypatch.setitem(POLICIES, "reckless", Reckless)
     risk = make_risk(name, 0.2, grid_size=40)
     calibrator = Calibrator(risk, policy="reckless")
     calibrator.observe(np.random.default_rng(0).random(5000))
-    records, indices = calibrator._current.pending.records[:, None], np.arange(risk.safe_index + 1)
+    records, indices = (
+        calibrator._own.current.pending.records[:, None],
+        np.arange(risk.safe_index + 1),
+    )
     side = (indices >= records["breakpoint"]).astype(int)
     scale = np.where(
         indices >= records["window_start"], records["s_in_window"], records["s_below_window"]
     )
     for predicted in (records["r_hat"], 0):
-        for miss in (0, 1):
-            weighted = predicted + (miss - predicted) / records["q"]
+        for raw_loss in (0, 1):
+            weighted = predicted + (raw_loss - predicted) / records["q"]
             z = scale * (0.2 - risk.loss_intercept[side] - risk.loss_slope[side] * weighted)
             assert z.min() >= -1 - 1e-12
 
@@ -164,7 +168,7 @@ def test_only_a_change_that_voids_the_wealth_starts_a_generation(risk, options, 
 
 def test_a_snapshot_from_a_newer_release_is_refused():
     with pytest.raises(StateError, match="upgrade"):
-        Calibrator(RISK).restore({"format": 2})
+        Calibrator(RISK).restore({"format": FORMAT + 1})
 
 
 def test_recent_keys_remember_at_least_their_capacity():

@@ -63,7 +63,7 @@ def event(event_id, model="flag-a", **fields):
     return {"model": model, "event_id": event_id, **(fields or {"score": 0.5})}
 
 
-def test_each_version_is_calibrated_on_its_own():
+def test_without_shared_labels_each_version_is_calibrated_on_its_own():
     scores = np.random.default_rng(0).random(300)
     events = [
         ScoredEvent(model="flag-a", model_version=version, event_id=at, score=score)
@@ -74,7 +74,8 @@ def test_each_version_is_calibrated_on_its_own():
     def truth(request):
         return Label(**dict(request), label=request.model_version != "2")
 
-    last = {update.key: update for update in run(events, truth).thresholds}
+    models = {"flag-a": section("false_positive", share_labels=False)}
+    last = {update.key: update for update in run(events, truth, models=models).thresholds}
     assert last["flag-a"].threshold == last["flag-a@1"].threshold == 0
     assert last["flag-a@2"].threshold > 0.7
     assert {update.labels for update in last.values()} == {300}

@@ -15,7 +15,7 @@ from bytewax.testing import TestingSink as ListSink
 from bytewax.testing import TestingSource as ListSource
 from bytewax.testing import run_main
 
-from rcps_ops.core.checkpointed import CheckpointedCalibrator
+from rcps_ops.core.certify import CertifyingGeneration
 from rcps_ops.dataflow import calibrate
 from rcps_ops.dataflow.state.recovery_store import FLOW_ID, STORE, open_store, resume_epoch
 from rcps_ops.dataflow.state.snapshots import unpack
@@ -92,14 +92,14 @@ def test_an_aborted_run_certifies_from_the_checkpointed_events_alone(tmp_path):
 
 
 def test_evidence_is_released_only_once_the_store_holds_it(tmp_path, monkeypatch):
-    on_checkpoint_complete, seen = CheckpointedCalibrator.on_checkpoint_complete, []
+    on_checkpoint_complete, seen = CertifyingGeneration.on_checkpoint_complete, []
 
     def checked_release(calibrator, mark):
         stored = read_state(shutil.copytree(tmp_path / "state", tmp_path / str(len(seen))))
-        seen.append((mark[1], stored.counters("spam").events))
+        seen.append((mark, stored.counters("spam").events))
         on_checkpoint_complete(calibrator, mark)
 
-    monkeypatch.setattr(CheckpointedCalibrator, "on_checkpoint_complete", checked_release)
+    monkeypatch.setattr(CertifyingGeneration, "on_checkpoint_complete", checked_release)
     messages = []
     for start in range(0, 1000, 100):
         scored = events(start, start + 100)
@@ -118,7 +118,7 @@ def test_labels_that_overtake_their_events_outlast_an_abort(tmp_path):
     assert len(read_state(tmp_path).parked("spam")) == 300
     run(tmp_path, messages, ALWAYS)
     stored = read_state(tmp_path)
-    assert stored.current("spam")["counts"] == [300, 300, 0]
+    assert stored.current("spam")["counts"][:3] == [300, 300, 0]
     assert stored.counters("spam").repeated_labels == 0
 
 
@@ -145,4 +145,4 @@ def test_a_model_that_leaves_the_configuration_keeps_its_state(tmp_path):
     go_on()
     assert {update.model for update in go_on({"ham": MODELS["*"]})[1]} == {"ham"}
     go_on()
-    assert read_state(tmp_path).current("spam")["counts"] == [200, 200, 0]
+    assert read_state(tmp_path).current("spam")["counts"][:3] == [200, 200, 0]

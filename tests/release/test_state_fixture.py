@@ -86,7 +86,7 @@ def test_the_service_carries_on_from_it(contents, real_kafka, tmp_path):
     for key, facts in keys.items():
         requests = facts["requests"] + sum(owner == key for owner, _ in asked)
         assert stored.generation(key) == 1
-        assert stored.current(key)["counts"] == [requests, requests, 0]
+        assert stored.current(key)["counts"][:3] == [requests, requests, 0]
         assert stored.models[key]["calibrator"]["totals"][:2] == [old + repeated + new, repeated]
         assert not stored.parked(key)
     assert not real_kafka.read(topics["dead_letters"])

@@ -1,4 +1,4 @@
-"""Drive a desk by hand, with a clock of the test's own."""
+"""Drive a model's controller by hand, with a clock of the test's own."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ def answer(event_id, label):
 
 
 class ControllerDriver:
-    """A desk on the paper's simulation, whose checkpoints are durable at once."""
+    """A controller on the paper's simulation, whose checkpoints are durable at once."""
 
     def __init__(self, limits=None, **settings):
         self._model = ModelConfig(**{"risk": "false_positive", "target_risk": 0.1, **settings})
@@ -43,9 +43,12 @@ class ControllerDriver:
         truth = self.rng.random(events) < scores * (1 - self.turned)
         ids = [int(each.event_id) for each in self.send(scores) if isinstance(each, LabelRequest)]
         self.controller.on_labels([answer(at, bool(truth[at - first])) for at in ids], self.now)
-        self.controller.calibrator.on_checkpoint_complete(self.controller.calibrator.on_snapshot())
+        self.checkpoint()
         return len(ids)
+
+    def checkpoint(self):
+        self.controller.group.on_checkpoint_complete(self.controller.group.on_snapshot())
 
     @property
     def report(self):
-        return self.controller.report(self.now)
+        return self.controller.reports(self.now)[0]

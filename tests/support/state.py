@@ -4,6 +4,7 @@ import sqlite3
 from contextlib import closing
 from dataclasses import dataclass, field
 
+from rcps_ops.core.migration import migrate
 from rcps_ops.dataflow.controller.report import Counters
 from rcps_ops.dataflow.state.recovery_store import STORE, open_store, read_snapshots
 
@@ -20,15 +21,19 @@ class Stored:
     def total(self, count):
         return sum(getattr(self.counters(key), count) for key in self.models)
 
+    def calibrator(self, key):
+        return migrate(self.models[key]["calibrator"])
+
     def generation(self, key):
-        return self.models[key]["calibrator"]["generation"]
+        return self.calibrator(key)["controllers"][0]["generation"]
 
     def current(self, key):
-        return self.models[key]["calibrator"]["current"]
+        return self.calibrator(key)["controllers"][0]["current"]
 
     def pending(self, key):
         """The hashed event ids of the open requests."""
-        return set(self.current(key)["pending"]["tickets"]["key"].tolist())
+        pending = self.current(key)["pending"]
+        return set(pending["records"]["key"].tolist()) if pending else set()
 
     def parked(self, key):
         return [event_id for event_id, *_ in self.models[key]["parked"]]

@@ -7,7 +7,9 @@ from tests.support.populations import POPULATIONS
 from tests.validity.harness import assert_valid, highest_risks, population_world
 
 
-@pytest.mark.parametrize("name", [*RISKS, "miscoverage, threshold, top-k", "custom"])
+@pytest.mark.parametrize(
+    "name", [*RISKS, "miscoverage, raps", "miscoverage, threshold, top-k", "custom"]
+)
 def test_the_promise_holds(name):
     world = population_world(
         POPULATIONS[name],

@@ -3,13 +3,12 @@
 It reads the state directory, so run it where the service, or its process 0, runs.
 """
 
-import logging
 import signal
 import sys
 import time
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from rcps_ops.errors import StateError
@@ -27,18 +26,6 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--json", action="store_true", help="print a JSON object; with --watch, one a line"
     )
-
-
-@contextmanager
-def _quiet_desks() -> Iterator[None]:
-    """A restored desk logs what it does, which here is only a rehearsal."""
-    log = logging.getLogger("rcps_ops.dataflow.controller")
-    level = log.level
-    log.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        log.setLevel(level)
 
 
 def _watch(config: "Config") -> Iterator["ServiceStatus"]:
@@ -69,7 +56,7 @@ def run(arguments: Namespace) -> None:
 
     print_any_name()
     config, console = load_config(arguments.config), make_console()
-    with _quiet_desks(), suppress(KeyboardInterrupt, BrokenPipeError):
+    with suppress(KeyboardInterrupt, BrokenPipeError):
         statuses = _watch(config) if arguments.watch else [read_status(config)]
         if arguments.json:
             for status in statuses:

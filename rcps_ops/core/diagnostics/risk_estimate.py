@@ -24,12 +24,14 @@ class RunningRiskEstimate:
     events: float = 0.0
     missing_loss: float = 0.0
 
-    def add(self, risk: Risk, records: RequestRecords, raw_losses: Floats | None) -> None:
-        """Take in closed requests. `raw_losses` is None for those that got no label."""
+    def add(
+        self, risk: Risk, records: RequestRecords, raw_losses: Floats | None, sign: int = 1
+    ) -> None:
+        """Take in closed requests. `raw_losses` is None without a label, and `sign` −1 undoes."""
         # Age is counted in requests, so that the order of the answers leaves no trace.
         newest = max(self.newest_ordinal, float(records["ordinal"].max()))
         decay = float(np.exp((self.newest_ordinal - newest) / _MEMORY_REQUESTS))
-        weights = np.exp((records["ordinal"] - newest) / _MEMORY_REQUESTS) / records["q"]
+        weights = sign * np.exp((records["ordinal"] - newest) / _MEMORY_REQUESTS) / records["q"]
         sides, missing = served_sides(records), 0.0
         if raw_losses is None:
             raw_losses = records["r_hat"]

@@ -65,9 +65,9 @@ class DriftDetector:
         best = self._best_raw_loss[served_sides(records)]
         self._revise(records, np.zeros(len(records)), best, opened=1)
 
-    def close(self, records: RequestRecords, raw_losses: Floats | None) -> None:
+    def close(self, records: RequestRecords, raw_losses: Floats | None, *, was_open: bool) -> None:
         best = self._best_raw_loss[served_sides(records)]
-        self._revise(records, best, best if raw_losses is None else raw_losses, opened=-1)
+        self._revise(records, best, best if raw_losses is None else raw_losses, opened=-was_open)
 
     def _revise(self, records: RequestRecords, old: Floats, new: Floats, opened: int) -> None:
         """Replace the raw losses `old` by `new`, in the groups that are still kept."""

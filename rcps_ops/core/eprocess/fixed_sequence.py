@@ -1,36 +1,56 @@
 """Multi-start fixed-sequence testing over the grid of thresholds: step 6 of the proof."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from rcps_ops.core.eprocess.prefix_sums import PrefixSums
-from rcps_ops.core.eprocess.wealth import log_wealth
+from rcps_ops._util.arrays import Bools
 from rcps_ops.core.risks.base import Risk
 
-
-def lowest_certified(
-    sums: PrefixSums, risk: Risk, confidence: float, certified: int, checkpointed_events: int
-) -> int:
-    """Extend `certified` downward. Each of the risk's starting points has an equal share of α."""
-    prefixes = sums.prefixes_within(checkpointed_events)
-    if not prefixes:
-        return certified
-    level = np.log(len(risk.test_starts) / (1 - confidence))
-    # A sequence under way goes on from just below what it has certified.
-    under_way = [certified - 1] if certified < risk.safe_index else []
-    for start in under_way + [start for start in risk.test_starts if start < certified]:
-        if start < certified:
-            reached = _fixed_sequence_test(sums, prefixes, level, start + 1)
-            certified = reached if reached <= start else certified
-    return certified
+Rejects = Callable[[int, int, float], Bools]
+"""Given `low`, `high` and a level: whether "unsafe" is rejected at each index in [low, high)."""
 
 
-def _fixed_sequence_test(sums: PrefixSums, prefixes: int, level: float, high: int) -> int:
-    """The lowest index from which every null below `high` is rejected, in some prefix."""
-    stride = 8
-    while high > 0:
-        low = max(high - stride, 0)
-        rejected = (log_wealth(sums.between(low, high, prefixes)) >= level).any(axis=0)
-        if not rejected.all():
+class FixedSequenceTests:
+    """A sequence of tests runs down from each starting point, as far as the next.
+
+    Each starting point has an equal share of α. A sequence that reaches the next starting point
+    passes on all the α that it holds (the fallback procedure of Wiens, 2003).
+    """
+
+    def __init__(self, risk: Risk) -> None:
+        self._starts = risk.test_starts
+        self._ends = [*(start + 1 for start in self._starts[1:]), 0]
+        self.frontiers = [start + 1 for start in self._starts]
+        """For each sequence, the lowest index rejected, or its start + 1 if there is none."""
+        self.certified = risk.safe_index
+
+    def advance(self, rejects: Rejects, alpha: float) -> None:
+        """Take every sequence as far down as the evidence allows."""
+        shares = 0
+        for number, (start, end) in enumerate(zip(self._starts, self._ends, strict=True)):
+            shares += 1
+            level = alpha * shares / len(self._starts)
+            reached = _test_downward(rejects, level, end, self.frontiers[number])
+            if reached <= start:
+                self.accept(reached)
+            if reached > end:
+                shares = 0
+
+    def accept(self, index: int) -> None:
+        """Note that the sequence which covers `index` has been rejected down to it."""
+        if index <= self._starts[0]:
+            number = sum(start >= index for start in self._starts) - 1
+            self.frontiers[number] = min(self.frontiers[number], index)
+            self.certified = min(self.certified, index)
+
+
+def _test_downward(rejects: Rejects, level: float, end: int, high: int) -> int:
+    """The lowest index, down to `end`, from which every one below `high` is rejected."""
+    stride = 8  # most calls stop within a few indices
+    while high > end:
+        low = max(high - stride, end)
+        if not (rejected := rejects(low, high, level)).all():
             return low + int(np.flatnonzero(~rejected)[-1]) + 1
         high, stride = low, min(stride * 4, 1024)
-    return 0
+    return end

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats
+from rcps_ops._util.arrays import Bools, Floats
 from rcps_ops.core.eprocess.records import RequestRecords
-from rcps_ops.core.eprocess.wealth import N_SUMS, Increments
+from rcps_ops.core.eprocess.wealth import N_SUMS, Increments, log_wealth
 from rcps_ops.core.risks.base import Risk
 
 MAX_BLOCKS = 8  # each takes a table as wide as the grid
@@ -62,16 +62,21 @@ class PrefixSums:
         Increments.worst_case(self._risk, records, is_open=True).add_to(self.blocks[-1].diffs)
         self.blocks[-1].open_requests += len(records)
 
-    def close(self, records: RequestRecords, outcome: Increments) -> None:
-        """Replace what open requests stood at by `outcome`, each in the block of its event."""
-        imputed = Increments.worst_case(self._risk, records, is_open=True)
+    def close(self, records: RequestRecords, outcome: Increments, *, was_open: bool) -> None:
+        """Replace the worst case by `outcome`, for each request in the block of its event."""
+        imputed = Increments.worst_case(self._risk, records, is_open=was_open)
         starts = [block.start for block in self.blocks]
         owners = np.searchsorted(starts, records["position"], "right") - 1
         for owner in set(owners.tolist()):
             block, events = self.blocks[owner], np.flatnonzero(owners == owner)
             imputed.add_to(block.diffs, events, sign=-1)
             outcome.add_to(block.diffs, events)
-            block.open_requests -= len(events)
+            block.open_requests -= was_open * len(events)
+
+    def rejects(self, prefixes: int, low: int, high: int, level: float) -> Bools:
+        """Step 3, by Ville's inequality: whether the wealth of some prefix has reached 1/level."""
+        wealth = log_wealth(self.between(low, high, prefixes))
+        return (wealth >= -np.log(level)).any(axis=0)  # type: ignore[no-any-return]
 
     def prefixes_within(self, events: int) -> int:
         """How many prefixes hold only events among the first `events`."""

@@ -1,8 +1,10 @@
 """What is fixed about a sampled event before its label can be known."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from rcps_ops._util.arrays import Ints
+from rcps_ops._util.arrays import Floats, Ints
 
 REQUEST_RECORD = np.dtype(
     [
@@ -19,10 +21,27 @@ REQUEST_RECORD = np.dtype(
         ("target_index", "<i8"),
         ("model_r_hat", "<f8"),  # the model's own prediction of the raw loss, at `target_index`
         ("served_index", "<i8"),
+        ("served_neighbour", "<i8"),
+        ("w", "<f8"),
+        ("log_curve_weight", "<f8"),  # its weight in the estimate of the recent risk
     ]
 )
 
 RequestRecords = np.ndarray[tuple[int, ...], np.dtype[np.void]]
+
+
+class Served(NamedTuple):
+    """How the events of a batch were served. Each field is one value, or one for each event."""
+
+    index: int | Ints  # type: ignore[assignment]
+    """The grid index of the threshold, or of the less conservative one next to it."""
+    neighbour: int | Ints
+    """The same, or the more conservative one next to it if the threshold is off the grid."""
+    w: float | Floats = 0.0
+    """The weight in tracking's account. It is 0 for an event that we did not serve."""
+
+    def take(self, which: Ints | slice) -> "Served":
+        return Served(*(each[which] if isinstance(each, np.ndarray) else each for each in self))  # type: ignore[arg-type]
 
 
 def served_sides(records: RequestRecords) -> Ints:

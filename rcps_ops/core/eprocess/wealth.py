@@ -126,6 +126,12 @@ class Increments:
         return cls(records, steps.breakpoints, np.concatenate(_moments(payoffs)))
 
     @classmethod
+    def excluded(cls, risk: Risk, records: RequestRecords) -> Self:
+        """Step 1 for events that the risk leaves out, whose loss is θ."""
+        payoffs = _payoffs(risk, records, np.full((1, 2), risk.target))
+        return cls(records, records["breakpoint"][:, None], np.concatenate(_moments(payoffs)))
+
+    @classmethod
     def worst_case(cls, risk: Risk, records: RequestRecords, *, is_open: bool) -> Self:
         """Step 5: impute the highest loss that the label could give.
 

@@ -63,5 +63,11 @@ def estimate_lowest_boundary(
     return estimate_boundary(sums, certified)
 
 
+def z_score(sums: PrefixSums, index: int) -> float:
+    """By how many standard errors one threshold looks safe, with open requests at their best."""
+    table = sums.between(index, index + 1)[:, -1, 0]
+    return float((table[SUM_Z][0] + table[PENDING_UPSIDE]) / np.sqrt(table[SUM_Z2][0] + 1))
+
+
 def _last(flags: Bools) -> int:
     return int(np.flatnonzero(flags).max(initial=0))

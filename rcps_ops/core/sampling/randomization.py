@@ -1,4 +1,4 @@
-"""Event ids as 64-bit keys, and the coin that each key tosses."""
+"""Event ids as 64-bit keys, and the uniform draw of each key: step 7 of the proof."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,21 +23,22 @@ def text_keys(ids: Sequence[str]) -> Keys:
     return np.fromiter(map(xxh3_64_intdigest, map(str.encode, ids)), np.uint64, len(ids))
 
 
+def _key_of(value: Any) -> int:
+    # A column of integers turns into floats easily, so 17.0 is the id 17.
+    if isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer()):
+        return int(value) % 2**64
+    return xxh3_64_intdigest(str(value).encode(errors="surrogatepass"))
+
+
 def keys_of(ids: Ids) -> Keys:
-    """Integers are their own keys; text is hashed."""
+    """Integers are their own keys, and text is hashed."""
     if isinstance(ids, np.ndarray) and ids.dtype.kind in "iu":
         return ids.astype(np.uint64, copy=False)
-    keys = (
-        int(value) % 2**64
-        if isinstance(value, int | np.integer)
-        else xxh3_64_intdigest(str(value).encode())
-        for value in ids
-    )
-    return np.fromiter(keys, np.uint64, len(ids))
+    return np.fromiter(map(_key_of, ids), np.uint64, len(ids))
 
 
 class KeyedUniform:
-    """Gives each key a number in [0, 1), the same on every replay."""
+    """Gives each key a number in [0, 1), the same whenever the event is processed."""
 
     def __init__(self, seed: int | str) -> None:
         self._salt = np.uint64(xxh3_64_intdigest(str(seed).encode()))

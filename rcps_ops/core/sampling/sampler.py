@@ -66,6 +66,10 @@ class Sampler:
         self.events_left -= counted
         self.requests_left -= requested
         self._overspend += requested - self._budget * counted
+        self.remember(events, counted)
+
+    def remember(self, events: PolicyInputs, counted: int) -> None:
+        """Keep the latest of the first `counted` events, for the next plans."""
         last = slice(max(counted - _RECENT_EVENTS, 0), counted)
         newest = np.array([events.breakpoints[last], events.model_r_hat[last]], np.float32)
         self.recent = np.hstack([self.recent, newest])[:, -_RECENT_EVENTS:]

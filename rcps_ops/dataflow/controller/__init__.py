@@ -1,1 +1,1 @@
-"""One model's work in messages: what the dataflow keeps for each key. No Bytewax, no clock."""
+"""What the dataflow keeps for each model version. It needs neither Bytewax nor a clock."""

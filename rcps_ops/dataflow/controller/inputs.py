@@ -78,9 +78,13 @@ class CheckedEvents(NamedTuple):
 
 
 class ReceivedLabel(NamedTuple):
+    """A label on its way to one model version."""
+
     event_id: str
     label: Any
     origin: SourceRecord
+    is_shared: bool = False
+    """Whether it was addressed to another version of the model."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +96,7 @@ class LabelWatermark:
 
 @dataclass(frozen=True)
 class Reset:
-    """Ends this generation. Naming it makes a replayed reset harmless."""
+    """Ends a generation of the threshold with this key. Naming it makes a repeat harmless."""
 
     key: str
     generation: int

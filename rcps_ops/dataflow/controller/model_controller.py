@@ -1,34 +1,42 @@
-"""A calibrator with all that surrounds it: requests, parked labels, budget and announcements."""
+"""One version of one model, in messages: events and labels in, requests and thresholds out."""
 
 import hashlib
 import logging
-from collections.abc import Sequence
 from dataclasses import asdict, replace
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from confluent_kafka import Message
 
+from rcps_ops._util.arrays import Keys
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
-from rcps_ops.core.checkpointed import CheckpointedCalibrator
-from rcps_ops.core.sampling.randomization import text_keys
+from rcps_ops.core.certify import CertifyingGeneration
+from rcps_ops.core.controller import RiskController
+from rcps_ops.core.group import ControllerGroup
+from rcps_ops.core.sampling.randomization import KeyedUniform, text_keys
 from rcps_ops.core.sampling.rate_limit import LabelRate, LabelRateLimiter
-from rcps_ops.dataflow.controller.inputs import (
-    CheckedEvents,
-    EventBatch,
-    ReceivedLabel,
-    SourceRecord,
-)
+from rcps_ops.core.summary import band_of, progress_of
+from rcps_ops.dataflow.controller.class_count import ClassCount
+from rcps_ops.dataflow.controller.history import History
+from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, ReceivedLabel, Reset
 from rcps_ops.dataflow.controller.label_buffers import ParkedLabels, UsedLabels
 from rcps_ops.dataflow.controller.report import Counters, ModelReport
+from rcps_ops.dataflow.controller.updates import UpdateWriter
 from rcps_ops.errors import InvalidRowsError
 from rcps_ops.messages import DeadLetter, LabelRequest, ThresholdUpdate, split_key
 
 log = logging.getLogger(__name__)
 
+
+class SharedRequest(NamedTuple):
+    """A request that another version of the model may already have made."""
+
+    request: LabelRequest
+
+
 Output = LabelRequest | ThresholdUpdate | DeadLetter
+ControllerOutput = Output | SharedRequest
 
 
 def request_id(key: str, event_id: str) -> str:
@@ -36,234 +44,261 @@ def request_id(key: str, event_id: str) -> str:
 
 
 class ModelController:
+    """A model's risk controllers, with its budget, its early labels and what it has published.
+
+    It has no clock and does no I/O: the caller gives the time, and sends what it returns.
+    """
+
     def __init__(
         self, key: str, model: ModelConfig, limits: Limits, state: dict[str, Any] | None = None
     ) -> None:
         self.key, self._model, self._limits = key, model, limits
         self._name, self._version = split_key(key)
-        self.calibrator = CheckpointedCalibrator(
-            model.built_risk,
-            remembered_ids=limits.remembered_ids,
-            seed=f"{model.seed}/{key}",
-            **model.calibrator_options(),
+        self.group = ControllerGroup(
+            model.all_thresholds,
+            model.settings(limits.remembered_ids),
+            model.budget,
+            model.horizon_length,
+            seed=f"{model.seed}/{self._name}",
+            is_checkpointed=True,
         )
         state = state or {}
         self._counters = Counters(**state.get("tally", {}))
         self._parked = ParkedLabels(limits.max_parked_labels, state.get("parked"))
         self._used = UsedLabels(state.get("used"))
         self._rate_limiter = LabelRateLimiter(*state.get("pacer", ()))
-        self._width: int = state.get("width", 0)
-        self._announced: tuple[int, str, float] | None = None
-        self._warned_of_pause = False
+        self._class_count = ClassCount(state.get("width", 0), state.get("width_votes"))
+        self._histories = {name: History(rows) for name, rows in state.get("history", ())}
+        self.updates = UpdateWriter(key, model, self.group, state.get("withdrawn_before", 0.0))
+        self._warnings: set[str] = set()
+        # A state of format 1 drew by version, and goes on so until its generation ends.
+        self._own_draws_generation: int = state.get("own_draws_generation", 0)
+        self.voided: list[RiskController] = []
+        """The controllers whose stored evidence a change of the configuration has voided."""
         if state:
-            self.calibrator.restore(state["calibrator"])
-            if self.calibrator.generation != state["calibrator"]["generation"]:
-                self._width = 0
-                log.warning(
-                    "%s: the risk, target, confidence or grid has changed, which voids the "
-                    "evidence. Starting generation %d from the safe end.",
-                    key,
-                    self.calibrator.generation,
-                )
-        self._alarms = self.calibrator.progress.drift_alarms
+            self._restore(state["calibrator"])
+        self._alarms = sum(each.alarms for each in self.group)
+        self._seed = ""
 
-    def _refuse(self, origin: SourceRecord, reason: str) -> DeadLetter:
-        return origin.refused(reason, self._limits.max_payload_bytes)
+    def _restore(self, state: dict[str, Any]) -> None:
+        if state["format"] == 1:
+            self._own_draws_generation = state["generation"]
+        self.voided = self.group.restore(state)
+        if self.voided:
+            self._class_count = ClassCount()
+
+    @property
+    def shares_labels(self) -> bool:
+        """Whether this version has its draws and labels in common with the model's others."""
+        keeps_own = next(iter(self.group)).generation == self._own_draws_generation
+        return self._model.share_labels and not keeps_own
 
     @property
     def _is_monitoring(self) -> bool:
-        return self._model.monitor_budget is not None and self.calibrator.progress.converged
+        return self._model.monitor_budget is not None and all(
+            isinstance(each.current, CertifyingGeneration) and each.current.converged
+            for each in self.group
+        )
 
-    def on_events(self, arrival: CheckedEvents, now: float) -> list[Output]:
-        batch, outputs = self._with_steady_width(*arrival)
-        ids = batch.ids
-        if not len(ids):
+    def on_events(self, events: CheckedEvents, now: float) -> list[ControllerOutput]:
+        batch, outputs = events.batch, list[ControllerOutput]()
+        if self.group.risk.fixed_width:
+            batch, refusals = self._class_count.screen(events, self._limits.max_payload_bytes)
+            outputs += refusals
+        if not len(batch.ids):
             return outputs
-        self._counters.events += len(ids)
+        self._counters.events += len(batch.ids)
         self._counters.last_event_at = now
-        outputs += self.emit_threshold(now)
+        outputs += self.emit_thresholds(now)
+        outputs += self._sample(batch, now)
+        return outputs + self.on_labels(self._parked.pop_for(batch.ids), now)
 
-        budget = (self._is_monitoring and self._model.monitor_budget) or self._model.budget
-        most = None
-        if isinstance(budget, LabelRate):
-            budget, most = self._rate_limiter.admit(budget, len(ids), now)
-        self.calibrator.budget = budget
-        deadline = now + self._model.label_timeout
-        learns = self._model.predictor is not None
-        requests = self.calibrator.observe(
+    def _sample(self, batch: EventBatch, now: float) -> list[ControllerOutput]:
+        model, count = self._model, len(batch.ids)
+        seed = f"{model.seed}/{self._name if self.shares_labels else self.key}"
+        if seed != self._seed:
+            self._seed, self.group.uniform = seed, KeyedUniform(seed)
+        budget, most = (self._is_monitoring and model.monitor_budget) or model.budget, None
+        if isinstance(budget, LabelRate) and model.mode == "track":
+            budget = self._rate_limiter.grant(budget, count, now)
+        elif isinstance(budget, LabelRate):
+            budget, most = self._rate_limiter.admit(budget, count, now)
+        timestamps = batch.timestamps
+        rows, chances = self.group.observe(
             batch.readable,
             batch.keys,
-            features=batch.features.tolist() if learns else None,
-            deadline=deadline,
+            budget,
+            features=None if model.predictor is None else batch.features.tolist(),
+            segments=None if batch.segments is None else batch.segments.tolist(),
+            served=batch.served_thresholds,
+            timestamps=None if timestamps is None else np.where(timestamps > 0, timestamps, now),
+            deadline=now + model.label_timeout,
             max_requests=most,
         )
         if most is not None:
-            self._rate_limiter.spend(len(requests.ids))
-        if requests.ids:
-            self._counters.requests += len(requests.ids)
-            self._counters.first_request_at = self._counters.first_request_at or now
-            self._warn_if_paused()
-        due = datetime.fromtimestamp(deadline, UTC)
-        for row, chance in zip(
-            requests.rows.tolist(), requests.probabilities.tolist(), strict=True
-        ):
-            outputs.append(
-                LabelRequest(
-                    model=self._name,
-                    model_version=self._version,
-                    event_id=ids[row],
-                    request_id=request_id(self.key, ids[row]),
-                    probability=chance,
-                    deadline=due,
-                    payload=batch.payloads[row],
-                )
+            self._rate_limiter.spend(len(rows))
+        if not len(rows):
+            return []
+        self._counters.requests += len(rows)
+        self._counters.first_request_at = self._counters.first_request_at or now
+        self._warn_if_paused()
+        if not model.publish_requests:
+            return []
+        common: dict[str, Any] = {
+            "model": self._name,
+            "model_version": self._version,
+            "deadline": datetime.fromtimestamp(now + model.label_timeout, UTC),
+            "requested_at": datetime.fromtimestamp(max(now, self.updates.withdrawn_before), UTC),
+        }
+        requests = [
+            LabelRequest(
+                event_id=batch.ids[row],
+                request_id=request_id(self.key, batch.ids[row]),
+                probability=chance,
+                payload=batch.payloads[row],
+                segment=None if batch.segments is None else batch.segments[row],
+                **common,
             )
-        return outputs + self.on_labels(self._parked.claim(ids), now)
-
-    def _with_steady_width(
-        self, batch: EventBatch, records: Sequence[Message]
-    ) -> tuple[EventBatch, list[Output]]:
-        """Refuse lists of scores that are not as long as the model's first."""
-        items = batch.items
-        if not self._model.built_risk.fixed_width:
-            return batch, []
-        if items.dtype != object:
-            widths = [items.shape[1] if items.ndim > 1 else 0] * len(items)
-        else:
-            widths = [len(item) if isinstance(item, list) else 0 for item in items]
-        self._width = self._width or next(filter(None, widths), 0)
-        if set(widths) <= {0, self._width}:
-            return batch, []
-        refusals: list[Output] = [
-            self._refuse(
-                SourceRecord.of(record),
-                f"there are {width} scores, but this model has had {self._width}: "
-                "give a changed model a new model_version, or set `classes`",
-            )
-            for width, record in zip(widths, records, strict=True)
-            if width not in (0, self._width)
+            for row, chance in zip(rows.tolist(), chances.tolist(), strict=True)
         ]
-        return batch.take(np.isin(widths, (0, self._width))), refusals
+        is_shared = self._version is not None and self.shares_labels
+        return [*(map(SharedRequest, requests) if is_shared else requests)]
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warnings:
+            self._warnings.add(topic)
+            log.warning("%s: %s", self.key, message)
 
     def _warn_if_paused(self) -> None:
-        pending = self.calibrator.progress.pending
-        if pending >= self._model.max_pending and not self._warned_of_pause:
-            self._warned_of_pause = True
-            log.warning(
-                "%s: asking is paused, as %d requests are unanswered (max_pending). "
+        pending = self.group.open_requests
+        if pending >= self._model.max_pending:
+            self._warn_once(
+                "paused",
+                f"sampling is paused, as {pending} requests are unanswered (max_pending). "
                 "It resumes when labels arrive or requests time out.",
-                self.key,
-                pending,
             )
         elif pending <= self._model.max_pending // 2:
-            self._warned_of_pause = False
+            self._warnings.discard("paused")
 
-    def on_labels(self, answers: list[ReceivedLabel], now: float) -> list[Output]:
-        outputs: list[Output] = []
-        while answers:
-            keys = text_keys([answer.event_id for answer in answers])
+    def on_labels(self, labels: list[ReceivedLabel], now: float) -> list[ControllerOutput]:
+        if not self.shares_labels:
+            labels = [each for each in labels if not each.is_shared]
+        outputs: list[ControllerOutput] = []
+        counters = self._counters
+        while labels:
+            keys = text_keys([each.event_id for each in labels])
             try:
-                awaited = self.calibrator.settle(keys, [answer.label for answer in answers])
+                awaited, late = self.group.settle(keys, [each.label for each in labels])
             except InvalidRowsError as error:
                 # The request stays open, so a corrected label can still answer it.
                 reasons = error.reasons
-                outputs += (self._refuse(answers[row].origin, reasons[row]) for row in reasons)
-                answers = [answer for row, answer in enumerate(answers) if row not in reasons]
+                for row, reason in reasons.items():
+                    outputs += self._refuse(labels[row], reason)
+                labels = [each for row, each in enumerate(labels) if row not in reasons]
                 continue
-            used = [answers[row] for row in np.flatnonzero(awaited).tolist()]
-            if labelled := [answer for answer in used if answer.label is not None]:
-                self._used.add(labelled)
-                self._counters.labels += len(labelled)
-                self._counters.last_label_at = now
-            self._counters.given_up += len(used) - len(labelled)
-            for row in np.flatnonzero(~awaited).tolist():
-                outputs += self._set_aside(answers[row], int(keys[row]))
+            used = [labels[row] for row in np.flatnonzero(awaited).tolist()]
+            if answered := [each for each in used if each.label is not None]:
+                self._used.add(answered)
+                counters.labels += len(answered)
+                counters.late_labels += int(late.sum())
+                counters.last_label_at = now
+            counters.given_up += len(used) - len(answered)
+            if len(used) < len(labels):
+                rest = np.flatnonzero(~awaited)
+                outputs += self._set_aside([labels[row] for row in rest.tolist()], keys[rest])
             break
         return outputs
 
-    def _set_aside(self, answer: ReceivedLabel, key: int) -> list[Output]:
-        agrees = self._used.agrees(key, answer.label)
-        if agrees is False:
-            reason = "this event already has a different label, and the first one stands"
-            return [self._refuse(answer.origin, reason)]
-        if agrees:
-            self._counters.repeated_labels += 1
-        elif self.calibrator.has_seen(key):
-            self._counters.unawaited_labels += 1
-        else:
-            self._counters.evicted_labels += self._parked.park(answer)
-        return []
+    def _refuse(self, label: ReceivedLabel, reason: str) -> list[DeadLetter]:
+        # The version that the label names reports it, so that it is dead-lettered once.
+        room = self._limits.max_payload_bytes
+        return [] if label.is_shared else [label.origin.refused(reason, room)]
+
+    def _set_aside(self, labels: list[ReceivedLabel], keys: Keys) -> list[DeadLetter]:
+        """Deal with labels that answer no request."""
+        refusals, counters = [], self._counters
+        were_used, were_seen = self._used.holds(keys), self.group.seen.holds(keys)
+        for label, key, was_used, was_seen in zip(labels, keys, were_used, were_seen, strict=True):
+            if was_used and not self._used.agrees(key, label.label):
+                reason = "this event already has a different label, and the first one stands"
+                refusals += self._refuse(label, reason)
+            elif was_used:
+                counters.repeated_labels += not label.is_shared
+            elif was_seen:
+                counters.unawaited_labels += not label.is_shared
+            else:
+                counters.evicted_labels += self._parked.park(label)
+        return refusals
 
     def expire(self, time: float) -> None:
-        self._counters.timed_out += self.calibrator.expire(time)
+        self._counters.timed_out += self.group.expire(time)
 
-    def reset(self, generation: int) -> None:
-        if self.calibrator.generation == generation:
-            self.calibrator.reset()
-            self._width = 0
-            log.warning("%s: reset. Starting generation %d.", self.key, generation + 1)
+    def reset(self, reset: Reset) -> None:
+        def is_meant(each: RiskController) -> bool:
+            return (self.updates.key_of(each), each.generation) == (reset.key, reset.generation)
 
-    def _update(self, now: float) -> ThresholdUpdate:
-        calibrator, progress = self.calibrator, self.calibrator.progress
-        fallback = self._model.fallback if calibrator.status == "drifted" else None
-        return ThresholdUpdate(
-            model=self._name,
-            model_version=self._version,
-            generation=calibrator.generation,
-            status=calibrator.status,
-            threshold=calibrator.threshold if fallback is None else fallback,
-            rule=calibrator.rule,
-            logits=self._model.logits,
-            fallback=fallback is not None,
-            beta=calibrator.beta if fallback is None else None,
-            risk=self._model.built_risk.name,
-            target_risk=self._model.built_risk.target,
-            confidence=self._model.confidence,
-            events=progress.events,
-            labels=progress.labels,
-            emitted_at=datetime.fromtimestamp(now, UTC),
-        )
+        if any(map(is_meant, self.group)):
+            self.group.reset(is_meant)
+            self._class_count = ClassCount()
+            log.warning("%s: reset. Starting generation %d.", reset.key, reset.generation + 1)
 
-    def mark_published(self, update: ThresholdUpdate) -> None:
-        self._announced = (update.generation, update.status, update.threshold)
-
-    def emit_threshold(self, now: float) -> list[Output]:
-        """The threshold, if it is news. A model that has sent no event has none."""
-        calibrator = self.calibrator
-        if (alarms := calibrator.progress.drift_alarms) > self._alarms:
+    def emit_thresholds(self, now: float) -> list[ThresholdUpdate]:
+        """The thresholds that have changed. A model with no event and no warm start has none."""
+        if (alarms := sum(each.alarms for each in self.group)) > self._alarms:
             self._alarms = alarms
             log.warning("%s: drift alarm: the served risk is above the target.", self.key)
-        serves_fallback = calibrator.status == "drifted" and self._model.fallback is not None
-        threshold = self._model.fallback if serves_fallback else calibrator.threshold
-        if not self._counters.events or self._announced == (
-            calibrator.generation,
-            calibrator.status,
-            threshold,
-        ):
-            return []
-        update = self._update(now)
-        self.mark_published(update)
-        return [update]
+        is_warm = any(each.current.counts.warm_start_labels for each in self.group)
+        return self.updates.changes(now) if self._counters.events or is_warm else []
 
-    def report(self, now: float) -> ModelReport:
-        progress = self.calibrator.progress
-        return ModelReport(
-            update=self._update(now),
-            progress=progress,
-            feasibility=self.calibrator.feasibility,
-            counters=replace(self._counters),
-            parked_labels=len(self._parked),
-            paused=progress.pending >= self._model.max_pending,
-            monitoring=self._is_monitoring,
+    def reports(self, now: float) -> list[ModelReport]:
+        """One for each threshold, the model's own first. It also adds to their histories."""
+        group, counters, reports = self.group, replace(self._counters), []
+        is_paused, is_monitoring = (
+            group.open_requests >= self._model.max_pending,
+            self._is_monitoring,
         )
+        for controller in group:
+            current, progress = controller.current, progress_of(group, controller)
+            update, (name, segment) = self.updates.update(controller, now), controller.key
+            history = None
+            if segment is None and counters.events:
+                history = self._histories.setdefault(name, History()).add(
+                    now, update, progress, counters
+                )
+            is_certifying = isinstance(current, CertifyingGeneration)
+            reports.append(
+                ModelReport(
+                    update=update,
+                    risk=controller.risk,
+                    progress=progress,
+                    feasibility=current.feasibility if is_certifying else None,  # type: ignore[attr-defined]
+                    band=band_of(group, segment) if name is not None else None,
+                    counters=counters,
+                    parked_labels=len(self._parked),
+                    paused=is_paused,
+                    monitoring=is_monitoring,
+                    history=history,
+                )
+            )
+            if progress.differs_from_warm_start:
+                self._warn_once(
+                    "warm_start",
+                    "live scores plainly differ from those of the warm start, so its evidence may "
+                    "not hold. Check the file, and run `rcps-ops reset` to start without it.",
+                )
+        return reports
 
     def snapshot(self) -> dict[str, Any]:
         return {
             "key": self.key,
-            "calibrator": self.calibrator.snapshot(),
+            "calibrator": self.group.snapshot(),
             "tally": asdict(self._counters),
             "parked": self._parked.snapshot(),
             "used": self._used.table,
             "pacer": self._rate_limiter.snapshot(),
-            "width": self._width,
+            "width": self._class_count.count,
+            "width_votes": self._class_count.votes,
+            "history": [[name, history.rows] for name, history in self._histories.items()],
+            "withdrawn_before": self.updates.withdrawn_before,
+            "own_draws_generation": self._own_draws_generation,
         }

@@ -1,24 +1,32 @@
-"""How a model stands, for status and metrics."""
+"""How a model stands, for status, the metrics and the live page."""
 
 from dataclasses import dataclass
 
-from rcps_ops.core.calibrator import Progress
+from rcps_ops._util.arrays import Floats
 from rcps_ops.core.diagnostics.feasibility import Feasibility
+from rcps_ops.core.progress import Progress
+from rcps_ops.core.risks.base import Risk
+from rcps_ops.core.summary import Band
 from rcps_ops.messages import ThresholdUpdate
 
 
 @dataclass
 class Counters:
-    """A desk's own counts, over all generations. Times are Unix times, 0 for never."""
+    """A model version's counts, over all thresholds and generations. The names are stored.
+
+    Times are Unix times, and 0 for never.
+    """
 
     events: int = 0
     requests: int = 0
     labels: int = 0
     given_up: int = 0
     timed_out: int = 0
+    late_labels: int = 0
+    """Those of `labels` that came after their deadline, and are also among `timed_out`."""
     repeated_labels: int = 0
     unawaited_labels: int = 0
-    """For events with no open request: too late, never asked for, or orphaned by a replay."""
+    """For events with no request: never asked for, withdrawn, or from before a crash."""
     evicted_labels: int = 0
     """Parked, and pushed out before their event came."""
     first_request_at: float = 0.0
@@ -28,9 +36,15 @@ class Counters:
 
 @dataclass(frozen=True)
 class ModelReport:
+    """Describes one threshold of one model version. The fields from `counters` on are shared."""
+
     update: ThresholdUpdate
+    risk: Risk
     progress: Progress
     feasibility: Feasibility | None
+    band: Band | None
+    history: Floats | None
+    """Rows of `history.COLUMNS`. A segment's threshold has none."""
     counters: Counters
     parked_labels: int
     paused: bool

@@ -1,8 +1,10 @@
 """Decode and check events, and group them by model. Every refusal here precedes sampling."""
 
+import time
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import count, islice
 from typing import Any, cast
 
@@ -27,8 +29,11 @@ _Sender = str | tuple[str, str]
 """A model's name, with its version if it has one."""
 
 
-class NewKey(str):
-    """This process has seen its first event for a key."""
+ACTIVITY_SECONDS = 60.0
+
+
+class ActiveKey(str):
+    """This process has seen an event for a key. It says so again after ACTIVITY_SECONDS."""
 
 
 def unconfigured(models: Mapping[str, ModelConfig], name: str) -> str | None:
@@ -91,15 +96,20 @@ class EventDecoder:
         self._models, self._host, self._limits = models, host, host.limits
         self._shared: dict[str, ModelReader] = {}
         self._known: dict[_Sender, tuple[str, ModelReader]] = {}
-        self._admitted = set(host.published)
+        self._report_activity_at: dict[str, float] = {}
+
+    @cached_property
+    def _admitted(self) -> set[str]:
+        # Not before the flow runs, since only then are the published thresholds final.
+        return set(self._host.published_by_model)
 
     def __call__(
         self, items: list[Any]
-    ) -> Iterator[tuple[str, CheckedEvents] | NewKey | DeadLetter]:
+    ) -> Iterator[tuple[str, CheckedEvents] | ActiveKey | DeadLetter]:
         rows = _Rows()
         for chunk in _chunks(items):
             self._decode(chunk, rows)
-        outputs: list[tuple[str, CheckedEvents] | NewKey] = []
+        outputs: list[tuple[str, CheckedEvents] | ActiveKey] = []
         ids: Any = ()
         if rows.batches:
             self._host.active_keys.clear()
@@ -186,7 +196,7 @@ class EventDecoder:
 
     def _admit(
         self, sender: _Sender, batch: EventBatch, own: Ints, rows: _Rows
-    ) -> Iterator[tuple[str, CheckedEvents] | NewKey]:
+    ) -> Iterator[tuple[str, CheckedEvents] | ActiveKey]:
         if sender not in self._known:
             key = sender if isinstance(sender, str) else model_key(*sender)
             if key not in self._admitted and len(self._admitted) >= self._limits.max_models:
@@ -195,8 +205,10 @@ class EventDecoder:
                 return
             self._known[sender] = key, cast(ModelReader, rows.readers[rows.numbers[sender]])
             self._admitted.add(key)
-            yield NewKey(key)
         key, reader = self._known[sender]
+        if (now := time.monotonic()) >= self._report_activity_at.get(key, now):
+            self._report_activity_at[key] = now + ACTIVITY_SECONDS
+            yield ActiveKey(key)
         self._host.active_keys.add(key)
         yield key, reader.complete(batch, own, rows.events, rows.records)
 

@@ -8,7 +8,7 @@ from xxhash import xxh3_64_hexdigest
 
 from rcps_ops.errors import StateError
 
-FORMAT = 1
+FORMAT = 2
 _ARRAY = 1
 
 Snapshot = dict[str, Any]

@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from rcps_ops import __version__
 from rcps_ops.config import Config
-from rcps_ops.core.calibrator import Status
+from rcps_ops.core.settings import Status
 from rcps_ops.dataflow import KafkaIO
 from rcps_ops.dataflow.controller.report import ModelReport
 from rcps_ops.service.monitoring.diagnosis import REASONS, diagnose, served_risk

@@ -135,10 +135,11 @@ def _open_live(directory: Path) -> Iterator[sqlite3.Connection]:
 def _model_status(
     key: str, state: dict[str, Any], model: ModelConfig, config: Config, now: float
 ) -> ModelStatus:
-    report = ModelController(key, model, config.limits, state).report(now)
+    controller = ModelController(key, model, config.limits, state)
+    report = controller.reports(now)[0]
     update, progress, counters = report.update, report.progress, report.counters
     figures: dict[str, Any] = {}
-    if update.generation != state["calibrator"]["generation"]:
+    if controller.voided:
         why = [_CONFIG_CHANGED]
     else:
         why = diagnose(report, now, config.monitoring.quiet_after)

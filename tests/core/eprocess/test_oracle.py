@@ -12,12 +12,12 @@ TARGET = 0.2
 
 
 def our_log_wealth(calibrator, risk):
-    return log_wealth(calibrator._current.sums.between(0, risk.safe_index + 1))[-1]
+    return log_wealth(calibrator._own.current.sums.between(0, risk.safe_index + 1))[-1]
 
 
 def observe_beside_oracle(calibrator, risk, population, rows, oracle):
     """Give the oracle the same bets, and the true loss of every request."""
-    current, (items, labels) = calibrator._current, population.take(rows)
+    current, (items, labels) = calibrator._own.current, population.take(rows)
     assess, bets = current.sampler.assess, []
 
     def spy(events):
@@ -76,7 +76,7 @@ def assert_same(left, right):
     if isinstance(left, list):
         for pair in zip(left, right, strict=True):
             assert_same(*pair)
-    elif isinstance(left, str):
+    elif left is None or isinstance(left, str):
         assert left == right
     else:
         np.testing.assert_allclose(left, right, atol=1e-9)
@@ -97,7 +97,9 @@ def test_the_order_of_labels_leaves_no_trace(name):
             before, wealth = wealth, our_log_wealth(calibrator, risk)
             assert (wealth >= before - 1e-9).all(), "an answer lowered the wealth"
         state = calibrator.snapshot()
-        state["current"]["ledger"] = calibrator._current.sums.between(0, risk.safe_index + 1)
+        state["controllers"][0]["current"]["sums"] = calibrator._own.current.sums.between(
+            0, risk.safe_index + 1
+        )
         states.append(state)
     assert_same(states[0], states[1])
     assert_same(states[0], states[2])

@@ -47,7 +47,7 @@ def test_restarting_again_and_again_earns_no_labels():
 
 
 def test_the_monitor_budget_takes_over_and_still_sees_drift():
-    driver = ControllerDriver(budget=0.3, monitor_budget=0.03, fallback=0.8, grid_size=1000)
+    driver = ControllerDriver(budget=0.3, monitor_budget=0.03, fallback=0.9, grid_size=1000)
     while not driver.report.monitoring:
         driver.work(1000)
         assert driver.sent < 100_000
@@ -59,6 +59,10 @@ def test_the_monitor_budget_takes_over_and_still_sees_drift():
         driver.work(1000)
         assert driver.sent < 200_000
     update = driver.report.update
-    assert (update.status, update.threshold, update.fallback) == ("drifted", 0.8, True)
+    assert (update.status, update.threshold, update.fallback) == ("drifted", 0.9, True)
     assert driver.work(3000) > 600
-    assert (driver.report.update.status, driver.report.update.fallback) == ("certified", False)
+    while driver.report.update.fallback:
+        driver.work(1000)
+        assert driver.sent < 300_000
+    assert driver.report.update.status == "certified"
+    assert driver.report.update.threshold <= 0.9

@@ -23,7 +23,7 @@ def test_a_label_that_overtakes_its_event_waits_for_it_across_a_restart():
     assert (report.progress.labels, report.progress.pending, report.parked_labels) == (1, 1, 0)
 
 
-def test_parked_labels_count_only_if_the_coin_asks():
+def test_parked_labels_count_only_if_their_event_is_sampled():
     early, never = ControllerDriver(budget=0.1), ControllerDriver(budget=0.1)
     label(early, *((event_id, 1) for event_id in range(500)))
     asked = [len(driver.send([0.9] * 500)) - 1 for driver in (early, never)]
@@ -50,19 +50,15 @@ def test_a_wrong_label_spoils_nothing_and_can_be_corrected():
     assert driver.report.progress.labels == 2
 
 
-def test_giving_up_and_timing_out_close_a_request_for_good():
+def test_giving_up_is_final_and_a_label_after_its_deadline_still_counts():
     driver = ControllerDriver(policy="all", label_timeout="1m")
     driver.send([0.5, 0.5])
     label(driver, (0, None))
     driver.controller.expire(driver.now + 60)
     assert label(driver, (0, 1), (1, 1)) == []
     counters = driver.report.counters
-    assert (counters.given_up, counters.timed_out, counters.labels, counters.unawaited_labels) == (
-        1,
-        1,
-        0,
-        2,
-    )
+    assert (counters.given_up, counters.timed_out, counters.unawaited_labels) == (1, 1, 1)
+    assert (counters.labels, counters.late_labels, driver.report.progress.missing) == (1, 1, 1)
 
 
 def test_parked_labels_are_bounded():
@@ -79,4 +75,4 @@ def test_a_silent_annotator_pauses_asking_and_the_operator_is_told_once(caplog):
         asked = [len(driver.send([0.5] * 4)) for _ in range(4)]
     assert asked == [1 + 4, 1, 0, 0]
     assert driver.report.paused
-    assert caplog.text.count("asking is paused") == 1
+    assert caplog.text.count("sampling is paused") == 1

@@ -1,4 +1,4 @@
-"""A restored calibrator never contradicts the thresholds topic."""
+"""A restored controller never contradicts the thresholds topic."""
 
 from datetime import UTC, datetime
 
@@ -14,12 +14,13 @@ from rcps_ops.messages import ThresholdUpdate
 MODEL = ModelConfig(risk="false_positive", target_risk=0.1)
 
 
-def calibrator_with(generation, events):
-    calibrator = ModelController("spam", MODEL, Limits()).calibrator
-    calibrator.skip_to(generation)
+def controller_with(generation, events):
+    group = ModelController("spam", MODEL, Limits()).group
+    (controller,) = group
+    controller.begin(generation)
     if events:
-        calibrator.observe(np.linspace(0, 1, events))
-    return calibrator
+        group.observe(np.linspace(0, 1, events), None, 0.05)
+    return controller
 
 
 def published(generation, status, **changes):
@@ -58,23 +59,23 @@ RENEWED = (3, "warming_up", 1.0, 0)
     ],
 )
 def test_catching_up(caplog, stored, topic, expected):
-    calibrator = calibrator_with(*stored)
-    reconcile_with_published(calibrator, MODEL, topic, state_was_lost=False)
-    found = (calibrator.generation, calibrator.status, calibrator.threshold)
-    assert (*found, calibrator.progress.events) == expected
+    controller = controller_with(*stored)
+    reconcile_with_published(controller, MODEL, topic, state_was_lost=False)
+    found = (controller.generation, controller.status, controller.current.threshold)
+    assert (*found, controller.current.counts.events) == expected
     assert ("Starting generation 3" in caplog.text) == (expected == RENEWED)
 
 
 @pytest.mark.parametrize("status", ["warming_up", "certified", "drifted"])
 def test_after_a_loss_no_generation_is_used_again(status):
-    calibrator = calibrator_with(1, 0)
-    reconcile_with_published(calibrator, MODEL, published(4, status), state_was_lost=True)
-    assert (calibrator.generation, calibrator.status) == (5, "warming_up")
+    controller = controller_with(1, 0)
+    reconcile_with_published(controller, MODEL, published(4, status), state_was_lost=True)
+    assert (controller.generation, controller.status) == (5, "warming_up")
 
 
 def test_a_stricter_threshold_on_the_topic_does_not_undo_the_state():
-    calibrator = calibrator_with(1, 9)
+    controller = controller_with(1, 9)
     for threshold in (0.6, 0.8):
         topic = published(1, "certified", threshold=threshold)
-        reconcile_with_published(calibrator, MODEL, topic, state_was_lost=False)
-    assert calibrator.threshold == 0.6
+        reconcile_with_published(controller, MODEL, topic, state_was_lost=False)
+    assert controller.current.threshold == 0.6

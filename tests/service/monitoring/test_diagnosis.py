@@ -44,9 +44,7 @@ def history(world, risk, target, *, lost=0.0, steps=(20, 50, 200, *[1000] * 8)):
         ids = [int(each.event_id) for each in driver.send(scores) if hasattr(each, "event_id")]
         labels = [None if rng.random() < lost else bool(truths[at - first]) for at in ids]
         driver.controller.on_labels(list(map(answer, ids, labels)), driver.now)
-        driver.controller.calibrator.on_checkpoint_complete(
-            driver.controller.calibrator.on_snapshot()
-        )
+        driver.checkpoint()
         yield [why.reason for why in diagnose(driver.report, driver.now, QUIET)]
 
 

@@ -50,7 +50,7 @@ def learned_state(calibrator):
 
 def predict(calibrator, scores, features=None):
     events = PolicyInputs(RISK.breakpoints(scores), 1 - scores, np.ones(len(scores)), features)
-    return calibrator._current.sampler.policy.propose(events)
+    return calibrator._own.current.sampler.policy.propose(events)
 
 
 def squared_error(calibrator):

@@ -1,0 +1,251 @@
+"""The mode `certify`: publish only thresholds whose risk is proven to be at most the target."""
+
+import sys
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from rcps_ops._util.arrays import Floats, Ints
+from rcps_ops.core.batch import Batch
+from rcps_ops.core.diagnostics.feasibility import Feasibility, assess_feasibility
+from rcps_ops.core.diagnostics.risk_curve import wilson_interval
+from rcps_ops.core.eprocess.drift import DriftDetector
+from rcps_ops.core.eprocess.fixed_sample import FIXED_SAMPLE_SHARE, p_values
+from rcps_ops.core.eprocess.fixed_sequence import FixedSequenceTests
+from rcps_ops.core.eprocess.prefix_sums import PrefixSums
+from rcps_ops.core.eprocess.records import RequestRecords, Served
+from rcps_ops.core.eprocess.wealth import Increments, add_unsampled
+from rcps_ops.core.generation import Generation
+from rcps_ops.core.risks.base import Risk, StepFunctions
+from rcps_ops.core.sampling.boundary import BoundaryEstimate, estimate_lowest_boundary, z_score
+from rcps_ops.core.served import locate_one
+from rcps_ops.core.settings import Settings
+
+_MEMORY_REQUESTS = 1000  # of the estimate of the recent risk
+_CONCLUSIVE_Z_SCORE = 3.0
+_CONVERGED_SLACK = 0.1
+"""The share of the target that may stay unused when more labels count as hardly helping."""
+_FEWEST_LABELS_TO_JUDGE = 50
+
+
+class CertifyingGeneration(Generation):
+    """Tests each threshold with an e-process, from the safe end downward.
+
+    An *interim* threshold, the user's own, is served uncertified until a certified one is as
+    useful, or the labels show that its risk is above the target.
+    """
+
+    def __init__(
+        self,
+        risk: Risk,
+        settings: Settings,
+        alpha: float,
+        interim: float | None,
+        *,
+        is_checkpointed: bool,
+    ) -> None:
+        super().__init__(risk, settings)
+        self._alpha = alpha
+        self.sums = PrefixSums(risk)
+        self.tests = FixedSequenceTests(risk)
+        self.detector = DriftDetector(risk)
+        self.converged = False
+        self.interim = interim
+        self._interim_index = risk.safe_index if interim is None else locate_one(risk, interim)[0]
+        self._interim_is_over = self._has_fixed_sample_test = False
+        self._checkpointed_events = 0 if is_checkpointed else sys.maxsize
+        self._total_scale = 0.0  # Σs in the window
+
+    @property
+    def threshold(self) -> float:
+        certified = float(self.risk.thresholds[self.tests.certified])
+        return certified if self.interim is None else self.interim
+
+    @property
+    def served_index(self) -> int:
+        return self.tests.certified if self.interim is None else self._interim_index
+
+    @property
+    def is_certified(self) -> bool:
+        return self.interim is None and self.tests.certified < self.risk.safe_index
+
+    def block_room(self, budget: float, weight: float) -> int:
+        served = self.served_index
+        if self.sampler.needs_plan(budget, served):
+            self.sums.end_block(self._checkpointed_events)
+            boundary = estimate_lowest_boundary(
+                self.sums, self.tests.certified, self.risk.test_starts
+            )
+            self.converged = self._has_converged(boundary)
+            # The window must hold an interim threshold, for labels to be able to refute it.
+            boundary = replace(
+                boundary,
+                window_start=min(boundary.window_start, served),
+                best_index=min(boundary.best_index, served),
+            )
+            self.sampler.start_block(budget, served, boundary, self.counts.requests)
+        return self.sampler.events_left
+
+    def _has_converged(self, boundary: BoundaryEstimate) -> bool:
+        certified = self.tests.certified
+        if certified in (0, self.risk.safe_index):
+            return certified == 0
+        slack = _CONCLUSIVE_Z_SCORE * boundary.next_standard_error / self._total_scale
+        little = _CONVERGED_SLACK * self.risk.target * self.running.denominator_share
+        if slack > little and boundary.next_z_score >= -_CONCLUSIVE_Z_SCORE:
+            return False
+        # The evidence covers the whole generation. Recent labels may show that the stream has
+        # since left room for the next threshold.
+        errors, count = self.curve.counts()[:, certified - 1]
+        highest = wilson_interval(np.clip(errors, 0, count), count)[1] if count > 0 else 1
+        return bool(highest >= (1 - _CONVERGED_SLACK) * self.risk.target)
+
+    def _served(self, events: Batch) -> Served:
+        return Served(self.served_index, self.served_index)
+
+    def _add_events(
+        self,
+        breakpoints: Ints,
+        r_hat: Floats,
+        served: Served,
+        sampled: Ints,
+        records: RequestRecords,
+    ) -> None:
+        plan = self.sampler.plan
+        scales = plan.scales(self.risk.target)
+        records["s_below_window"], records["s_in_window"] = scales
+        records["position"] = self.sums.events + sampled
+        self.curve.add_events(breakpoints, r_hat, records, 1.0, len(sampled) / _MEMORY_REQUESTS)
+        self.detector.observe(breakpoints <= served.index, sampled, records["ordinal"], scales[1])
+        if len(sampled) < len(breakpoints):
+            rest = np.ones(len(breakpoints), np.bool_)
+            rest[sampled] = False
+            diffs = self.sums.blocks[-1].diffs
+            add_unsampled(
+                diffs, self.risk, breakpoints[rest], r_hat[rest], plan.window_start, scales
+            )
+        if len(sampled):
+            self.sums.open(records)
+            self.detector.open(records)
+        self.sums.events += len(breakpoints)
+        self._total_scale += len(breakpoints) * scales[1]
+
+    def _add_labels(
+        self, records: RequestRecords, raw_losses: StepFunctions, *, was_open: bool
+    ) -> None:
+        outcome = Increments.labelled(self.risk, records, raw_losses)
+        self.sums.close(records, outcome, was_open=was_open)
+        self.detector.close(records, raw_losses.at(records["served_index"]), was_open=was_open)
+
+    def _add_missing(self, records: RequestRecords, *, is_excluded: bool) -> None:
+        if is_excluded:
+            outcome = Increments.excluded(self.risk, records)
+        else:
+            outcome = Increments.worst_case(self.risk, records, is_open=False)
+        self.sums.close(records, outcome, was_open=True)
+        self.detector.close(records, None, was_open=True)
+
+    def check_for_drift(self) -> bool:
+        is_alarm = False
+        if self.detector.alarmed():
+            is_alarm = self.is_certified and self._settings.on_drift != "off"
+            self.detector = DriftDetector(self.risk, self.counts.requests)
+            if self.interim is not None:
+                self.end_interim()
+        if (
+            self.interim is not None
+            and z_score(self.sums, self.served_index) < -_CONCLUSIVE_Z_SCORE
+        ):
+            self.end_interim()
+        return is_alarm
+
+    def advance(self) -> None:
+        """Steps 6 and 8: test further, on the prefixes that a checkpoint holds."""
+        if prefixes := self.sums.prefixes_within(self._checkpointed_events):
+            alpha = self._alpha * (1 - FIXED_SAMPLE_SHARE * self._has_fixed_sample_test)
+            self.tests.advance(partial(self.sums.rejects, prefixes), alpha)
+        if self.tests.certified <= min(self._interim_index, self.risk.safe_index - 1):
+            self.end_interim()
+
+    def adopt(self, threshold: float) -> bool:
+        """Take up a threshold certified after the last checkpoint. False if it is off the grid."""
+        indices = np.flatnonzero(self.risk.thresholds == threshold)
+        if len(indices):
+            self.tests.accept(int(indices[0]))
+            self.end_interim()
+        return bool(len(indices))
+
+    def end_interim(self) -> None:
+        self.interim, self._interim_is_over = None, True
+
+    @property
+    def awaits_checkpoint(self) -> bool:
+        return self._checkpointed_events < self.sums.events
+
+    def on_snapshot(self) -> int:
+        self.sums.end_block(self._checkpointed_events)
+        return self.sums.events
+
+    def on_checkpoint_complete(self, mark: int) -> None:
+        if mark >= self._checkpointed_events:
+            self._checkpointed_events = mark
+            self.advance()
+
+    def warm_start(self, scores: Floats, raw_losses: StepFunctions, sample_size: int) -> None:
+        records = self._add_sample(scores, raw_losses, weight=1.0)
+        scale = 1 / (1 - self.risk.target)  # step 2, for q = 1
+        records["s_below_window"] = records["s_in_window"] = scale
+        Increments.labelled(self.risk, records, raw_losses).add_to(self.sums.blocks[-1].diffs)
+        self.sums.events += len(records)
+        self._total_scale += len(records) * scale
+
+    def finish_warm_start(self, totals: Floats) -> None:
+        # α can be split only before the e-process has been tested with the whole of it.
+        if not self.counts.events:
+            self._has_fixed_sample_test = True
+            p = p_values(self.risk, *totals)
+            self.tests.advance(
+                lambda low, high, level: p[low:high] <= level, FIXED_SAMPLE_SHARE * self._alpha
+            )
+            # No draw chose these rows, so a crash cannot give them a second try.
+            self._checkpointed_events = max(self._checkpointed_events, self.sums.events)
+        self.sums.end_block(self._checkpointed_events)
+        self.advance()
+
+    @property
+    def feasibility(self) -> Feasibility | None:
+        if self.counts.labels < _FEWEST_LABELS_TO_JUDGE and not self.counts.missing:
+            return None
+        return assess_feasibility(
+            self.risk, self.sums, self.tests.certified, self.converged, self.sampler.recent
+        )
+
+    def snapshot(self) -> dict[str, Any]:
+        return super().snapshot() | {
+            "frontiers": [
+                frontier
+                for frontier, start in zip(self.tests.frontiers, self.risk.test_starts, strict=True)
+                if frontier <= start
+            ],
+            "converged": self.converged,
+            "interim_is_over": self._interim_is_over,
+            "has_fixed_sample_test": self._has_fixed_sample_test,
+            "total_scale": self._total_scale,
+            "sums": self.sums.snapshot(),
+            "detector": self.detector.snapshot(),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        for frontier in state["frontiers"]:
+            self.tests.accept(frontier)
+        self.converged, self._total_scale = state["converged"], state["total_scale"]
+        self._has_fixed_sample_test = state["has_fixed_sample_test"]
+        # Format 1 served a fallback only until the first certified threshold.
+        if state.get("interim_is_over", self.tests.certified < self.risk.safe_index):
+            self.end_interim()
+        self.sums.restore(state["sums"])
+        self.detector.restore(state["detector"])
+        self._checkpointed_events = max(self._checkpointed_events, self.sums.events)

@@ -1,0 +1,133 @@
+"""An estimate of the risk of every threshold on recent events."""
+
+import math
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import numpy as np
+
+from rcps_ops._util.arrays import Floats, Ints
+from rcps_ops.core.eprocess.records import RequestRecords, served_sides
+from rcps_ops.core.risks.base import Risk, StepFunctions, sides_of
+
+_RESCALE_AGE = 20.0  # keeps exp(age) far from overflow
+
+
+@dataclass
+class _Sums:
+    """Decaying sums of weight/q over the requests that can show an error, and over their labels."""
+
+    requested_weight: float = 0.0
+    label_weight: float = 0.0
+    squared_label_weight: float = 0.0
+
+
+class RecentRiskCurve:
+    """The policy's predictions for all events, corrected by IPW residuals from the labels.
+
+    A label tells the loss at every threshold, so one sample estimates the whole curve. An event's
+    weight falls by the factor e with each unit of *age*. Instead of shrinking the old sums, new
+    events get ever larger weights.
+    """
+
+    def __init__(self, risk: Risk) -> None:
+        self._risk = risk
+        self._age = self._origin = 0.0
+        self._sums = _Sums()
+        # Rows 0 and 1: the weight, and weight·r̂, of the events with each breakpoint.
+        # Rows 2 and 3: the residuals of the numerator and the denominator, as diffs.
+        self._table = np.zeros((4, risk.safe_index + 1))
+
+    @property
+    def has_labels(self) -> bool:
+        return min(self._sums.label_weight, self._sums.squared_label_weight) > 0
+
+    def add_events(
+        self,
+        breakpoints: Ints,
+        r_hat: Floats,
+        records: RequestRecords,
+        weight: float,
+        ageing: float,
+    ) -> None:
+        """Count events, and set `log_curve_weight` in the `records` of the sampled ones."""
+        self._age += ageing
+        if self._age - self._origin > _RESCALE_AGE:
+            decay = math.exp(self._origin - self._age)
+            self._table *= decay
+            self._sums = _Sums(*(decay * value for value in astuple(self._sums)))
+            self._sums.squared_label_weight *= decay
+            self._origin = self._age
+        scale = weight * math.exp(self._age - self._origin)
+        np.add.at(self._table[0], breakpoints, scale)
+        np.add.at(self._table[1], breakpoints, scale * r_hat)
+        records["log_curve_weight"] = math.log(weight) + self._age
+        self._sums.requested_weight += scale * float((_relevance(records) / records["q"]).sum())
+
+    def add_labels(
+        self, records: RequestRecords, raw_losses: StepFunctions | None, sign: int = 1
+    ) -> None:
+        """Correct the predictions. None takes the events out, and a `sign` of −1 undoes a call."""
+        risk, sums = self._risk, self._sums
+        weights = np.exp(records["log_curve_weight"] - self._origin) / records["q"]
+        known = StepFunctions.constant(records["r_hat"]) if raw_losses is None else raw_losses
+        steps = known.split_at(records["breakpoint"])
+        sides = sides_of(steps.levels)
+        residuals = -risk.ratio_terms(sides, records["r_hat"][:, None] + 0 * steps.levels)
+        if raw_losses is not None:
+            residuals += risk.ratio_terms(sides, steps.levels)
+        residuals *= sign * weights[:, None]
+        self._table[2:, 0] += residuals[:, :, 0].sum(axis=1)
+        changes = residuals[:, :, 1:] - residuals[:, :, :-1]
+        for row in (0, 1):
+            np.add.at(self._table[2 + row], steps.breakpoints.ravel(), changes[row].ravel())
+        relevance = _relevance(records) * weights
+        sums.label_weight += sign * float(relevance.sum())
+        sums.squared_label_weight += sign * float(relevance @ weights)
+
+    def counts(self) -> Floats:
+        """The numerator and denominator, of shape (2, n_thresholds), in effective labels.
+
+        The unit is such that the numerator varies about as a binomial count would.
+        """
+        if not self.has_labels:
+            return np.zeros((2, self._table.shape[1]))
+        sums, cumulative = self._sums, self._table.cumsum(axis=1)
+        past = cumulative[:2]
+        by_side = np.concatenate([past[:, -1:] - past, past])
+        terms = np.array([self._risk.numerator, self._risk.denominator], np.float64)
+        terms[..., 1] -= terms[..., 0]
+        # The requests that are closed stand for those that are still open.
+        closed_share = sums.label_weight / sums.requested_weight
+        totals: Floats = closed_share * (terms.reshape(2, 4) @ by_side) + cumulative[2:]
+        return totals * (sums.label_weight / sums.squared_label_weight)
+
+    def safe_side_share(self, index: int) -> float | None:
+        """The share of recent events whose breakpoint the threshold at `index` has reached."""
+        total = self._table[0].sum()
+        return float(self._table[0, : index + 1].sum() / total) if total else None
+
+    def snapshot(self) -> list[Any]:
+        used = np.flatnonzero(self._table.any(axis=0)).astype(np.int32)
+        return [self._age, self._origin, list(astuple(self._sums)), used, self._table[:, used]]
+
+    def restore(self, state: list[Any]) -> None:
+        self._age, self._origin, sums, used, self._table[:, used] = state
+        self._sums = _Sums(*sums)
+
+
+def _relevance(records: RequestRecords) -> Floats:
+    # Requests on the safe side count a little, so that the sums are positive at the safe end.
+    return np.where(served_sides(records) == 0, 1, 1e-3)
+
+
+def wilson_interval(errors: float, count: float, z: float = 1.96) -> tuple[float, float]:
+    """An approximate interval for a proportion, at 95% by default.
+
+    >>> [round(end, 3) for end in wilson_interval(5, 100)]
+    [0.022, 0.112]
+    """
+    centre = errors + z * z / 2
+    half_width = z * math.sqrt(errors * (count - errors) / count + z * z / 4)
+    low, high = ((centre + sign * half_width) / (count + z * z) for sign in (-1, 1))
+    return max(low, 0.0), min(high, 1.0)

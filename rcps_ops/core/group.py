@@ -1,0 +1,278 @@
+"""All of one model's risk controllers, which share each event's draw and label."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rcps_ops._util.arrays import Bools, Floats, Ints, Items, Keys
+from rcps_ops.core.allowance import Allowance
+from rcps_ops.core.batch import Batch
+from rcps_ops.core.controller import RiskController, ThresholdKey
+from rcps_ops.core.deduplication import Deduplicator
+from rcps_ops.core.diagnostics.score_monitor import ScoreMonitor
+from rcps_ops.core.migration import FORMAT, migrate
+from rcps_ops.core.sampling.allocation import BudgetAllocator
+from rcps_ops.core.sampling.policies.base import Features
+from rcps_ops.core.sampling.randomization import KeyedUniform
+from rcps_ops.core.sampling.rate_limit import LabelRate
+from rcps_ops.core.settings import Settings, ThresholdSettings, check_number, check_same_inputs
+from rcps_ops.core.settlement import settle
+from rcps_ops.core.warm_start import Sample
+from rcps_ops.errors import ConfigError
+
+Segments = Sequence[str | None]
+ServedThresholds = Mapping[str | None, Floats]
+"""By the threshold's name. NaN where an event does not say."""
+CheckpointMarks = dict[ThresholdKey, tuple[int, int]]
+"""For each controller, its generation and that generation's mark."""
+
+
+class ControllerGroup:
+    """One controller for each risk over all events, and one for each risk and segment.
+
+    Each controller samples an event if the event's one draw is below its own q, and uses only the
+    labels that it asked for. So each proof stands as it is, and annotators see an event once.
+    """
+
+    def __init__(
+        self,
+        thresholds: dict[str | None, ThresholdSettings],
+        settings: Settings,
+        budget: float | LabelRate,
+        horizon: float | None,
+        seed: int | str,
+        *,
+        is_checkpointed: bool,
+    ) -> None:
+        check_same_inputs(thresholds)
+        if horizon is not None:
+            check_number("horizon", horizon, "100000")
+            if settings.mode != "track" or not 0 < horizon < math.inf:
+                raise ConfigError('horizon must be a positive number, and needs mode = "track"')
+        self.settings, self._thresholds = settings, thresholds
+        self.risk = next(iter(thresholds.values())).risk
+        """Reads the scores and labels for all of them."""
+        self._is_checkpointed = is_checkpointed
+        self._confidence = settings.confidence_of_each(len(thresholds))
+        self._allowances = {
+            name: Allowance.choose(
+                1.0 if settings.policy == "all" and not isinstance(budget, LabelRate) else budget,
+                horizon,
+                own.risk.target,
+                1 - self._confidence,
+            )
+            for name, own in thresholds.items()
+        }
+        self.uniform = KeyedUniform(seed)
+        self._clear()
+
+    def _clear(self) -> None:
+        settings = self.settings
+        self.seen = Deduplicator(settings.remembered_ids)
+        self.monitor = ScoreMonitor()
+        self.allocator = BudgetAllocator(
+            len(self._thresholds), has_segments=bool(settings.segments)
+        )
+        self.received = self.duplicates = 0
+        self.controllers: dict[ThresholdKey, RiskController] = {}
+        self.segments: set[str] = set()
+        self._add_controllers(None)
+        for segment in settings.segments if isinstance(settings.segments, tuple) else ():
+            self._add_controllers(segment)
+
+    def __iter__(self) -> Iterator[RiskController]:
+        return iter(self.controllers.values())
+
+    def _add_controllers(self, segment: str | None) -> None:
+        self.segments |= set() if segment is None else {segment}
+        for name, own in self._thresholds.items():
+            key = ThresholdKey(name, segment)
+            self.controllers[key] = RiskController(
+                key,
+                own,
+                self.settings,
+                self._confidence,
+                self._allowances[name],
+                is_checkpointed=self._is_checkpointed,
+                overall=self.controllers.get(ThresholdKey(name)),
+            )
+
+    def admit(self, segment: str | None) -> bool:
+        """Whether the segment has thresholds of its own. They are made here, if it may have any."""
+        has_room = (
+            self.settings.segments is True and len(self.segments) < self.settings.max_segments
+        )
+        if segment is not None and segment not in self.segments and has_room:
+            self._add_controllers(segment)
+        return segment in self.segments
+
+    def _rows_by_segment(self, segments: Segments | None) -> dict[str, Ints]:
+        if segments is None or not self.settings.segments:
+            return {}
+        numbers = {segment: number for number, segment in enumerate(dict.fromkeys(segments))}
+        codes = np.fromiter(map(numbers.__getitem__, segments), np.int32, len(segments))
+        groups = np.split(codes.argsort(kind="stable"), np.bincount(codes).cumsum()[:-1])
+        return {
+            segment: rows
+            for segment, rows in zip(numbers, groups, strict=False)
+            if segment is not None and self.admit(segment)
+        }
+
+    @property
+    def open_requests(self) -> int:
+        if len(self.controllers) == 1:
+            return len(next(iter(self)).current.pending)
+        return len(
+            np.unique(np.concatenate([each.current.pending.records["key"] for each in self]))
+        )
+
+    def observe(
+        self,
+        items: Items,
+        keys: Keys | None,
+        budget: float,
+        *,
+        features: Features = None,
+        segments: Segments | None = None,
+        served: ServedThresholds | None = None,
+        timestamps: Floats | None = None,
+        deadline: float = math.inf,
+        max_requests: int | None = None,
+    ) -> tuple[Ints, Floats]:
+        """Count a batch, and give the rows to label with the chance that each was picked.
+
+        Without `keys`, events are numbered. A batch with a bad row raises, and changes nothing.
+        """
+        scores = self.risk.read(items)
+        rows = np.arange(len(scores))
+        is_new = None if keys is None else self.seen.admit(keys)
+        keys = (self.received + rows).astype(np.uint64) if keys is None else keys
+        self.received += len(rows)
+        events = Batch(rows, scores, keys, self.uniform.draw(keys), None, timestamps)
+        if is_new is not None:
+            events = events.take(rows[is_new])
+            segments = None if segments is None else [segments[row] for row in events.rows.tolist()]
+            self.duplicates += len(rows) - len(events.rows)
+        if self.settings.mode == "certify":
+            self.monitor.add(self._one_score_each(events.scores))
+
+        budget = 1.0 if self.settings.policy == "all" else budget
+        by_segment = self._rows_by_segment(segments)
+        parts: dict[str | None, Batch] = {None: events}
+        parts |= {segment: events.take(own_rows) for segment, own_rows in by_segment.items()}
+        shares = {segment: self.allocator.allocate(budget, segment) for segment in parts}
+        room = self.settings.max_pending - self.open_requests
+        q = np.zeros(len(rows))
+        for segment, part in parts.items():
+            # A limit is split in advance, since what the others use depends on the same draws.
+            ways = len(self._thresholds) * (2 if by_segment else 1)
+            ways *= 1 if segment is None else len(by_segment)
+            own_room = room if max_requests is None else min(room, math.ceil(max_requests / ways))
+            for name in self._thresholds:
+                if (stated := (served or {}).get(name)) is not None:
+                    stated = stated[part.rows]
+                    # An event with a segment's threshold says nothing of the overall one.
+                    for own_rows in by_segment.values() if segment is None else ():
+                        stated[own_rows] = np.nan
+                sampled, own_q = self.controllers[ThresholdKey(name, segment)].observe(
+                    part._replace(served_thresholds=stated),
+                    items,
+                    features,
+                    shares[segment],
+                    own_room,
+                    deadline,
+                )
+                q[sampled] = np.maximum(q[sampled], own_q)
+        wanted = np.flatnonzero(q)
+        if room > 0 and max_requests != 0:
+            counts = {segment: len(own_rows) for segment, own_rows in by_segment.items()}
+            self.allocator.record(budget, len(events.rows), counts, len(wanted))
+        return wanted, q[wanted]
+
+    def _one_score_each(self, scores: Floats) -> Floats:
+        if scores.ndim == 1:
+            return scores
+        return scores[:, 0] if self.risk.label_kind == "number" else scores.max(axis=1)
+
+    def settle(self, keys: Keys, labels: Items) -> tuple[Bools, Bools]:
+        """Take in labels. Gives which were awaited, and which of those came after the deadline."""
+        return settle(list(self), keys, labels)
+
+    def expire(self, now: float) -> int:
+        """Close the requests whose deadline has passed, and say how many there were."""
+        expired: set[int] = set()
+        for controller in self:
+            if len(keys := controller.current.expire(now)):
+                expired.update(keys.tolist())
+                controller.review()
+        return len(expired)
+
+    def reset(self, which: Callable[[RiskController], bool] = lambda _: True) -> None:
+        """Start the next generation of these controllers."""
+        for controller in filter(which, self):
+            controller.begin(controller.generation + 1)
+            if controller.key.segment is None:
+                self.monitor = ScoreMonitor()
+
+    def warm_start(self, sample: Sample, segments: Segments | None) -> bool:
+        """Says whether any controller took the sample."""
+        taken = [
+            self.controllers[ThresholdKey(name)].warm_start(sample) for name in self._thresholds
+        ]
+        if any(taken) and self.settings.mode == "certify":
+            self.monitor.set_sample(self._one_score_each(sample.scores))
+        for segment, rows in self._rows_by_segment(segments).items():
+            part = sample.take(rows)
+            taken += (
+                self.controllers[ThresholdKey(name, segment)].warm_start(part)
+                for name in self._thresholds
+            )
+        return any(taken)
+
+    @property
+    def next_deadline(self) -> float:
+        deadlines = (each.current.pending.records["deadline"] for each in self)
+        return min(float(column.min(initial=math.inf)) for column in deadlines)
+
+    @property
+    def awaits_checkpoint(self) -> bool:
+        return any(each.current.awaits_checkpoint for each in self)
+
+    def on_snapshot(self) -> CheckpointMarks:
+        """Call when a checkpoint is taken."""
+        return {each.key: (each.generation, each.current.on_snapshot()) for each in self}
+
+    def on_checkpoint_complete(self, marks: CheckpointMarks) -> None:
+        """Step 8: once that checkpoint is durable, its events may move the thresholds."""
+        for key, (generation, mark) in marks.items():
+            if (controller := self.controllers[key]).generation == generation:
+                controller.current.on_checkpoint_complete(mark)
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "totals": [self.received, self.duplicates],
+            "seen": list(self.seen.runs),
+            "monitor": self.monitor.snapshot(),
+            "allocator": self.allocator.snapshot(),
+            "controllers": [controller.snapshot() for controller in self],
+        }
+
+    def restore(self, state: dict[str, Any]) -> list[RiskController]:
+        """Gives the controllers whose stored evidence does not fit their settings."""
+        state, voided = migrate(state), []
+        self._clear()
+        self.received, self.duplicates = state["totals"]
+        self.seen = Deduplicator(self.settings.remembered_ids, list(state["seen"]))
+        for part, name in ((self.monitor, "monitor"), (self.allocator, "allocator")):
+            if state[name]:
+                part.restore(state[name])
+        for stored in state["controllers"]:
+            key = ThresholdKey(*stored["key"])
+            if (key.segment is None or self.admit(key.segment)) and key in self.controllers:
+                controller = self.controllers[key]
+                controller.restore(stored)
+                voided += [controller] if controller.generation != stored["generation"] else []
+        return voided

@@ -1,0 +1,77 @@
+"""Bring a calibrator's snapshot from an earlier format to the present one."""
+
+from typing import Any
+
+import numpy as np
+
+from rcps_ops.errors import StateError
+
+FORMAT = 2
+
+_RECORD_FIELDS_OF_FORMAT_1 = {
+    "edge": "breakpoint",
+    "prediction": "r_hat",
+    "probability": "q",
+    "window": "window_start",
+    "inner_scale": "s_in_window",
+    "outer_scale": "s_below_window",
+    "focus": "target_index",
+    "estimate": "model_r_hat",
+    "served": "served_index",
+}
+
+
+def migrate(state: dict[str, Any]) -> dict[str, Any]:
+    """The same state in the present format. `state` itself is not changed."""
+    found = state.get("format") if isinstance(state, dict) else None
+    if found not in range(1, FORMAT + 1):
+        raise StateError(
+            f"this snapshot has format {found!r}, and this release reads up to format {FORMAT}: "
+            "upgrade rcps-ops"
+        )
+    return _from_format_1(state) if found == 1 else state
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 had one threshold, in the mode certify."""
+    received, duplicates, skipped, alarms = state["totals"]
+    old, pending = state["current"], state["current"]["pending"]
+    records = {
+        _RECORD_FIELDS_OF_FORMAT_1.get(name, name): column
+        for name, column in pending["tickets"].items()
+    }
+    count = len(pending["items"])
+    records["served_neighbour"], records["w"] = records["served_index"], np.zeros(count)
+    # The estimate of the recent risk starts empty, so these events have no weight in it.
+    records["log_curve_weight"] = np.full(count, -np.inf)
+    current = {
+        "counts": [*old["counts"], 0, old["ledger"]["events"], 0],
+        "sampler": old["sampler"],
+        "pending": {"records": records, "items": pending["items"], "features": pending["features"]},
+        "overdue": {},
+        "curve": None,
+        "running": old["gauge"],
+        "frontiers": [old["certified"]],
+        "converged": old["converged"],
+        "has_fixed_sample_test": False,
+        "total_scale": old["total_scale"],
+        "sums": old["ledger"],
+        "detector": old["detector"],
+    }
+    controller = {
+        "key": [None, None],
+        "fingerprint": [*state["fingerprint"], "certify", "error"],
+        "generation": state["generation"],
+        "drifted": state["drifted"],
+        "totals": [skipped, alarms],
+        "used_samples": [],
+        "current": current,
+    }
+    return {
+        "format": 2,
+        "totals": [received, duplicates],
+        "seen": state["seen"],
+        "monitor": None,
+        "allocator": None,
+        "controllers": [controller],
+    }

@@ -1,0 +1,122 @@
+"""What a calibrator tells of its thresholds."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from rcps_ops._util.arrays import Floats, Ints
+from rcps_ops.core.settings import Status
+
+
+@dataclass(frozen=True)
+class Requests:
+    """The events of a batch whose labels are wanted, as `Calibrator.observe` gives them.
+
+    Attributes:
+        rows: Their positions in the batch, rising.
+        ids: Their ids, to be given to `Calibrator.settle` with the labels.
+        probabilities: The chance with which each was picked.
+
+    Examples:
+        >>> from rcps_ops import Calibrator, make_risk
+        >>> calibrator = Calibrator(make_risk("false_positive", 0.1), policy="all")
+        >>> calibrator.observe([0.2, 0.9], ids=["a", "b"]).ids
+        ['a', 'b']
+    """
+
+    rows: Ints
+    ids: list[Any]
+    probabilities: Floats
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How the calibration of one threshold stands.
+
+    `duplicates`, `skipped` and `drift_alarms` count over all generations, and the other counts
+    over the current one. Estimates are for display: only `allowance` and `risk_bound` are proven.
+
+    Attributes:
+        events: Events counted.
+        requests: Labels asked for.
+        labels: Labels received.
+        pending: Requests that are open.
+        missing: Requests that timed out, or that the annotator gave up.
+        estimated_risk: The risk of the threshold served now, estimated on recent events.
+        missing_cost: Roughly, the risk that is charged for the missing labels.
+        converged: In certify, whether more labels would hardly move the threshold at present.
+        duplicates: Events ignored for a repeated id.
+        skipped: Events that came while sampling was paused. No guarantee covers them.
+        drift_alarms: Alarms raised.
+        estimated_risk_interval: An approximate 95% interval around `estimated_risk`.
+        excluded: Those of `missing` that the setting `missing_labels` leaves out of the risk.
+        warm_start_labels: Rows taken from a warm start.
+        safe_side_share: For flags and abstention, the share of recent events that get the safe
+            end's decision. The lower it is, the less the threshold costs.
+        safe_side_share_at_target: The same at the threshold whose estimated risk is the target.
+        is_dependent: In certify, whether the scores plainly are not independent draws.
+        differs_from_warm_start: Whether live scores plainly differ from the warm start's.
+        served_risk: In track, an estimate of the risk served so far.
+        risk_bound: In track, an upper bound on that risk, which holds at all times.
+        allowance: In track, A: over a period with a budget of n labels, the risk served is at
+            most the target + A/n.
+        allowance_used: In track, the debt as a share of its cap. At 1, the safe end is served.
+
+    Examples:
+        >>> from rcps_ops import Calibrator, make_risk
+        >>> calibrator = Calibrator(make_risk("false_positive", 0.1), policy="all")
+        >>> _ = calibrator.observe([0.2, 0.9])
+        >>> calibrator.progress.events, calibrator.progress.pending
+        (2, 2)
+    """
+
+    events: int
+    requests: int
+    labels: int
+    pending: int
+    missing: int
+    estimated_risk: float | None
+    missing_cost: float
+    converged: bool
+    duplicates: int
+    skipped: int
+    drift_alarms: int
+    estimated_risk_interval: tuple[float, float] | None = None
+    excluded: int = 0
+    warm_start_labels: int = 0
+    safe_side_share: float | None = None
+    safe_side_share_at_target: float | None = None
+    is_dependent: bool = False
+    differs_from_warm_start: bool = False
+    served_risk: float | None = None
+    risk_bound: float | None = None
+    allowance: float | None = None
+    allowance_used: float | None = None
+
+
+@dataclass(frozen=True)
+class ThresholdState:
+    """One of a calibrator's thresholds at one moment, as `Calibrator.get` gives it.
+
+    Attributes:
+        name: Which named threshold this is. None for the model's own.
+        segment: The segment that it is for. None for all events.
+        threshold: In the units of the model's scores.
+        rule: How to use the threshold, such as `score > threshold`.
+        status: `warming_up`, `certified`, `drifted` or `tracking`.
+        generation: Rises whenever calibration starts afresh.
+        progress: Its counts and estimates.
+
+    Examples:
+        >>> from rcps_ops import Calibrator, make_risk
+        >>> calibrator = Calibrator(make_risk("false_positive", 0.1), segments=["de"])
+        >>> calibrator.get(segment="de").status
+        'warming_up'
+    """
+
+    name: str | None
+    segment: str | None
+    threshold: float
+    rule: str
+    status: Status
+    generation: int
+    progress: Progress

@@ -1,0 +1,67 @@
+"""Which threshold an event was served with, as indices of the grid."""
+
+from typing import Any
+
+import numpy as np
+
+from rcps_ops._util.arrays import Floats, Ints
+from rcps_ops.core.risks.base import Risk
+
+_MOST_REMEMBERED = 2048  # published thresholds
+
+
+def locate(risk: Risk, thresholds: Floats) -> tuple[Ints, Ints]:
+    """The grid indices on the less and on the more conservative side of each threshold.
+
+    The two are equal for a threshold on the grid. The first is −1 beyond its least conservative
+    end.
+    """
+    grid = risk.thresholds
+    sign = 1.0 if grid[-1] >= grid[0] else -1.0
+    order = np.argsort(sign * grid, kind="stable")
+    rising, values = sign * grid[order], sign * thresholds
+    below = rising.searchsorted(values, "right") - 1
+    above = np.minimum(rising.searchsorted(values, "left"), risk.safe_index)
+    pair = np.where(below < 0, -1, order[below]), order[above]
+    return np.minimum(*pair), np.maximum(*pair)
+
+
+def locate_one(risk: Risk, threshold: float) -> tuple[int, int]:
+    index, neighbour = locate(risk, np.array([threshold], np.float64))
+    return int(index[0]), int(neighbour[0])
+
+
+class PublishedHistory:
+    """When each threshold of a generation was published, as pairs of grid indices."""
+
+    def __init__(self) -> None:
+        self._times = np.empty(0)
+        self._indices = np.empty((2, 0), np.intp)
+
+    @property
+    def last_time(self) -> float:
+        return float(self._times.max(initial=-np.inf))
+
+    def add(self, time: float, indices: tuple[int, int]) -> None:
+        if len(self._times) and tuple(self._indices[:, -1]) == indices:
+            return
+        self._times = np.append(self._times, max(time, self.last_time))
+        self._indices = np.column_stack([self._indices, indices])
+        if len(self._times) > _MOST_REMEMBERED:
+            # The oldest entry stands for all that are forgotten, from the least conservative of
+            # them to the most.
+            self._indices[:, 0] = self._indices[0, :2].min(), self._indices[1, :2].max()
+            self._times, self._indices = np.delete(self._times, 1), np.delete(self._indices, 1, 1)
+
+    def at(self, timestamps: Floats) -> tuple[Ints, Ints]:
+        """Each event's entry (−1 before the first), and its indices of shape (2, n_events)."""
+        if not len(self._times):
+            return np.full(len(timestamps), -1), np.zeros((2, len(timestamps)), np.intp)
+        entries = self._times.searchsorted(timestamps, "right") - 1
+        return entries, self._indices.take(entries, axis=1)
+
+    def snapshot(self) -> list[Any]:
+        return [self._times.copy(), self._indices.astype(np.int32)]
+
+    def restore(self, state: list[Any]) -> None:
+        self._times, self._indices = state[0].copy(), state[1].astype(np.intp)

@@ -1,0 +1,104 @@
+"""Put a group's state into the figures that users see."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rcps_ops.core.certify import CertifyingGeneration
+from rcps_ops.core.controller import RiskController
+from rcps_ops.core.diagnostics.risk_curve import wilson_interval
+from rcps_ops.core.generation import Generation
+from rcps_ops.core.group import ControllerGroup
+from rcps_ops.core.progress import Progress
+from rcps_ops.core.risks.rules import ABOVE, AT_LEAST
+from rcps_ops.core.track import TrackingGeneration
+
+
+class Band(NamedTuple):
+    """Two flags on one score: one limits the positives that pass, the other the false flags.
+
+    Attributes:
+        approve: The name of the first. Scores below its threshold pass.
+        block: The name of the second. Scores above its threshold are flagged.
+        review_share: The share of recent events that lie between the two.
+        common_threshold: If the two have crossed, one threshold that meets both risks, with the
+            rule `score > threshold`. Otherwise None.
+    """
+
+    approve: str | None
+    block: str | None
+    review_share: float | None
+    common_threshold: float | None
+
+
+def band_of(group: ControllerGroup, segment: str | None) -> Band | None:
+    """None unless the segment has one threshold of each kind."""
+    own = [each for each in group if each.key.segment == segment]
+    if sorted(each.risk.rule for each in own) != [ABOVE.text, AT_LEAST.text]:
+        return None
+    block, approve = sorted(own, key=lambda each: each.risk.rule)
+    not_approved, not_blocked = (
+        each.current.curve.safe_side_share(each.current.served_index) for each in (approve, block)
+    )
+    review_share = None
+    if not_approved is not None and not_blocked is not None:
+        review_share = max(not_approved + not_blocked - 1, 0.0)
+    # Fewer positives pass at any lower threshold, so the block threshold then meets both.
+    have_crossed = block.current.threshold < approve.current.threshold
+    is_proven = not (block.is_fallback or approve.is_fallback)
+    common = block.current.threshold if have_crossed and is_proven else None
+    return Band(approve.key.name, block.key.name, review_share, common)
+
+
+def progress_of(group: ControllerGroup, controller: RiskController) -> Progress:
+    current, counts = controller.current, controller.current.counts
+    figures = _estimates(current)
+    if isinstance(current, TrackingGeneration):
+        figures |= {
+            "served_risk": current.account.estimated_risk,
+            "risk_bound": current.account.risk_bound,
+            "allowance": current.allowance,
+            "allowance_used": current.debt / current.cap,
+        }
+    return Progress(
+        events=counts.events,
+        requests=counts.requests,
+        labels=counts.labels,
+        pending=len(current.pending),
+        missing=counts.missing,
+        missing_cost=current.running.missing_cost,
+        converged=isinstance(current, CertifyingGeneration) and current.converged,
+        duplicates=group.duplicates,
+        skipped=controller.skipped,
+        drift_alarms=controller.alarms,
+        excluded=counts.excluded,
+        warm_start_labels=counts.warm_start_labels,
+        is_dependent=group.monitor.is_dependent,
+        differs_from_warm_start=bool(counts.warm_start_labels)
+        and group.monitor.differs_from_sample,
+        **figures,
+    )
+
+
+def _estimates(current: Generation) -> dict[str, Any]:
+    risk, curve, index = current.risk, current.curve, max(current.served_index, 0)
+    has_sides = risk.label_kind == "yes_no" or risk.denominator[1] == (0, 0)
+    figures: dict[str, Any] = {
+        "safe_side_share": curve.safe_side_share(index) if has_sides else None
+    }
+    if not curve.has_labels:
+        # A state of format 1 has only the running estimate, until new labels come.
+        return figures | {"estimated_risk": current.running.risk}
+    errors, counts = curve.counts()
+    if has_sides:
+        at_target = int(np.argmax(errors <= risk.target * counts + 1e-9))
+        figures["safe_side_share_at_target"] = curve.safe_side_share(at_target)
+    if index == risk.safe_index:
+        return figures | {"estimated_risk": 0.0, "estimated_risk_interval": (0.0, 0.0)}
+    if (count := float(counts[index])) < 1:
+        return figures | {"estimated_risk": None}
+    errors_here = float(np.clip(errors[index], 0, count))
+    return figures | {
+        "estimated_risk": errors_here / count,
+        "estimated_risk_interval": wilson_interval(errors_here, count),
+    }

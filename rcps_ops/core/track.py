@@ -1,0 +1,219 @@
+"""The mode `track`: hold the losses really served within the target plus an allowance."""
+
+from typing import Any
+
+import numpy as np
+
+from rcps_ops._util.arrays import Floats, Ints
+from rcps_ops.core.allowance import Allowance
+from rcps_ops.core.batch import Batch
+from rcps_ops.core.eprocess.records import RequestRecords, Served
+from rcps_ops.core.eprocess.served_account import ServedAccount
+from rcps_ops.core.generation import Generation
+from rcps_ops.core.risks.base import Risk, StepFunctions
+from rcps_ops.core.sampling.boundary import BoundaryEstimate
+from rcps_ops.core.served import PublishedHistory, locate, locate_one
+from rcps_ops.core.settings import Settings
+from rcps_ops.core.steering import Steering
+
+_RESUME_SHARE = 0.9  # of the cap; the gap keeps the threshold from flapping at the cap
+_TIME_ROUNDING = 0.001  # seconds, on the wire
+_STAY = -1
+"""A decision to keep the threshold that is being served."""
+
+
+class TrackingGeneration(Generation):
+    """Steers the threshold both ways, and serves the safe end while the debt is at its cap.
+
+    The threshold moves in two steps. `on_snapshot` decides, and `on_checkpoint_complete` serves
+    that decision. So only checkpointed events move it, and a restored state knows of every
+    threshold that can have been published.
+    """
+
+    def __init__(
+        self,
+        risk: Risk,
+        settings: Settings,
+        alpha: float,
+        allowance: Allowance,
+        initial: float | None,
+        *,
+        is_checkpointed: bool,
+    ) -> None:
+        super().__init__(risk, settings)
+        has_exclusions = settings.missing_labels != "error"
+        self.account = ServedAccount(risk, alpha, allowance.b, has_exclusions=has_exclusions)
+        self.history = PublishedHistory()
+        self.cap = allowance.cap
+        self._steering = Steering(risk.target, allowance.smoothness)
+        self.is_capped = False
+        self._is_checkpointed = is_checkpointed
+        self._weight = 1.0
+        self._relief = 0.0  # debt that no longer counts toward the cap
+        self._decision = _STAY
+        self._has_changed = False  # since the last decision
+        self._serve(float(risk.thresholds[-1]) if initial is None else initial)
+
+    @property
+    def threshold(self) -> float:
+        return self._threshold
+
+    @property
+    def served_index(self) -> int:
+        return self._indices[0]
+
+    def _serve(self, threshold: float) -> None:
+        self._threshold, self._indices = float(threshold), locate_one(self.risk, threshold)
+
+    def mark_published(self, time: float) -> None:
+        self.history.add(time, self._indices)
+
+    def adopt(self, threshold: float, time: float) -> None:
+        """Take up a threshold that was published after the last checkpoint, at this time."""
+        if time >= self.history.last_time - _TIME_ROUNDING:
+            self._serve(threshold)
+            self.mark_published(time)
+
+    @property
+    def allowance(self) -> float:
+        return self.account.allowance(self.cap)
+
+    @property
+    def debt(self) -> float:
+        """What counts toward the cap."""
+        return max(self.account.debt.expected - self._relief, 0.0)
+
+    @property
+    def _memory(self) -> float:
+        return self._steering.memory(self.running.denominator_share)
+
+    def block_room(self, budget: float, weight: float) -> int:
+        self._weight, served = weight, self.served_index
+        if self.sampler.needs_plan(budget, served):
+            start = min(self._steering.window_start(self.curve.counts()), served)
+            target = served if served < self.risk.safe_index else start
+            # Blocks stay shorter than the memory, so that the window follows the stream.
+            requests = min(self.counts.requests, int(3 * self._memory))
+            boundary = BoundaryEstimate(start, start, target)
+            self.sampler.start_block(budget, served, boundary, requests)
+        return self.sampler.events_left
+
+    def _served(self, events: Batch) -> Served:
+        served = Served(*self._indices, self._weight)
+        if events.timestamps is not None:
+            entries, indices = self.history.at(events.timestamps)
+            served = Served(indices[0], indices[1], np.where(entries >= 0, self._weight, 0.0))
+        if (stated := events.served_thresholds) is not None:
+            is_stated = ~np.isnan(stated)
+            index, neighbour = locate(self.risk, stated)
+            served = Served(
+                np.where(is_stated, index, served.index),
+                np.where(is_stated, neighbour, served.neighbour),
+                served.w,
+            )
+        return served
+
+    def _raise_q(self, q: Floats, breakpoints: Ints, r_hat: Floats, served: Served) -> Floats:
+        return np.maximum(q, self.account.lowest_q(breakpoints, r_hat, served))
+
+    def _add_events(
+        self,
+        breakpoints: Ints,
+        r_hat: Floats,
+        served: Served,
+        sampled: Ints,
+        records: RequestRecords,
+    ) -> None:
+        labels = self._weight * len(breakpoints)
+        self.curve.add_events(breakpoints, r_hat, records, self._weight, labels / self._memory)
+        self.account.add(breakpoints, r_hat, served, sampled, records)
+        self._steering.note_debt(self.debt, labels / self._memory)
+        if self.is_capped and self.risk.denominator[1] == (0, 0):
+            # Such a ratio counts nothing at the safe end, so its debt would never fall. It
+            # may try again when a mean would have. The debt stays in the allowance.
+            self._relief += self.risk.target * labels
+        self._has_changed = True
+
+    def _add_labels(
+        self, records: RequestRecords, raw_losses: StepFunctions, *, was_open: bool
+    ) -> None:
+        self.account.close_labelled(records, raw_losses, was_missing=not was_open)
+        if not was_open:
+            self.curve.add_labels(records, self._worst_raw_losses(records), sign=-1)
+        self._has_changed = True
+
+    def _add_missing(self, records: RequestRecords, *, is_excluded: bool) -> None:
+        if is_excluded:
+            self.account.close_excluded(records)
+        else:
+            self.account.close_missing(records)
+            # Steering has to foresee what missing labels are charged.
+            self.curve.add_labels(records, self._worst_raw_losses(records))
+        self._has_changed = True
+
+    def _worst_raw_losses(self, records: RequestRecords) -> StepFunctions:
+        levels = np.tile((self.risk.loss_slope > 0).astype(np.float64), (len(records), 1))
+        return StepFunctions(records["breakpoint"][:, None], levels)
+
+    def _forget(self, records: RequestRecords) -> None:
+        self.account.debt.forget(records["ordinal"])
+
+    def advance(self) -> None:
+        if not self._is_checkpointed:
+            self.on_checkpoint_complete(self.on_snapshot())
+
+    def _decide(self) -> int:
+        self._relief = min(self._relief, max(self.account.debt.expected - self.cap / 2, 0.0))
+        debt = self.debt
+        # Step T4: the cap.
+        self.is_capped = debt >= self.cap * (_RESUME_SHARE if self.is_capped else 1)
+        if self.is_capped:
+            return self.risk.safe_index
+        if not self.curve.has_labels:
+            return self._decision
+        served = self.served_index if self._decision == _STAY else self._decision
+        lowest = min(self.sampler.plan.window_start, served)
+        index = self._steering.choose(self.curve.counts(), debt, served, lowest)
+        return self._decision if index == served else index
+
+    @property
+    def awaits_checkpoint(self) -> bool:
+        return self._has_changed or self._decision != _STAY
+
+    def on_snapshot(self) -> int:
+        if self._has_changed:
+            self._decision, self._has_changed = self._decide(), False
+        return self._decision
+
+    def on_checkpoint_complete(self, mark: int) -> None:
+        if mark != _STAY:
+            self._threshold, self._indices = float(self.risk.thresholds[mark]), (mark, mark)
+            self._decision = _STAY if self._decision == mark else self._decision
+
+    def warm_start(self, scores: Floats, raw_losses: StepFunctions, sample_size: int) -> None:
+        # However large the sample is, it is forgotten as quickly as the stream's own labels.
+        self._add_sample(scores, raw_losses, weight=min(self._memory / sample_size, 1.0))
+
+    def finish_warm_start(self, totals: Floats) -> None:
+        if not self.counts.events and self.served_index == self.risk.safe_index:
+            self.on_checkpoint_complete(self._steering.choose(totals, 0.0, self.served_index, 0))
+
+    def snapshot(self) -> dict[str, Any]:
+        return super().snapshot() | {
+            "threshold": self._threshold,
+            "decision": self._decision,
+            "flags": [self.is_capped, self._has_changed],
+            "steering": self._steering.snapshot(),
+            "relief": self._relief,
+            "account": self.account.snapshot(),
+            "history": self.history.snapshot(),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._serve(state["threshold"])
+        self._decision, self._relief = state["decision"], state["relief"]
+        self.is_capped, self._has_changed = state["flags"]
+        self._steering.restore(state["steering"])
+        self.account.restore(state["account"])
+        self.history.restore(state["history"])

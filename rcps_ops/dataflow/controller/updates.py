@@ -1,0 +1,91 @@
+"""Write a model's threshold messages, and remember what has been published."""
+
+from datetime import UTC, datetime
+
+from rcps_ops.config.models import ModelConfig
+from rcps_ops.core.controller import RiskController, ThresholdKey
+from rcps_ops.core.group import ControllerGroup
+from rcps_ops.core.track import TrackingGeneration
+from rcps_ops.messages import ThresholdUpdate, model_key, qualified_model, split_key
+
+_MOMENT = 0.001  # seconds; longer than the rounding of a time on the wire
+
+
+class UpdateWriter:
+    """Gives a message for each threshold whose generation, status or value has changed."""
+
+    def __init__(
+        self, key: str, model: ModelConfig, group: ControllerGroup, withdrawn_before: float
+    ) -> None:
+        self._name, self._version = split_key(key)
+        self._model, self._group = model, group
+        self._published: dict[ThresholdKey, tuple[int, str, float]] = {}
+        self._dropped_requests = 0
+        self.withdrawn_before = withdrawn_before
+        """Requests from before this Unix time need no answer."""
+
+    def key_of(self, controller: RiskController) -> str:
+        return model_key(qualified_model(self._name, *controller.key), self._version)
+
+    def mark_published(self, update: ThresholdUpdate) -> None:
+        key = ThresholdKey(update.name, update.segment)
+        self._published[key] = (update.generation, update.status, update.threshold)
+        if update.withdrawn_before:
+            self.withdrawn_before = max(self.withdrawn_before, update.withdrawn_before.timestamp())
+
+    def changes(self, now: float) -> list[ThresholdUpdate]:
+        updates = []
+        for controller in self._group:
+            current = controller.current
+            standing = (controller.generation, controller.status, current.threshold)
+            if self._published.get(controller.key) != standing:
+                self._withdraw_dropped_requests(now)
+                self._published[controller.key] = standing
+                updates.append(self.update(controller, now))
+                if isinstance(current, TrackingGeneration):
+                    current.mark_published(now)
+        return updates
+
+    def _withdraw_dropped_requests(self, now: float) -> None:
+        """Withdraw all requests up to the oldest that some threshold still waits for."""
+        dropped = sum(each.dropped_requests for each in self._group)
+        if dropped > self._dropped_requests:
+            self._dropped_requests = dropped
+            oldest_open = self._group.next_deadline - self._model.label_timeout - _MOMENT
+            self.withdrawn_before = max(self.withdrawn_before, min(now + _MOMENT, oldest_open))
+
+    def update(self, controller: RiskController, now: float) -> ThresholdUpdate:
+        current, counts, risk = controller.current, controller.current.counts, controller.risk
+        allowance = risk_bound = excluded_share = None
+        if isinstance(current, TrackingGeneration):
+            allowance, risk_bound = current.allowance, current.account.risk_bound
+            risk_bound = 1.0 if risk_bound is None else risk_bound
+        if self._model.missing_labels != "error":
+            excluded_share = counts.excluded / max(counts.labels + counts.missing, 1)
+        # Subscribers take a lower beta for a later update, which in tracking it need not be.
+        has_beta = allowance is None and not controller.is_fallback
+        withdrawn = self.withdrawn_before
+        return ThresholdUpdate(
+            model=self._name,
+            model_version=self._version,
+            name=controller.key.name,
+            segment=controller.key.segment,
+            generation=controller.generation,
+            status=controller.status,
+            threshold=current.threshold,
+            rule=risk.rule,
+            logits=risk.logits,
+            fallback=controller.is_fallback,
+            beta=controller.beta if has_beta else None,
+            risk=risk.name,
+            target_risk=risk.target,
+            confidence=self._model.confidence,
+            events=counts.events,
+            labels=counts.labels + counts.warm_start_labels,
+            emitted_at=datetime.fromtimestamp(now, UTC),
+            allowance=allowance,
+            risk_bound=risk_bound,
+            missing_labels=self._model.missing_labels,
+            excluded_share=excluded_share,
+            withdrawn_before=datetime.fromtimestamp(withdrawn, UTC) if withdrawn else None,
+        )
