@@ -1,0 +1,120 @@
+"""What tracking's allowance means for a budget, in the user's own measure."""
+
+from dataclasses import dataclass
+
+from rcps_ops._util.text import counted
+from rcps_ops.core.allowance import Allowance
+from rcps_ops.core.risks.base import Risk
+from rcps_ops.core.sampling.rate_limit import LabelRate
+
+_UNITS = {"year": 365 * 86_400, "week": 7 * 86_400, "day": 86_400, "hour": 3600, "minute": 60}
+_DURATIONS = [3600, 86_400, 7 * 86_400, 30 * 86_400, 365 * 86_400]
+_EVENT_COUNTS = [10**power for power in range(3, 13)]
+_TELLING_EXCESS = 0.25  # of the target; over a shorter period, the limit says little
+
+
+@dataclass(frozen=True)
+class PeriodLimit:
+    """The most risk that tracking serves over one period."""
+
+    allowance: float
+    """A, in labels."""
+    period: float
+    """In events for a share, and in seconds for a rate."""
+    labels: float
+    """The budget of that period."""
+    risk_limit: float
+    """θ + A / (labels × the share of events in the denominator), and at most 1."""
+
+
+def is_ratio(risk: Risk) -> bool:
+    """Whether some events stay out of the risk's denominator."""
+    return risk.denominator != Risk.denominator
+
+
+def period_limit(
+    risk: Risk,
+    budget: float | LabelRate,
+    horizon: float | None,
+    confidence: float,
+    denominator_share: float = 1.0,
+    budget_part: float = 1.0,
+) -> PeriodLimit:
+    """The limit over the horizon, or else over the shortest round period that keeps it close."""
+    alpha = 1 - confidence
+    allowance = Allowance.choose(budget, horizon, risk.target, alpha).labels(alpha)
+    per_unit = budget_part * (budget.per_second if isinstance(budget, LabelRate) else budget)
+    counting = max(per_unit * denominator_share, 1e-300)
+    periods = _DURATIONS if isinstance(budget, LabelRate) else _EVENT_COUNTS
+    needed = allowance / (_TELLING_EXCESS * risk.target * counting)
+    period = horizon or next((each for each in periods if each >= needed), periods[-1])
+    limit = min(risk.target + allowance / (counting * period), 1.0)
+    return PeriodLimit(allowance, period, per_unit * period, limit)
+
+
+def describe_allowance(
+    risk: Risk,
+    budget: float | LabelRate,
+    horizon: float | None,
+    confidence: float,
+    denominator_share: float | None = None,
+    *,
+    budget_part: float = 1.0,
+) -> str:
+    """Two sentences on the risk that tracking may serve over a period.
+
+    `horizon` is in events for a share, and in seconds for a rate. `denominator_share` is the share
+    of events in a ratio's denominator, if it is known. Where thresholds share a budget,
+    `confidence` is that of each, and `budget_part` is this one's part of the budget.
+
+    >>> from rcps_ops import make_risk
+    >>> risk = make_risk("false_positive", 0.02)
+    >>> describe_allowance(risk, LabelRate(100, 3600), None, 0.95)[:53]
+    'Over any given week, the served risk is at most 2.35%'
+    """
+    share = 1.0 if denominator_share is None else denominator_share
+    limit = period_limit(risk, budget, horizon, confidence, share, budget_part)
+    is_rate = isinstance(budget, LabelRate)
+    period = _duration_text(limit.period) if is_rate else counted(limit.period, "event")
+    is_low = risk.at_least is None
+    measure = "risk" if is_low else risk.stated_name.replace("_", " ")
+    claim = f"the served {measure} is {'at most' if is_low else 'at least'}"
+    if is_ratio(risk) and denominator_share is None:
+        claim += (
+            f" {100 * risk.stated_target:.10g}% {'plus' if is_low else 'less'} "
+            f"{100 * limit.allowance / limit.labels:.3g}% divided by the share of events that are "
+            f"{_denominator_text(risk)}"
+        )
+    else:
+        claim += f" {_limit_text(risk, limit.risk_limit)}"
+        if denominator_share is not None and is_ratio(risk):
+            claim += f" if {100 * share:.3g}% of events are {_denominator_text(risk)}"
+    claim += f", with {100 * confidence:.4g}% confidence"
+    if limit.risk_limit == 1:
+        claim = "the budget is too small to promise anything"
+    text = f"Over any given {period}, {claim} (an allowance of {limit.allowance:,.0f} labels)."
+    if is_rate:
+        return (
+            f"{text} The limit is looser while many labels are still out or events are fewer than "
+            "the budget, and a busy period weighs no more in it than a quiet one."
+        )
+    return f"{text} The limit is looser while many labels are still out."
+
+
+def _limit_text(risk: Risk, limit: float) -> str:
+    """Three digits of the risk, so that a recall of 99.94% does not show as 99.9%."""
+    return f"{100 * risk.stated(float(f'{limit:.3g}')):.10g}%"
+
+
+def _denominator_text(risk: Risk) -> str:
+    if risk.denominator[1] == (0, 0):
+        return "flagged" if risk.label_kind == "yes_no" else "answered"
+    # In a binary ratio, the denominator is the class that the errors come from.
+    return "positive" if risk.measure == "recall" else "negative"
+
+
+def _duration_text(seconds: float) -> str:
+    for unit, length in _UNITS.items():
+        if seconds % length == 0:
+            return unit if seconds == length else counted(seconds / length, unit)
+    return f"{seconds:,.10g} seconds"
