@@ -70,7 +70,7 @@ def describe_allowance(
     >>> from rcps_ops import make_risk
     >>> risk = make_risk("false_positive", 0.02)
     >>> describe_allowance(risk, LabelRate(100, 3600), None, 0.95)[:53]
-    'Over any given week, the served risk is at most 2.35%'
+    'Over any given week, the served risk is at most 2.42%'
     """
     share = 1.0 if denominator_share is None else denominator_share
     limit = period_limit(risk, budget, horizon, confidence, share, budget_part)

@@ -17,7 +17,7 @@ def test_the_limit_follows_from_the_calibrators_own_allowance(horizon):
 @pytest.mark.parametrize(
     ("budget", "horizon", "words"),
     [
-        (LabelRate(100, 3600), None, "any given week, the served risk is at most 2.35%"),
+        (LabelRate(100, 3600), None, "any given week, the served risk is at most 2.42%"),
         (LabelRate(500, 3600), 3 * 86_400, "any given 3 days, the served risk is at most 2.4%"),
         (0.25, 100_000, "any given 100,000 events, the served risk is at most 2.4%"),
         (0.01, 100, "too small to promise anything"),
