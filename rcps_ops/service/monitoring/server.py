@@ -20,10 +20,13 @@ from rcps_ops.dataflow import KafkaIO
 from rcps_ops.errors import ConfigError
 from rcps_ops.service.monitoring.health import why_not_alive, why_not_ready
 from rcps_ops.service.monitoring.metrics import ServiceMetrics
+from rcps_ops.service.monitoring.page import HEADERS, render_page
 
 log = logging.getLogger(__name__)
 
 _CHECKS = {"/livez": why_not_alive, "/readyz": why_not_ready}
+_TEXT = {"Content-Type": "text/plain; charset=utf-8"}
+_METRICS = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
 
 
 class _Server(ThreadingTCPServer):
@@ -32,7 +35,7 @@ class _Server(ThreadingTCPServer):
 
     def __init__(self, host: str, port: int, kafka: KafkaIO, registry: CollectorRegistry) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self.source_state, self.registry = kafka.source_state, registry
+        self.kafka, self.registry = kafka, registry
         super().__init__((host, port), _Routes)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
@@ -50,22 +53,29 @@ class _Routes(BaseHTTPRequestHandler):
             log.debug("A monitoring client hung up.")
 
     def do_GET(self) -> None:
-        path = self.path.partition("?")[0]
-        if path == "/metrics":
-            self._answer(HTTPStatus.OK, generate_latest(self.server.registry), "; version=0.0.4")
+        path, _, query = self.path.partition("?")
+        source_state, now = self.server.kafka.source_state, time.time()
+        if path == "/":
+            # The dataflow's thread writes to the mapping, so the page reads a copy.
+            reports = self.server.kafka.host.reports.copy()
+            problem = why_not_ready(source_state, now)
+            self._answer(*render_page(source_state.config, reports, problem, query, now), HEADERS)
+        elif path == "/metrics":
+            self._answer(HTTPStatus.OK, generate_latest(self.server.registry), _METRICS)
         elif check := _CHECKS.get(path):
-            problem = check(self.server.source_state, time.time())
+            problem = check(source_state, now)
             status = HTTPStatus.SERVICE_UNAVAILABLE if problem else HTTPStatus.OK
             self._answer(status, f"{problem or 'ok'}\n".encode())
         else:
-            self._answer(HTTPStatus.NOT_FOUND, b"The routes are /metrics, /livez and /readyz.\n")
+            self._answer(HTTPStatus.NOT_FOUND, b"The routes are /, /metrics, /livez and /readyz.\n")
 
     def do_HEAD(self) -> None:
         self.do_GET()
 
-    def _answer(self, status: HTTPStatus, body: bytes, version: str = "") -> None:
+    def _answer(self, status: HTTPStatus, body: bytes, headers: Mapping[str, str] = _TEXT) -> None:
         self.send_response(status)
-        self.send_header("Content-Type", f"text/plain{version}; charset=utf-8")
+        for name, value in headers.items():
+            self.send_header(name, value)
         self.send_header("Content-Length", str(len(body)))
         self.send_header("X-Content-Type-Options", "nosniff")
         self.end_headers()
@@ -89,7 +99,9 @@ def _listen(
     except (OSError, OverflowError, TypeError) as error:
         if settings.port is None and getattr(error, "errno", None) == errno.EADDRINUSE:
             log.warning(
-                "No metrics or health routes: %s is taken. Set a port under [monitoring].", address
+                "No live page, metrics or health routes: %s is taken. "
+                "Set a port under [monitoring].",
+                address,
             )
             return None
         cause = getattr(error, "strerror", None) or error
@@ -97,6 +109,7 @@ def _listen(
             f"monitoring: cannot listen on {address} ({cause}): change its host or port"
         ) from None
     log.info("Metrics are at http://%s/metrics.", address)
+    log.info("The live page is at http://%s/.", address)
     return server
 
 
@@ -104,7 +117,7 @@ def _listen(
 def serve_monitoring(
     config: Config, kafka: KafkaIO, dead_letters: Mapping[str, int], port_offset: int
 ) -> Iterator[None]:
-    """`port_offset` is this process's place among those that one command started."""
+    """`port_offset` is this process's index among those that one command started."""
     enabled = config.monitoring.enabled
     server = _listen(config, kafka, dead_letters, port_offset) if enabled else None
     if not server:

@@ -1,0 +1,125 @@
+"""The page of one model version."""
+
+from xml.etree.ElementTree import Element
+
+from rcps_ops._util.text import counted
+from rcps_ops.core.sampling.rate_limit import LabelRate
+from rcps_ops.dataflow.controller.report import ModelReport
+from rcps_ops.service.monitoring.diagnosis import span
+from rcps_ops.service.monitoring.page import wording
+from rcps_ops.service.monitoring.page.charts import charts_of, risk_title
+from rcps_ops.service.monitoring.page.markup import Child, link, table, tag, tile, user_text
+from rcps_ops.service.monitoring.page.views import ModelView, ThresholdView
+
+_SEGMENT_HEADINGS = ("Segment", "Status", "Threshold", "Estimate", "Events", "Labels", "Why")
+
+
+def _page(key: str, *content: Child) -> list[Element]:
+    heading = tag("h1", link("Models"), tag("span.muted", " / "), user_text(key))
+    return [heading, tag("div.stack", *content, data_live="content")]
+
+
+def unknown_model(key: str) -> list[Element]:
+    text = (
+        "This process has no such model. A model appears after its first event, "
+        "and in a cluster only on the page of the process that holds it."
+    )
+    return _page(key, tag("p.card.empty", text))
+
+
+def model_page(model: ModelView, now: float) -> list[Element]:
+    sections = (_section(model, view, now) for view in model.overall)
+    return _page(model.key, _counts(model, now), _band(model), *sections)
+
+
+def _counts(model: ModelView, now: float) -> Element:
+    counters, report = model.counters, model.thresholds[0].report
+    facts = [f"{model.config.mode.capitalize()} mode", counted(counters.events, "event")]
+    if counters.events:
+        facts.append(f"last event {span(now - counters.last_event_at)} ago")
+    losses = {
+        "requests timed out": counters.timed_out,
+        "requests given up": counters.given_up,
+        "events skipped, which no guarantee covers": report.progress.skipped,
+    }
+    facts += [f"{number:,} {what}" for what, number in losses.items() if number]
+    return tag("p.muted", " · ".join(facts))
+
+
+def _band(model: ModelView) -> Element | None:
+    band = next((each.report.band for each in model.overall if each.report.band), None)
+    if band is None or band.review_share is None:
+        return None
+    approve, block = (name or "the model's own threshold" for name in (band.approve, band.block))
+    text = f"{band.review_share:.1%} of recent events lie between {approve} and {block}."
+    if band.common_threshold is not None:
+        text += (
+            f" The two have crossed, so score > {band.common_threshold:.12g} meets both targets."
+        )
+    return tag("p.card", text)
+
+
+def _section(model: ModelView, view: ThresholdView, now: float) -> Element:
+    report, segments = view.report, model.segments_of(view)
+    target, name = wording.target_text(report.risk), report.update.name
+    heading = tag("h2", f"{name}: {target}" if name else f"Target: {target}")
+    generation = tag("span.muted", f"generation {report.update.generation}")
+    figures = []
+    if charts := charts_of(report, now):
+        figures = [charts.threshold(), charts.risk()]
+        # The thresholds share their labels, so only the first one shows them.
+        figures += [charts.labels(_budget(model))] if view is model.overall[0] else []
+    return tag(
+        "section.stack",
+        tag("div.row", heading, wording.status_pill(report), generation),
+        _why(view),
+        _tiles(model, report),
+        tag("div.charts", *figures),
+        table(_SEGMENT_HEADINGS, map(_segment_row, segments)) if segments else None,
+    )
+
+
+def _budget(model: ModelView) -> float | LabelRate:
+    return 1.0 if model.config.policy == "all" else model.config.budget
+
+
+def _why(view: ThresholdView) -> Element:
+    reasons = [tag("p", wording.reason_text(why), f". {why.detail}") for why in view.diagnoses]
+    if view.report.update.status == "drifted":
+        alarm = ". The risk was above the target, so calibration has started afresh."
+        reasons.insert(0, tag("p", tag("strong.bad", "Drift alarm"), alarm))
+    guarantee = tag("p.muted", wording.guarantee_text(view.report))
+    return tag(f"div.card.why.{'warn' if view.needs_attention else 'good'}", *reasons, guarantee)
+
+
+def _tiles(model: ModelView, report: ModelReport) -> Element:
+    progress, counters = report.progress, model.counters
+    rule = tag("code", report.update.rule)
+    safe_end = ", at the safe end" if wording.is_at_safe_end(report) else None
+    if progress.allowance_used is None:
+        guard = tile("Drift alarms", f"{progress.drift_alarms:,}", "over all generations")
+    else:
+        used = f"{progress.allowance_used:.0%}"
+        guard = tile("Allowance used", used, "at 100%, the safe end is served")
+    budget = (report.monitoring and model.config.monitor_budget) or _budget(model)
+    spending = f"budget: {wording.budget_text(budget)}; {progress.pending:,} pending"
+    return tag(
+        "dl.tiles",
+        tile("Threshold", wording.threshold_text(report), rule, safe_end),
+        tile(risk_title(report), *wording.risk_text(report)),
+        guard,
+        tile("Labels requested", f"{counters.requests:,}", spending),
+    )
+
+
+def _segment_row(view: ThresholdView) -> list[Child]:
+    report = view.report
+    return [
+        user_text(report.update.segment or ""),
+        wording.status_pill(report),
+        wording.threshold_cell(report),
+        wording.risk_cell(report),
+        f"{report.progress.events:,}",
+        f"{report.progress.labels:,}",
+        wording.why_cell(view),
+    ]
