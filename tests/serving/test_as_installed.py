@@ -25,7 +25,7 @@ with (
 ):
     events.publish("spam", 1, score=0.7)
     flag = thresholds.get("spam").apply(0.7)
-print(json.dumps([flag, sys.version_info[:2], [name.split(".")[0] for name in sys.modules]]))
+print(json.dumps([flag, sys.version_info[:2], list(sys.modules)]))
 """
 
 
@@ -42,10 +42,12 @@ def serve_once(python, kafka, directory):
     return version, set(modules)
 
 
-def test_it_imports_neither_bytewax_nor_torch_nor_an_extra(kafka, tmp_path):
+def test_it_imports_no_calibration_code_and_neither_bytewax_nor_an_extra(kafka, tmp_path):
     _, modules = serve_once(sys.executable, kafka, tmp_path)
     assert "confluent_kafka" in modules
     assert not modules & {"bytewax", "torch", "fastavro", "httpx", "httpx2"}
+    calibration = ("calibrator", "eprocess", "sampling.policies")
+    assert not modules & {f"rcps_ops.core.{name}" for name in calibration}
 
 
 def test_it_installs_and_works_on_python_3_13(kafka, tmp_path):
