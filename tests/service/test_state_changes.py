@@ -66,12 +66,12 @@ def test_only_a_change_that_voids_the_wealth_starts_a_generation(real_kafka, tmp
     assert_never_goes_back(real_kafka.read_json(real_kafka.topics["thresholds"]))
     for name in HARMLESS:
         requests = stored.counters(name).requests
-        assert (stored.generation(name), stored.current(name)["ledger"]["events"]) == (1, 1700)
-        assert stored.current(name)["counts"] == [requests, requests, 0]
+        assert (stored.generation(name), stored.current(name)["sums"]["events"]) == (1, 1700)
+        assert stored.current(name)["counts"][:3] == [requests, requests, 0]
         assert f"WARNING {name}:" not in service.log
     assert stored.current("policy")["sampler"]["policy"] == "uniform"
     for name in VOIDING:
-        assert (stored.generation(name), stored.current(name)["ledger"]["events"]) == (2, 500)
+        assert (stored.generation(name), stored.current(name)["sums"]["events"]) == (2, 500)
         assert re.search(f"{name}: .* voids the evidence. Starting generation 2", service.log)
         first = next(each for each in updates_of(real_kafka, name) if each["generation"] == 2)
         assert (first["status"], first["beta"], first["labels"]) == ("warming_up", 1.0, 0)

@@ -26,11 +26,18 @@ def assert_never_goes_back(updates):
         assert all(before <= after for before, after in pairwise(own)), (name, own)
 
 
+def open_requests(stored, key):
+    """The hashed event ids that any of a model's controllers still waits for."""
+    tables = [each["current"]["pending"] for each in stored.calibrator(key)["controllers"]]
+    return {event for table in tables if table for event in table["records"]["key"].tolist()}
+
+
 class Traffic:
     """The paper's simulation. Each request is answered once, however often it is delivered."""
 
-    def __init__(self, kafka, names, partitions=3):
+    def __init__(self, kafka, names, partitions=3, segments=()):
         self._kafka, self._names, self._partitions = kafka, names, partitions
+        self._segments = segments
         kafka.create(kafka.topics["events"], partitions)
         kafka.create(kafka.topics["labels"], 2)
         self._producer = Producer({**kafka.properties, "enable.idempotence": True})
@@ -51,6 +58,8 @@ class Traffic:
         for score, chance in self._rng.random((count, 2)).tolist():
             for name in self._names:
                 event = {"model": name, "event_id": self.sent, "score": score}
+                if self._segments:
+                    event["segment"] = self._segments[self.sent % len(self._segments)]
                 self._produce("events", event, self.sent % self._partitions)
             self._truth.append(chance < score)
         assert self._producer.flush(90) == 0
@@ -120,7 +129,7 @@ class Traffic:
         for key, state in stored.models.items():
             counters, pending, used = (
                 stored.counters(key),
-                stored.pending(key),
+                open_requests(stored, key),
                 state["used"][0].tolist(),
             )
             received, duplicates, *_ = state["calibrator"]["totals"]
@@ -129,20 +138,28 @@ class Traffic:
             assert len(used) == len(set(used)) and pending.isdisjoint(used)
             assert pending | set(used) <= set(text_keys(list(delivered[key])).tolist())
 
-    def audit_end(self, stored):
-        """What must hold once drained. Gives the number of orphaned requests."""
+    def audit_labels(self, stored):
+        """What must hold once drained, in any mode. Gives the number of orphaned requests."""
         self.audit_checkpoint(stored)
         delivered = self._delivered()
         for name in self._names:
-            counters, current = stored.counters(name), stored.current(name)
-            assert current["ledger"]["events"] == counters.events == self.sent
-            assert current["counts"] == [counters.requests, counters.requests, 0]
-            assert not any(waiting for _, waiting, *_ in current["ledger"]["blocks"])
-            assert not stored.pending(name) and not stored.parked(name)
+            counters = stored.counters(name)
+            assert (counters.events, counters.labels) == (self.sent, counters.requests)
+            assert not open_requests(stored, name) and not stored.parked(name)
             assert counters.unawaited_labels == len(delivered[name]) - counters.requests
+        assert not self._kafka.read(self._kafka.topics["dead_letters"])
+        return stored.total("unawaited_labels")
+
+    def audit_end(self, stored):
+        """The same, and what must hold of the evidence and thresholds of certified models."""
+        orphans = self.audit_labels(stored)
+        for name in self._names:
+            counters, current = stored.counters(name), stored.current(name)
+            assert current["sums"]["events"] == counters.events == self.sent
+            assert current["counts"][:3] == [counters.requests, counters.requests, 0]
+            assert not any(waiting for _, waiting, *_ in current["sums"]["blocks"])
         updates = self._kafka.read_json(self._kafka.topics["thresholds"])
         assert_never_goes_back(updates)
         assert {update["generation"] for update in updates} == {1}
         assert max(true_risk(update["threshold"]) for update in updates) <= MODEL["target_risk"]
-        assert not self._kafka.read(self._kafka.topics["dead_letters"])
-        return stored.total("unawaited_labels")
+        return orphans
