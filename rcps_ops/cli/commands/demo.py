@@ -1,4 +1,4 @@
-"""Watch two models get calibrated, on a broker of the demo's own, for half a minute."""
+"""Watch models get calibrated and meet a drift, on a local broker, for half a minute."""
 
 import signal
 import sys
@@ -6,7 +6,9 @@ from argparse import ArgumentParser, Namespace
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    pass
+    parser.add_argument(
+        "--stay", action="store_true", help="keep the service and its live page up until Ctrl-C"
+    )
 
 
 def run(arguments: Namespace) -> None:
@@ -14,4 +16,4 @@ def run(arguments: Namespace) -> None:
 
     # Leaving by an exception lets the demo remove its files.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
-    run_demo()
+    run_demo(stay=arguments.stay)

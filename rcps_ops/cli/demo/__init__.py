@@ -1,1 +1,1 @@
-"""A whole deployment in miniature, on loopback."""
+"""A small but complete deployment, on loopback."""

@@ -1,12 +1,13 @@
 """The demo's models. Each is a finite population, so the true risk of a threshold is known."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints
 from rcps_ops.config.models import ModelConfig
+from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.risks.rules import sigmoid
 from rcps_ops.errors import import_extra
 
@@ -15,20 +16,33 @@ _SHARED_SETTINGS = {"confidence": 0.99, "budget": 0.15}
 
 @dataclass
 class DemoModel:
+    """A model's settings, and the population that its events are drawn from."""
+
     name: str
     about: str
     settings: dict[str, Any]
     scores: Floats
     labels: Ints
-    _risks: dict[float, float] = field(init=False)
+    shifted_scores: Floats | None = None
+    _risk: Risk = field(init=False)
+    _true_risks: Floats = field(init=False)
 
     def __post_init__(self) -> None:
-        risk = ModelConfig(**self.settings).built_risk
-        curve = risk.curve(self.scores, self.labels)
-        self._risks = dict(zip(risk.thresholds.tolist(), curve.tolist(), strict=True))
+        self._risk = ModelConfig(**self.settings).built_risk
+        self._true_risks = self._risk.curve(self.scores, self.labels)
+
+    @property
+    def safe_end(self) -> float:
+        return float(self._risk.thresholds[-1])
 
     def true_risk(self, threshold: float) -> float:
-        return self._risks[threshold]
+        return float(self._true_risks[np.abs(self._risk.thresholds - threshold).argmin()])
+
+    def shifted(self) -> Self:
+        """The model on its other population, if it has one. A second shift undoes the first."""
+        if self.shifted_scores is None:
+            return self
+        return replace(self, scores=self.shifted_scores, shifted_scores=self.scores)
 
 
 def digits() -> DemoModel:
@@ -46,15 +60,23 @@ def digits() -> DemoModel:
     )
 
 
-def fraud(rng: np.random.Generator) -> tuple[DemoModel, DemoModel]:
-    """A simulated fraud model, before and after much of the fraud learns to look harmless."""
+def fraud(rng: np.random.Generator) -> list[DemoModel]:
+    """A simulated fraud model in each mode. After the shift, much of the fraud looks harmless."""
     scores = sigmoid(rng.normal(-1.2, 1.8, 100_000))
-    before = DemoModel(
+    labels = (rng.random(len(scores)) < scores).astype(np.intp)
+    is_disguised = (labels == 1) & (rng.random(len(scores)) < 0.55)
+    certified = DemoModel(
         "fraud",
         "simulated payments; flags the suspicious ones",
         {"risk": "false_negative", "target_risk": 0.05, **_SHARED_SETTINGS},
         scores,
-        (rng.random(len(scores)) < scores).astype(np.intp),
+        labels,
+        shifted_scores=np.where(is_disguised, scores / 4, scores),
     )
-    disguised = (before.labels == 1) & (rng.random(len(scores)) < 0.55)
-    return before, replace(before, scores=np.where(disguised, scores / 4, scores))
+    tracked = replace(
+        certified,
+        name="fraud-tracked",
+        about="the same model in track mode, from today's threshold",
+        settings=certified.settings | {"mode": "track", "initial_threshold": 0.2},
+    )
+    return [certified, tracked]
