@@ -134,7 +134,7 @@ def test_a_lost_state_directory_starts_the_next_generation_and_says_so(real_kafk
     for name in models:
         assert (
             f"{name}: generation 1 is on the thresholds topic, but its state is lost. "
-            "Starting generation 2 from the safe end."
+            "Starting generation 2."
         ) in service.log
     updates = real_kafka.read_json(topic)
     assert_never_goes_back(updates)
