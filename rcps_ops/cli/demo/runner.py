@@ -63,7 +63,7 @@ class DemoRunner:
 
     def _read_thresholds(self) -> list[str]:
         """Gives a sentence for each change that is worth telling."""
-        changes = []
+        changes: list[str] = []
         for row in self.rows:
             if update := self._thresholds.get(row.model.name):
                 changes += display.changes(row.update, update)

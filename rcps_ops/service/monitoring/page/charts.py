@@ -54,10 +54,6 @@ class HistoryCharts:
     def risk(self) -> Element:
         risk, tracks = self._report.risk, is_tracking(self._report)
         estimate, low, high = (self._columns[name] for name in ("risk", "low", "high"))
-        if not tracks:
-            # While a fallback is served, the stored figures are those of the safe end.
-            is_known = self._is_safe_end | (high > 0)
-            estimate, low, high = np.where(is_known, [estimate, low, high], np.nan)
         # Early bounds are very wide, and would flatten everything after them.
         least, most = (multiple * risk.target for multiple in _RISK_AXIS_TARGETS)
         top = float(np.clip(np.nanmax([0, *estimate, *high]), least, most))

@@ -52,8 +52,6 @@ def is_at_safe_end(report: ModelReport) -> bool:
 def risk_text(report: ModelReport) -> tuple[str, str]:
     """The estimate, and its bound or interval."""
     risk, progress = report.risk, report.progress
-    if report.update.fallback:
-        return "–", "not estimated for a fallback"
     estimate = progress.served_risk if is_tracking(report) else progress.estimated_risk
     if estimate is None:
         return "–", "no estimate yet"
