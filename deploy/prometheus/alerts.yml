@@ -1,4 +1,5 @@
-# docs/operations.md says what to do for each alert, under its name.
+# The manual says what to do for each alert, under its name. Metrics with "qualified" in their
+# name describe named and segment thresholds.
 groups:
   - name: rcps-ops-service
     rules:
@@ -41,19 +42,31 @@ groups:
       - alert: RcpsDrift
         # Without the instance, an alarm is not lost when a model moves to another process.
         expr: >-
-          max without (instance, pod) (rcps_drift_alarms_total)
-          > min without (instance, pod) (min_over_time(rcps_drift_alarms_total[1h]))
+          max without (instance, pod) ({__name__=~"rcps_drift_alarms_total|rcps_qualified_drift_alarms_total"})
+          > min without (instance, pod) (min_over_time(
+            {__name__=~"rcps_drift_alarms_total|rcps_qualified_drift_alarms_total"}[1h]
+          ))
         labels: {severity: critical}
         annotations:
-          summary: "The risk served by {{ $labels.model }} rose above its target."
+          summary: >-
+            The risk served by
+            {{ $labels.model }}{{ with $labels.name }} {{ . }}{{ end }}
+            {{- with $labels.segment }} (segment {{ printf "%q" . }}){{ end }}
+            rose above its target.
       - alert: RcpsNotCertified
         expr: >-
-          max without (instance, pod, status) (rcps_status{status="certified"}) == 0
-          unless max without (instance, pod, reason) (rcps_why{reason="no_events"}) == 1
+          max without (instance, pod, status) (
+            {__name__=~"rcps_status|rcps_qualified_status", status=~"certified|tracking"}
+          ) == 0
+          unless ignoring (name, segment)
+            max without (instance, pod, reason) (rcps_why{reason="no_events"}) == 1
         for: 1d
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.model }} has had no certified threshold for a day."
+          summary: >-
+            {{ $labels.model }}{{ with $labels.name }} {{ . }}{{ end }}
+            {{- with $labels.segment }} (segment {{ printf "%q" . }}){{ end }}
+            has had no certified threshold for a day.
       - alert: RcpsNoEvents
         # By name, so that a retired version is quiet while its successor has traffic.
         expr: >-
@@ -80,9 +93,50 @@ groups:
           summary: "{{ $labels.model }} asks for labels faster than they are answered."
       - alert: RcpsMissingLabels
         expr: >-
-          rcps_why{reason="missing_labels"} == 1
-          unless ignoring (reason) rcps_why{reason="no_events"} == 1
+          {__name__=~"rcps_why|rcps_qualified_why", reason="missing_labels"} == 1
+          unless ignoring (reason, name, segment) rcps_why{reason="no_events"} == 1
         for: 1h
         labels: {severity: warning}
         annotations:
-          summary: "Missing labels keep the threshold of {{ $labels.model }} needlessly strict."
+          summary: >-
+            Missing labels keep the threshold of
+            {{ $labels.model }}{{ with $labels.name }} {{ . }}{{ end }}
+            {{- with $labels.segment }} (segment {{ printf "%q" . }}){{ end }}
+            needlessly strict.
+      - alert: RcpsAllowanceUsedUp
+        expr: >-
+          {__name__=~"rcps_why|rcps_qualified_why", reason="allowance_used_up"} == 1
+          unless ignoring (reason, name, segment) rcps_why{reason="no_events"} == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            {{ $labels.model }}{{ with $labels.name }} {{ . }}{{ end }}
+            {{- with $labels.segment }} (segment {{ printf "%q" . }}){{ end }}
+            has used up its allowance, and serves the safe end.
+      - alert: RcpsNothingPromised
+        expr: >-
+          max without (instance, pod) (increase(
+            {__name__=~"rcps_skipped_events_total|rcps_qualified_skipped_events_total"}[10m]
+          )) > 0
+          and max without (instance, pod, status) (
+            {__name__=~"rcps_status|rcps_qualified_status", status="tracking"}
+          ) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            Sampling of
+            {{ $labels.model }}{{ with $labels.name }} {{ . }}{{ end }}
+            {{- with $labels.segment }} (segment {{ printf "%q" . }}){{ end }}
+            is paused, so tracking promises nothing for the events being served.
+      - alert: RcpsAssumptionInDoubt
+        # All thresholds of a model read the same scores, so one alert covers them.
+        expr: >-
+          max without (instance, pod, name, segment) (
+            {__name__=~"rcps_why|rcps_qualified_why", reason=~"not_independent|warm_start_differs"}
+          ) == 1
+          unless ignoring (reason) max without (instance, pod) (rcps_why{reason="no_events"}) == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The scores of {{ $labels.model }} put its certified thresholds in doubt."

@@ -5,30 +5,39 @@ import time
 from collections import Counter
 
 from rcps_ops.messages import DeadLetter, ThresholdUpdate
+from rcps_ops.service.wording import percent, rounded_up, title_of
 
 log = logging.getLogger(__name__)
 _QUIET_SECONDS = 10.0
 
 
 def describe(update: ThresholdUpdate) -> str:
-    serve = f"serve threshold {update.threshold:.10g} ({update.rule})"
+    subject, serve = title_of(update), f"serve threshold {update.threshold:.10g} ({update.rule})"
+    confidence = f"with {update.confidence * 100:g}% confidence"
+    scope = ""
+    if update.excluded_share is not None:
+        scope = f" This covers answered events only ({percent(update.excluded_share)} left out)."
     if update.status == "tracking":
+        if update.risk_bound in (None, 1):
+            return f"{subject}: tracking; {serve} (generation {update.generation})."
+        bound = rounded_up(update.risk_bound or 0, update.target_risk)
         return (
-            f"{update.key}: {serve}. The {update.risk} served so far is at most "
-            f"{update.risk_bound:.3g}, against a target of {update.target_risk:g}."
+            f"{subject}: {serve}. The {update.risk} served so far is at most {bound:g}, "
+            f"{confidence}, against a target of {update.target_risk:g}.{scope}"
         )
     if update.status == "certified":
         return (
-            f"{update.key}: {serve}. Its {update.risk} is at most {update.target_risk:g}, with "
-            f"{update.confidence * 100:g}% confidence, after {update.labels:,} labels and "
-            f"{update.events:,} events."
+            f"{subject}: {serve}. Its {update.risk} is at most {update.target_risk:g}, "
+            f"{confidence}, after {update.labels:,} labels and {update.events:,} events.{scope}"
         )
     why = "warming up" if update.status == "warming_up" else "the data has drifted"
     what = "the configured threshold, which is not certified" if update.fallback else "the safe end"
-    return f"{update.key}: {why}; {serve}, {what} (generation {update.generation})."
+    return f"{subject}: {why}; {serve}, {what} (generation {update.generation})."
 
 
 class OutputLogger:
+    """Logs every threshold, and at most one dead letter in ten seconds."""
+
     def __init__(self) -> None:
         self.dead_letters: Counter[str] = Counter()
         """By the topic that they came from."""

@@ -44,3 +44,15 @@ def test_the_file_runs_once_it_names_a_broker(kafka, tmp_path):
         service.wait_until(lambda: kafka.read(topics.requests), "a request")
         assert service.stop() == 0
     assert kafka.read_json(topics.thresholds)[0]["model"] == "my-model"
+
+
+def test_both_modes_are_offered_and_every_commented_key_works_in_each(tmp_path):
+    config = tmp_path / "rcps-ops.toml"
+    said = command("init", config).out
+    text = re.sub(r"^# (\w+ = )", r"\1", config.read_text(), flags=re.MULTILINE)
+    for mode in ("certify", "track"):
+        assert f'"{mode}"' in said
+        config.write_text(text.replace('mode = "certify"', f'mode = "{mode}"'))
+        model = load_config(config).models["my-model"]
+        assert (model.mode, model.built_risk.stated_name) == (mode, "recall")
+        assert (model.initial_threshold, model.warm_start.name) == (0.5, "validation.csv")

@@ -156,11 +156,10 @@ def test_a_stopped_service_is_shown_as_it_was_and_its_state_is_not_touched(scene
     before, healthy = files(), models_of(scene.config)["healthy"]
     table = command("status", scene.config).out
     assert table.startswith("The service is not running.")
-    row = next(line for line in table.splitlines() if line.startswith("healthy")).split()
+    row, counts = (line.split() for line in table.splitlines() if line.startswith("healthy "))
     assert row[1:3] == ["certified", str(healthy["threshold"])]
-    assert row[5:9] == [
-        f"{healthy[name]:,}" for name in ("events", "labels", "pending", "timed_out")
-    ]
+    names = ("events", "requests", "labels", "pending", "timed_out", "given_up")
+    assert counts[1:] == [f"{healthy[name]:,}" for name in names]
     assert "\nblunt: target out of reach. By " in table
     assert files() == before
 
@@ -176,10 +175,10 @@ def test_a_name_stays_text_in_the_table_the_metrics_and_the_log(scene):
 
 def test_a_narrow_terminal_splits_no_figure_and_still_says_why(scene):
     console = Console(file=io.StringIO(), width=80)
-    console.print(as_table(read_status(load_config(scene.config)), console.width))
+    console.print(as_table(read_status(load_config(scene.config))))
     text, healthy = console.file.getvalue(), models_of(scene.config)["healthy"]
     assert re.search(rf"^healthy +certified +{healthy['threshold']} ", text, re.MULTILINE)
-    assert "\nyoung: collecting. Too few labels" in text
+    assert re.search(r"^(.*, )?young(, .*)?: collecting. Too few labels", text, re.MULTILINE)
 
 
 def variant(scene, name, old, new):

@@ -146,3 +146,72 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, model: m, reason: missing_labels}
             exp_annotations: {summary: Missing labels keep the threshold of m needlessly strict.}
+
+  - name: named and segment thresholds that are stuck, but not tracked or retired ones
+    interval: 5m
+    input_series:
+      - series: 'rcps_qualified_status{model="m", name="block", segment="de", status="certified"}'
+        values: 0x300
+      - {series: 'rcps_qualified_status{model="m", name="approve", status="certified"}', values: 1x300}
+      - {series: 'rcps_status{model="tracked", status="certified"}', values: 0x300}
+      - {series: 'rcps_status{model="tracked", status="tracking"}', values: 1x300}
+      - {series: 'rcps_qualified_status{model="old", name="a", status="certified"}', values: 0x300}
+      - {series: 'rcps_why{model="old", reason="no_events"}', values: 1x300}
+      - {series: 'rcps_qualified_why{model="m", name="block", reason="missing_labels"}', values: 1x30}
+      - {series: 'rcps_drift_alarms_total{model="m"}', values: 0x30}
+      - {series: 'rcps_qualified_drift_alarms_total{model="m", segment="de"}', values: 0 0 1x20}
+    alert_rule_test:
+      - alertname: RcpsNotCertified
+        eval_time: 24h30m
+        exp_alerts:
+          - exp_labels: {severity: warning, model: m, name: block, segment: de}
+            exp_annotations:
+              summary: m block (segment "de") has had no certified threshold for a day.
+      - alertname: RcpsDrift
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, model: m, segment: de}
+            exp_annotations: {summary: The risk served by m (segment "de") rose above its target.}
+      - alertname: RcpsMissingLabels
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {severity: warning, model: m, name: block, reason: missing_labels}
+            exp_annotations:
+              summary: Missing labels keep the threshold of m block needlessly strict.
+
+  - name: tracking at its cap, and skipping events, which a certified model may do
+    interval: 1m
+    input_series:
+      - {series: 'rcps_why{model="m", reason="allowance_used_up"}', values: 1 1 0x40}
+      - {series: 'rcps_qualified_why{model="m", segment="de", reason="allowance_used_up"}', values: 1x40}
+      - {series: 'rcps_status{model="m", status="tracking"}', values: 1x40}
+      - {series: 'rcps_skipped_events_total{model="m"}', values: 0+100x10 1000x30}
+      - {series: 'rcps_status{model="certified", status="tracking"}', values: 0x40}
+      - {series: 'rcps_skipped_events_total{model="certified"}', values: 0+100x40}
+    alert_rule_test:
+      - alertname: RcpsAllowanceUsedUp
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, model: m, segment: de, reason: allowance_used_up}
+            exp_annotations:
+              summary: m (segment "de") has used up its allowance, and serves the safe end.
+      - alertname: RcpsNothingPromised
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, model: m}
+            exp_annotations:
+              summary: Sampling of m is paused, so tracking promises nothing for the events being served.
+      - {alertname: RcpsNothingPromised, eval_time: 25m}
+
+  - name: scores that are not independent, once for the model
+    interval: 1m
+    input_series:
+      - {series: 'rcps_qualified_why{model="m", name="a", reason="not_independent"}', values: 1x40}
+      - {series: 'rcps_qualified_why{model="m", name="b", reason="not_independent"}', values: 1x40}
+      - {series: 'rcps_why{model="fine", reason="not_independent"}', values: 0x40}
+    alert_rule_test:
+      - alertname: RcpsAssumptionInDoubt
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {severity: warning, model: m, reason: not_independent}
+            exp_annotations: {summary: The scores of m put its certified thresholds in doubt.}

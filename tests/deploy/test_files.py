@@ -1,5 +1,6 @@
 """The alert rules, the example configuration and the Dockerfile."""
 
+import json
 import re
 import subprocess
 import tomllib
@@ -37,7 +38,21 @@ def test_every_alert_has_a_case_in_which_it_fires_and_advice():
     cases = yaml.safe_load((CHECKOUT / "tests" / "deploy" / "alert_cases.yml").read_text())
     checks = [check for case in cases["tests"] for check in case["alert_rule_test"]]
     assert {check["alertname"] for check in checks if check.get("exp_alerts")} == alerts
-    assert set(re.findall(r"^\| `(Rcps\w+)`", OPERATIONS.read_text(), re.MULTILINE)) == alerts
+    manual = "".join(path.read_text() for path in (CHECKOUT / "docs").rglob("*.md"))
+    assert set(re.findall(r"^\| `(Rcps\w+)`", manual, re.MULTILINE)) == alerts
+
+
+def test_every_query_of_the_dashboard_parses_even_in_a_collapsed_row(tmp_path):
+    top = json.loads((DEPLOY / "grafana" / "dashboard.json").read_text())["panels"]
+    panels = top + [panel for row in top for panel in row.get("panels", ())]
+    assert len({panel["id"] for panel in panels}) == len(panels) > len(top)
+    queries = [target["expr"] for panel in panels for target in panel["targets"]]
+    rules = [{"record": "q", "expr": each.replace("$__rate_interval", "1m")} for each in queries]
+    path = tmp_path / "rules.yml"
+    path.write_text(yaml.safe_dump({"groups": [{"name": "dashboard", "rules": rules}]}))
+    command = [needs_program("promtool"), "check", "rules", path]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
 
 
 def test_the_example_configuration_loads_and_shows_the_defaults():

@@ -30,6 +30,9 @@ def run(arguments: Namespace) -> None:
         raise ConfigError(f"{path} already exists: name a new file, or remove it") from None
     except OSError as error:
         raise ConfigError(f"cannot write {path}: {error.strerror}") from None
-    print(f"Wrote {path}. Put in your brokers and your model, then run:")
+    print(f"Wrote {path}. Put in your brokers and your model, and choose a mode:")
+    print('  "track"    for live traffic, which drifts and has cycles')
+    print('  "certify"  for independent draws from one distribution')
+    print("Then run:")
     for command in ("check", "run"):
         print(f"  rcps-ops {command} {shlex.quote(str(path))}")

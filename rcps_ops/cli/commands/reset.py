@@ -1,6 +1,7 @@
 """Start a new generation of a model in the running service.
 
-The model goes back to the safe end of its scale, and is certified again from new labels.
+Each of its thresholds drops its evidence, and goes back to its initial_threshold or to the safe
+end. In track, a segment goes back to the overall threshold.
 """
 
 from argparse import ArgumentParser, Namespace
@@ -19,6 +20,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         default="rcps-ops.toml",
         help="the service's TOML file (default: %(default)s)",
     )
+    parser.add_argument("--name", help="only this named threshold; '' for the model's own")
+    parser.add_argument("--segment", help="only this segment; '' for the overall thresholds")
     parser.add_argument(
         "--timeout",
         type=float,
@@ -32,13 +35,20 @@ def run(arguments: Namespace) -> None:
     from rcps_ops._util.text import print_any_name, printable
     from rcps_ops.config.loading import load_config
     from rcps_ops.service.reset import reset_model
+    from rcps_ops.service.wording import title_of
 
     print_any_name()
     if not arguments.timeout > 0:
         raise ConfigError(f"--timeout must be above 0, not {arguments.timeout:g}")
-    for update in reset_model(load_config(arguments.config), arguments.model, arguments.timeout):
+    for update in reset_model(
+        load_config(arguments.config),
+        arguments.model,
+        arguments.timeout,
+        name=arguments.name,
+        segment=arguments.segment,
+    ):
         print(
-            f"{printable(update.key)}: generation {update.generation} has begun. "
+            f"{printable(title_of(update))}: generation {update.generation} has begun. "
             f"It serves threshold {update.threshold:.15g} ({update.rule}).",
             flush=True,
         )

@@ -18,17 +18,23 @@ if TYPE_CHECKING:
     from rcps_ops.service.monitoring.status import ServiceStatus
 
 _REFRESH_SECONDS = 2.0
+_MOST_MODELS = 20  # on a terminal, unless --model chooses them
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("config", metavar="CONFIG", help="the service's TOML file")
+    parser.add_argument(
+        "--model",
+        metavar="PATTERN",
+        help="only these models: a name, name@version, or a pattern such as 'fraud-*'",
+    )
     parser.add_argument("--watch", action="store_true", help="refresh until Ctrl-C")
     parser.add_argument(
         "--json", action="store_true", help="print a JSON object; with --watch, one a line"
     )
 
 
-def _watch(config: "Config") -> Iterator["ServiceStatus"]:
+def _watch(config: "Config", pattern: str | None) -> Iterator["ServiceStatus"]:
     from rcps_ops.service.monitoring.status import read_status
 
     # Ending in order gives the terminal its cursor back.
@@ -37,7 +43,7 @@ def _watch(config: "Config") -> Iterator["ServiceStatus"]:
     said = None
     while True:
         try:
-            yield read_status(config)
+            yield read_status(config, pattern)
             said = None
         except StateError as error:  # the service may be just about to start
             if said != str(error):
@@ -56,15 +62,17 @@ def run(arguments: Namespace) -> None:
 
     print_any_name()
     config, console = load_config(arguments.config), make_console()
+    pattern = arguments.model
+    most = _MOST_MODELS if console.is_terminal and pattern is None else None
     with suppress(KeyboardInterrupt, BrokenPipeError):
-        statuses = _watch(config) if arguments.watch else [read_status(config)]
+        statuses = _watch(config, pattern) if arguments.watch else [read_status(config, pattern)]
         if arguments.json:
             for status in statuses:
                 print(as_json(status), flush=True)
         elif arguments.watch and console.is_terminal:
             with Live(console=console, auto_refresh=False) as live:
                 for status in statuses:
-                    live.update(as_table(status, console.width), refresh=True)
+                    live.update(as_table(status, most), refresh=True)
         else:
             for status in statuses:
-                console.print(as_table(status, console.width))
+                console.print(as_table(status, most))

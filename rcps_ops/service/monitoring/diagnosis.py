@@ -1,26 +1,47 @@
-"""Why a model's threshold is, or is not, moving."""
+"""Why a threshold is or is not moving, and what limits its guarantee."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple, get_args
 
 from rcps_ops.dataflow.controller.report import ModelReport
+from rcps_ops.service.wording import percent, risk_decimals, rounded_up
 
 Reason = Literal[
     "no_events",
     "no_answers",
     "paused",
+    "empty_segment",
+    "allowance_used_up",
     "missing_labels",
     "target_out_of_reach",
     "converged",
     "collecting",
+    "tracking",
+    "not_independent",
+    "warm_start_differs",
+    "uncertified",
+    "answered_only",
 ]
 REASONS: tuple[Reason, ...] = get_args(Reason)
+SHARED_REASONS: tuple[Reason, ...] = ("no_events", "no_answers", "paused")
+"""These concern a model version as a whole, and not one of its thresholds."""
+ROUTINE_REASONS: tuple[Reason, ...] = (
+    "converged",
+    "collecting",
+    "tracking",
+    "uncertified",
+    "answered_only",
+)
+"""These call for no action."""
 
 _COSTLY_SHARE = 0.25  # of the target, spent on labels that never came
 _FEWEST_MISSING = 10
+_STILL_CAPPED = 0.9  # tracking leaves the safe end once the used share falls below this
 
 
 class Diagnosis(NamedTuple):
+    """A reason's code, and sentences that explain the reason with this threshold's figures."""
+
     reason: Reason | Literal["config_changed"]
     detail: str
 
@@ -40,17 +61,37 @@ def span(seconds: float) -> str:
     return f"{max(seconds, 0):.0f} s"
 
 
-def served_risk(report: ModelReport) -> float | None:
-    """Nothing estimates the risk of a fallback: the gauge is still on the safe end."""
-    return None if report.update.fallback else report.progress.estimated_risk
+def estimated_risk(report: ModelReport) -> float | None:
+    """The risk of the threshold that is served now."""
+    progress = report.progress
+    # A state of format 1 holds only an estimate for the safe end while a fallback is served.
+    is_for_another = report.update.fallback and progress.estimated_risk_interval is None
+    return None if is_for_another else progress.estimated_risk
 
 
 def diagnose(report: ModelReport, now: float, quiet_after: float) -> list[Diagnosis]:
-    """Every obstacle, the one to mend first in front. With none, how calibration is going."""
+    """The obstacles, most urgent first, or else the progress. Limits of the guarantee follow."""
     if not report.counters.events:
-        return [NEVER_SEEN]
+        return [NEVER_SEEN, *_limits(report)]
     obstacles = [*_in_supply(report, now, quiet_after), *_in_evidence(report)]
-    return obstacles or [_progress(report)]
+    return [*(obstacles or [_progress(report)]), *_limits(report)]
+
+
+def diagnose_model(
+    diagnoses: Iterable[tuple[ModelReport, list[Diagnosis]]],
+) -> list[Diagnosis]:
+    """A model version's shared reasons, and those of its own threshold if it has one."""
+    found: dict[str, Diagnosis] = {}
+    for report, reasons in diagnoses:
+        for why in reasons:
+            if why.reason in SHARED_REASONS or is_own(report):
+                found.setdefault(why.reason, why)
+    return [found[reason] for reason in REASONS if reason in found]
+
+
+def is_own(report: ModelReport) -> bool:
+    """Whether this is the model's own threshold, with no name and for all events."""
+    return report.update.name is None and report.update.segment is None
 
 
 def _in_supply(report: ModelReport, now: float, quiet_after: float) -> Iterator[Diagnosis]:
@@ -66,34 +107,94 @@ def _in_supply(report: ModelReport, now: float, quiet_after: float) -> Iterator[
             detail += f" {unmatched:,} matched no open request: check their ids and their delay."
         yield Diagnosis("no_answers", detail)
     if report.paused:
-        yield Diagnosis(
-            "paused", f"Asking waits until fewer than {pending:,} (max_pending) are open."
-        )
+        effect = "Events are skipped, so drift goes unnoticed."
+        if report.update.status == "tracking":
+            effect = "Nothing is promised for the events that are served meanwhile."
+        yield Diagnosis("paused", f"Sampling is paused, as max_pending requests are open. {effect}")
+    if report.update.segment is not None and not report.progress.events + report.progress.skipped:
+        yield Diagnosis("empty_segment", "No event has named this segment in this generation.")
+
+
+def _serves_safe_end(report: ModelReport) -> bool:
+    return bool(report.update.threshold == report.risk.thresholds[-1])
 
 
 def _in_evidence(report: ModelReport) -> Iterator[Diagnosis]:
-    progress, feasibility, target = report.progress, report.feasibility, report.update.target_risk
-    share = progress.missing / max(progress.missing + progress.labels, 1)
+    progress, feasibility, risk = report.progress, report.feasibility, report.risk
+    if (progress.allowance_used or 0) >= (_STILL_CAPPED if _serves_safe_end(report) else 1):
+        yield Diagnosis(
+            "allowance_used_up",
+            "Errors and missing labels have used up the allowance. The safe end is served until "
+            "further events bring the average back toward the target.",
+        )
+    is_measure = risk.at_least is not None
+    charged = progress.missing - progress.excluded
+    share = charged / max(progress.missing + progress.labels, 1)
     # A threshold that acts on nothing is charged nothing, so the cost shows only further down.
     cost = max(progress.missing_cost, share * feasibility.worst_missing_cost if feasibility else 0)
-    if progress.missing >= _FEWEST_MISSING and cost >= _COSTLY_SHARE * target:
+    if charged >= _FEWEST_MISSING and cost >= _COSTLY_SHARE * risk.target:
         yield Diagnosis(
             "missing_labels",
-            f"{share:.0%} of requests timed out or were given up. Each counts as the worst, "
-            f"which costs about {cost:.2g} of risk against a target of {target:g}.",
+            f"{share:.0%} of requests got no label and count as errors, which costs about "
+            f"{cost:.2g} of {risk.stated_name if is_measure else 'risk'} against a target of "
+            f"{risk.stated_target:g}. Raise label_timeout, or set missing_labels.",
         )
     elif feasibility and feasibility.infeasible:
+        side, remedy = ("above", "Lower at_least") if is_measure else ("under", "Raise target_risk")
         yield Diagnosis(
             "target_out_of_reach",
-            f"By {progress.labels:,} labels, this model keeps {report.update.risk} under "
-            f"{target:g} only at or near the safe end. Raise target_risk, or improve the model.",
+            f"By {progress.labels:,} labels, this model keeps {risk.stated_name} {side} "
+            f"{risk.stated_target:g} only at or near the safe end. {remedy}, or improve the model.",
         )
 
 
 def _progress(report: ModelReport) -> Diagnosis:
+    if report.update.status == "tracking":
+        return Diagnosis("tracking", _describe_tracking(report))
     if report.progress.converged:
         budget = " monitor_budget is in use." if report.monitoring else ""
-        return Diagnosis("converged", f"More labels would hardly move the threshold.{budget}")
+        return Diagnosis("converged", f"More labels would hardly move the threshold now.{budget}")
     if report.update.status == "certified":
-        return Diagnosis("collecting", "More labels may loosen the threshold further.")
+        return Diagnosis("collecting", "More labels may make the threshold less conservative.")
     return Diagnosis("collecting", "Too few labels so far to prove a threshold safe.")
+
+
+def _describe_tracking(report: ModelReport) -> str:
+    progress, risk = report.progress, report.risk
+    if progress.risk_bound is None:
+        return "No event has come since this generation's first threshold was published."
+    bound = risk.stated(rounded_up(progress.risk_bound, risk.target))
+    return (
+        f"The {risk.stated_name} served so far is at {'least' if risk.at_least else 'most'} "
+        f"{bound:.{risk_decimals(risk.target)}f}, with {report.update.confidence * 100:g}% "
+        f"confidence. {progress.allowance_used:.0%} of the allowance is used."
+    )
+
+
+def _limits(report: ModelReport) -> Iterator[Diagnosis]:
+    update, progress = report.update, report.progress
+    if progress.is_dependent and update.status != "tracking":
+        yield Diagnosis(
+            "not_independent",
+            "The scores come in runs, cycles or a trend, and certify's guarantee needs "
+            'independent draws. Set mode = "track", which holds on any stream.',
+        )
+    if progress.differs_from_warm_start:
+        yield Diagnosis(
+            "warm_start_differs",
+            "Live scores plainly differ from those of the warm start, so its evidence may not "
+            "hold. Check the file, and run `rcps-ops reset` to start without it.",
+        )
+    if update.fallback:
+        key = "fallback" if update.status == "drifted" else "initial_threshold"
+        yield Diagnosis(
+            "uncertified",
+            f"The configured {key} is served, with no guarantee, until a certified threshold is "
+            "as useful or the labels show that it misses the target.",
+        )
+    if update.excluded_share is not None:
+        yield Diagnosis(
+            "answered_only",
+            "The guarantee covers answered events only. "
+            f"{percent(update.excluded_share)} of closed requests are left out.",
+        )

@@ -10,7 +10,7 @@ def _overdue_after(config: Config) -> float:
 
 
 def why_not_alive(source_state: SourceState, now: float) -> str | None:
-    """Only a hung dataflow counts. A restart mends neither Kafka nor a peer that is late."""
+    """Only a hung dataflow counts. A restart fixes neither Kafka nor a late peer."""
     config = source_state.config
     # A write may rightly block the dataflow for the whole of an outage.
     outage_timeout = config.service.outage_timeout + _overdue_after(config)

@@ -1,7 +1,7 @@
 """Prometheus metrics, worked out at each scrape so that the dataflow pays nothing for them."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from operator import attrgetter
 from typing import get_args
 
@@ -10,35 +10,67 @@ from prometheus_client.registry import Collector
 
 from rcps_ops import __version__
 from rcps_ops.config import Config
+from rcps_ops.config.models import is_pattern
 from rcps_ops.core.settings import Status
 from rcps_ops.dataflow import KafkaIO
 from rcps_ops.dataflow.controller.report import ModelReport
-from rcps_ops.service.monitoring.diagnosis import REASONS, diagnose, served_risk
+from rcps_ops.service.monitoring.diagnosis import (
+    REASONS,
+    SHARED_REASONS,
+    Diagnosis,
+    diagnose,
+    diagnose_model,
+    estimated_risk,
+    is_own,
+)
 from rcps_ops.service.monitoring.health import why_not_ready
 
-_MODEL = ["model", "version"]
+_Labels = tuple[str, ...]
+_MODEL = ("model", "version")
+_QUALIFIED = (*_MODEL, "name", "segment")
 
-# Each metric's place in a report, and its help.
+
+def _interval_end(index: int) -> Callable[[ModelReport], float | None]:
+    return lambda report: (report.progress.estimated_risk_interval or (None, None))[index]
+
+
+# Each metric's path in a report, and its help. A name that ends in _total is a counter's.
 _Table = dict[str, tuple[str | Callable[[ModelReport], float | None], str]]
-_GAUGES: _Table = {
+_OF_MODEL: _Table = {
+    "events_total": ("counters.events", "Events accepted."),
+    "duplicate_events_total": ("progress.duplicates", "Events ignored for a repeated id."),
+    "label_requests_total": ("counters.requests", "Labels asked for."),
+    "labels_total": ("counters.labels", "Labels that answered a request."),
+    "timed_out_requests_total": ("counters.timed_out", "Requests that passed their deadline."),
+    "given_up_requests_total": ("counters.given_up", "Requests answered with null."),
+    "late_labels_total": ("counters.late_labels", "Labels that counted after their deadline."),
+    "repeated_labels_total": ("counters.repeated_labels", "Labels ignored as repeats."),
+    "unawaited_labels_total": ("counters.unawaited_labels", "Labels that no request awaited."),
+    "evicted_labels_total": ("counters.evicted_labels", "Parked labels dropped for lack of room."),
+    "parked_labels": ("parked_labels", "Labels whose event has not come."),
+}
+_OF_THRESHOLD: _Table = {
     "threshold": ("update.threshold", "The threshold to serve, in the model's own units."),
     "generation": ("update.generation", "Rises whenever calibration starts afresh."),
     "target_risk": ("update.target_risk", "The most risk allowed."),
-    "estimated_risk": (served_risk, "A rough estimate of the risk being served."),
+    "estimated_risk": (estimated_risk, "The estimated risk of the threshold served now."),
+    "estimated_risk_low": (_interval_end(0), "The low end of the estimate's 95% interval."),
+    "estimated_risk_high": (_interval_end(1), "The high end of the estimate's 95% interval."),
+    "safe_side_share": ("progress.safe_side_share", "Events that get the safe end's decision."),
+    "served_risk": ("progress.served_risk", "In track, the estimated risk served so far."),
+    "risk_bound": ("progress.risk_bound", "In track, an upper bound on the risk served so far."),
+    "allowance": ("progress.allowance", "In track, the allowance, in labels."),
+    "allowance_used": ("progress.allowance_used", "In track, the used share of the allowance."),
     "missing_label_cost": ("progress.missing_cost", "The risk charged for missing labels."),
     "pending_requests": ("progress.pending", "Label requests that await an answer."),
-    "parked_labels": ("parked_labels", "Labels whose event has not come."),
+    "excluded_requests": ("progress.excluded", "Requests left out of this generation's risk."),
+    "excluded_share": ("update.excluded_share", "The share of closed requests left out."),
+    "skipped_events_total": ("progress.skipped", "Events skipped while sampling was paused."),
+    "drift_alarms_total": ("progress.drift_alarms", "Drift alarms raised."),
 }
-_COUNTERS: _Table = {
-    "events": ("counters.events", "Events accepted."),
-    "duplicate_events": ("progress.duplicates", "Events ignored for a repeated id."),
-    "skipped_events": ("progress.skipped", "Events passed over while asking was paused."),
-    "label_requests": ("counters.requests", "Labels asked for."),
-    "labels": ("counters.labels", "Labels that answered a request."),
-    "timed_out_requests": ("counters.timed_out", "Requests that passed their deadline."),
-    "given_up_requests": ("counters.given_up", "Requests answered with null."),
-    "unawaited_labels": ("counters.unawaited_labels", "Labels that came late or unasked."),
-    "drift_alarms": ("progress.drift_alarms", "Drift alarms raised."),
+_OF_BAND: _Table = {
+    "review_share": ("band.review_share", "The share of events between the two thresholds."),
+    "common_threshold": ("band.common_threshold", "One threshold that meets both risks."),
 }
 
 
@@ -51,15 +83,11 @@ class ServiceMetrics(Collector):
         self._started = time.time()
 
     def collect(self) -> Iterator[Metric]:
-        reports = {
-            (report.update.model, report.update.model_version or ""): report
-            for report in self._kafka.host.reports.copy().values()
-        }
         now = time.time()
         yield from self._of_process(now)
         yield from self._of_topics()
-        yield from _figures(reports)
-        yield from self._states(reports, now)
+        reports = self._kafka.host.reports.copy().values()
+        yield from model_metrics(reports, now, self._config.monitoring.quiet_after)
 
     def _of_process(self, now: float) -> Iterator[Metric]:
         source_state = self._kafka.source_state
@@ -85,7 +113,7 @@ class ServiceMetrics(Collector):
             "rcps_configured_model", "A model that the configuration names.", labels=["model"]
         )
         for name in self._config.models:
-            if not set(name) & set("*?["):
+            if not is_pattern(name):
                 named.add_metric([name], 1)
         yield named
 
@@ -109,31 +137,64 @@ class ServiceMetrics(Collector):
             refused.add_metric([topic], self._dead_letters.get(topic, 0))
         yield refused
 
-    def _states(self, reports: dict[tuple[str, str], ModelReport], now: float) -> Iterator[Metric]:
-        statuses = GaugeMetricFamily(
-            "rcps_status", "1 for the model's status.", labels=[*_MODEL, "status"]
-        )
-        reasons = GaugeMetricFamily(
-            "rcps_why",
-            "1 for each reason that `rcps-ops status` gives.",
-            labels=[*_MODEL, "reason"],
-        )
-        quiet_after = self._config.monitoring.quiet_after
+
+def model_metrics(
+    reports: Iterable[ModelReport], now: float, quiet_after: float
+) -> Iterator[Metric]:
+    """Named and segment thresholds get metrics apart, so that no query takes one for a model."""
+    versions: dict[_Labels, list[tuple[ModelReport, list[Diagnosis]]]] = {}
+    own: dict[_Labels, ModelReport] = {}
+    qualified: dict[_Labels, ModelReport] = {}
+    bands: dict[_Labels, ModelReport] = {}
+    qualified_reasons: dict[_Labels, list[str]] = {}
+    for report in reports:
+        update, found = report.update, diagnose(report, now, quiet_after)
+        labels = (update.model, update.model_version or "")
+        versions.setdefault(labels, []).append((report, found))
+        if is_own(report):
+            own[labels] = report
+        else:
+            all_labels = (*labels, update.name or "", update.segment or "")
+            qualified[all_labels] = report
+            qualified_reasons[all_labels] = [why.reason for why in found]
+        if report.band:
+            bands[*labels, update.segment or ""] = report
+
+    shared = {labels: diagnoses[0][0] for labels, diagnoses in versions.items()}
+    yield from _figures("rcps", _OF_MODEL, _MODEL, shared)
+    yield from _figures("rcps", _OF_BAND, (*_MODEL, "segment"), bands)
+    for prefix, names, chosen in (("rcps", _MODEL, own), ("rcps_qualified", _QUALIFIED, qualified)):
+        yield from _figures(prefix, _OF_THRESHOLD, names, chosen)
+        statuses = {labels: [report.update.status] for labels, report in chosen.items()}
+        yield _state_set(f"{prefix}_status", (*names, "status"), get_args(Status), statuses)
+    reasons = {
+        labels: [why.reason for why in diagnose_model(diagnoses)]
+        for labels, diagnoses in versions.items()
+    }
+    yield _state_set("rcps_why", (*_MODEL, "reason"), REASONS, reasons)
+    particular = [reason for reason in REASONS if reason not in SHARED_REASONS]
+    yield _state_set("rcps_qualified_why", (*_QUALIFIED, "reason"), particular, qualified_reasons)
+
+
+def _figures(
+    prefix: str, table: _Table, label_names: _Labels, reports: Mapping[_Labels, ModelReport]
+) -> Iterator[Metric]:
+    for name, (path, description) in table.items():
+        kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+        family = kind(f"{prefix}_{name}", description, labels=label_names)
+        read = attrgetter(path) if isinstance(path, str) else path
         for labels, report in reports.items():
-            for status in get_args(Status):
-                statuses.add_metric([*labels, status], status == report.update.status)
-            found = {why.reason for why in diagnose(report, now, quiet_after)}
-            for reason in REASONS:
-                reasons.add_metric([*labels, reason], reason in found)
-        yield from (statuses, reasons)
+            if (value := read(report)) is not None:
+                family.add_metric(labels, value)
+        yield family
 
 
-def _figures(reports: dict[tuple[str, str], ModelReport]) -> Iterator[Metric]:
-    for kind, table in ((GaugeMetricFamily, _GAUGES), (CounterMetricFamily, _COUNTERS)):
-        for name, (place, description) in table.items():
-            family = kind(f"rcps_{name}", description, labels=_MODEL)
-            read = attrgetter(place) if isinstance(place, str) else place
-            for labels, report in reports.items():
-                if (value := read(report)) is not None:
-                    family.add_metric(labels, value)
-            yield family
+def _state_set(
+    name: str, label_names: _Labels, states: Sequence[str], found: Mapping[_Labels, Sequence[str]]
+) -> Metric:
+    description = f"1 for each {label_names[-1]} that `rcps-ops status` gives."
+    family = GaugeMetricFamily(name, description, labels=label_names)
+    for labels, present in found.items():
+        for state in states:
+            family.add_metric([*labels, state], state in present)
+    return family

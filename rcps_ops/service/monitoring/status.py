@@ -7,43 +7,57 @@ is still there when the service is down.
 import fcntl
 import math
 import os
-import sqlite3
 import time
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 from rcps_ops.config import Config
-from rcps_ops.config.models import ModelConfig, find_model
+from rcps_ops.config.models import ModelConfig, find_model, is_pattern
+from rcps_ops.core.risks.base import Risk
 from rcps_ops.dataflow.controller.model_controller import ModelController
-from rcps_ops.dataflow.state.recovery_store import (
-    FLOW_ID,
-    STORE,
-    WRITE_AHEAD_LOG,
-    open_store,
-    read_snapshots,
+from rcps_ops.dataflow.controller.report import ModelReport
+from rcps_ops.dataflow.state.recovery_store import STORE, WRITE_AHEAD_LOG
+from rcps_ops.errors import ConfigError, StateError
+from rcps_ops.messages import model_key, split_key
+from rcps_ops.service.monitoring.diagnosis import (
+    NEVER_SEEN,
+    SHARED_REASONS,
+    Diagnosis,
+    diagnose,
+    diagnose_model,
+    estimated_risk,
+    is_own,
 )
-from rcps_ops.errors import StateError
-from rcps_ops.messages import split_key
-from rcps_ops.service.monitoring.diagnosis import NEVER_SEEN, Diagnosis, diagnose, served_risk
+from rcps_ops.service.monitoring.stored_models import naming_directory, read_model_states
+from rcps_ops.service.wording import listed
 
-_MODELS_STEP = f"{FLOW_ID}.calibrate.models"
 _CONFIG_CHANGED = Diagnosis(
     "config_changed",
-    "Its state is for another risk, target, confidence or grid. The next start of the service "
-    "begins a new generation.",
+    "The state is for another risk, target, confidence, grid, mode or missing_labels. The next "
+    "start of the service begins a new generation.",
+)
+_FROM_UPDATE = (
+    *("status", "generation", "threshold", "rule"),
+    *("fallback", "confidence", "excluded_share"),
+)
+_FROM_PROGRESS = (
+    *("estimated_risk_interval", "safe_side_share", "safe_side_share_at_target"),
+    *("served_risk", "risk_bound", "allowance", "allowance_used"),
 )
 
 
-@dataclass(frozen=True)
-class ModelStatus:
-    """The counts are over all generations. What is not known is None."""
+@dataclass(frozen=True, kw_only=True)
+class ThresholdStatus:
+    """One threshold. What is not known is None.
 
-    model: str
-    model_version: str | None = None
+    Estimates and bounds are risks, even where the user stated a measure such as recall.
+    """
+
+    name: str | None = None
+    segment: str | None = None
     status: str | None = None
     generation: int | None = None
     threshold: float | None = None
@@ -51,61 +65,104 @@ class ModelStatus:
     fallback: bool = False
     risk: str | None = None
     target_risk: float | None = None
+    measure: str | None = None
+    at_least: float | None = None
+    confidence: float | None = None
     estimated_risk: float | None = None
+    estimated_risk_interval: tuple[float, float] | None = None
+    safe_side_share: float | None = None
+    safe_side_share_at_target: float | None = None
+    served_risk: float | None = None
+    risk_bound: float | None = None
+    allowance: float | None = None
+    allowance_used: float | None = None
+    excluded_share: float | None = None
+    generation_labels: int = 0
+    skipped: int = 0
+    drift_alarms: int = 0
+    why: list[Diagnosis] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class BandStatus:
+    """A `Band`, for one segment or for all events."""
+
+    segment: str | None
+    approve: str | None
+    block: str | None
+    review_share: float | None
+    common_threshold: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelStatus(ThresholdStatus):
+    """A model version: its own threshold if it has one, and its counts over all generations."""
+
+    model: str
+    model_version: str | None = None
     events: int = 0
     requests: int = 0
     labels: int = 0
     pending: int = 0
     timed_out: int = 0
     given_up: int = 0
-    drift_alarms: int = 0
-    why: list[Diagnosis] = field(default_factory=list)
+    thresholds: list[ThresholdStatus] = field(default_factory=list)
+    """The named and segment thresholds."""
+    bands: list[BandStatus] = field(default_factory=list)
+
+    @property
+    def key(self) -> str:
+        return model_key(self.model, self.model_version)
 
 
 @dataclass(frozen=True)
 class ServiceStatus:
+    """All that `rcps-ops status` shows."""
+
     running: bool
     checkpoint_age_seconds: float
     models: list[ModelStatus]
 
 
-def read_status(config: Config) -> ServiceStatus:
+def read_status(config: Config, pattern: str | None = None) -> ServiceStatus:
+    """`pattern` selects models by name or by `name@version`."""
     directory = config.state.dir
-    try:
+    with naming_directory(directory):
         if not (directory / STORE).exists():
             raise StateError(
                 "no service has run on it. Start one with `rcps-ops run`, or ask on the machine "
                 "where process 0 runs"
             )
-        running, written_at = _is_claimed(directory), _written_at(directory)
-        with (_open_live if running else open_store)(directory) as store:
-            states = {
-                key: state
-                for step, key, state in read_snapshots(store)
-                if step.startswith(_MODELS_STEP)
-            }
-    except (OSError, sqlite3.Error, StateError) as error:
-        cause = error.strerror if isinstance(error, OSError) else error
-        raise StateError(f"cannot read the state directory {directory}: {cause}") from None
-
+        running, written_at = _is_locked(directory), _written_at(directory)
+    states = read_model_states(directory)
+    stored = {
+        key: model for key in states if (model := find_model(config.models, split_key(key)[0]))
+    }
+    seen = {split_key(key)[0] for key in stored}
+    unseen = {
+        name: model
+        for name, model in config.models.items()
+        if name not in seen
+        and not (is_pattern(name) and any(fnmatchcase(each, name) for each in seen))
+    }
     # Silences end at the last checkpoint: what came after it is not known.
     models = [
         _model_status(key, states[key], model, config, written_at)
-        for key in sorted(states)
-        if (model := find_model(config.models, split_key(key)[0]))
+        for key, model in stored.items()
+        if _matches(key, pattern)
     ]
-    seen = {each.model for each in models}
-    models += [
-        ModelStatus(
-            name, risk=model.built_risk.name, target_risk=model.built_risk.target, why=[NEVER_SEEN]
-        )
-        for name, model in config.models.items()
-        if name not in seen and not any(fnmatchcase(each, name) for each in seen)
-    ]
+    models += [_unseen(name, model) for name, model in unseen.items() if _matches(name, pattern)]
+    if not models:
+        raise ConfigError(f"no model matches {pattern!r}: there are {listed([*stored, *unseen])}")
     return ServiceStatus(running, round(max(time.time() - written_at, 0), 1), models)
 
 
-def _is_claimed(directory: Path) -> bool:
+def _matches(key: str, pattern: str | None) -> bool:
+    names = (key, split_key(key)[0])
+    return pattern is None or any(each == pattern or fnmatchcase(each, pattern) for each in names)
+
+
+def _is_locked(directory: Path) -> bool:
     handle = os.open(directory, os.O_RDONLY)
     try:
         fcntl.flock(handle, fcntl.LOCK_SH | fcntl.LOCK_NB)
@@ -124,41 +181,75 @@ def _written_at(directory: Path) -> float:
     return latest
 
 
-@contextmanager
-def _open_live(directory: Path) -> Iterator[sqlite3.Connection]:
-    uri = f"{(directory / STORE).absolute().as_uri()}?mode=ro"
-    with closing(sqlite3.connect(uri, uri=True)) as store:
-        store.execute("BEGIN")  # so that every query sees the same checkpoint
-        yield store
+def _target(risk: Risk) -> dict[str, Any]:
+    measure = None if risk.at_least is None else risk.stated_name
+    return {
+        "risk": risk.name,
+        "target_risk": risk.target,
+        "measure": measure,
+        "at_least": risk.at_least,
+    }
+
+
+def _unseen(name: str, model: ModelConfig) -> ModelStatus:
+    targets = {each: _target(own.risk) for each, own in model.all_thresholds.items()}
+    own_target = targets.pop(None, {})
+    named = [ThresholdStatus(name=each, **target) for each, target in targets.items()]
+    return ModelStatus(model=name, why=[NEVER_SEEN], thresholds=named, **own_target)
+
+
+def _figures(report: ModelReport, *, is_voided: bool) -> dict[str, Any]:
+    update, progress = report.update, report.progress
+    figures = _target(report.risk) | {
+        "name": update.name,
+        "segment": update.segment,
+        "skipped": progress.skipped,
+        "drift_alarms": progress.drift_alarms,
+    }
+    is_published = report.counters.events or progress.warm_start_labels
+    if is_voided or not is_published:
+        return figures
+    return (
+        figures
+        | {name: getattr(update, name) for name in _FROM_UPDATE}
+        | {name: getattr(progress, name) for name in _FROM_PROGRESS}
+        | {"estimated_risk": estimated_risk(report), "generation_labels": update.labels}
+    )
 
 
 def _model_status(
     key: str, state: dict[str, Any], model: ModelConfig, config: Config, now: float
 ) -> ModelStatus:
     controller = ModelController(key, model, config.limits, state)
-    report = controller.reports(now)[0]
-    update, progress, counters = report.update, report.progress, report.counters
-    figures: dict[str, Any] = {}
-    if controller.voided:
-        why = [_CONFIG_CHANGED]
-    else:
-        why = diagnose(report, now, config.monitoring.quiet_after)
-        if counters.events:
-            names = {"status", "generation", "threshold", "rule", "fallback"}
-            figures = update.model_dump(include=names)
+    voided = {each.key for each in controller.voided}
+    reports = controller.reports(now)
+    diagnoses = [(each, diagnose(each, now, config.monitoring.quiet_after)) for each in reports]
+    own: dict[str, Any] = {"why": diagnose_model(diagnoses)}
+    others, bands = [], {}
+    for report, reasons in diagnoses:
+        update = report.update
+        is_voided = (update.name, update.segment) in voided
+        figures = _figures(report, is_voided=is_voided)
+        if is_voided:
+            figures["why"] = [_CONFIG_CHANGED]
+        if is_own(report):
+            own |= figures
+        else:
+            particular = [why for why in reasons if why.reason not in SHARED_REASONS]
+            others.append(ThresholdStatus(**{"why": particular} | figures))
+        if report.band and not voided:
+            bands[update.segment or ""] = BandStatus(update.segment, *report.band)
+    (name, version), counters = split_key(key), reports[0].counters
     return ModelStatus(
-        update.model,
-        update.model_version,
-        risk=update.risk,
-        target_risk=update.target_risk,
-        estimated_risk=served_risk(report),
+        model=name,
+        model_version=version,
         events=counters.events,
         requests=counters.requests,
         labels=counters.labels,
-        pending=progress.pending,
+        pending=controller.group.open_requests,
         timed_out=counters.timed_out,
         given_up=counters.given_up,
-        drift_alarms=progress.drift_alarms,
-        why=why,
-        **figures,
+        thresholds=sorted(others, key=lambda each: (each.name or "", each.segment or "")),
+        bands=[bands[segment] for segment in sorted(bands)],
+        **own,
     )

@@ -1,64 +1,81 @@
-"""The status as a table for people, and as JSON for programs."""
+"""The status as tables for people, and as JSON for programs."""
 
 import json
-from dataclasses import asdict
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any
 
-from rich.console import Console, Group
+from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
 from rcps_ops._util.text import printable
-from rcps_ops.messages import model_key
-from rcps_ops.service.monitoring.diagnosis import span
-from rcps_ops.service.monitoring.status import ModelStatus, ServiceStatus
+from rcps_ops.core.risks.rules import ABOVE, AT_LEAST
+from rcps_ops.service.monitoring.diagnosis import ROUTINE_REASONS, Diagnosis, span
+from rcps_ops.service.monitoring.status import ModelStatus, ServiceStatus, ThresholdStatus
+from rcps_ops.service.wording import listed, percent, risk_decimals, rounded_up, title
 
-_HEALTHY = ("collecting", "converged")
-_HEADINGS = (
-    *("model", "status", "threshold", "risk", "target"),
-    *("events", "labels", "pending", "timed out", "why"),
-)
-_WIDE = 120
-_ROOMY = 1000  # a pipe gets lines that are not wrapped
+_PIPE_WIDTH = 1000  # a pipe gets lines that are not wrapped
+_SAFE_DECISIONS = {ABOVE.text: "not flagged", AT_LEAST.text: "flagged"}
+_LEFT_ALIGNED = ("model", "status", "target", "estimate", "bound", "cost", "one for both risks")
+_SHOWN_IN_TABLES = ("tracking", "answered_only")
+
+_Rows = Iterator[dict[str, str]]
 
 
 def as_json(status: ServiceStatus) -> str:
-    document = asdict(status)
-    for model in document["models"]:
-        model["why"] = [why._asdict() for why in model["why"]]
-    return json.dumps(document)
+    def fields(part: Any) -> dict[str, Any]:
+        if isinstance(part, ThresholdStatus):
+            return vars(part) | {"why": [why._asdict() for why in part.why]}
+        return dict(vars(part))
+
+    return json.dumps(status, default=fields)
 
 
 def make_console() -> Console:
     console = Console()
-    return console if console.is_terminal else Console(width=_ROOMY)
+    return console if console.is_terminal else Console(width=_PIPE_WIDTH)
 
 
-def as_table(status: ServiceStatus, width: int) -> Group:
+def as_table(status: ServiceStatus, most_models: int | None = None) -> Group:
+    """Beyond `most_models`, those that need attention come first and the rest are left out."""
+    models = status.models
+    parts: list[RenderableType] = [_headline(status)]
+    if most_models is not None and len(models) > most_models:
+        models = sorted(models, key=lambda model: not _needs_attention(model))[:most_models]
+        parts.append(
+            Text(
+                f"{sum(map(_needs_attention, status.models)):,} of {len(status.models):,} models "
+                f"need attention. These are the first {most_models}; --model '*' shows all."
+            )
+        )
+    sections = {
+        "Thresholds, with the estimate for each on recent events and its 95% interval": _thresholds,
+        "Tracking: what this generation has served. No guarantee covers skipped events": _tracking,
+        "Events between the approve and block thresholds": _bands,
+        "Versions, each at the threshold that is estimated to meet the target exactly": _versions,
+        "These guarantees cover answered events only": _exclusions,
+        "Events and labels, over all generations": _counts,
+    }
+    for caption, make_rows in sections.items():
+        if rows := list(make_rows(models)):
+            parts += [Text(), Text(f"{caption}:"), _table(rows)]
+    return Group(*parts, Text(), *_notes(models))
+
+
+def _table(rows: list[dict[str, str]]) -> Table:
     """Every cell is `Text`, since rich would read a plain string as markup."""
-    # A narrow terminal does without two columns. The notes below the table still say why.
-    headings = _HEADINGS if width >= _WIDE else [h for h in _HEADINGS if h not in ("events", "why")]
     table = Table(box=None, pad_edge=False)
-    for heading in headings:
+    for heading in rows[0]:
         table.add_column(
             heading,
-            justify="left" if heading in ("model", "status", "why") else "right",
-            no_wrap=heading not in ("model", "why"),
+            justify="left" if heading in _LEFT_ALIGNED else "right",
+            no_wrap=heading not in ("model", "target", "estimate"),
             overflow="fold",
         )
-    notes = []
-    for model in status.models:
-        cells = dict(zip(_HEADINGS, _cells(model), strict=True))
-        table.add_row(*(Text(cells[heading]) for heading in headings))
-        notes += [
-            Text.assemble((f"{cells['model']}: {_words(why.reason)}. ", "bold"), why.detail)
-            for why in model.why
-            if why.reason not in _HEALTHY or "why" not in headings
-        ]
-    return Group(_headline(status), Text(), table, Text(), *notes)
-
-
-def _words(code: str) -> str:
-    return code.replace("_", " ")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row.values()))
+    return table
 
 
 def _headline(status: ServiceStatus) -> Text:
@@ -66,21 +83,144 @@ def _headline(status: ServiceStatus) -> Text:
     if status.running:
         return Text(f"The service is running. Its last checkpoint was {age} ago.")
     return Text(
-        f"The service is not running. This is its last checkpoint, from {age} ago. "
-        "Its thresholds stay published, but nothing is watching for drift.",
+        f"The service is not running. This is its last checkpoint, from {age} ago.\n"
+        "Its thresholds stay published, but nothing tracks them or watches for drift.",
         "red",
     )
 
 
-def _cells(model: ModelStatus) -> list[str]:
-    status = _words(model.status or "-") + (" (fallback)" if model.fallback else "")
+def _each(models: Iterable[ModelStatus]) -> Iterator[tuple[str, ThresholdStatus]]:
+    """Every model and threshold, with its title."""
+    for model in models:
+        for each in (model, *model.thresholds):
+            yield title(model.key, each.name, each.segment), each
+
+
+def _needs_attention(model: ModelStatus) -> bool:
+    return any(why.reason not in ROUTINE_REASONS for _, each in _each([model]) for why in each.why)
+
+
+def _words(code: str) -> str:
+    return code.replace("_", " ")
+
+
+def _target(each: ThresholdStatus) -> str:
+    if each.measure:
+        return f"{each.measure} >= {each.at_least:g}"
+    return f"{each.risk} <= {each.target_risk:g}"
+
+
+def _stated(each: ThresholdStatus, risk: float | None) -> str:
+    """A risk in the measure that the user chose."""
+    if risk is None or each.target_risk is None:
+        return "-"
+    return f"{1 - risk if each.measure else risk:.{risk_decimals(each.target_risk)}f}"
+
+
+def _estimate(each: ThresholdStatus) -> str:
+    estimate = _stated(each, each.estimated_risk)
+    low, high = each.estimated_risk_interval or (0, 0)
+    if low == high:
+        return estimate
+    ends = (high, low) if each.measure else (low, high)
+    return f"{estimate} ({'-'.join(_stated(each, end) for end in ends)})"
+
+
+def _threshold(value: float | None) -> str:
     # A threshold keeps all its digits: 0.9999999 is not 1.
-    numbers = ((model.threshold, ".15g"), (model.estimated_risk, ".2g"), (model.target_risk, "g"))
-    counts = (model.events, model.labels, model.pending, model.timed_out)
-    return [
-        printable(model_key(model.model, model.model_version)),
-        status,
-        *("-" if value is None else format(value, form) for value, form in numbers),
-        *(f"{count:,}" for count in counts),
-        ", ".join(_words(why.reason) for why in model.why),
-    ]
+    return "-" if value is None else f"{value:.15g}"
+
+
+def _thresholds(models: list[ModelStatus]) -> _Rows:
+    for full_title, each in _each(models):
+        if each.risk is None:
+            continue
+        # The segments of a threshold follow it, so their rows need not repeat its title.
+        yield {
+            "model": full_title if each.segment is None else f"  segment {each.segment!r}",
+            "status": "uncertified" if each.fallback else _words(each.status or "-"),
+            "threshold": _threshold(each.threshold),
+            "target": _target(each) if each.segment is None else "",
+            "estimate": _estimate(each),
+            "gen": str(each.generation or "-"),
+            "alarms": f"{each.drift_alarms:,}",
+        }
+
+
+def _tracking(models: list[ModelStatus]) -> _Rows:
+    for full_title, each in _each(models):
+        if each.allowance_used is None or each.target_risk is None:
+            continue
+        bound = "-"
+        if each.risk_bound is not None:
+            value = _stated(each, rounded_up(each.risk_bound, each.target_risk))
+            bound = f"{each.measure} >= {value}" if each.measure else f"{each.risk} <= {value}"
+        yield {
+            "model": full_title if each.segment is None else f"  segment {each.segment!r}",
+            "served": _stated(each, each.served_risk),
+            "bound": bound,
+            "confidence": f"{100 * (each.confidence or 0):g}%",
+            "allowance used": f"{each.allowance_used:.0%}",
+            "skipped": f"{each.skipped:,}",
+        }
+
+
+def _bands(models: list[ModelStatus]) -> _Rows:
+    for model in models:
+        for band in model.bands:
+            common = band.common_threshold
+            yield {
+                "model": title(model.key, None, band.segment),
+                "sent to review": "-" if band.review_share is None else percent(band.review_share),
+                "one for both risks": (
+                    "none found" if common is None else f"score > {_threshold(common)}"
+                ),
+            }
+
+
+def _cost(each: ThresholdStatus) -> str:
+    if each.safe_side_share is None:
+        return f"threshold {_threshold(each.threshold)}, as served"
+    if each.safe_side_share_at_target is None:
+        return "no labels yet"
+    decision = _SAFE_DECISIONS.get(each.rule or "", "abstained on")
+    return f"{percent(each.safe_side_share_at_target)} of events {decision}"
+
+
+def _versions(models: list[ModelStatus]) -> _Rows:
+    versions = defaultdict(list)
+    for model in models:
+        for full_title, each in _each([model]):
+            if model.events and each.segment is None and each.status:
+                versions[model.model, each.name].append((full_title, each))
+    for compared in versions.values():
+        for full_title, each in compared if len(compared) > 1 else ():
+            yield {
+                "model": full_title,
+                "target": _target(each),
+                "cost": _cost(each),
+                "labels": f"{each.generation_labels:,}",
+            }
+
+
+def _exclusions(models: list[ModelStatus]) -> _Rows:
+    for full_title, each in _each(models):
+        if each.excluded_share is not None:
+            yield {"model": full_title, "closed requests left out": percent(each.excluded_share)}
+
+
+def _counts(models: list[ModelStatus]) -> _Rows:
+    names = ("events", "requests", "labels", "pending", "timed_out", "given_up")
+    for model in models:
+        yield {"model": model.key} | {_words(name): f"{getattr(model, name):,}" for name in names}
+
+
+def _notes(models: list[ModelStatus]) -> Iterator[Text]:
+    """Each distinct sentence once, with the problems first."""
+    titles: defaultdict[Diagnosis, list[str]] = defaultdict(list)
+    for full_title, each in _each(models):
+        for why in each.why:
+            if why.reason not in _SHOWN_IN_TABLES:
+                titles[why].append(full_title)
+    for why in sorted(titles, key=lambda why: why.reason in ROUTINE_REASONS):
+        yield Text.assemble((f"{listed(titles[why])}: {_words(why.reason)}. ", "bold"), why.detail)

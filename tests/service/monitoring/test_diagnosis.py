@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from rcps_ops.core import arguments
 from rcps_ops.service.monitoring.diagnosis import diagnose
 from tests.support.controllers import ControllerDriver, answer
 
@@ -105,3 +106,81 @@ def test_a_silence_counts_only_once_it_has_lasted_and_ends_with_an_answer():
     assert "1 matched no open request" in said()["no_answers"]
     driver.controller.on_labels([answer(request.event_id, True)], driver.now)
     assert list(said()) == ["no_events"]
+
+
+def details(driver):
+    return {why.reason: why.detail for why in diagnose(driver.report, driver.now, QUIET)}
+
+
+def test_excluded_requests_are_not_blamed_and_their_share_is_given():
+    driver = ControllerDriver(policy="all", missing_labels="exclude_skipped")
+    driver.send(np.full(200, 0.9))
+    driver.controller.on_labels([answer(at, at % 2 or None) for at in range(200)], driver.now)
+    assert list(details(driver))[1:] == ["answered_only"]
+    assert "missing_labels" not in details(driver)
+    assert "50% of closed requests" in details(driver)["answered_only"]
+
+
+def test_tracking_says_when_the_cap_forces_the_safe_end_and_when_that_ends():
+    driver = ControllerDriver(mode="track", initial_threshold=0.0, budget=0.2)
+    driver.work(20)
+    assert list(details(driver)) == ["tracking"]
+    driver.work(4000)
+    assert driver.report.update.threshold == 1
+    assert list(details(driver)) == ["allowance_used_up"]
+    while driver.report.update.threshold == 1:
+        assert list(details(driver)) == ["allowance_used_up"]
+        driver.work(200)
+    assert "The false_positive served so far is at most 0." in details(driver)["tracking"]
+
+
+def test_tracking_that_only_starts_at_the_safe_end_has_not_used_up_its_allowance():
+    driver = ControllerDriver(mode="track")
+    driver.send(np.full(5, 0.5))
+    assert (driver.report.update.threshold, list(details(driver))) == (1, ["tracking"])
+
+
+@pytest.mark.parametrize(
+    ("mode", "words"), [("track", "Nothing is promised"), ("certify", "drift")]
+)
+def test_a_pause_says_what_is_lost(mode, words):
+    driver = ControllerDriver(mode=mode, policy="all", max_pending=5)
+    driver.send(np.full(50, 0.5))
+    assert words in details(driver)["paused"]
+
+
+@pytest.mark.parametrize(
+    ("is_cyclic", "mode"), [(True, "certify"), (False, "certify"), (True, "track")]
+)
+def test_only_certify_points_a_cyclic_stream_to_tracking(is_cyclic, mode):
+    driver = ControllerDriver(mode=mode, budget=0.01)
+    scores = 0.5 + 0.3 * np.sin(np.arange(20_000) / 200) + driver.rng.uniform(-0.2, 0.2, 20_000)
+    driver.send(scores if is_cyclic else driver.rng.permutation(scores))
+    said = details(driver).get("not_independent", "")
+    assert ('mode = "track"' in said) == (is_cyclic and mode == "certify")
+
+
+def test_an_initial_threshold_is_called_uncertified_while_it_is_served():
+    driver = ControllerDriver(initial_threshold=0.7, budget=0.2)
+    driver.work(10)
+    assert "initial_threshold is served" in details(driver)["uncertified"]
+    driver.work(5000)
+    assert driver.report.update.status == "certified"
+    assert "uncertified" not in details(driver)
+
+
+@pytest.mark.parametrize("power", [1, 3])
+def test_live_scores_that_differ_from_the_warm_start_are_named(power):
+    driver = ControllerDriver()
+    group, (scores, labels) = driver.controller.group, calibrated(driver.rng, 2000)
+    group.warm_start(*arguments.sample([group.risk], group.settings, scores, labels, None))
+    driver.send(driver.rng.random(5000) ** power)
+    assert ("warm_start_differs" in details(driver)) == (power != 1)
+
+
+def test_a_listed_segment_that_gets_no_events_is_named():
+    driver = ControllerDriver(segments=["de"])
+    driver.work(10)
+    overall, segment = driver.controller.reports(driver.now)
+    reasons = [diagnose(each, driver.now, QUIET)[0].reason for each in (overall, segment)]
+    assert reasons == ["collecting", "empty_segment"]

@@ -69,7 +69,13 @@ def test_the_metrics_agree_with_the_topics_and_the_documentation(kafka, tmp_path
     assert {each["level"] for each in entries} == {"info", "warning"}
 
     page = (CHECKOUT / "docs" / "monitoring.md").read_text()
-    assert set(re.findall(r"`(rcps_\w+)", page)) == set(re.findall(r"# TYPE (rcps_\w+)", text))
+    served = set(re.findall(r"# TYPE (rcps_\w+)", text))
+    (qualified,) = re.findall(r"^\| for each threshold .*?\n\n", page, re.MULTILINE | re.DOTALL)
+    documented = set(re.findall(r"`(rcps_\w*[a-z])\b", page))
+    documented |= {f"rcps_qualified_{name}" for name in re.findall(r"`rcps_(\w+)", qualified)}
+    assert documented == served
+    for path in ("grafana/dashboard.json", "prometheus/alerts.yml"):
+        assert set(re.findall(r"\brcps_\w+", (CHECKOUT / "deploy" / path).read_text())) <= served
     lint = [needs_program("promtool"), "check", "metrics"]
     linted = subprocess.run(lint, input=text, capture_output=True, text=True)
     assert linted.returncode == 0, linted.stderr

@@ -1,0 +1,123 @@
+"""Say what each model's settings promise, and what the next start would do with its evidence."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from rcps_ops._util.text import counted, printable
+from rcps_ops.config import Config
+from rcps_ops.config.models import ModelConfig, find_model
+from rcps_ops.core.controller import ThresholdKey
+from rcps_ops.core.generation import Counts
+from rcps_ops.core.migration import migrate
+from rcps_ops.core.sampling.allocation import BudgetAllocator
+from rcps_ops.core.sampling.rate_limit import LabelRate
+from rcps_ops.core.settings import DEFAULT_BUDGET
+from rcps_ops.dataflow.controller.model_controller import ModelController
+from rcps_ops.dataflow.state.recovery_store import STORE
+from rcps_ops.dataflow.warm_start import WarmStarts
+from rcps_ops.errors import RcpsOpsError
+from rcps_ops.evaluation.allowance_words import describe_allowance
+from rcps_ops.messages import model_key, split_key
+from rcps_ops.service.check.finding import Finding
+from rcps_ops.service.monitoring.stored_models import read_model_states
+from rcps_ops.service.wording import listed, title
+
+
+def check_models(config: Config) -> Iterator[Finding]:
+    for name, model in config.models.items():
+        if model.mode == "track":
+            yield from _allowances(name, model)
+        files = model.warm_start if isinstance(model.warm_start, dict) else {"": model.warm_start}
+        for version, path in files.items():
+            if path is not None:
+                yield _try_warm_start(config, name, version, path)
+    if os.access(config.state.dir / STORE, os.F_OK):
+        try:
+            yield from _check_evidence(config)
+        except RcpsOpsError as error:
+            yield Finding("FAIL", "evidence", str(error))
+
+
+def _allowances(name: str, model: ModelConfig) -> Iterator[Finding]:
+    count, budget = len(model.all_thresholds), model.budget
+    if model.policy == "all" and not isinstance(budget, LabelRate):
+        budget = 1.0
+    # A rate is split in the same proportions as any share below 1.
+    share = DEFAULT_BUDGET if isinstance(budget, LabelRate) else budget
+    _, weight = BudgetAllocator(count, has_segments=bool(model.segments)).allocate(share, None)
+    for threshold_name, own in model.all_thresholds.items():
+        text = describe_allowance(
+            own.risk,
+            budget,
+            model.horizon_length,
+            model.settings().confidence_of_each(count),
+            budget_part=weight / share,
+        )
+        if model.segments:
+            text += " A segment needs at most as many events of its own for the same limit."
+        yield Finding("ok", f"allowance of {printable(title(name, threshold_name))}", text)
+
+
+def _try_warm_start(config: Config, name: str, version: str, path: Path) -> Finding:
+    """Read the file as the service does, and say where a new model would start from it."""
+    key, section = model_key(name, version or None), config.models[name]
+    subject = f"warm start of {printable(key)}"
+    model = section.model_copy(update={"warm_start": {version: path}})
+    group = ModelController(key, model, config.limits).group
+    try:
+        WarmStarts({name: model}).apply(key, model, group, may_count=True)
+    except RcpsOpsError as error:
+        return Finding("FAIL", subject, str(error))
+    overall = [each for each in group if each.key.segment is None]
+    starts = ", ".join(
+        f"{each.key.name or 'threshold'} {each.current.threshold:.15g} "
+        f"({'uncertified' if each.status == 'warming_up' else each.status})"
+        for each in overall
+    )
+    rows = counted(overall[0].current.counts.warm_start_labels, "row")
+    text = f"{path.name} has {rows}, from which a new model starts at {starts}"
+    if isinstance(section.warm_start, Path) and model.mode == "certify":
+        text += ". The file applies only to events with no model_version"
+    return Finding("ok", subject, text)
+
+
+def _check_evidence(config: Config) -> Iterator[Finding]:
+    # A model that has left the configuration keeps its state, in case it returns.
+    losses = [
+        loss
+        for key, state in read_model_states(config.state.dir).items()
+        if (model := find_model(config.models, split_key(key)[0]))
+        for loss in _losses(config, key, model, state)
+    ]
+    yield from losses or [Finding("ok", "evidence", "this configuration keeps every stored label")]
+
+
+def _losses(
+    config: Config, key: str, model: ModelConfig, state: dict[str, Any]
+) -> Iterator[Finding]:
+    controller = ModelController(key, model, config.limits, state)
+    labels = {
+        ThresholdKey(*stored["key"]): Counts(*stored["current"]["counts"]).labels
+        for stored in migrate(state["calibrator"])["controllers"]
+    }
+    changed = "the risk, target, grid, mode, missing_labels or confidence has changed"
+    if len(model.all_thresholds) > 1 or model.joint_confidence:
+        changed += " (thresholds divide the confidence, so their number counts too)"
+    causes = {
+        changed: [each.key for each in controller.voided],
+        "the configuration no longer has these thresholds": [
+            each for each in labels if each not in controller.group.controllers
+        ],
+    }
+    for cause, affected in causes.items():
+        lost = sorted((each for each in affected if labels[each]), key=lambda each: -labels[each])
+        if lost:
+            parts = [f"{counted(labels[each], 'label')} of {title(key, *each)}" for each in lost]
+            yield Finding(
+                "warn",
+                f"evidence of {printable(key)}",
+                f"{cause}, so the next start throws away {listed(parts)}. To keep the evidence, "
+                "undo the edit",
+            )

@@ -1,0 +1,34 @@
+"""Read the models' states from the last checkpoint, whether or not a service is running."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rcps_ops.dataflow.state.recovery_store import FLOW_ID, read_snapshots
+from rcps_ops.errors import StateError
+from rcps_ops.service.state_directory import open_for_reading
+
+_MODELS_STEP = f"{FLOW_ID}.calibrate.models"
+
+
+@contextmanager
+def naming_directory(directory: Path) -> Iterator[None]:
+    """Turn any failure to read the directory into a `StateError` that names it."""
+    try:
+        yield
+    except (OSError, sqlite3.Error, StateError) as error:
+        cause = error.strerror if isinstance(error, OSError) else error
+        raise StateError(f"cannot read the state directory {directory}: {cause}") from None
+
+
+def read_model_states(directory: Path) -> dict[str, dict[str, Any]]:
+    """Each model version's state, sorted by key."""
+    with naming_directory(directory), open_for_reading(directory) as store:
+        states = {
+            key: state
+            for step, key, state in read_snapshots(store)
+            if step.startswith(_MODELS_STEP)
+        }
+    return {key: states[key] for key in sorted(states)}

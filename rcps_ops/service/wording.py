@@ -1,0 +1,55 @@
+"""How the log and the commands name thresholds and write risks."""
+
+import math
+from collections.abc import Sequence
+
+from rcps_ops._util.text import printable
+from rcps_ops.messages import ThresholdUpdate, model_key
+
+_MOST_LISTED = 5
+
+
+def title(key: str, name: str | None = None, segment: str | None = None) -> str:
+    """Name a threshold of the model version `key`.
+
+    >>> title("fraud@2"), title("fraud@2", "block", "de")
+    ('fraud@2', "fraud@2 block (segment 'de')")
+    """
+    named = key if name is None else f"{key} {name}"
+    return named if segment is None else f"{named} (segment {segment!r})"
+
+
+def title_of(update: ThresholdUpdate) -> str:
+    return title(model_key(update.model, update.model_version), update.name, update.segment)
+
+
+def listed(titles: Sequence[str]) -> str:
+    """
+    >>> listed("ab"), listed("abcdefg")
+    ('a, b', 'a, b, c, d, e and 2 more')
+    """
+    rest = len(titles) - _MOST_LISTED
+    return printable(", ".join(titles[:_MOST_LISTED])) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def risk_decimals(target_risk: float) -> int:
+    """Enough decimal places to compare a risk, or 1 minus a risk, with this target."""
+    return max(3, 1 - math.floor(math.log10(target_risk)))
+
+
+def rounded_up(bound: float, target_risk: float) -> float:
+    """An upper bound that still holds when it is printed with `risk_decimals`.
+
+    >>> rounded_up(0.05001, 0.05)
+    0.051
+    """
+    steps: int = 10 ** risk_decimals(target_risk)
+    return math.ceil(round(bound * steps, 6)) / steps
+
+
+def percent(share: float) -> str:
+    """
+    >>> percent(0), percent(0.0004), percent(0.1234), percent(1)
+    ('0%', '0.04%', '12.3%', '100%')
+    """
+    return f"{100 * share:.3g}%" if share < 1 else f"{share:.0%}"
