@@ -230,8 +230,9 @@ def test_check_counts_the_labels_that_an_edit_throws_away(scene):
     assert f"{labels:,} labels of fraud approve" in removed.text
 
 
-def test_an_edit_to_one_named_threshold_hides_that_one_alone(scene):
-    gate = GATE | {"block": GATE["block"] | {"at_least": 0.7}}
+@pytest.mark.parametrize(("name", "at_least"), [("block", 0.7), ("renamed", 0.8)])
+def test_an_edit_to_one_named_threshold_hides_that_one_alone(scene, name, at_least):
+    gate = {"approve": GATE["approve"], name: GATE["block"] | {"at_least": at_least}}
     approve, block = models_of(edited(scene, fraud={"thresholds": gate}))["fraud"]["thresholds"]
     assert (approve["status"], block["threshold"]) == ("certified", None)
     assert block["why"][0]["reason"] == "config_changed"

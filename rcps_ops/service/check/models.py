@@ -8,9 +8,6 @@ from typing import Any
 from rcps_ops._util.text import counted, printable
 from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, find_model
-from rcps_ops.core.controller import ThresholdKey
-from rcps_ops.core.generation import Counts
-from rcps_ops.core.migration import migrate
 from rcps_ops.core.sampling.allocation import BudgetAllocator
 from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.core.settings import DEFAULT_BUDGET
@@ -21,7 +18,7 @@ from rcps_ops.errors import RcpsOpsError
 from rcps_ops.evaluation.allowance_words import describe_allowance
 from rcps_ops.messages import model_key, split_key
 from rcps_ops.service.check.finding import Finding
-from rcps_ops.service.monitoring.stored_models import read_model_states
+from rcps_ops.service.monitoring.stored_models import read_model_states, stored_labels
 from rcps_ops.service.wording import listed, title
 
 
@@ -55,8 +52,10 @@ def _allowances(name: str, model: ModelConfig) -> Iterator[Finding]:
             model.settings().confidence_of_each(count),
             budget_part=weight / share,
         )
-        if model.segments:
-            text += " A segment needs at most as many events of its own for the same limit."
+        if model.segments and isinstance(budget, LabelRate):
+            text += " A segment has a smaller part of the budget, and so needs a longer period."
+        elif model.segments:
+            text += " Each segment keeps that limit over as many events of its own."
         yield Finding("ok", f"allowance of {printable(title(name, threshold_name))}", text)
 
 
@@ -98,10 +97,7 @@ def _losses(
     config: Config, key: str, model: ModelConfig, state: dict[str, Any]
 ) -> Iterator[Finding]:
     controller = ModelController(key, model, config.limits, state)
-    labels = {
-        ThresholdKey(*stored["key"]): Counts(*stored["current"]["counts"]).labels
-        for stored in migrate(state["calibrator"])["controllers"]
-    }
+    labels = stored_labels(state)
     changed = "the risk, target, grid, mode, missing_labels or confidence has changed"
     if len(model.all_thresholds) > 1 or model.joint_confidence:
         changed += " (thresholds divide the confidence, so their number counts too)"

@@ -31,13 +31,17 @@ from rcps_ops.service.monitoring.diagnosis import (
     estimated_risk,
     is_own,
 )
-from rcps_ops.service.monitoring.stored_models import naming_directory, read_model_states
+from rcps_ops.service.monitoring.stored_models import (
+    naming_directory,
+    read_model_states,
+    stored_labels,
+)
 from rcps_ops.service.wording import listed
 
 _CONFIG_CHANGED = Diagnosis(
     "config_changed",
-    "The state is for another risk, target, confidence, grid, mode or missing_labels. The next "
-    "start of the service begins a new generation.",
+    "The state holds no evidence for this risk, target, confidence, grid, mode and "
+    "missing_labels. The next start of the service begins a new generation.",
 )
 _FROM_UPDATE = (
     *("status", "generation", "threshold", "rule"),
@@ -198,7 +202,7 @@ def _unseen(name: str, model: ModelConfig) -> ModelStatus:
     return ModelStatus(model=name, why=[NEVER_SEEN], thresholds=named, **own_target)
 
 
-def _figures(report: ModelReport, *, is_voided: bool) -> dict[str, Any]:
+def _figures(report: ModelReport, *, is_changed: bool) -> dict[str, Any]:
     update, progress = report.update, report.progress
     figures = _target(report.risk) | {
         "name": update.name,
@@ -207,7 +211,7 @@ def _figures(report: ModelReport, *, is_voided: bool) -> dict[str, Any]:
         "drift_alarms": progress.drift_alarms,
     }
     is_published = report.counters.events or progress.warm_start_labels
-    if is_voided or not is_published:
+    if is_changed or not is_published:
         return figures
     return (
         figures
@@ -221,23 +225,25 @@ def _model_status(
     key: str, state: dict[str, Any], model: ModelConfig, config: Config, now: float
 ) -> ModelStatus:
     controller = ModelController(key, model, config.limits, state)
-    voided = {each.key for each in controller.voided}
+    # The service has published nothing under the settings of these thresholds.
+    changed = controller.group.controllers.keys() - stored_labels(state).keys()
+    changed |= {each.key for each in controller.voided}
     reports = controller.reports(now)
     diagnoses = [(each, diagnose(each, now, config.monitoring.quiet_after)) for each in reports]
     own: dict[str, Any] = {"why": diagnose_model(diagnoses)}
     others, bands = [], {}
     for report, reasons in diagnoses:
         update = report.update
-        is_voided = (update.name, update.segment) in voided
-        figures = _figures(report, is_voided=is_voided)
-        if is_voided:
+        is_changed = (update.name, update.segment) in changed
+        figures = _figures(report, is_changed=is_changed)
+        if is_changed:
             figures["why"] = [_CONFIG_CHANGED]
         if is_own(report):
             own |= figures
         else:
             particular = [why for why in reasons if why.reason not in SHARED_REASONS]
             others.append(ThresholdStatus(**{"why": particular} | figures))
-        if report.band and not voided:
+        if report.band and not changed:
             bands[update.segment or ""] = BandStatus(update.segment, *report.band)
     (name, version), counters = split_key(key), reports[0].counters
     return ModelStatus(

@@ -6,6 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from rcps_ops.core.controller import ThresholdKey
+from rcps_ops.core.generation import Counts
+from rcps_ops.core.migration import migrate
 from rcps_ops.dataflow.state.recovery_store import FLOW_ID, read_snapshots
 from rcps_ops.errors import StateError
 from rcps_ops.service.state_directory import open_for_reading
@@ -32,3 +35,11 @@ def read_model_states(directory: Path) -> dict[str, dict[str, Any]]:
             if step.startswith(_MODELS_STEP)
         }
     return {key: states[key] for key in sorted(states)}
+
+
+def stored_labels(state: dict[str, Any]) -> dict[ThresholdKey, int]:
+    """The thresholds that a model version's state holds, with the labels of their generations."""
+    return {
+        ThresholdKey(*stored["key"]): Counts(*stored["current"]["counts"]).labels
+        for stored in migrate(state["calibrator"])["controllers"]
+    }

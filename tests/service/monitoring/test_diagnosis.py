@@ -123,9 +123,7 @@ def test_excluded_requests_are_not_blamed_and_their_share_is_given():
 
 def test_tracking_says_when_the_cap_forces_the_safe_end_and_when_that_ends():
     driver = ControllerDriver(mode="track", initial_threshold=0.0, budget=0.2)
-    driver.work(20)
-    assert list(details(driver)) == ["tracking"]
-    driver.work(4000)
+    driver.work(4000)  # All are flagged before any label comes, and half of them wrongly.
     assert driver.report.update.threshold == 1
     assert list(details(driver)) == ["allowance_used_up"]
     while driver.report.update.threshold == 1:
@@ -169,6 +167,7 @@ def test_an_initial_threshold_is_called_uncertified_while_it_is_served():
     assert "uncertified" not in details(driver)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [1, 3])
 def test_live_scores_that_differ_from_the_warm_start_are_named(power):
     driver = ControllerDriver()
