@@ -119,9 +119,11 @@ def _stated(each: ThresholdStatus, risk: float | None) -> str:
 
 def _estimate(each: ThresholdStatus) -> str:
     estimate = _stated(each, each.estimated_risk)
-    low, high = each.estimated_risk_interval or (0, 0)
-    if low == high:
+    if each.estimated_risk_interval is None:
         return estimate
+    low, high = each.estimated_risk_interval
+    if high == 0:  # Only the safe end is certain to make no errors.
+        return "at the safe end"
     ends = (high, low) if each.measure else (low, high)
     return f"{estimate} ({'-'.join(_stated(each, end) for end in ends)})"
 
