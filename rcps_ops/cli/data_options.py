@@ -1,7 +1,9 @@
 """The options of the commands that read a file of scores."""
 
 import argparse
+import math
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,6 +12,7 @@ from rcps_ops.errors import ConfigError
 
 if TYPE_CHECKING:
     from rcps_ops.core.risks.base import Risk
+    from rcps_ops.core.sampling.rate_limit import LabelRate
     from rcps_ops.evaluation.datasets import Dataset
 
 
@@ -24,12 +27,28 @@ def share(text: str) -> float:
     return value
 
 
+def _share_or_rate(text: str) -> "float | LabelRate":
+    if "/" not in text:
+        return share(text)
+    from pydantic import TypeAdapter
+
+    from rcps_ops.config.values import Budget
+
+    try:
+        return TypeAdapter(Budget).validate_python(text)  # type: ignore[no-any-return]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected a rate such as 500/hour (or /minute, /day), not {text!r}"
+        ) from None
+
+
 def names(text: str) -> list[str]:
     """Names with commas between them."""
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
-def add_data_arguments(parser: argparse.ArgumentParser) -> None:
+def add_data_arguments(parser: argparse.ArgumentParser, *, takes_rates: bool = False) -> None:
+    """With `takes_rates`, the budget may be a number of labels in a period."""
     parser.add_argument(
         "file", metavar="FILE", type=Path, help="CSV, TSV, JSON, Parquet, .xlsx or .npz"
     )
@@ -49,10 +68,24 @@ def add_data_arguments(parser: argparse.ArgumentParser) -> None:
     add("--confidence", type=share, default=0.95, metavar="SHARE", help="default: %(default)s")
     add(
         "--budget",
-        type=share,
+        type=_share_or_rate if takes_rates else share,
         default=0.05,
         metavar="SHARE",
-        help="the share of events to label (default: %(default)s)",
+        help="the share of events to label (default: %(default)s)"
+        + ", or in track a rate such as 500/hour" * takes_rates,
+    )
+    add(
+        "--mode",
+        choices=("certify", "track"),
+        default="certify",
+        help="certify (default) proves each threshold, for independent draws. track bounds the "
+        "losses served over time, on any stream",
+    )
+    add(
+        "--horizon",
+        metavar="PERIOD" if takes_rates else "EVENTS",
+        help="in track, the number of events over which the target should hold"
+        + ", or with a rate a duration such as 7d" * takes_rates,
     )
     add(
         "--sets",
@@ -80,6 +113,33 @@ def add_data_arguments(parser: argparse.ArgumentParser) -> None:
     add("--positive", metavar="LABEL", help="the label that a high score stands for")
 
 
+def read_horizon(arguments: argparse.Namespace) -> float | None:
+    """In events for a share, and in seconds for a rate."""
+    if (text := arguments.horizon) is None:
+        return None
+    if arguments.mode != "track":
+        raise ConfigError("--horizon needs --mode track")
+    try:
+        events = float(text)
+    except ValueError:
+        events = math.nan
+    if isinstance(arguments.budget, float):
+        if not 1 <= events <= 1e15:
+            raise ConfigError(
+                "with a share for --budget, --horizon is a number of events, such as 100000, "
+                f"not {text!r}"
+            )
+        return events
+    from rcps_ops.config.values import duration
+
+    with suppress(ValueError):
+        if math.isnan(events):
+            return duration(text)
+    raise ConfigError(
+        f"with a rate for --budget, --horizon is a duration, such as 24h or 7d, not {text!r}"
+    )
+
+
 def _make_risk(arguments: argparse.Namespace) -> "Risk":
     from rcps_ops.core.risks import MEASURES, RISKS, make_risk
 
@@ -105,7 +165,9 @@ def _make_risk(arguments: argparse.Namespace) -> "Risk":
     )
 
 
-def load_data(arguments: argparse.Namespace, *, need_labels: bool) -> "tuple[Risk, Dataset]":
+def load_data(
+    arguments: argparse.Namespace, *, need_labels: bool, finds_time: bool = False
+) -> "tuple[Risk, Dataset]":
     """Read and check the file. Without `need_labels`, the data's labels may be an empty list."""
     from rcps_ops.evaluation.datasets.class_names import as_name
     from rcps_ops.evaluation.datasets.layout import Layout
@@ -125,6 +187,9 @@ def load_data(arguments: argparse.Namespace, *, need_labels: bool) -> "tuple[Ris
         features=arguments.feature_columns,
         classes=classes or None,
         positive=arguments.positive,
+        segment=getattr(arguments, "segment_column", None),
+        time=getattr(arguments, "time_column", None),
+        finds_time=finds_time,
     )
     data, notes = load_dataset(
         arguments.file,

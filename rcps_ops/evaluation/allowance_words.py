@@ -8,8 +8,8 @@ from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.sampling.rate_limit import LabelRate
 
 _UNITS = {"year": 365 * 86_400, "week": 7 * 86_400, "day": 86_400, "hour": 3600, "minute": 60}
-_DURATIONS = [3600, 86_400, 7 * 86_400, 30 * 86_400, 365 * 86_400]
-_EVENT_COUNTS = [10**power for power in range(3, 13)]
+DURATIONS = [3600, 86_400, 7 * 86_400, 30 * 86_400, 365 * 86_400]
+_EVENT_COUNTS = [factor * 10**power for power in range(3, 13) for factor in (1, 2, 5)]
 _TELLING_EXCESS = 0.25  # of the target; over a shorter period, the limit says little
 
 
@@ -39,15 +39,16 @@ def period_limit(
     confidence: float,
     denominator_share: float = 1.0,
     budget_part: float = 1.0,
+    period: float | None = None,
 ) -> PeriodLimit:
-    """The limit over the horizon, or else over the shortest round period that keeps it close."""
+    """The default period is the horizon, or else the shortest round one with a close limit."""
     alpha = 1 - confidence
     allowance = Allowance.choose(budget, horizon, risk.target, alpha).labels(alpha)
     per_unit = budget_part * (budget.per_second if isinstance(budget, LabelRate) else budget)
     counting = max(per_unit * denominator_share, 1e-300)
-    periods = _DURATIONS if isinstance(budget, LabelRate) else _EVENT_COUNTS
+    periods = DURATIONS if isinstance(budget, LabelRate) else _EVENT_COUNTS
     needed = allowance / (_TELLING_EXCESS * risk.target * counting)
-    period = horizon or next((each for each in periods if each >= needed), periods[-1])
+    period = period or horizon or next((each for each in periods if each >= needed), periods[-1])
     limit = min(risk.target + allowance / (counting * period), 1.0)
     return PeriodLimit(allowance, period, per_unit * period, limit)
 
@@ -74,8 +75,7 @@ def describe_allowance(
     """
     share = 1.0 if denominator_share is None else denominator_share
     limit = period_limit(risk, budget, horizon, confidence, share, budget_part)
-    is_rate = isinstance(budget, LabelRate)
-    period = _duration_text(limit.period) if is_rate else counted(limit.period, "event")
+    period = period_text(budget, limit.period)
     is_low = risk.at_least is None
     measure = "risk" if is_low else risk.stated_name.replace("_", " ")
     claim = f"the served {measure} is {'at most' if is_low else 'at least'}"
@@ -86,14 +86,14 @@ def describe_allowance(
             f"{_denominator_text(risk)}"
         )
     else:
-        claim += f" {_limit_text(risk, limit.risk_limit)}"
+        claim += f" {limit_text(risk, limit.risk_limit)}"
         if denominator_share is not None and is_ratio(risk):
             claim += f" if {100 * share:.3g}% of events are {_denominator_text(risk)}"
     claim += f", with {100 * confidence:.4g}% confidence"
     if limit.risk_limit == 1:
         claim = "the budget is too small to promise anything"
     text = f"Over any given {period}, {claim} (an allowance of {limit.allowance:,.0f} labels)."
-    if is_rate:
+    if isinstance(budget, LabelRate):
         return (
             f"{text} The limit is looser while many labels are still out or events are fewer than "
             "the budget, and a busy period weighs no more in it than a quiet one."
@@ -101,9 +101,11 @@ def describe_allowance(
     return f"{text} The limit is looser while many labels are still out."
 
 
-def _limit_text(risk: Risk, limit: float) -> str:
-    """Three digits of the risk, so that a recall of 99.94% does not show as 99.9%."""
-    return f"{100 * risk.stated(float(f'{limit:.3g}')):.10g}%"
+def limit_text(risk: Risk, limit: float) -> str:
+    """Three digits of the risk, or as many more as keep the limit apart from the target."""
+    roundings = (float(f"{limit:.{digits}g}") for digits in range(3, 10))
+    rounded = next((each for each in roundings if each > risk.target + 1e-12), limit)
+    return f"{100 * risk.stated(rounded):.10g}%"
 
 
 def _denominator_text(risk: Risk) -> str:
@@ -113,8 +115,11 @@ def _denominator_text(risk: Risk) -> str:
     return "positive" if risk.measure == "recall" else "negative"
 
 
-def _duration_text(seconds: float) -> str:
+def period_text(budget: float | LabelRate, period: float) -> str:
+    """Such as "week", "3 days" or "100,000 events"."""
+    if not isinstance(budget, LabelRate):
+        return counted(period, "event")
     for unit, length in _UNITS.items():
-        if seconds % length == 0:
-            return unit if seconds == length else counted(seconds / length, unit)
-    return f"{seconds:,.10g} seconds"
+        if period % length == 0:
+            return unit if period == length else counted(period / length, unit)
+    return f"{period:,.10g} seconds"

@@ -1,14 +1,17 @@
 """Feed one calibrator from a labelled data set, with a simulated annotator."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from rcps_ops._util.arrays import Ints, Items
 from rcps_ops.core.calibrator import Calibrator
+from rcps_ops.core.controller import ThresholdKey
+from rcps_ops.core.progress import Requests
 from rcps_ops.evaluation.datasets.dataset import Dataset
 
 _LARGEST_BATCH = 20_000
@@ -29,6 +32,9 @@ class Step:
     lost: int = 0
     skipped: int = 0
     """Rows that came while too many requests were open. They are not among `events`."""
+    is_certified: bool = False
+    others: Mapping[ThresholdKey, float] = field(default_factory=dict)
+    """The calibrator's thresholds besides the first."""
 
     @property
     def rows(self) -> int:
@@ -62,8 +68,16 @@ class Annotator:
         return len(self._open)
 
 
-def _take(column: Items, rows: Ints) -> Any:
+def take(column: Items, rows: Ints) -> Any:
     return column[rows] if isinstance(column, np.ndarray) else [column[row] for row in rows]
+
+
+def observe_rows(calibrator: Calibrator, data: Dataset, rows: Ints, **options: Any) -> Requests:
+    """Show the calibrator these rows. The caller counts skipped rows, so there is no warning."""
+    features = None if data.features is None else data.features[rows]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "events were skipped", RuntimeWarning)
+        return calibrator.observe(take(data.items, rows), features=features, **options)
 
 
 def run_trial(
@@ -83,6 +97,7 @@ def run_trial(
     most_events = min(_MOST_EVENTS_FACTOR * needed_events, max(_MOST_EVENTS, len(data.items)))
     waiting = np.empty(0, np.intp)
     clock = spent = skipped_rows = 0
+    skipped_before = calibrator.progress.skipped
 
     def settle(now: float) -> Step:
         calibrator.settle(*annotator.answer(data.labels, now))
@@ -93,6 +108,7 @@ def run_trial(
             calibrator.generation,
             annotator.lost,
             skipped_rows,
+            calibrator.status == "certified",
         )
 
     for stop in stops:
@@ -105,13 +121,9 @@ def run_trial(
             rows = waiting[:size]
             if not len(rows):
                 break
-            skipped_before = calibrator.progress.skipped
-            requests = calibrator.observe(
-                _take(data.items, rows),
-                features=None if data.features is None else data.features[rows],
-                max_requests=wanted,
-            )
+            requests = observe_rows(calibrator, data, rows, max_requests=wanted)
             skipped = calibrator.progress.skipped - skipped_before
+            skipped_before += skipped
             # Rows cut off by our own limit come again. Those cut off by `max_pending` are gone,
             # as in the service.
             is_our_limit = len(requests.ids) == wanted

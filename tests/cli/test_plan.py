@@ -73,3 +73,35 @@ def test_the_docs_predictor_runs(tmp_path, monkeypatch, capsys, caplog):
     exec(program, {})
     assert capsys.readouterr().out == "certified\n"
     assert not caplog.text
+
+
+def test_tracking_prints_what_the_docs_show(capsys):
+    command, _, shown = examples("plan.md", "console")[1].partition("\n")
+    assert main(shlex.split(command)[2:]) == 0
+    assert capsys.readouterr().out == shown
+
+
+def test_a_ratios_limit_takes_its_denominator_from_the_file(capsys):
+    options = "--risk precision --at-least 0.9 --mode track --budget 500/hour --horizon 3d --json"
+    assert main(["plan", "scores.csv", *options.split()]) == 0
+    found = json.loads(capsys.readouterr().out)
+    # Of evenly spread probabilities, the top fifth has a precision of 0.9.
+    assert found["denominator_share"] == pytest.approx(0.2, abs=0.002)
+    [limit] = (each for each in found["limits"] if each["period"] == 3 * 86_400)
+    assert limit["labels"] == pytest.approx(36_000)
+    assert limit["risk_limit"] == pytest.approx(0.1 + 0.02 / 0.2, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--budget 500/hour", "needs --mode track"),
+        ("--mode track --budget 500/hour --horizon 1000", "is a duration"),
+        ("--mode track --budget 0", "budget must be above 0"),
+        ("--mode track --confidence 1", "confidence must lie between"),
+        ("--mode track --slack 0.01", "--mode certify only"),
+    ],
+)
+def test_a_wrong_option_is_explained(capsys, options, message):
+    assert main([*PLAN, *options.split()]) == 2
+    assert message in capsys.readouterr().err

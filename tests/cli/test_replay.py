@@ -353,11 +353,14 @@ def test_the_report_in_a_browser(replay):
         assert fetched == [address]
         assert name in page.inner_text("main")
         assert f"Threshold {trial['threshold']}," in page.inner_text("h1")
-        assert page.locator("tbody th").all_inner_texts() == ["auto", "all", "uniform"]
-        assert page.locator("svg").first.locator(".alarm").count() == 3
+        assert page.locator(".policies tbody th").all_inner_texts() == ["auto", "all", "uniform"]
+        modes = page.locator(".modes tbody th").all_inner_texts()
+        assert modes == ["certify", "track", "fixed", "hindsight"]
+        assert page.locator("figure", has_text="as events arrive").locator(".alarm").count() == 3
+        assert page.locator("figure", has_text="Threshold as served").locator(".alarm").count() == 1
         assert page.evaluate("document.documentElement.scrollWidth") <= 400
 
-        risk = page.locator("figure", has_text="stretch by stretch")
+        risk = page.locator("figure", has_text="Risk as served")
         line, target = (risk.locator(x).bounding_box() for x in (".policy-0 polyline", ".level"))
         assert line["y"] < target["y"] < line["y"] + line["height"]
         browser.close()
@@ -368,7 +371,7 @@ def test_the_manual(replay, capsys):
     exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], {})
     pages = (CHECKOUT / "README.md").read_text(encoding="utf-8") + manual
     *texts, result = map(replay, re.findall(r"^rcps-ops replay (.*)", pages, re.MULTILINE))
-    assert all("certified with" in text for text in texts)
+    assert all(re.search("certified with|^Tracking served a", text) for text in texts)
     assert all(f"`{field}`" in manual for field in [*result, *result["trials"][0]])
     with pytest.raises(SystemExit):
         main(["replay", "--help"])

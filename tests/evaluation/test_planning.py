@@ -5,6 +5,8 @@ from rcps_ops import RcpsOpsError, make_risk
 from rcps_ops.errors import ConfigError
 from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.planning import forecast
+from rcps_ops.evaluation.planning.costs import _alpha_share
+from rcps_ops.evaluation.planning.goal import goal_from_scores
 from rcps_ops.evaluation.simulation import Population, paper_population, run_trials
 from tests.support.needs import shared_data
 
@@ -110,3 +112,11 @@ def test_says_when_the_target_is_infeasible():
 def test_names_a_wrong_setting(setting):
     with pytest.raises(ConfigError, match=next(iter(setting))):
         forecast(RISK, SCORES, **{"slack": 0.02} | setting)
+
+
+@pytest.mark.parametrize(("highest", "shares"), [(1.0, 5), (0.85, 2)])
+def test_alpha_is_passed_on_only_by_starting_points_that_have_events(highest, shares):
+    # Either goal lies between the starting points 0.65 and 0.5, which are the fifth and sixth.
+    risk = make_risk("precision", at_least=(highest + 0.55) / 2)
+    goal = goal_from_scores(risk, np.linspace(0, highest, 50_000), slack=0.002)
+    assert _alpha_share(risk, goal) == shares / 7

@@ -1,18 +1,24 @@
-"""Estimate how many labels and events a threshold will take.
+"""Estimate the labels that a threshold will take, or what tracking promises for a budget.
 
 It uses the file's labels if every row has one. Otherwise it trusts the scores as probabilities.
 """
 
 import argparse
 import json
+import textwrap
 from dataclasses import asdict
+from typing import TYPE_CHECKING
 
 from rcps_ops._util.text import counted
-from rcps_ops.cli.data_options import add_data_arguments, load_data, share
+from rcps_ops.cli.data_options import add_data_arguments, load_data, read_horizon, share
+from rcps_ops.errors import ConfigError
+
+if TYPE_CHECKING:
+    from rcps_ops.evaluation.datasets import Dataset
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_data_arguments(parser)
+    add_data_arguments(parser, takes_rates=True)
     parser.add_argument(
         "--slack",
         type=share,
@@ -23,6 +29,56 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    horizon = read_horizon(arguments)
+    if arguments.mode == "track":
+        if arguments.slack is not None:
+            raise ConfigError("--slack goes with --mode certify only: remove it")
+        _plan_tracking(arguments, horizon)
+    elif isinstance(arguments.budget, float):
+        _plan_certifying(arguments)
+    else:
+        raise ConfigError(
+            "a rate for --budget needs --mode track. For certify, give the share of events that "
+            "the rate would label, such as 0.05"
+        )
+
+
+def _columns(data: "Dataset") -> dict[str, list[str]]:
+    return {"score_columns": data.score_columns, "label_columns": data.label_columns}
+
+
+def _plan_tracking(arguments: argparse.Namespace, horizon: float | None) -> None:
+    from rcps_ops.evaluation import allowance_words as words
+    from rcps_ops.evaluation.planning.tracking import forecast_tracking
+
+    risk, data = load_data(arguments, need_labels=False)
+    budget, confidence = arguments.budget, arguments.confidence
+    found = forecast_tracking(risk, data, budget, horizon, confidence)
+    if arguments.json:
+        print(json.dumps(asdict(found) | _columns(data)))
+        return
+    text = words.describe_allowance(risk, budget, horizon, confidence, found.denominator_share)
+    print(textwrap.fill(text, 88))
+    if not found.limits:
+        print("\nOn this file, no threshold that meets the target counts any row toward it.")
+        return
+    heading = "risk at most" if risk.at_least is None else f"{risk.measure} at least"
+    width = len(heading) + 4
+    print(f"\n{'over any given':<22}{'labels':>12}{heading:>{width}}")
+    for each in found.limits:
+        period, limit = (
+            words.period_text(budget, each.period),
+            words.limit_text(risk, each.risk_limit),
+        )
+        print(f"{period:<22}{each.labels:>12,.0f}{limit:>{width}}")
+    print("\nThese are limits for any stream. `replay --mode track` shows what is really served.")
+    if words.is_ratio(risk):
+        source = "its labels" if data.label_columns else "its scores, trusted as probabilities"
+        print(f"The share of events that count comes from the file, by {source}.")
+        print(data.describe_columns())
+
+
+def _plan_certifying(arguments: argparse.Namespace) -> None:
     from rcps_ops.evaluation.planning import forecast
 
     risk, data = load_data(arguments, need_labels=False)
@@ -36,8 +92,7 @@ def run(arguments: argparse.Namespace) -> None:
         budget=arguments.budget,
     )
     if arguments.json:
-        columns = {"score_columns": data.score_columns, "label_columns": data.label_columns}
-        print(json.dumps(asdict(found) | columns))
+        print(json.dumps(asdict(found) | _columns(data)))
         return
     if found.slack > slack:
         print(f"On this file no threshold comes within {slack:.3g} of the target.")

@@ -9,14 +9,22 @@ import sys
 import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rcps_ops.cli.data_options import add_data_arguments, load_data, names, share
+from rcps_ops.cli.data_options import add_data_arguments, load_data, names, read_horizon, share
+from rcps_ops.cli.threshold_options import (
+    add_threshold_arguments,
+    check_threshold_arguments,
+    chosen_segments,
+    named_risks,
+)
 from rcps_ops.errors import ConfigError, RcpsOpsError
 
 if TYPE_CHECKING:
-    from rcps_ops.evaluation.replay.run import Replay, Settings
+    from rcps_ops.evaluation.replay.outcome import Outcome
+    from rcps_ops.evaluation.replay.run import Settings
 
 _LABELS_PER_TRIAL = 2500
 _BASELINES = ["all", "uniform"]
@@ -35,13 +43,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_data_arguments(parser)
     group = parser.add_argument_group("the run")
     add = group.add_argument
+    add(
+        "--initial-threshold",
+        type=float,
+        metavar="T",
+        help="the threshold that you serve today (default: the most conservative)",
+    )
     add("--policy", default="auto", help="auto (default), all, uniform, pretrain or learned")
     add("--predictor", metavar="MODULE:CLASS", help="your torch module, for the policy learned")
     add(
         "--compare",
         type=names,
         metavar="POLICIES",
-        help=f"other policies to run (default with --report: {','.join(_BASELINES)})",
+        help="other policies to run (default for one certified threshold with --report: "
+        f"{','.join(_BASELINES)})",
     )
     add(
         "--max-labels",
@@ -57,6 +72,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="run T trials that draw rows with replacement (default: one shuffled pass)",
     )
     order("--in-order", action="store_true", help="make one pass in the file's order")
+    add("--time-column", metavar="NAME", help="for plots in the file's order (default: time)")
     add(
         "--label-delay",
         type=_whole_number_from(0),
@@ -65,7 +81,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="answer each request after this many more events, on average",
     )
     add("--label-loss", type=share, default=0, metavar="SHARE", help="never answer this share")
+    add(
+        "--missing-labels",
+        choices=("error", "exclude_skipped", "exclude"),
+        default="error",
+        help="count a lost label as an error (default), or leave its row out of the risk",
+    )
     add("--seed", type=_whole_number_from(0), default=0, metavar="S", help="default: %(default)s")
+    add_threshold_arguments(parser)
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object")
     add("--report", type=Path, metavar="FILE.html", help="also write a page with plots")
@@ -74,9 +97,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _settings(arguments: argparse.Namespace) -> "Settings":
     from rcps_ops.evaluation.replay.run import Settings
 
+    check_threshold_arguments(arguments)
+    is_tracking = arguments.mode == "track"
+    in_order = arguments.in_order or is_tracking
+    if is_tracking and arguments.trials:
+        raise ConfigError("--mode track reads the file once, in its order: remove --trials")
+    if arguments.time_column and not in_order:
+        raise ConfigError("--time-column needs --in-order or --mode track")
     others = arguments.compare
     if others is None:
-        others = _BASELINES if arguments.report else []
+        has_several = arguments.also or arguments.segment_column or arguments.segments
+        others = _BASELINES if arguments.report and not (is_tracking or has_several) else []
     policies = list(dict.fromkeys([arguments.policy, *others]))
     if arguments.predictor and "learned" not in policies:
         raise ConfigError("--predictor needs --policy learned")
@@ -87,10 +118,16 @@ def _settings(arguments: argparse.Namespace) -> "Settings":
         predictor=arguments.predictor,
         max_labels=arguments.max_labels or (_LABELS_PER_TRIAL if arguments.trials else None),
         trials=arguments.trials,
-        in_order=arguments.in_order,
+        in_order=in_order,
         label_delay=arguments.label_delay,
         label_loss=arguments.label_loss,
         seed=arguments.seed,
+        mode=arguments.mode,
+        initial_threshold=arguments.initial_threshold,
+        horizon=read_horizon(arguments),
+        missing_labels=arguments.missing_labels,
+        joint_confidence=arguments.joint_confidence,
+        compares_modes=in_order and arguments.report is not None,
     )
 
 
@@ -115,22 +152,34 @@ def _progress_bar() -> Iterator[Callable[[float], None]]:
         yield lambda done: bar.update(task, completed=done)
 
 
-def _print_result(result: "Replay") -> None:
-    from rcps_ops.evaluation.replay.comparison import comparison
-    from rcps_ops.evaluation.replay.findings import findings, headline, method
-
-    paragraphs = [method(result), *findings(result)]
-    wrapped = [textwrap.fill(text, 88, break_on_hyphens=False) for text in paragraphs]
-    print(headline(result), *wrapped, sep="\n\n")
-    if len(result.trials) > 1:
-        rows = comparison(result)
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        print("\nMedians over the trials:" if len(result.main) > 1 else "")
-        for policy, *cells in rows:
-            print(policy.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), sep="  ")
+def _print_paragraph(text: str) -> None:
+    print("", textwrap.fill(text, 88, break_on_hyphens=False), sep="\n")
 
 
-def _write_report(result: "Replay", path: Path) -> None:
+def _print_table(rows: list[list[str]], title: str = "") -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    print(f"\n{title}:" if title else "")
+    for name, *cells in rows:
+        print(name.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), sep="  ")
+
+
+def _print_result(result: "Outcome") -> None:
+    from rcps_ops.evaluation.replay.summary import summarise
+
+    summary, replay = summarise(result), result.replay
+    print(summary.headline)
+    for text in (summary.method, *summary.findings):
+        _print_paragraph(text)
+    for title, rows in summary.thresholds.values():
+        _print_table(rows, title)
+    if summary.served:
+        _print_table(summary.served)
+        _print_paragraph(summary.served_note)
+    if summary.policies and len(replay.trials) > 1:
+        _print_table(summary.policies, "Medians over the trials" if len(replay.main) > 1 else "")
+
+
+def _write_report(result: "Outcome", path: Path) -> None:
     from rcps_ops.evaluation.replay.report import render
 
     try:
@@ -142,16 +191,26 @@ def _write_report(result: "Replay", path: Path) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from rcps_ops.evaluation.replay.json_result import as_json
+    from rcps_ops.evaluation.replay.outcome import judge
     from rcps_ops.evaluation.replay.run import make_calibrator, replay
+    from rcps_ops.evaluation.replay.time_axis import goes_back
 
     settings = _settings(arguments)
     if arguments.report:
         _check_report_path(arguments.report, arguments.file)
-    risk, data = load_data(arguments, need_labels=True)
+    risk, data = load_data(arguments, need_labels=True, finds_time=settings.compares_modes)
+    if data.times is not None and goes_back(data.times):
+        print(
+            f"{arguments.file}: the rows are not in the order of their times, and are read as "
+            "they stand. Sort the file by time to replay the stream",
+            file=sys.stderr,
+        )
+    risks = named_risks(arguments, risk)
+    settings = replace(settings, segments=chosen_segments(arguments, data))
     for policy in settings.policies:  # A wrong name is refused before any run starts.
-        make_calibrator(risk, settings, policy)
+        make_calibrator(risks, settings, policy)
     with _progress_bar() as on_progress:
-        result = replay(arguments.file.name, risk, data, settings, on_progress)
+        result = judge(replay(arguments.file.name, risks, data, settings, on_progress))
     try:
         if arguments.json:
             print(json.dumps(as_json(result), indent=2))

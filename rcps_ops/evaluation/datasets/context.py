@@ -13,9 +13,11 @@ from rcps_ops.evaluation.datasets.columns import (
     select,
     with_prefix,
 )
-from rcps_ops.io.tables import Table, cells
+from rcps_ops.evaluation.datasets.layout import Layout
+from rcps_ops.io.tables import Table, TableError, cells
 
 _SEVERAL = (list, dict, np.ndarray)
+_TIME_NAMES = ("time", "timestamp", "event_time", "datetime", "date")
 
 
 def read_features(table: Table, choice: str | None) -> Floats:
@@ -54,17 +56,27 @@ def _segment(value: Any) -> str | None:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
-def read_times(table: Table, choice: str | None) -> Floats | None:
+def read_times(table: Table, layout: Layout) -> tuple[Floats | None, bool]:
+    """Each row's time, and whether the times are dates. Only a named column can be an error."""
+    try:
+        usual = _TIME_NAMES if layout.finds_time else ()
+        column = one_column(table, layout.time, "--time-column", *usual)
+        return (None, False) if column is None else _times(table, column)
+    except TableError as error:
+        if layout.time is not None:
+            raise
+        table.notes.append(f"the times are not used: {table.reason_of(error)}")
+        return None, False
+
+
+def _times(table: Table, column: int) -> tuple[Floats, bool]:
     """The first row decides whether the column holds dates or numbers."""
-    column = one_column(table, choice, "the name of the time column")
-    if column is None:
-        return None
     if any(mark in str(table.columns[column][0])[4:] for mark in "-/:"):
-        return np.array(cells.each(table, column, _seconds))
+        return np.array(cells.each(table, column, _seconds)), True
     times = cells.numbers(table, column)
     if len(bad := np.flatnonzero(~np.isfinite(times))):
         raise table.error("the time is not a finite number", int(bad[0]), column)
-    return times
+    return times, False
 
 
 def _seconds(value: Any) -> float:

@@ -24,6 +24,7 @@ class Dataset:
     """Each row's time. Dates are seconds since 1970 in UTC, and numbers are as in the file."""
     score_columns: list[str] = field(default_factory=list)
     label_columns: list[str] = field(default_factory=list)
+    times_are_dates: bool = False
 
     def between(self, start: int, stop: int) -> "Dataset":
         """The rows from `start` up to `stop`."""

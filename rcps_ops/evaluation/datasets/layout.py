@@ -17,3 +17,5 @@ class Layout:
     positive: str | None = None
     segment: str | None = None
     time: str | None = None
+    finds_time: bool = False
+    """Whether to look for a time column by its usual names, if none is named."""

@@ -58,12 +58,14 @@ def load_dataset(
         raise table.lacks("column of labels", "Name it with --label-column.")
     outputs = _find_outputs(table, risk, layout, next(iter(label_columns.values()), None))
 
+    times, times_are_dates = context.read_times(table, layout)
     data = Dataset(
         outputs.items,
         [],
         context.read_features(table, layout.features) if need_features or layout.features else None,
         context.read_segments(table, layout.segment),
-        context.read_times(table, layout.time),
+        times,
+        times_are_dates=times_are_dates,
         score_columns=[table.header[column] for column in outputs.columns],
     )
     try:
@@ -72,8 +74,7 @@ def load_dataset(
     except (TableError, ConfigError) as error:
         if need_labels:
             raise
-        reason = str(error).removeprefix(str(path)).lstrip(",: ")
-        table.notes.append(f"the labels are not used: {reason}")
+        table.notes.append(f"the labels are not used: {table.reason_of(error)}")
     return data, table.notes
 
 

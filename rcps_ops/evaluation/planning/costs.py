@@ -3,16 +3,19 @@
 import math
 from bisect import bisect_left
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from rcps_ops._util.arrays import Items
+from rcps_ops.core import arguments
 from rcps_ops.core.eprocess.wealth import log_wealth
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.sampling.boundary import BoundaryEstimate
 from rcps_ops.core.sampling.policies import make_policy
 from rcps_ops.core.sampling.policies.recalibration import Recalibration, bernoulli_sigma
 from rcps_ops.core.sampling.sampler import Sampler
+from rcps_ops.core.settings import Settings
 from rcps_ops.errors import ConfigError, RcpsOpsError
 from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.planning.goal import Goal, goal_from_labels, goal_from_scores
@@ -66,10 +69,8 @@ def forecast(
     if not 0 < slack < risk.target:
         most = f"the target {risk.target}" if risk.at_least is None else f"{risk.target}"
         raise ConfigError(f"slack must lie between 0 and {most}, not {slack}")
-    if not 0 < confidence < 1:
-        raise ConfigError(f"confidence must lie between 0 and 1, such as 0.95, not {confidence}")
-    if not 0 < budget <= 1:
-        raise ConfigError(f"budget must be above 0 and at most 1, such as 0.05, not {budget}")
+    Settings(confidence=confidence)
+    arguments.budget(budget)
     rows = np.random.default_rng(0).permutation(len(items))[:_MOST_ROWS]
     scores = risk.read(items)[rows]
     if is_labelled := bool(len(labels)):
@@ -77,13 +78,34 @@ def forecast(
         goal = goal_from_labels(risk, scores, [read[row] for row in rows], slack)
     else:
         goal = goal_from_scores(risk, scores, slack)
-    # Each starting point of the test has at least this share of α.
-    level = math.log(len(risk.test_starts) / (1 - confidence))
+    level = -math.log(_alpha_share(risk, goal) * (1 - confidence))
     costs = {
         policy: _cost(risk, goal, _sampler(risk, goal, policy, budget, is_labelled), level)
         for policy in _PLANNED_POLICIES
     }
     return Forecast(goal.slack, costs, _optimum(risk, goal, budget, level, is_labelled))
+
+
+def _alpha_share(risk: Risk, goal: Goal) -> float:
+    """The share of α with which the goal is tested.
+
+    Each starting point has an equal share, and passes on what it holds once every threshold down
+    to the next one is certified. That counts here if it should take at most half the goal's events.
+    """
+    starts, held = risk.test_starts, 1
+    if goal.totals is None:
+        return held / len(starts)
+    errors, counts = goal.totals
+    margins = risk.target * counts - errors
+    squares = errors * (1 - risk.target) ** 2 + (counts - errors) * risk.target**2
+    # The events needed are in proportion to the second moment over the squared margin.
+    needed = np.divide(squares, margins**2, out=np.full(len(counts), np.inf), where=margins > 1e-9)
+    for start, following in pairwise(starts):
+        if following < goal.index:
+            break
+        is_passed_on = 2 * needed[following + 1 : start + 1].max() <= needed[goal.index]
+        held = held + 1 if is_passed_on else 1
+    return held / len(starts)
 
 
 def _sampler(risk: Risk, goal: Goal, policy: str, budget: float, is_labelled: bool) -> Sampler:

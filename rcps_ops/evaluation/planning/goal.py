@@ -29,6 +29,8 @@ class Goal:
     """The values that each raw loss can take, of shape (n_outcomes, n_events)."""
     chances: Floats
     """The probability of each of those values, in the same shape."""
+    totals: Floats | None = None
+    """The risk's numerator and denominator at every threshold, where they are known."""
 
     def mean(self, values: Floats) -> Any:
         """The mean over outcomes and events, which are the last two axes."""
@@ -43,25 +45,26 @@ class Goal:
 def goal_from_labels(risk: Risk, scores: Floats, labels: list[Any], slack: float) -> Goal:
     """The rows stand for the population. The model's estimates only guide the sampling."""
     raw_losses = risk.raw_losses(scores, labels)
-    index, window_start, slack = _find_threshold(risk, scores, raw_losses, slack, "the labels")
+    totals = risk.totals(risk.breakpoints(scores), raw_losses)
+    index, window_start, slack = _find_threshold(risk, totals, slack, "the labels")
     events = _events(risk, scores, risk.estimate(scores, index), window_start)
     outcomes = raw_losses.at(index)[None]
-    return Goal(index, window_start, slack, events, outcomes, np.ones_like(outcomes))
+    return Goal(index, window_start, slack, events, outcomes, np.ones_like(outcomes), totals)
 
 
 def goal_from_scores(risk: Risk, scores: Floats, slack: float) -> Goal:
     """Each raw loss is taken to be 0 or 1, with the probability that the model gives it."""
+    totals = None
     if (risk.breakpoints(scores) < risk.safe_index).any():
         # The threshold flags or answers events, and their raw losses do not depend on it.
         r_hat = risk.estimate(scores, 0)
-        index, window_start, slack = _find_threshold(
-            risk, scores, StepFunctions.constant(r_hat), slack, "the model's own scores"
-        )
+        totals = risk.totals(risk.breakpoints(scores), StepFunctions.constant(r_hat))
+        index, window_start, slack = _find_threshold(risk, totals, slack, "the model's own scores")
     else:
         (index, r_hat), window_start = _rescaled_estimates(risk, scores, risk.target - slack), 0
     events = _events(risk, scores, r_hat, window_start)
     outcomes = np.array([np.zeros(len(scores)), np.ones(len(scores))])
-    return Goal(index, window_start, slack, events, outcomes, np.array([1 - r_hat, r_hat]))
+    return Goal(index, window_start, slack, events, outcomes, np.array([1 - r_hat, r_hat]), totals)
 
 
 def _events(risk: Risk, scores: Floats, r_hat: Floats, window_start: int) -> PolicyInputs:
@@ -70,10 +73,10 @@ def _events(risk: Risk, scores: Floats, r_hat: Floats, window_start: int) -> Pol
 
 
 def _find_threshold(
-    risk: Risk, scores: Floats, raw_losses: StepFunctions, slack: float, source: str
+    risk: Risk, totals: Floats, slack: float, source: str
 ) -> tuple[int, int, float]:
     """The index to certify, the start of the window, and the slack that ties allow."""
-    numerator, denominator = risk.totals(risk.breakpoints(scores), raw_losses)[:, :-1]
+    numerator, denominator = totals[:, :-1]
     counts = denominator > 1e-6
     slacks = np.where(counts, risk.target - numerator / np.maximum(denominator, 1e-6), -1)
     if not (slacks > 1e-9).any():

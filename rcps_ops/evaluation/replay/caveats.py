@@ -3,10 +3,38 @@
 from collections.abc import Iterable
 
 from rcps_ops._util.text import counted
-from rcps_ops.evaluation.replay.formatting import (
-    figures_text,
-)
-from rcps_ops.evaluation.replay.run import Replay
+from rcps_ops.evaluation.replay.formatting import figures_text, percent, threshold_text
+from rcps_ops.evaluation.replay.run import Replay, Trial
+
+
+def share_left_out(replay: Replay, trials: list[Trial]) -> float:
+    """The share of requests whose rows the risk leaves out."""
+    if replay.settings.missing_labels == "error":
+        return 0.0
+    return sum(t.last.lost for t in trials) / max(sum(t.last.labels for t in trials), 1)
+
+
+def initial_threshold_fate(replay: Replay) -> Iterable[str]:
+    """In certify, how long the user's own threshold was served."""
+    if (initial := replay.settings.initial_threshold) is None:
+        return
+    replaced = [
+        next(step for step in trial.steps if not replay.serves_initial(step))
+        for trial in replay.main
+        if not all(map(replay.serves_initial, trial.steps))
+    ]
+    text = (
+        f"The initial threshold {threshold_text(initial)} is served, with no guarantee, until a "
+        "certified threshold is as useful or the labels show it to miss the target."
+    )
+    if len(replay.main) > 1:
+        text += f" It was replaced in {len(replaced)} of {len(replay.main)} trials."
+    elif replaced:
+        text += (
+            f" It was replaced after {counted(replaced[0].rows, 'row')}. On this file "
+            f"{figures_text(replay.truth, initial)} at that threshold."
+        )
+    yield text
 
 
 def incidents(replay: Replay) -> Iterable[str]:
@@ -14,11 +42,19 @@ def incidents(replay: Replay) -> Iterable[str]:
     settings, trials = replay.settings, replay.main
     in_all = " in all" if len(trials) > 1 else ""
     if lost := sum(trial.last.lost for trial in trials):
-        yield f"Labels lost{in_all}: {lost:,}. Each counts as spent, and as the worst answer."
+        treated = "as the worst answer" if settings.missing_labels == "error" else "is left out"
+        yield f"Labels lost{in_all}: {lost:,}. Each counts as spent, and {treated}."
+    if settings.missing_labels != "error":
+        yield (
+            f"With --missing-labels {settings.missing_labels}, the guarantee covers answered rows "
+            f"only, and {percent(share_left_out(replay, trials))} of the requests were left out. "
+            "Here labels are lost at random. If annotators skip the hard cases, all events "
+            "together can miss the target."
+        )
     if skipped := sum(trial.last.skipped for trial in trials):
         yield (
             f"Rows skipped{in_all} while too many requests were open, as they would be in "
-            f"the service: {skipped:,}."
+            f"the service: {skipped:,}. No guarantee covers them."
         )
     if settings.trials and (short := sum(t.last.labels != settings.max_labels for t in trials)):
         yield f"{counted(short, 'trial')} stopped short of --max-labels: too few were asked for."
@@ -49,6 +85,12 @@ def scope(replay: Replay) -> str:
         if (settings.max_labels or 0) > rows:
             text += f" The file has fewer rows ({rows:,}) than a trial has labels: a rough guide."
         return text
+    if settings.in_order and replay.main[0].state.progress.is_dependent:
+        return (
+            "In this order the scores are plainly not independent draws: they come in runs, in "
+            "cycles or with a trend. So the guarantee of certify does not hold for such a stream. "
+            "Use --mode track, whose guarantee holds in any order."
+        )
     if settings.in_order:
         return (
             "The guarantee needs the rows since the last alarm to be independent draws from one "

@@ -110,7 +110,13 @@ def _draw(line: Line, across: Axis, up: Axis) -> list[str]:
 
 
 def chart(
-    title: str, x_title: str, across: Axis, up: Axis, lines: list[Line], level: tuple[str, float]
+    title: str,
+    x_title: str,
+    across: Axis,
+    up: Axis,
+    lines: list[Line],
+    level: tuple[str, float],
+    if_empty: str = "nothing useful was certified",
 ) -> str:
     """`level` is a named horizontal line, such as the target."""
     parts = [f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{escape(title)}">']
@@ -131,7 +137,7 @@ def chart(
     if all(np.isnan(line.y).all() for line in lines):
         parts.append(
             f'<text class="name" x="{middle}" y="{_HEIGHT / 2}" text-anchor="middle">'
-            "nothing useful was certified</text>"
+            f"{escape(if_empty)}</text>"
         )
     if not math.isnan(level[1]):
         [y] = up.coordinates([level[1]], _BOTTOM, _TOP)

@@ -1,11 +1,12 @@
-"""A replay's result in sentences: the aim, the threshold, and what to try if there is none."""
+"""The result of certify in sentences: the aim, the threshold, and what to try if there is none."""
 
 import math
 from statistics import fmean, median_low
 
 from rcps_ops._util.text import counted
-from rcps_ops.evaluation.replay.caveats import incidents, scope
+from rcps_ops.evaluation.replay.caveats import incidents, initial_threshold_fate, scope
 from rcps_ops.evaluation.replay.formatting import (
+    aim_text,
     exact_percent,
     figures_text,
     measure_name,
@@ -20,6 +21,11 @@ def headline(replay: Replay) -> str:
     truth, trials = replay.truth, replay.main
     threshold = replay.median_threshold(trials)
     labels = counted(median_low(trial.last.labels for trial in trials), "label")
+    if _ends_on_initial(replay):
+        return (
+            f"The initial threshold {threshold_text(threshold)} is still served, and is not "
+            f"certified, after {labels}."
+        )
     if not truth.is_useful(threshold):
         if trials[0].alarms and len(trials) == 1:
             return "No threshold is certified since the last drift alarm."
@@ -35,9 +41,15 @@ def headline(replay: Replay) -> str:
     return f"{text}, but {wrong_side(truth)} the target on this file."
 
 
+def _ends_on_initial(replay: Replay) -> bool:
+    threshold = replay.median_threshold(replay.main)
+    lasts = (trial.last for trial in replay.main)
+    return any(last.threshold == threshold and replay.serves_initial(last) for last in lasts)
+
+
 def method(replay: Replay) -> str:
     settings, truth, trials = replay.settings, replay.truth, replay.main
-    risk, policy = truth.risk, settings.policies[0]
+    policy = settings.policies[0]
     events = fmean(trial.last.events for trial in trials)
     if settings.trials:
         how = (
@@ -49,11 +61,9 @@ def method(replay: Replay) -> str:
         order = "in the file's order" if settings.in_order else "shuffled"
         how = f"one pass over {part}{counted(truth.rows, 'row')}, {order}"
     budget = "" if policy == "all" else f" with a budget of {exact_percent(settings.budget)}"
-    aim = f"{risk.description} at or below"
-    if risk.at_least is not None:
-        aim = f"{measure_name(truth)} at or above"
+    aims = " and ".join(map(aim_text, replay.truths.values()))
     text = (
-        f"The aim is to hold {aim} {exact_percent(risk.stated_target)}, with "
+        f"The aim is to hold {aims}, with "
         f"{exact_percent(settings.confidence)} confidence. {replay.data.describe_columns()} "
         f"The policy {policy}{budget} made {how}."
     )
@@ -84,6 +94,9 @@ def findings(replay: Replay) -> list[str]:
         )
     if len(trials) > 1:
         said.append(_spread(replay))
+    elif _ends_on_initial(replay):
+        if not truth.meets_target(threshold):
+            said.append("The initial threshold misses the target on this file.")
     elif not replay.settings.in_order and not truth.meets_target(threshold):
         said.append(
             "The certified threshold misses the target on this file, so do not serve it. The "
@@ -92,12 +105,12 @@ def findings(replay: Replay) -> list[str]:
         )
     if not truth.is_useful(threshold) and not _is_infeasible(replay):
         said.append(_advice(replay))
-    return [*said, *incidents(replay), scope(replay)]
+    return [*said, *initial_threshold_fate(replay), *incidents(replay), scope(replay)]
 
 
 def _spread(replay: Replay) -> str:
     truth, trials = replay.truth, replay.main
-    finals = [trial.last.threshold for trial in trials]
+    finals = [trial.last.threshold for trial in trials if trial.last.is_certified]
     values = [truth.stated_of(final) for final in finals if truth.is_useful(final)]
     text = f"{len(values)} of {len(trials)} trials ended on a useful threshold."
     if values:
@@ -135,7 +148,7 @@ def _advice(replay: Replay) -> str:
     if settings.max_labels and all(t.last.labels >= settings.max_labels for t in replay.main):
         remedies.insert(0, "a higher --max-labels")
     elif not settings.trials:
-        remedies[:0] = ["a longer file", "--trials"]
+        remedies[:0] = ["a longer file"] + ["--trials"] * (not replay.has_several_thresholds)
         if settings.budget < 1 and settings.policies[0] != "all":
             remedies[:0] = [
                 "--policy all, which uses every label in the file,",

@@ -4,6 +4,7 @@ import math
 
 from rcps_ops.core.risks.grids import ENDLESS
 from rcps_ops.evaluation.replay.risk_curve import RiskCurve
+from rcps_ops.evaluation.replay.served import cost_name
 
 
 def percent(share: float | None) -> str:
@@ -23,11 +24,27 @@ def threshold_text(threshold: float) -> str:
     return f"{threshold * math.inf}" if abs(threshold) >= ENDLESS else f"{threshold:.15g}"
 
 
-def effect_text(truth: RiskCurve, effect: float | None) -> str:
-    if effect is None or effect >= ENDLESS**0.5:
-        return "unbounded" if effect else "unknown"
-    is_share = (truth.effect_name or "").startswith("share")
-    return percent(effect) if is_share else f"{float(f'{effect:.4g}'):,.12g}"
+def _amount_text(name: str | None, amount: float | None) -> str:
+    if amount is None or amount >= ENDLESS**0.5:
+        return "unbounded" if amount else "unknown"
+    is_share = (name or "").startswith("share")
+    return percent(amount) if is_share else f"{float(f'{amount:.4g}'):,.12g}"
+
+
+def cost_text(truth: RiskCurve, cost: float | None) -> str:
+    return _amount_text(cost_name(truth.risk), cost)
+
+
+def stated_text(truth: RiskCurve, risk: float | None) -> str:
+    """A risk in the user's measure."""
+    return percent(None if risk is None else truth.risk.stated(risk))
+
+
+def aim_text(truth: RiskCurve) -> str:
+    risk = truth.risk
+    if risk.at_least is None:
+        return f"{risk.description} at or below {exact_percent(risk.target)}"
+    return f"{measure_name(truth)} at or above {exact_percent(risk.at_least)}"
 
 
 def measure_name(truth: RiskCurve) -> str:
@@ -45,7 +62,7 @@ def figures_of(truth: RiskCurve, threshold: float) -> dict[str, str]:
     figures = {measure_name(truth): percent(truth.stated_of(threshold))}
     figures |= {name: percent(x) for name, x in truth.precision_and_recall(threshold).items()}
     if truth.effect_name:
-        figures[truth.effect_name] = effect_text(truth, truth.effect_of(threshold))
+        figures[truth.effect_name] = _amount_text(truth.effect_name, truth.effect_of(threshold))
     return figures
 
 

@@ -2,10 +2,44 @@
 
 from typing import Any
 
-from rcps_ops.evaluation.replay.run import Replay, Trial
+from rcps_ops.core.progress import ThresholdState
+from rcps_ops.evaluation.replay.caveats import share_left_out
+from rcps_ops.evaluation.replay.outcome import BandOutcome, Outcome, ThresholdOutcome
+from rcps_ops.evaluation.replay.run import Trial
+from rcps_ops.evaluation.replay.served import Served, cost_name
 
 
-def as_json(replay: Replay) -> dict[str, Any]:
+def _served(served: Served) -> dict[str, Any]:
+    names = ("rows", "risk", "worst_tenth", "safe_end_share", "cost")
+    return {name: getattr(served, name) for name in names}
+
+
+def _promise(state: ThresholdState) -> dict[str, Any]:
+    names = ("risk_bound", "allowance", "allowance_used")
+    return {"status": state.status} | {name: getattr(state.progress, name) for name in names}
+
+
+def _threshold(each: ThresholdOutcome) -> dict[str, Any]:
+    own, overall = each.own, each.under_overall
+    return {
+        **each.key._asdict(),
+        "target_risk": each.truth.risk.target,
+        "threshold": each.state.threshold,
+        "rule": each.state.rule,
+        **_promise(each.state),
+        "labels": each.state.progress.labels,
+        "passed_over": each.state.progress.skipped,
+        "own": own and _served(own),
+        "under_overall": overall and _served(overall),
+    }
+
+
+def _band(each: BandOutcome) -> dict[str, Any]:
+    return {"segment": each.segment} | each.band._asdict() | {"review_share": each.review_share}
+
+
+def as_json(outcome: Outcome) -> dict[str, Any]:
+    replay = outcome.replay
     settings, truth = replay.settings, replay.truth
 
     def on_file(threshold: float) -> dict[str, Any]:
@@ -18,14 +52,15 @@ def as_json(replay: Replay) -> dict[str, Any]:
 
     def describe(trial: Trial) -> dict[str, Any]:
         last = trial.last
-        uncertified = "drifted" if trial.alarms else "warming_up"
         return on_file(last.threshold) | {
             "rule": truth.risk.rule,
-            "status": uncertified if last.threshold == truth.safe_end else "certified",
+            **_promise(trial.state),
             "events": last.events,
             "labels": last.labels,
             "lost_labels": last.lost,
+            "share_left_out": share_left_out(replay, [trial]),
             "passed_over": last.skipped,
+            "is_dependent": trial.state.progress.is_dependent,
             "ever_above_target": replay.was_ever_unsafe(trial),
             "drift_alarms": [step.rows for step in trial.alarms],
         }
@@ -47,4 +82,13 @@ def as_json(replay: Replay) -> dict[str, Any]:
         "best_on_file": on_file(truth.best),
         "trials": by_policy.pop(settings.policies[0]),
         "compared": by_policy,
+        "mode": settings.mode,
+        "initial_threshold": settings.initial_threshold,
+        "horizon": settings.horizon,
+        "missing_labels": settings.missing_labels,
+        "joint_confidence": settings.joint_confidence,
+        "cost_name": cost_name(truth.risk),
+        "served": {name: _served(served) for name, served in outcome.served.items()},
+        "thresholds": list(map(_threshold, outcome.thresholds)),
+        "bands": list(map(_band, outcome.bands)),
     }

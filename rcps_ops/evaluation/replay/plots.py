@@ -1,9 +1,7 @@
-"""The plots of a replay's report."""
+"""Plots of how each policy came to its threshold in certify."""
 
 import math
-from bisect import bisect
 from collections.abc import Callable
-from itertools import pairwise
 
 import numpy as np
 
@@ -24,8 +22,6 @@ from rcps_ops.evaluation.trial import Step
 
 _POINTS = 200
 _COLOURS = 5
-_SHORTEST_STRETCH = 2000
-_MOST_STRETCHES = 40
 
 Position = Callable[[Step], int]
 
@@ -36,6 +32,10 @@ def _labels(step: Step) -> int:
 
 def _events(step: Step) -> int:
     return step.rows
+
+
+def tick_percent(share: float) -> str:
+    return f"{number(100 * share)}%"
 
 
 def policy_style(index: int) -> str:
@@ -75,31 +75,15 @@ def _lines(replay: Replay, position: Position, value: Callable[[float], float]) 
     return lines
 
 
-def _stretch_lines(replay: Replay) -> list[Line]:
-    """The risk of the served threshold, on the stretch of the file where it was served."""
-    count = min(max(replay.truth.rows // _SHORTEST_STRETCH, 1), _MOST_STRETCHES)
-    bounds = np.linspace(0, replay.truth.rows, count + 1).astype(int).tolist()
-    stretches = [replay.truth_between(start, stop) for start, stop in pairwise(bounds)]
-    lines = []
-    for index, (policy, [trial]) in enumerate(replay.trials.items()):
-        rows = [step.rows for step in trial.steps]
-        x = sorted({*rows, *(bound for bound in bounds if bound < rows[-1])})
-        served = {at: trial.steps[bisect(rows, at) - 1].threshold for at in x}
-        y = [stretches[bisect(bounds[:-1], at) - 1].stated_of(served[at]) for at in x]
-        alarms = [step.rows for step in trial.alarms]
-        lines.append(Line(policy, policy_style(index), np.array(x), np.array(y), alarms=alarms))
-    return lines
-
-
-def _span(lines: list[Line], *others: float) -> tuple[float, float]:
+def span(lines: list[Line], *others: float) -> tuple[float, float]:
     parts = [part for line in lines for part in (line.y, *(line.band or ()))]
     values = np.concatenate([*parts, others])
     values = values[np.isfinite(values)]
     return (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
 
 
-def _threshold_axis(lines: list[Line], best: float) -> Axis:
-    low, high = _span(lines, best)
+def threshold_axis(lines: list[Line], best: float) -> Axis:
+    low, high = span(lines, best)
     finals = [line.y[-1] for line in lines if np.isfinite(line.y[-1])]
     is_crowded = any(min(final, 1 - final) < 0.01 for final in finals)
     if is_crowded and 1e-11 <= low <= high <= 1 - 1e-11:
@@ -118,9 +102,6 @@ def plots(replay: Replay) -> list[str]:
     def effect(value: float) -> float:
         return math.nan if math.isnan(threshold(value)) else truth.effect_of(value) or 0.0
 
-    def tick_percent(share: float) -> str:
-        return f"{number(100 * share)}%"
-
     def against_labels(title: str, up: Axis, lines: list[Line], level: tuple[str, float]) -> str:
         most = max(2, *(line.x[-1] for line in lines))
         if most <= 3 * min(line.x[-1] for line in lines):
@@ -129,28 +110,21 @@ def plots(replay: Replay) -> list[str]:
 
     best = ("with every label known", threshold(truth.best))
     lines = _lines(replay, _labels, threshold)
-    charts = [against_labels("Threshold", _threshold_axis(lines, best[1]), lines, best)]
+    charts = [against_labels("Threshold", threshold_axis(lines, best[1]), lines, best)]
 
     lines, target = _lines(replay, _labels, truth.stated_of), truth.risk.stated_target
-    up = linear_axis(*_span(lines, truth.risk.stated(0.0), target), tick_percent)
+    up = linear_axis(*span(lines, truth.risk.stated(0.0), target), tick_percent)
     at_target = (f"target {percent(target)}", target)
     charts.append(against_labels(f"{measure} over the whole file", up, lines, at_target))
 
     if truth.effect_name:
         lines, level = _lines(replay, _labels, effect), (best[0], effect(truth.best))
         text = tick_percent if truth.effect_name.startswith("share") else number
-        up = linear_axis(*_span(lines, 0, level[1]), text)
+        up = linear_axis(*span(lines, 0, level[1]), text)
         charts.append(against_labels(truth.effect_name.capitalize(), up, lines, level))
 
     lines = _lines(replay, _events, threshold)
     across = linear_axis(0, max(6, *(line.x[-1] for line in lines)))
-    up = _threshold_axis(lines, best[1])
+    up = threshold_axis(lines, best[1])
     in_time = [chart("Threshold as events arrive", "events", across, up, lines, best)]
-    if not replay.settings.in_order:
-        return charts + in_time
-    lines = _stretch_lines(replay)
-    up = linear_axis(*_span(lines, truth.risk.stated(0.0), target), tick_percent)
-    in_time.append(
-        chart(f"{measure} as served, stretch by stretch", "events", across, up, lines, at_target)
-    )
-    return in_time + charts
+    return in_time + charts if replay.settings.in_order else charts + in_time

@@ -1,16 +1,28 @@
 """What each threshold does on a whole file, with every label known."""
 
+import copy
 from functools import cache
 
 import numpy as np
 
 from rcps_ops.core.risks import rules
 from rcps_ops.core.risks.base import Risk
+from rcps_ops.core.served import locate_one
 from rcps_ops.evaluation.datasets import Dataset
 
 _EFFECTS = {"flag": "share flagged", "set": "mean set size", "answer": "share answered"}
 _ROWS_AT_ONCE = 2**15
 """The working arrays take some hundred bytes a row, so a large file is summed in parts."""
+
+
+def with_threshold(risk: Risk, threshold: float | None) -> Risk:
+    """The risk with this threshold on its grid, so that its losses can be counted exactly."""
+    if threshold is None or threshold in risk.thresholds:
+        return risk
+    finer = copy.copy(risk)
+    finer.thresholds = np.insert(risk.thresholds, locate_one(risk, threshold)[1], threshold)
+    finer.safe_index += 1
+    return finer
 
 
 class RiskCurve:
@@ -49,6 +61,9 @@ class RiskCurve:
         self.best = float(risk.thresholds[np.argmax(self._meets_target)])
         """The least conservative threshold that meets the target on the file."""
         self.effect_of = cache(self._effect_of)
+
+    def index_of(self, threshold: float) -> int:
+        return self._indices[threshold]
 
     def risk_of(self, threshold: float) -> float:
         return float(self.curve[self._indices[threshold]])

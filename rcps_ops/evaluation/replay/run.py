@@ -1,16 +1,22 @@
 """Run the service's calibrator over a labelled file, for one policy or several."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 from rcps_ops._util.arrays import Ints
 from rcps_ops.core.calibrator import Calibrator
+from rcps_ops.core.controller import ThresholdKey
+from rcps_ops.core.progress import ThresholdState
 from rcps_ops.core.risks.base import Risk
+from rcps_ops.core.settings import MissingLabels, Mode
+from rcps_ops.core.summary import Band
 from rcps_ops.evaluation.datasets import Dataset
-from rcps_ops.evaluation.replay.risk_curve import RiskCurve
+from rcps_ops.evaluation.replay.risk_curve import RiskCurve, with_threshold
+from rcps_ops.evaluation.stream import batch_size, current_step, run_stream, state_of
 from rcps_ops.evaluation.trial import Annotator, Step, run_trial
 
 
@@ -30,6 +36,14 @@ class Settings:
     label_delay: float = 0
     label_loss: float = 0
     seed: int = 0
+    mode: Mode = "certify"
+    initial_threshold: float | None = None
+    horizon: float | None = None
+    missing_labels: MissingLabels = "error"
+    segments: tuple[str, ...] = ()
+    joint_confidence: bool = False
+    compares_modes: bool = False
+    """Whether the other mode also runs, for the first risk alone. It needs `in_order`."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +51,20 @@ class Trial:
     """One run of one policy."""
 
     steps: list[Step]
+    states: dict[ThresholdKey, ThresholdState]
+    """Every threshold at the end. The first is the one that the steps follow."""
+    bands: dict[str | None, Band]
+    """By segment, if two thresholds make a three-way decision."""
+
+    @property
+    def state(self) -> ThresholdState:
+        return next(iter(self.states.values()))
+
+    def thresholds(self, key: ThresholdKey | None = None) -> list[float]:
+        """One threshold at each step, by default the first."""
+        return [
+            step.others.get(key, step.threshold) if key else step.threshold for step in self.steps
+        ]
 
     @property
     def last(self) -> Step:
@@ -55,9 +83,20 @@ class Replay:
     name: str
     settings: Settings
     data: Dataset
-    truth: RiskCurve
+    truths: dict[str | None, RiskCurve]
+    """By the threshold's name, which is None if there is one risk."""
     trials: dict[str, list[Trial]]
     """By policy, in the order of the settings."""
+    other_mode: Trial | None = None
+
+    @property
+    def truth(self) -> RiskCurve:
+        """For the first risk."""
+        return next(iter(self.truths.values()))
+
+    @property
+    def has_several_thresholds(self) -> bool:
+        return len(self.main[0].states) > 1
 
     @property
     def main(self) -> list[Trial]:
@@ -74,17 +113,37 @@ class Replay:
         return ranked[len(ranked) // 2]
 
     def was_ever_unsafe(self, trial: Trial) -> bool:
-        return not all(self.truth.meets_target(step.threshold) for step in trial.steps)
+        """In certify, an initial threshold does not count, since nothing is promised of it."""
+        steps = (s for s in trial.steps if s.is_certified or self.settings.mode == "track")
+        return not all(self.truth.meets_target(step.threshold) for step in steps)
+
+    def serves_initial(self, step: Step) -> bool:
+        """Whether certify serves the user's own threshold, uncertified."""
+        return not step.is_certified and step.threshold == self.settings.initial_threshold
 
 
-def make_calibrator(risk: Risk, settings: Settings, policy: str, trial: int = 0) -> Calibrator:
+Risks = Mapping[str | None, Risk]
+"""By the threshold's name, which is None if there is one risk."""
+
+
+def make_calibrator(risks: Risks, settings: Settings, policy: str, trial: int = 0) -> Calibrator:
+    named = {name: risk for name, risk in risks.items() if name is not None}
+    initial = settings.initial_threshold
     return Calibrator(
-        risk,
+        named or risks[None],
         confidence=settings.confidence,
         budget=settings.budget,
         policy=policy,
         predictor=settings.predictor if policy == "learned" else None,
         seed=f"{settings.seed}/{trial}",
+        mode=settings.mode,
+        initial_threshold=dict.fromkeys(named, initial)
+        if named and initial is not None
+        else initial,
+        horizon=settings.horizon,
+        missing_labels=settings.missing_labels,
+        segments=settings.segments or False,
+        joint_confidence=settings.joint_confidence,
     )
 
 
@@ -102,33 +161,75 @@ def _drawing(rows: int, settings: Settings, rng: np.random.Generator) -> Callabl
 
 
 def _steps(
-    risk: Risk, data: Dataset, settings: Settings, policy: str, trial: int
+    calibrator: Calibrator,
+    keys: list[ThresholdKey],
+    data: Dataset,
+    settings: Settings,
+    policy: str,
+    trial: int,
 ) -> Iterator[Step]:
     # Every policy meets the same rows in the same order, so that the comparison is fair.
     rows_seed, annotator_seed = np.random.SeedSequence([settings.seed, trial]).spawn(2)
-    calibrator = make_calibrator(risk, settings, policy, trial)
-    yield Step(0, 0, calibrator.threshold, calibrator.generation)
-    yield from run_trial(
-        calibrator,
-        data,
-        _drawing(len(data.items), settings, np.random.default_rng(rows_seed)),
-        [settings.max_labels or len(data.items)],
-        Annotator(settings.label_delay, settings.label_loss, annotator_seed),
+    rows = len(data.items)
+    draw = _drawing(rows, settings, np.random.default_rng(rows_seed))
+    annotator = Annotator(settings.label_delay, settings.label_loss, annotator_seed)
+    if settings.mode == "certify" and len(keys) == 1:
+        return run_trial(calibrator, data, draw, [settings.max_labels or rows], annotator)
+    # Among several thresholds, none can count on more than half of the budget.
+    share = (1.0 if policy == "all" else settings.budget) / min(len(keys), 2)
+    size, most = batch_size(rows, share), settings.max_labels or math.inf
+    return run_stream(calibrator, keys, data, draw(rows), size, annotator, most)
+
+
+def _run(
+    risks: Risks,
+    data: Dataset,
+    settings: Settings,
+    policy: str,
+    trial: int,
+    on_progress: Callable[[float], None],
+) -> Trial:
+    calibrator = make_calibrator(risks, settings, policy, trial)
+    segments = (None, *settings.segments)
+    keys = [ThresholdKey(name, segment) for name in risks for segment in segments]
+    steps = [current_step(calibrator, keys)]
+    for step in _steps(calibrator, keys, data, settings, policy, trial):
+        steps.append(step)
+        of_labels = min(step.labels / (settings.max_labels or len(data.items)), 1)
+        on_progress(max(of_labels, 0 if settings.trials else step.rows / len(data.items)))
+    bands = {segment: band for segment in segments if (band := calibrator.band(segment))}
+    return Trial(steps, {key: state_of(calibrator, key) for key in keys}, bands)
+
+
+def _in_other_mode(settings: Settings) -> Settings:
+    mode: Mode = "certify" if settings.mode == "track" else "track"
+    return replace(
+        settings, mode=mode, horizon=None, max_labels=None, segments=(), joint_confidence=False
     )
 
 
 def replay(
-    name: str, risk: Risk, data: Dataset, settings: Settings, on_progress: Callable[[float], None]
+    name: str, risks: Risks, data: Dataset, settings: Settings, on_progress: Callable[[float], None]
 ) -> Replay:
     """`on_progress` is told the share of the work that is done."""
     trials: dict[str, list[Trial]] = {policy: [] for policy in settings.policies}
     runs = [(policy, trial) for policy in trials for trial in range(settings.trials or 1)]
-    for done, (policy, trial) in enumerate(runs):
-        steps = []
-        for step in _steps(risk, data, settings, policy, trial):
-            steps.append(step)
-            of_labels = step.labels / (settings.max_labels or len(data.items))
-            of_rows = 0 if settings.trials else step.rows / len(data.items)
-            on_progress((done + max(of_labels, of_rows)) / len(runs))
-        trials[policy].append(Trial(steps))
-    return Replay(name, settings, data, RiskCurve(risk, data), trials)
+    done, other_mode = 0, None
+
+    def on_run_progress(share: float) -> None:
+        on_progress((done + share) / (len(runs) + settings.compares_modes))
+
+    for policy, trial in runs:
+        trials[policy].append(_run(risks, data, settings, policy, trial, on_run_progress))
+        done += 1
+    if settings.compares_modes:
+        policy, risk = settings.policies[0], next(iter(risks.values()))
+        served = data.between(0, trials[policy][0].last.rows)
+        other_mode = _run(
+            {None: risk}, served, _in_other_mode(settings), policy, 0, on_run_progress
+        )
+    truths = {
+        key: RiskCurve(with_threshold(risk, settings.initial_threshold), data)
+        for key, risk in risks.items()
+    }
+    return Replay(name, settings, data, truths, trials, other_mode)

@@ -97,5 +97,9 @@ class Table:
             location.append(f"column {self.header[column]!r}")
         return TableError(f"{', '.join(location)}: {reason}")
 
+    def reason_of(self, error: Exception) -> str:
+        """An error's message without this file's name, for a note."""
+        return str(error).removeprefix(str(self.path)).lstrip(",: ")
+
     def lacks(self, what: str, advice: str) -> TableError:
         return self.error(f"there is no {what}. The columns are {listed(self.header)}. {advice}")

@@ -1,0 +1,57 @@
+"""The most risk that tracking may serve over periods of several lengths."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rcps_ops.core import arguments
+from rcps_ops.core.risks.base import Risk, StepFunctions
+from rcps_ops.core.sampling.rate_limit import LabelRate
+from rcps_ops.core.settings import Settings
+from rcps_ops.evaluation.allowance_words import DURATIONS, PeriodLimit, is_ratio, period_limit
+from rcps_ops.evaluation.datasets import Dataset
+
+
+@dataclass(frozen=True)
+class TrackingForecast:
+    """The limits for one budget, from the shortest period to the longest."""
+
+    denominator_share: float | None
+    """None for a ratio that counts no row of the file. There are then no limits."""
+    limits: list[PeriodLimit]
+
+
+def forecast_tracking(
+    risk: Risk, data: Dataset, budget: float | LabelRate, horizon: float | None, confidence: float
+) -> TrackingForecast:
+    """Without labels in `data`, the model's scores are trusted as probabilities."""
+    Settings(confidence=confidence)
+    if isinstance(budget, LabelRate):
+        periods: list[float] = [*DURATIONS]
+    else:
+        # The shortest period has a budget of 100 to 1,000 labels.
+        shortest = math.ceil(math.log10(100 / arguments.budget(budget)))
+        periods = [10**power for power in range(shortest, shortest + 4)]
+    if not (share := _denominator_share(risk, data)):
+        return TrackingForecast(None, [])
+    chosen = period_limit(risk, budget, horizon, confidence, share).period
+    limits = [
+        period_limit(risk, budget, horizon, confidence, share, period=period)
+        for period in sorted({*periods, chosen})
+    ]
+    return TrackingForecast(share, limits)
+
+
+def _denominator_share(risk: Risk, data: Dataset) -> float:
+    """At the least conservative threshold that meets the target, near which tracking stays."""
+    if not is_ratio(risk):
+        return 1.0
+    scores = risk.read(data.items)
+    if len(data.labels):
+        raw_losses = risk.raw_losses(scores, data.read_labels(risk))
+    else:
+        raw_losses = StepFunctions.constant(risk.estimate(scores, 0))
+    errors, counts = risk.totals(risk.breakpoints(scores), raw_losses)
+    count = float(counts[np.argmax(errors <= risk.target * counts + 1e-6)])
+    return count / len(scores) if count > 1e-6 else 0.0
