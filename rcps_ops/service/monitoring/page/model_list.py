@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
-from rcps_ops._util.text import counted, printable
+from rcps_ops._util.text import counted
 from rcps_ops.config import Config
 from rcps_ops.config.models import is_pattern
 from rcps_ops.messages import split_key
@@ -12,9 +12,9 @@ from rcps_ops.service.monitoring.page import wording
 from rcps_ops.service.monitoring.page.charts import charts_of
 from rcps_ops.service.monitoring.page.markup import Child, link, table, tag, tile, user_text
 from rcps_ops.service.monitoring.page.views import ModelView
+from rcps_ops.service.wording import listed
 
 _MODELS_A_PAGE = 25
-_MOST_UNSEEN_NAMES = 10
 _HEADINGS = ("Model", "Status", "Threshold", "History", "Estimate", "Target", "Labels", "Why")
 
 
@@ -95,7 +95,4 @@ def _unseen(models: list[ModelView], config: Config) -> Element | None:
     names = [name for name in config.models if name not in seen and not is_pattern(name)]
     if not names:
         return None
-    listed = ", ".join(map(printable, names[:_MOST_UNSEEN_NAMES]))
-    if (more := len(names) - _MOST_UNSEEN_NAMES) > 0:
-        listed += f" and {more:,} more"
-    return tag("p.muted", f"Configured, but with no event in this process: {listed}.")
+    return tag("p.muted", f"Configured, but with no event in this process: {listed(names)}.")

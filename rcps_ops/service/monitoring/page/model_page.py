@@ -88,8 +88,9 @@ def _why(view: ThresholdView) -> Element:
     if view.report.update.status == "drifted":
         alarm = ". The risk was above the target, so calibration has started afresh."
         reasons.insert(0, tag("p", tag("strong.bad", "Drift alarm"), alarm))
-    guarantee = tag("p.muted", wording.guarantee_text(view.report))
-    return tag(f"div.card.why.{'warn' if view.needs_attention else 'good'}", *reasons, guarantee)
+    if guarantee := wording.guarantee_text(view.report):
+        reasons.append(tag("p.muted", guarantee))
+    return tag(f"div.card.why.{'warn' if view.needs_attention else 'good'}", *reasons)
 
 
 def _tiles(model: ModelView, report: ModelReport) -> Element:

@@ -8,13 +8,11 @@ from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.dataflow.controller.report import Counters, ModelReport
 from rcps_ops.messages import model_key
-from rcps_ops.service.monitoring.diagnosis import Diagnosis, diagnose
-
-_HEALTHY = ("collecting", "converged", "tracking")
+from rcps_ops.service.monitoring.diagnosis import ROUTINE_REASONS, Diagnosis, diagnose
 
 
 def is_problem(diagnosis: Diagnosis) -> bool:
-    return diagnosis.reason not in _HEALTHY
+    return diagnosis.reason not in ROUTINE_REASONS
 
 
 class ThresholdView(NamedTuple):

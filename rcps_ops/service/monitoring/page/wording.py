@@ -7,9 +7,10 @@ from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.dataflow.controller.report import ModelReport
 from rcps_ops.evaluation.allowance_words import is_ratio
-from rcps_ops.service.monitoring.diagnosis import Diagnosis
+from rcps_ops.service.monitoring.diagnosis import Diagnosis, estimated_risk
 from rcps_ops.service.monitoring.page.markup import tag
 from rcps_ops.service.monitoring.page.views import ThresholdView, is_problem
+from rcps_ops.service.wording import risk_decimals, rounded_up
 
 _TONES = {"warming_up": "warn", "certified": "good", "drifted": "bad", "tracking": "info"}
 
@@ -29,7 +30,7 @@ def measure_name(risk: Risk) -> str:
 
 def stated_percent(risk: Risk, value: float) -> str:
     """With enough decimals to tell a value from the target, however small the target is."""
-    decimals = max(-math.floor(math.log10(risk.target)), 1)
+    decimals = risk_decimals(risk.target) - 2
     return f"{risk.stated(value):.{decimals}%}"
 
 
@@ -52,12 +53,13 @@ def is_at_safe_end(report: ModelReport) -> bool:
 def risk_text(report: ModelReport) -> tuple[str, str]:
     """The estimate, and its bound or interval."""
     risk, progress = report.risk, report.progress
-    estimate = progress.served_risk if is_tracking(report) else progress.estimated_risk
+    estimate = progress.served_risk if is_tracking(report) else estimated_risk(report)
     if estimate is None:
         return "–", "no estimate yet"
     detail = "estimate"
     if progress.risk_bound is not None:
-        detail = f"bound: {limit_words(risk)} {stated_percent(risk, progress.risk_bound)}"
+        bound = rounded_up(progress.risk_bound, risk.target)
+        detail = f"bound: {limit_words(risk)} {stated_percent(risk, bound)}"
     elif (interval := progress.estimated_risk_interval) and interval[1] > 0:
         low, high = (stated_percent(risk, end) for end in sorted(interval, key=risk.stated))
         detail = f"likely {low} to {high}"
@@ -91,7 +93,7 @@ def reason_text(diagnosis: Diagnosis) -> Element:
 
 
 def why_cell(view: ThresholdView) -> Element:
-    first, *others = view.diagnoses
+    first, *others = sorted(view.diagnoses, key=lambda each: not is_problem(each))
     more = f" and {len(others)} more" if others else None
     return tag("div", reason_text(first), more, tag("small", first.detail))
 
@@ -104,27 +106,21 @@ def budget_text(budget: float | LabelRate) -> str:
     return f"{budget.labels:,.10g} {period}"
 
 
-def guarantee_text(report: ModelReport) -> str:
+def guarantee_text(report: ModelReport) -> str | None:
+    """None where nothing is guaranteed. The diagnoses then say so."""
     update, risk = report.update, report.risk
-    if update.fallback:
-        return "The configured threshold is served until one is certified. No guarantee covers it."
+    if update.fallback or (report.paused and is_tracking(report)):
+        return None
     opening = f"With {percent(update.confidence)} confidence, "
     if update.allowance is None:
-        text = (
-            f"{opening}every threshold of this generation keeps {target_text(risk)}, provided that "
-            "events are independent draws from one distribution."
+        return (
+            f"{opening}every certified threshold of this generation keeps {target_text(risk)}, "
+            "provided that events are independent draws from one distribution."
         )
-    elif report.paused:
-        return "Sampling is paused, so no guarantee covers the events that arrive now."
-    else:
-        sign = "+" if risk.at_least is None else "−"
-        text = (
-            f"{opening}the decisions served keep {target_text(risk)} {sign} "
-            f"{math.ceil(update.allowance):,}/n, over a period in which this threshold's budget "
-            "is n labels."
-        )
-        if is_ratio(risk):
-            text += " For this ratio, multiply n by the share of events in its denominator."
-    if update.missing_labels != "error":
-        text += " Events that missing_labels excludes are not covered."
-    return text
+    sign = "+" if risk.at_least is None else "−"
+    ratio = " For this ratio, multiply n by the share of events in its denominator."
+    return (
+        f"{opening}the decisions served keep {target_text(risk)} {sign} "
+        f"{math.ceil(update.allowance):,}/n, over a given period in which this threshold's budget "
+        f"is n labels.{ratio if is_ratio(risk) else ''}"
+    )

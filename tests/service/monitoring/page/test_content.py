@@ -47,7 +47,8 @@ def test_a_tracked_recall_is_told_and_drawn_as_a_recall():
     reports = simulate("m", RECALL | TRACK, 30)
     html, progress = render(RECALL | TRACK, reports, model="m"), reports["m"].progress
     recall, bound, title = 1 - progress.served_risk, 1 - progress.risk_bound, "Recall served so far"
-    assert f"{title} {recall:.1%} bound: at least {bound:.1%}" in text_of(html)
+    rounded_down = np.floor(1000 * bound) / 1000
+    assert f"{title} {recall:.1%} bound: at least {rounded_down:.1%}" in text_of(html)
     assert f"recall at least 90% − {np.ceil(progress.allowance):.0f}/n" in text_of(html)
     assert "multiply n by the share of events" in html
     assert plotted(html, title, "series")[-1] == pytest.approx(recall, abs=0.002)
@@ -88,7 +89,7 @@ def test_a_fallback_gets_an_estimate_but_no_guarantee():
     reports = simulate("m", settings, 2)
     assert reports["m"].update.fallback
     html = render(settings, reports, model="m")
-    assert "No guarantee covers it" in html
+    assert "is served, with no guarantee" in html
     assert "confidence" not in html
     estimate = reports["m"].progress.estimated_risk
     assert estimate > 0
@@ -98,7 +99,7 @@ def test_a_fallback_gets_an_estimate_but_no_guarantee():
 def test_paused_tracking_claims_no_guarantee():
     settings = FLAGS | TRACK | {"max_pending": 50}
     html = render(settings, simulate("m", settings, answers=False), model="m")
-    assert "Sampling is paused, so no guarantee covers" in html
+    assert "Nothing is promised" in html
     assert "% confidence, the decisions" not in html
 
 
@@ -129,6 +130,12 @@ def test_a_problem_in_one_segment_shows_in_the_list():
     assert re.search(
         "Need attention 1 .*A problem in 1 segment", text_of(render(settings, reports))
     )
+
+
+def test_the_list_names_a_problem_before_routine_progress():
+    report = simulate("m", FLAGS)["m"]
+    reports = {"m": replace(report, progress=replace(report.progress, is_dependent=True))}
+    assert "Not independent and 1 more" in text_of(render(FLAGS, reports))
 
 
 @pytest.fixture(scope="module")
