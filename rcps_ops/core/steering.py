@@ -1,13 +1,17 @@
 """Choose tracking's threshold. The guarantee relies on none of this, only on the cap."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from rcps_ops._util.arrays import Floats
+from rcps_ops.core.allowance import Allowance
 
 _MEMORY_ERRORS = 15  # the estimate remembers as many labels as hold this many errors at the target
 _SHORTEST_MEMORY = 100  # labels
+_MEMORY_DELAYS = 4  # with a memory as short as the labels' delay, the threshold would oscillate
+_SMALLEST_SHARE = 0.01  # of events in a ratio's denominator; it bounds the memory
 _AIM = 0.93  # of the target, which leaves room for the noise of the estimate
 _DEBT_HALVING_THE_AIM = 23.0
 _LOWEST_AIM = 0.3
@@ -28,25 +32,50 @@ class Steering:
     `counts`, of shape (2, n_thresholds), has the recent errors and the labels that they are among.
     """
 
-    def __init__(self, target: float, smoothness: float) -> None:
-        """`smoothness` multiplies the memory, and the debt that it takes to move the aim."""
-        self._target, self._smoothness = target, smoothness
-        self._usual_debt = 0.0
+    def __init__(self, target: float, allowance: Allowance) -> None:
+        self._target, self._allowance = target, allowance
+        self._usual_debt = self._delay = 0.0
+        self._denominator_share = 1.0
         self._has_moved = False
 
-    def memory(self, denominator_share: float) -> float:
-        """Over how many labels the estimate forgets."""
-        labels = _MEMORY_ERRORS / (self._target * (denominator_share or 1))
-        return self._smoothness * max(labels, _SHORTEST_MEMORY)
+    @property
+    def _prompt_memory(self) -> float:
+        return max(_MEMORY_ERRORS / (self._target * self._denominator_share), _SHORTEST_MEMORY)
 
-    def note_debt(self, debt: float, memories: float) -> None:
-        """Take in the debt, as it has stood for so many memories."""
-        usual = min(debt / self._smoothness, _MOST_USUAL_DEBT)
-        self._usual_debt += min(memories / _USUAL_MEMORIES, 1) * (usual - self._usual_debt)
+    @property
+    def _slowness(self) -> float:
+        return max(self._allowance.smoothness, _MEMORY_DELAYS * self._delay / self._prompt_memory)
+
+    @property
+    def memory(self) -> float:
+        """Over how many labels the estimate forgets."""
+        return self._slowness * self._prompt_memory
+
+    @property
+    def _debt_unit(self) -> float:
+        """Slower steering also minds the debt less, as far as the cap leaves room."""
+        return min(
+            max(self._allowance.smoothness, math.sqrt(self._slowness)), self._allowance.scale
+        )
+
+    def note_debt(self, debt: float, labels: float) -> None:
+        """Take in the debt, as it has stood for so many labels."""
+        usual = min(debt / self._debt_unit, _MOST_USUAL_DEBT)
+        step = min(labels / (_USUAL_MEMORIES * self.memory), 1)
+        self._usual_debt += step * (usual - self._usual_debt)
+
+    def note_labels(self, delays: Floats, denominator_share: float) -> None:
+        """Take in how late labels came, each counted in the requests made since its own."""
+        step = min(len(delays) / self._prompt_memory, 1)
+        # A few stragglers do not slow what the rest can tell.
+        self._delay += step * (float(np.sort(delays)[len(delays) // 2]) - self._delay)
+        self._denominator_share = (
+            max(denominator_share, _SMALLEST_SHARE) if denominator_share else 1
+        )
 
     def choose(self, counts: Floats, debt: float, served: int, lowest: int) -> int:
         """The index to serve. It is `served` unless a change matters, and at least `lowest`."""
-        unusual = debt / self._smoothness - _USUAL_SHARE * self._usual_debt
+        unusual = debt / self._debt_unit - _USUAL_SHARE * self._usual_debt
         aim = self._target * max(_AIM * (1 - unusual / (2 * _DEBT_HALVING_THE_AIM)), _LOWEST_AIM)
         excess = counts[0] + _PSEUDO_ERRORS - aim * counts[1]
         safe_index = len(excess) - 1
@@ -69,7 +98,7 @@ class Steering:
         return int(np.argmax(counts[0] <= _WINDOW_RISK * self._target * counts[1] + _WINDOW_ERRORS))
 
     def snapshot(self) -> list[Any]:
-        return [self._usual_debt, self._has_moved]
+        return [self._usual_debt, self._delay, self._denominator_share, self._has_moved]
 
     def restore(self, state: list[Any]) -> None:
-        self._usual_debt, self._has_moved = state
+        self._usual_debt, self._delay, self._denominator_share, self._has_moved = state

@@ -45,7 +45,7 @@ class TrackingGeneration(Generation):
         self.account = ServedAccount(risk, alpha, allowance.b, has_exclusions=has_exclusions)
         self.history = PublishedHistory()
         self.cap = allowance.cap
-        self._steering = Steering(risk.target, allowance.smoothness)
+        self._steering = Steering(risk.target, allowance)
         self.is_capped = False
         self._is_checkpointed = is_checkpointed
         self._weight = 1.0
@@ -83,17 +83,13 @@ class TrackingGeneration(Generation):
         """What counts toward the cap."""
         return max(self.account.debt.expected - self._relief, 0.0)
 
-    @property
-    def _memory(self) -> float:
-        return self._steering.memory(self.running.denominator_share)
-
     def block_room(self, budget: float, weight: float) -> int:
         self._weight, served = weight, self.served_index
         if self.sampler.needs_plan(budget, served):
             start = min(self._steering.window_start(self.curve.counts()), served)
             target = served if served < self.risk.safe_index else start
             # Blocks stay shorter than the memory, so that the window follows the stream.
-            requests = min(self.counts.requests, int(3 * self._memory))
+            requests = min(self.counts.requests, int(3 * self._steering.memory))
             boundary = BoundaryEstimate(start, start, target)
             self.sampler.start_block(budget, served, boundary, requests)
         return self.sampler.events_left
@@ -125,9 +121,11 @@ class TrackingGeneration(Generation):
         records: RequestRecords,
     ) -> None:
         labels = self._weight * len(breakpoints)
-        self.curve.add_events(breakpoints, r_hat, records, self._weight, labels / self._memory)
+        self.curve.add_events(
+            breakpoints, r_hat, records, self._weight, labels / self._steering.memory
+        )
         self.account.add(breakpoints, r_hat, served, sampled, records)
-        self._steering.note_debt(self.debt, labels / self._memory)
+        self._steering.note_debt(self.debt, labels)
         if self.is_capped and self.risk.denominator[1] == (0, 0):
             # Such a ratio counts nothing at the safe end, so its debt would never fall. It
             # may try again when a mean would have. The debt stays in the allowance.
@@ -138,7 +136,10 @@ class TrackingGeneration(Generation):
         self, records: RequestRecords, raw_losses: StepFunctions, *, was_open: bool
     ) -> None:
         self.account.close_labelled(records, raw_losses, was_missing=not was_open)
-        if not was_open:
+        if was_open:
+            delays = (self.counts.requests - records["ordinal"]).astype(np.float64)
+            self._steering.note_labels(delays, self.running.denominator_share)
+        else:
             self.curve.add_labels(records, self._worst_raw_losses(records), sign=-1)
         self._has_changed = True
 
@@ -192,7 +193,7 @@ class TrackingGeneration(Generation):
 
     def warm_start(self, scores: Floats, raw_losses: StepFunctions, sample_size: int) -> None:
         # However large the sample is, it is forgotten as quickly as the stream's own labels.
-        self._add_sample(scores, raw_losses, weight=min(self._memory / sample_size, 1.0))
+        self._add_sample(scores, raw_losses, weight=min(self._steering.memory / sample_size, 1.0))
 
     def finish_warm_start(self, totals: Floats) -> None:
         if not self.counts.events and self.served_index == self.risk.safe_index:

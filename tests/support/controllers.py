@@ -4,12 +4,16 @@ import numpy as np
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
-from rcps_ops.dataflow.controller.inputs import CheckedEvents, ReceivedLabel, SourceRecord
+from rcps_ops.core.sampling.randomization import text_keys
+from rcps_ops.dataflow.controller.inputs import (
+    CheckedEvents,
+    EventBatch,
+    ReceivedLabel,
+    SourceRecord,
+)
 from rcps_ops.dataflow.controller.model_controller import ModelController
-from rcps_ops.dataflow.decode.columns import to_batch
 from rcps_ops.dataflow.state.snapshots import pack, unpack
 from rcps_ops.messages import LabelRequest
-from rcps_ops.messages.decoding import Event
 
 
 def answer(event_id, label):
@@ -20,22 +24,36 @@ class ControllerDriver:
     """A controller on the paper's simulation, whose checkpoints are durable at once."""
 
     def __init__(self, limits=None, **settings):
-        self._model = ModelConfig(**{"risk": "false_positive", "target_risk": 0.1, **settings})
+        self.model = ModelConfig(**{"risk": "false_positive", "target_risk": 0.1, **settings})
         self._limits = Limits(**limits or {})
-        self.controller = ModelController("m", self._model, self._limits)
+        self.controller = ModelController("m", self.model, self._limits)
         self.rng = np.random.default_rng(0)
         self.now, self.sent, self.turned = 1e9, 0, 0.0
 
-    def restart(self):
+    def stored(self):
+        return pack(self.controller.snapshot())
+
+    def restart(self, stored=None):
         self.controller = ModelController(
-            "m", self._model, self._limits, unpack(pack(self.controller.snapshot()))
+            "m", self.model, self._limits, unpack(stored or self.stored())
         )
 
-    def send(self, scores):
-        events = [Event("m", at, score=float(score)) for at, score in enumerate(scores, self.sent)]
-        self.sent += len(events)
-        arrival = CheckedEvents(to_batch(events, [("score",)] * len(events)))
-        return self.controller.on_events(arrival, self.now)
+    def send(self, scores, *, timestamp=np.nan, served_threshold=np.nan, segments=None):
+        count = len(scores)
+        ids = [str(at) for at in range(self.sent, self.sent + count)]
+        self.sent += count
+        nothing = np.full(count, None)
+        batch = EventBatch(
+            np.array(scores, float), text_keys(ids), np.array(ids, object), nothing, nothing
+        )
+        if segments is not None:
+            batch = batch._replace(segments=np.array(segments, object))
+        if self.model.mode == "track":
+            batch = batch._replace(
+                served_thresholds={None: np.full(count, served_threshold)},
+                timestamps=np.full(count, timestamp),
+            )
+        return self.controller.on_events(CheckedEvents(batch), self.now)
 
     def work(self, events):
         """Send events and answer their requests. Gives how many there were."""
