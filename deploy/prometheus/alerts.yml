@@ -42,9 +42,9 @@ groups:
       - alert: RcpsDrift
         # Without the instance, an alarm is not lost when a model moves to another process.
         expr: >-
-          max without (instance, pod) ({__name__=~"rcps_drift_alarms_total|rcps_qualified_drift_alarms_total"})
+          max without (instance, pod) ({__name__=~"rcps(_qualified)?_drift_alarms_total"})
           > min without (instance, pod) (min_over_time(
-            {__name__=~"rcps_drift_alarms_total|rcps_qualified_drift_alarms_total"}[1h]
+            {__name__=~"rcps(_qualified)?_drift_alarms_total"}[1h]
           ))
         labels: {severity: critical}
         annotations:
@@ -56,7 +56,7 @@ groups:
       - alert: RcpsNotCertified
         expr: >-
           max without (instance, pod, status) (
-            {__name__=~"rcps_status|rcps_qualified_status", status=~"certified|tracking"}
+            {__name__=~"rcps(_qualified)?_status", status=~"certified|tracking"}
           ) == 0
           unless ignoring (name, segment)
             max without (instance, pod, reason) (rcps_why{reason="no_events"}) == 1
@@ -93,7 +93,7 @@ groups:
           summary: "{{ $labels.model }} asks for labels faster than they are answered."
       - alert: RcpsMissingLabels
         expr: >-
-          {__name__=~"rcps_why|rcps_qualified_why", reason="missing_labels"} == 1
+          {__name__=~"rcps(_qualified)?_why", reason="missing_labels"} == 1
           unless ignoring (reason, name, segment) rcps_why{reason="no_events"} == 1
         for: 1h
         labels: {severity: warning}
@@ -105,7 +105,7 @@ groups:
             needlessly strict.
       - alert: RcpsAllowanceUsedUp
         expr: >-
-          {__name__=~"rcps_why|rcps_qualified_why", reason="allowance_used_up"} == 1
+          {__name__=~"rcps(_qualified)?_why", reason="allowance_used_up"} == 1
           unless ignoring (reason, name, segment) rcps_why{reason="no_events"} == 1
         for: 5m
         labels: {severity: critical}
@@ -117,10 +117,10 @@ groups:
       - alert: RcpsNothingPromised
         expr: >-
           max without (instance, pod) (increase(
-            {__name__=~"rcps_skipped_events_total|rcps_qualified_skipped_events_total"}[10m]
+            {__name__=~"rcps(_qualified)?_skipped_events_total"}[10m]
           )) > 0
           and max without (instance, pod, status) (
-            {__name__=~"rcps_status|rcps_qualified_status", status="tracking"}
+            {__name__=~"rcps(_qualified)?_status", status="tracking"}
           ) == 1
         labels: {severity: critical}
         annotations:
@@ -133,7 +133,7 @@ groups:
         # All thresholds of a model read the same scores, so one alert covers them.
         expr: >-
           max without (instance, pod, name, segment) (
-            {__name__=~"rcps_why|rcps_qualified_why", reason=~"not_independent|warm_start_differs"}
+            {__name__=~"rcps(_qualified)?_why", reason=~"not_independent|warm_start_differs"}
           ) == 1
           unless ignoring (reason) max without (instance, pod) (rcps_why{reason="no_events"}) == 1
         for: 30m

@@ -75,7 +75,11 @@ def test_the_metrics_agree_with_the_topics_and_the_documentation(kafka, tmp_path
     documented |= {f"rcps_qualified_{name}" for name in re.findall(r"`rcps_(\w+)", qualified)}
     assert documented == served
     for path in ("grafana/dashboard.json", "prometheus/alerts.yml"):
-        assert set(re.findall(r"\brcps_\w+", (CHECKOUT / "deploy" / path).read_text())) <= served
+        queries = (CHECKOUT / "deploy" / path).read_text()
+        for infix in ("", "_qualified"):
+            assert set(re.findall(r"\brcps_\w+", queries.replace("(_qualified)?", infix))) <= served
+        for label, states in re.findall(r'\b(reason|status)=~?"([\w|]+)"', queries):
+            assert all(f'{label}="{state}"' in text for state in states.split("|"))
     lint = [needs_program("promtool"), "check", "metrics"]
     linted = subprocess.run(lint, input=text, capture_output=True, text=True)
     assert linted.returncode == 0, linted.stderr
