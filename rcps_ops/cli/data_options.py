@@ -35,7 +35,7 @@ def _share_or_rate(text: str) -> "float | LabelRate":
     from rcps_ops.config.values import Budget
 
     try:
-        return TypeAdapter(Budget).validate_python(text)  # type: ignore[no-any-return]
+        return TypeAdapter(Budget).validate_python(text)
     except ValueError:
         raise argparse.ArgumentTypeError(
             f"expected a rate such as 500/hour (or /minute, /day), not {text!r}"
@@ -190,6 +190,7 @@ def load_data(
         segment=getattr(arguments, "segment_column", None),
         time=getattr(arguments, "time_column", None),
         finds_time=finds_time,
+        drops_unlabelled=getattr(arguments, "missing_labels", "error") != "error",
     )
     data, notes = load_dataset(
         arguments.file,

@@ -371,7 +371,7 @@ def test_the_manual(replay, capsys):
     exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], {})
     pages = (CHECKOUT / "README.md").read_text(encoding="utf-8") + manual
     *texts, result = map(replay, re.findall(r"^rcps-ops replay (.*)", pages, re.MULTILINE))
-    assert all(re.search("certified with|^Tracking served a", text) for text in texts)
+    assert all(re.search("certified with|^Tracking served a risk", text) for text in texts)
     assert all(f"`{field}`" in manual for field in [*result, *result["trials"][0]])
     with pytest.raises(SystemExit):
         main(["replay", "--help"])

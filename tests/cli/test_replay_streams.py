@@ -129,6 +129,21 @@ def test_excluded_labels_narrow_the_guarantee_and_free_the_threshold(replay, mod
     assert "answered rows" not in replay(options)
 
 
+@pytest.mark.parametrize("is_large", [False, True])
+def test_rows_with_empty_labels_are_left_out_only_on_request(replay, monkeypatch, is_large):
+    monkeypatch.setattr("rcps_ops.io.tables.files._LARGE", 0 if is_large else 2**40)
+    rows = [f"{row / 400},{'' if row % 4 == 0 else int(row > 200)}\n" for row in range(400)]
+    Path("data.csv").write_text("score,label\n" + "".join(rows))
+    assert "row 2" in replay(f"data.csv {BINARY}", 1)
+    options = f"data.csv {BINARY} --missing-labels exclude"
+    assert "left out before the run: 100 (25%)" in replay(options)
+    result = replay(f"{options} --json")
+    assert (result["rows"], result["unlabelled_rows"]) == (300, 100)
+    assert result["best_on_file"]["threshold"] == pytest.approx(0.4, abs=0.005)
+    Path("data.csv").write_text("score,label\n" + "".join(rows) + "7,1\n")
+    assert "row 402" in replay(options, 1)
+
+
 def segmented(names=("good", "poor"), rows=6000):
     rng = np.random.default_rng(0)
     scores, segments = rng.random(rows), rng.choice([*names, ""], rows)

@@ -25,6 +25,8 @@ class Dataset:
     score_columns: list[str] = field(default_factory=list)
     label_columns: list[str] = field(default_factory=list)
     times_are_dates: bool = False
+    unlabelled_rows: int = 0
+    """How many of the file's rows were left out for an empty label."""
 
     def between(self, start: int, stop: int) -> "Dataset":
         """The rows from `start` up to `stop`."""

@@ -19,3 +19,5 @@ class Layout:
     time: str | None = None
     finds_time: bool = False
     """Whether to look for a time column by its usual names, if none is named."""
+    drops_unlabelled: bool = False
+    """Whether a row with an empty label is left out. Otherwise such a row is an error."""

@@ -56,6 +56,10 @@ def load_dataset(
     label_columns = _find_labels(table, risk, layout)
     if need_labels and not label_columns:
         raise table.lacks("column of labels", "Name it with --label-column.")
+    all_rows = len(table)
+    # Among several labels, an empty cell means that no class applies.
+    if layout.drops_unlabelled and len(label_columns) == 1 and risk.label_kind != "several_classes":
+        table = _labelled_rows(table, *label_columns.values())
     outputs = _find_outputs(table, risk, layout, next(iter(label_columns.values()), None))
 
     times, times_are_dates = context.read_times(table, layout)
@@ -66,6 +70,7 @@ def load_dataset(
         context.read_segments(table, layout.segment),
         times,
         times_are_dates=times_are_dates,
+        unlabelled_rows=all_rows - len(table),
         score_columns=[table.header[column] for column in outputs.columns],
     )
     try:
@@ -107,6 +112,19 @@ def _find_labels(table: Table, risk: Risk, layout: Layout) -> ByClass:
     if (column := table.find(*_LABEL_NAMES)) is not None:
         return {"": column}
     return with_prefix(table, "labels?") if risk.label_kind == "several_classes" else {}
+
+
+def _labelled_rows(table: Table, column: int) -> Table:
+    stored = table.columns[column]
+    # Text such as "NA" or "none" can name a class, so only an empty cell is missing.
+    rows = [
+        row
+        for row, cell in enumerate(stored.tolist() if isinstance(stored, np.ndarray) else stored)
+        if (cell if isinstance(cell, str) else not cells.is_missing(cell))
+    ]
+    if not rows:
+        raise table.error("no row has a label", column=column)
+    return table if len(rows) == len(table) else table.take(rows)
 
 
 def _find_outputs(table: Table, risk: Risk, layout: Layout, label: int | None) -> Outputs:

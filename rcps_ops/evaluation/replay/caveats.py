@@ -51,6 +51,9 @@ def incidents(replay: Replay) -> Iterable[str]:
             "Here labels are lost at random. If annotators skip the hard cases, all events "
             "together can miss the target."
         )
+    if unlabelled := replay.data.unlabelled_rows:
+        share = percent(unlabelled / (unlabelled + replay.truth.rows))
+        yield f"Rows with an empty label, left out before the run: {unlabelled:,} ({share})."
     if skipped := sum(trial.last.skipped for trial in trials):
         yield (
             f"Rows skipped{in_all} while too many requests were open, as they would be in "

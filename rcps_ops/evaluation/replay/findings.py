@@ -62,6 +62,7 @@ def method(replay: Replay) -> str:
         how = f"one pass over {part}{counted(truth.rows, 'row')}, {order}"
     budget = "" if policy == "all" else f" with a budget of {exact_percent(settings.budget)}"
     aims = " and ".join(map(aim_text, replay.truths.values()))
+    aims += ", each by a threshold of its own" * (len(replay.truths) > 1)
     text = (
         f"The aim is to hold {aims}, with "
         f"{exact_percent(settings.confidence)} confidence. {replay.data.describe_columns()} "

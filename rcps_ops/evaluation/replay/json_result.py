@@ -68,6 +68,7 @@ def as_json(outcome: Outcome) -> dict[str, Any]:
     by_policy = {policy: list(map(describe, trials)) for policy, trials in replay.trials.items()}
     return {
         "rows": truth.rows,
+        "unlabelled_rows": replay.data.unlabelled_rows,
         "score_columns": replay.data.score_columns,
         "label_columns": replay.data.label_columns,
         "risk": truth.risk.name,

@@ -78,7 +78,7 @@ def _section(title: str, table: str, guide: str, charts: list[str], keys: str = 
 def _modes(outcome: Outcome, summary: Summary) -> str:
     guide = (
         f"{summary.served_note} A gap in a threshold's line is time at the safe end, and ▼ marks "
-        "a drift alarm of certify."
+        "a drift alarm of certify. A rolling figure covers a tenth of the rows."
     )
     if outcome.thresholds:
         guide += " The other mode has the whole budget for this one threshold."
@@ -90,7 +90,7 @@ def _thresholds(outcome: Outcome, name: str | None, title: str, rows: Rows) -> s
     settings = outcome.replay.settings
     guide = "A gap in a line is time at the safe end."
     if settings.in_order:
-        guide = "A tenth of few rows can cross the target by chance."
+        guide = "A rolling figure covers a tenth of the rows. In a small segment it is noisy."
     keys = " ".join(_key(*each) for each in enumerate(OWN_AND_OVERALL)) if settings.segments else ""
     return _section(title, _table("thresholds", rows), guide, threshold_plots(outcome, name), keys)
 

@@ -58,7 +58,7 @@ def mode_plots(outcome: Outcome) -> list[str]:
             thresholds.append(Line(name, policy_style(index), x, y, alarms=marks))
             rolling.append(_rolling_line(name, index, truth, across, served))
     best = float(_off_safe_end(truth, outcome.served[HINDSIGHT].thresholds)[0])
-    title = f"{measure_name(truth).capitalize()} as served, in a rolling tenth of the rows"
+    title = f"Rolling {measure_name(truth)} as served"
     return [
         _threshold_chart("Threshold as served", truth, across, thresholds, (HINDSIGHT, best)),
         _rolling_chart(title, truth, across, rolling),
@@ -86,7 +86,7 @@ def _rolling_plot(replay: Replay, each: ThresholdOutcome, across: TimeAxis) -> s
         _rolling_line(OWN_AND_OVERALL[index], index, each.truth, across, served)
         for index, served in (both if each.key.segment else both[1:])
     ]
-    title = f"{_title(each)}: {measure_name(each.truth)} in a rolling tenth of its rows"
+    title = f"{_title(each)}: rolling {measure_name(each.truth)}"
     return _rolling_chart(title, each.truth, across, lines)
 
 

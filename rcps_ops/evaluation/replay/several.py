@@ -27,14 +27,14 @@ def threshold_table(outcome: Outcome, name: str | None) -> list[list[str]]:
             "rows": f"{own.rows if own else 0:,}",
             "labels": f"{state.progress.labels:,}",
             "threshold": threshold_text(state.threshold),
-            measure: stated_text(truth, own and own.risk),
+            measure: stated_text(truth, own.risk if own else None),
         }
         if settings.mode == "track":
             found["bound"] = stated_text(truth, state.progress.risk_bound)
         if settings.segments:
-            found["under overall"] = stated_text(truth, overall and overall.risk)
+            found["under overall"] = stated_text(truth, overall.risk if overall else None)
         if settings.in_order:
-            found["at safe end"] = percent(own and own.safe_end_share)
+            found["at safe end"] = percent(own.safe_end_share if own else None)
         if reviews:
             found["to review"] = percent(reviews[each.key.segment])
         return found if settings.mode == "track" else found | {"status": state.status}

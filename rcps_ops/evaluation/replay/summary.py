@@ -31,6 +31,8 @@ def summarise(outcome: Outcome) -> Summary:
         headline, said = tracking.headline(outcome), tracking.findings(outcome)
     else:
         headline, said = findings.headline(replay), findings.findings(replay)
+    if len(replay.truths) > 1:
+        headline = f"For {replay.truth.risk.stated_name}: {headline[0].lower()}{headline[1:]}"
     return Summary(
         headline,
         findings.method(replay),

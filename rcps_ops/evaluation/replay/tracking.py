@@ -26,9 +26,10 @@ def headline(outcome: Outcome) -> str:
     if served.risk is None:
         return f"No row counted toward the {measure_name(truth)} in tracking, with {labels}."
     side = wrong_side(truth) if served.risk > truth.risk.target else "against"
+    article = "an" if measure_name(truth)[0] in "aeiou" else "a"
     return (
-        f"Tracking served a {measure_name(truth)} of {stated_text(truth, served.risk)}, {side} a "
-        f"target of {exact_percent(truth.risk.stated_target)}, with {labels}."
+        f"Tracking served {article} {measure_name(truth)} of {stated_text(truth, served.risk)}, "
+        f"{side} a target of {exact_percent(truth.risk.stated_target)}, with {labels}."
     )
 
 

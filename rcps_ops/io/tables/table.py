@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +66,14 @@ class Table:
     def rows(self) -> Iterator[tuple[int, tuple[Any, ...]]]:
         """Each row's number, and its cells in the order of the header."""
         return zip(self.row_numbers, zip(*self.columns, strict=True), strict=True)
+
+    def take(self, rows: list[int]) -> "Table":
+        """These rows alone, which keep their numbers."""
+        columns: list[Cells] = [
+            column[rows] if isinstance(column, np.ndarray) else [column[row] for row in rows]
+            for column in self.columns
+        ]
+        return replace(self, columns=columns, row_numbers=[self.row_numbers[row] for row in rows])
 
     def find(self, *names: str) -> int | None:
         """The index of the column with the first of these names that the table has."""
