@@ -54,7 +54,7 @@ class CertifyingGeneration(Generation):
         self.converged = False
         self.interim = interim
         self._interim_index = risk.safe_index if interim is None else locate_one(risk, interim)[0]
-        self._interim_is_over = self._has_fixed_sample_test = False
+        self._interim_is_over = self._has_fixed_sample_test = self._is_just_restored = False
         self._checkpointed_events = 0 if is_checkpointed else sys.maxsize
         self._total_scale = 0.0  # Σs in the window
 
@@ -189,8 +189,9 @@ class CertifyingGeneration(Generation):
         return self.sums.events
 
     def on_checkpoint_complete(self, mark: int) -> None:
-        if mark >= self._checkpointed_events:
-            self._checkpointed_events = mark
+        if mark > self._checkpointed_events or self._is_just_restored:
+            self._checkpointed_events = max(self._checkpointed_events, mark)
+            self._is_just_restored = False
             self.advance()
 
     def warm_start(self, scores: Floats, raw_losses: StepFunctions, sample_size: int) -> None:
@@ -248,4 +249,5 @@ class CertifyingGeneration(Generation):
             self.end_interim()
         self.sums.restore(state["sums"])
         self.detector.restore(state["detector"])
+        self._is_just_restored = True
         self._checkpointed_events = max(self._checkpointed_events, self.sums.events)

@@ -41,7 +41,7 @@ class Generation(ABC):
         self.pending = Pending()
         self.overdue = Pending()
         """Requests past their deadline. They count as missing, unless a label still comes."""
-        self.curve = RecentRiskCurve(risk)
+        self.curve = RecentRiskCurve(risk, has_exclusions=settings.missing_labels != "error")
         self.running = RunningRiskEstimate()
 
     @property

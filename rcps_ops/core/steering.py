@@ -80,8 +80,10 @@ class Steering:
         excess = counts[0] + _PSEUDO_ERRORS - aim * counts[1]
         safe_index = len(excess) - 1
         expected = aim * max(counts[1, served], 0)
-        z_score = _Z_SCORE if self._has_moved else _FIRST_Z_SCORE
-        tolerance = max(_SMALLEST_CHANGE * expected, z_score * np.sqrt(expected + 0.25))
+        noise = _Z_SCORE * math.sqrt(expected + 0.25)
+        if not self._has_moved:
+            noise = _FIRST_Z_SCORE * math.sqrt(expected + 1)
+        tolerance = max(_SMALLEST_CHANGE * expected, noise)
         if served < safe_index and abs(excess[served]) <= tolerance:
             return served
         fitting = np.flatnonzero(excess[lowest:] <= 0)

@@ -29,8 +29,8 @@ class OperatorContext:
     # The operator writes these, and the metrics and the sources read them.
     reports: dict[str, ModelReport] = field(default_factory=dict, init=False)
     """The thresholds of this process by their keys, as of their last checkpoint."""
-    active_keys: set[str] = field(default_factory=set, init=False)
-    """The keys of the models in the latest batch of events."""
+    active_keys: dict[str, int] = field(default_factory=dict, init=False)
+    """The models in the latest batch of events, each with the most thresholds that it can have."""
 
     @cached_property
     def published_by_model(self) -> dict[str, list[ThresholdUpdate]]:

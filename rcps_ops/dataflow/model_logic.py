@@ -50,6 +50,7 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
         self._dormant = snapshot
         self._snapshotted: CheckpointMarks | None = None
         self._durable: CheckpointMarks | None = None
+        self._has_changed = True  # since the last report
         if snapshot:
             state = unpack(snapshot)
             self._open(state["key"], state)
@@ -85,6 +86,7 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
             self._report(controller)
 
     def _report(self, controller: ModelController) -> None:
+        self._has_changed = False
         for report in controller.reports(time.time()):
             self._host.reports[report.update.key] = report
 
@@ -94,6 +96,7 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
                 self._controller.group.on_checkpoint_complete(self._durable)
                 self._durable = None
             outputs += self._controller.emit_thresholds(time.time())
+        self._has_changed |= bool(outputs)
         return outputs, self.RETAIN
 
     def on_batch(self, values: list[tuple[str, Any]]) -> tuple[list[ControllerOutput], bool]:
@@ -102,6 +105,7 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
         if not (controller := self._controller):
             return [], self.RETAIN
         self._durable, self._snapshotted = self._snapshotted or self._durable, None
+        self._has_changed = True
         outputs, now = self._finish([])[0], time.time()
         for _, value in values:
             if isinstance(value, CheckedEvents):
@@ -116,6 +120,7 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
 
     def on_notify(self) -> tuple[list[ControllerOutput], bool]:
         if self._controller and not self._host.reads_kafka:
+            self._has_changed = True
             self._controller.expire(time.time())
         return self._finish([])
 
@@ -141,5 +146,6 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
             return self._dormant
         self._durable = self._snapshotted or self._durable
         self._snapshotted = controller.group.on_snapshot()
-        self._report(controller)
+        if self._has_changed:
+            self._report(controller)
         return pack(controller.snapshot())

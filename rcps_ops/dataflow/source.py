@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 EVENT_READERS = 8  # stored offsets belong to a reader, so this must never change
 _BLOCK_RECORDS = 16_000
-_RECORDS_PER_MODEL = 800
+_RECORDS_PER_THRESHOLD = 4000
 _MOST_RECORDS, _MOST_BYTES = 800_000, 64 * 2**20
 _FETCH_SECONDS = 0.05
 # Pauses between reads: while records are on their way, once caught up, and after a silence.
@@ -42,8 +42,8 @@ class SourceState:
 
     config: Config
     poller: MetadataPoller
-    active_keys: set[str]
-    """The operator context's set, which the event decoder keeps up to date."""
+    active_keys: dict[str, int]
+    """The operator context's mapping, which the event decoder keeps up to date."""
     stopping: threading.Event = field(default_factory=threading.Event)
     positions: Positions = field(default_factory=dict)
     """As of the last durable checkpoint."""
@@ -132,7 +132,8 @@ class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
         self._heard_at = time.monotonic()
         source_state.busy_readers.add(self)
         share = 1 / len(source_state.busy_readers)
-        wanted = min(len(source_state.active_keys) * _RECORDS_PER_MODEL, _MOST_RECORDS) * share
+        thresholds = sum(source_state.active_keys.values())
+        wanted = min(thresholds * _RECORDS_PER_THRESHOLD, _MOST_RECORDS) * share
         items, count, size = self._wrap(records), len(records), 0
         while True:
             # Tombstones thin out a full block, which must not be taken for having caught up.

@@ -6,7 +6,11 @@ from pathlib import Path
 
 import pytest
 
+from rcps_ops.config.models import ModelConfig
+from rcps_ops.config.sections import Limits
 from rcps_ops.core.sampling.randomization import text_keys
+from rcps_ops.dataflow.controller.inputs import Reset
+from rcps_ops.dataflow.controller.model_controller import ModelController
 from rcps_ops.dataflow.state.snapshots import FORMAT
 from tests.fixtures.make_state import example, key_of
 from tests.support.service import Service, write_config
@@ -36,6 +40,36 @@ def test_it_holds_what_was_published(contents, tmp_path):
     assert stored.models["paced"]["pacer"][1] > 0
 
 
+def test_every_threshold_opens_as_it_was_published(contents, tmp_path):
+    opened = {}
+    for key, state in read_state(tmp_path / "state").models.items():
+        model = ModelConfig(**contents["models"][key.partition("@")[0]])
+        controller = ModelController(key, model, Limits(), state)
+        controller.group.on_checkpoint_complete(controller.group.on_snapshot())
+        assert not controller.voided
+        opened |= {
+            each.key: [each.status, each.threshold] for each in controller.emit_thresholds(1)
+        }
+    for key, (status, threshold) in contents.get("published", {}).items():
+        assert opened[key][0] == status
+        assert status != "warming_up" or opened[key][1] == threshold
+    assert all(opened[key][0] in ("certified", "tracking") for key in contents["keys"])
+
+
+def test_a_version_from_format_1_keeps_its_own_draws_until_its_next_generation(tmp_path):
+    shutil.copytree(FIXTURES / "state-v1" / "state", tmp_path / "state")
+    model = ModelConfig(
+        **json.loads((FIXTURES / "state-v1" / "contents.json").read_text())["models"]["sets"]
+    )
+    state = read_state(tmp_path / "state").models["sets@2"]
+    for _ in range(2):
+        controller = ModelController("sets@2", model, Limits(), state)
+        assert not controller.shares_labels
+        state = controller.snapshot()
+    controller.reset(Reset("sets@2", 1))
+    assert controller.shares_labels
+
+
 def test_the_service_carries_on_from_it(contents, real_kafka, tmp_path):
     topics, keys, state = real_kafka.topics, contents["keys"], tmp_path / "state"
     sent = {"events": 0, "labels": 0}
@@ -52,10 +86,14 @@ def test_the_service_carries_on_from_it(contents, real_kafka, tmp_path):
         service.wait_until(lambda: expected <= peek_state(state).offsets.items(), "a checkpoint")
 
     def latest():
-        return {key_of(each): each for each in real_kafka.read_json(topics["thresholds"])}
+        updates = {key_of(each): each for each in real_kafka.read_json(topics["thresholds"])}
+        return {key: update for key, update in updates.items() if key in keys}
 
     def improved():
-        return sum(update["beta"] < keys[key]["beta"] for key, update in latest().items())
+        certified = {
+            key: each["beta"] for key, each in latest().items() if each["beta"] is not None
+        }
+        return sum(beta < keys[key]["beta"] for key, beta in certified.items())
 
     # The deadlines passed long ago, so these answers have to be there before the service is.
     send("labels", [example(key, at)[1] for key, facts in keys.items() for at in facts["open"]])
@@ -64,9 +102,12 @@ def test_the_service_carries_on_from_it(contents, real_kafka, tmp_path):
     with Service(write_config(tmp_path, real_kafka, contents["models"], service=go_on)) as service:
         service.wait_until(lambda: latest().keys() == keys.keys(), "the stored thresholds")
         for key, update in latest().items():
-            assert (update["generation"], update["status"]) == (1, "certified")
-            assert update["beta"] <= keys[key]["beta"]
-            assert update["labels"] >= keys[key]["requests"] - len(keys[key]["open"])
+            status = "tracking" if key == "tracked" else "certified"
+            assert (update["generation"], update["status"]) == (1, status)
+            assert key == "tracked" or update["beta"] <= keys[key]["beta"]
+            answered = keys[key]["requests"] - len(keys[key]["open"])
+            # Each threshold of a model with several has asked for only some of its requests.
+            assert update["labels"] >= (1 if key == "segmented" else answered)
 
         (old,) = {facts["events"] for facts in keys.values()}
         repeated, new = 10, 1500
@@ -86,7 +127,10 @@ def test_the_service_carries_on_from_it(contents, real_kafka, tmp_path):
     for key, facts in keys.items():
         requests = facts["requests"] + sum(owner == key for owner, _ in asked)
         assert stored.generation(key) == 1
-        assert stored.current(key)["counts"][:3] == [requests, requests, 0]
+        assert (stored.counters(key).requests, stored.counters(key).labels) == (requests, requests)
+        for controller in stored.calibrator(key)["controllers"]:
+            own = controller["current"]["counts"][0] if key == "segmented" else requests
+            assert controller["current"]["counts"][:3] == [own, own, 0]
         assert stored.models[key]["calibrator"]["totals"][:2] == [old + repeated + new, repeated]
         assert not stored.parked(key)
     assert not real_kafka.read(topics["dead_letters"])

@@ -32,8 +32,8 @@ class Stored:
 
     def pending(self, key):
         """The hashed event ids of the open requests."""
-        pending = self.current(key)["pending"]
-        return set(pending["records"]["key"].tolist()) if pending else set()
+        tables = (each["current"]["pending"] for each in self.calibrator(key)["controllers"])
+        return {each for table in tables if table for each in table["records"]["key"].tolist()}
 
     def parked(self, key):
         return [event_id for event_id, *_ in self.models[key]["parked"]]

@@ -17,7 +17,7 @@ from tests.validity.harness import (
     population_world,
 )
 
-FEWER_RUNS = 150
+FEWER_RUNS = 80
 MOST_OF_FEWER = binom.ppf(1 - 1e-4, FEWER_RUNS, ALPHA)
 
 

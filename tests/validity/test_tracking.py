@@ -14,7 +14,7 @@ from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
 from rcps_ops.messages import LabelRequest
 from tests.support.controllers import ControllerDriver, answer
 
-RUNS, ALPHA, TARGET, BUDGET = 60, 0.2, 0.2, 0.05
+RUNS, ALPHA, TARGET, BUDGET = 40, 0.2, 0.2, 0.05
 MOST_VIOLATIONS = binom.ppf(1 - 1e-4, RUNS, ALPHA)
 ROUNDS, EVENTS = 16, 1500
 

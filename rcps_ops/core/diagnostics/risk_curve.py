@@ -30,13 +30,19 @@ class RecentRiskCurve:
     events get ever larger weights.
     """
 
-    def __init__(self, risk: Risk) -> None:
+    def __init__(self, risk: Risk, *, has_exclusions: bool) -> None:
         self._risk = risk
         self._age = self._origin = 0.0
         self._sums = _Sums()
         # Rows 0 and 1: the weight, and weight·r̂, of the events with each breakpoint.
         # Rows 2 and 3: the residuals of the numerator and the denominator, as diffs.
-        self._table = np.zeros((4, risk.safe_index + 1))
+        # Row 3 exists only if the denominator depends on the label.
+        has_row_3 = has_exclusions or any(side[0] != side[1] for side in risk.denominator)
+        self._table = np.zeros((3 + has_row_3, risk.safe_index + 1))
+        self._residuals = self._table[2:]
+        terms = np.array([risk.numerator, risk.denominator], np.float64)
+        terms[..., 1] -= terms[..., 0]
+        self._before, self._change = terms[:, 0], terms[:, 1] - terms[:, 0]
 
     @property
     def has_labels(self) -> bool:
@@ -70,17 +76,18 @@ class RecentRiskCurve:
         """Correct the predictions. None takes the events out, and a `sign` of −1 undoes a call."""
         risk, sums = self._risk, self._sums
         weights = np.exp(records["log_curve_weight"] - self._origin) / records["q"]
-        known = StepFunctions.constant(records["r_hat"]) if raw_losses is None else raw_losses
-        steps = known.split_at(records["breakpoint"])
-        sides = sides_of(steps.levels)
-        residuals = -risk.ratio_terms(sides, records["r_hat"][:, None] + 0 * steps.levels)
-        if raw_losses is not None:
-            residuals += risk.ratio_terms(sides, steps.levels)
+        r_hat, breakpoints = records["r_hat"][:, None], records["breakpoint"]
+        if raw_losses is None:
+            indices, residuals = breakpoints, -risk.ratio_terms(np.arange(2), r_hat)
+        else:
+            steps = raw_losses.split_at(breakpoints)
+            indices, sides = steps.breakpoints.ravel(), sides_of(steps.levels)
+            residuals = risk.ratio_terms(sides, steps.levels) - risk.ratio_terms(sides, r_hat)
         residuals *= sign * weights[:, None]
-        self._table[2:, 0] += residuals[:, :, 0].sum(axis=1)
         changes = residuals[:, :, 1:] - residuals[:, :, :-1]
-        for row in (0, 1):
-            np.add.at(self._table[2 + row], steps.breakpoints.ravel(), changes[row].ravel())
+        for row, table in enumerate(self._residuals):
+            table[0] += residuals[row, :, 0].sum()
+            np.add.at(table, indices, changes[row].ravel())
         relevance = _relevance(records) * weights
         sums.label_weight += sign * float(relevance.sum())
         sums.squared_label_weight += sign * float(relevance @ weights)
@@ -93,13 +100,11 @@ class RecentRiskCurve:
         if not self.has_labels:
             return np.zeros((2, self._table.shape[1]))
         sums, cumulative = self._sums, self._table.cumsum(axis=1)
-        past = cumulative[:2]
-        by_side = np.concatenate([past[:, -1:] - past, past])
-        terms = np.array([self._risk.numerator, self._risk.denominator], np.float64)
-        terms[..., 1] -= terms[..., 0]
         # The requests that are closed stand for those that are still open.
         closed_share = sums.label_weight / sums.requested_weight
-        totals: Floats = closed_share * (terms.reshape(2, 4) @ by_side) + cumulative[2:]
+        totals: Floats = (closed_share * self._change) @ cumulative[:2]
+        totals += closed_share * self._before @ cumulative[:2, -1:]
+        totals[: len(self._residuals)] += cumulative[2:]
         return totals * (sums.label_weight / sums.squared_label_weight)
 
     def safe_side_share(self, index: int) -> float | None:
@@ -109,7 +114,13 @@ class RecentRiskCurve:
 
     def snapshot(self) -> list[Any]:
         used = np.flatnonzero(self._table.any(axis=0)).astype(np.int32)
-        return [self._age, self._origin, list(astuple(self._sums)), used, self._table[:, used]]
+        return [
+            self._age,
+            self._origin,
+            list(astuple(self._sums)),
+            used,
+            self._table.take(used, axis=1),
+        ]
 
     def restore(self, state: list[Any]) -> None:
         self._age, self._origin, sums, used, self._table[:, used] = state

@@ -7,7 +7,7 @@ import numpy as np
 from rcps_ops._util.arrays import Floats
 
 _BINS = 16
-_REFERENCE_EVENTS = 256  # the first scores fix the bins
+_REFERENCE_EVENTS = 512  # the first scores fix the bins
 _BLOCK_SIZES = (8, 64, 512, 4096, 32_768)
 _FEWEST_BLOCKS = 8
 _FEWEST_VARIED_SCORES = 200  # with fewer that differ from the rest, block sums are far from normal

@@ -97,8 +97,9 @@ class PrefixSums:
     def snapshot(self) -> dict[str, Any]:
         blocks = []
         for block in self.blocks:
-            used = np.flatnonzero((block.diffs != 0).any(axis=0)).astype(np.int32)
-            blocks.append([block.start, block.open_requests, used, block.diffs[:, used]])
+            is_used = block.diffs.any(axis=0) if block.start < self.events else False
+            used = np.flatnonzero(is_used).astype(np.int32)
+            blocks.append([block.start, block.open_requests, used, block.diffs.take(used, axis=1)])
         return {"events": self.events, "blocks": blocks}
 
     def restore(self, state: dict[str, Any]) -> None:

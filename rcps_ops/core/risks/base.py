@@ -101,8 +101,10 @@ class Risk(ABC):
         self.betas = betas
         self.safe_index = len(thresholds) - 1
         # The ratio is at most θ exactly when the mean of numerator + θ(1 − denominator) is.
-        self._terms = np.array([self.numerator, self.denominator], np.float64)
-        loss = self._terms[0] + target * (1.0 - self._terms[1])
+        terms = np.array([self.numerator, self.denominator], np.float64)
+        loss = terms[0] + target * (1.0 - terms[1])
+        # By intercept or slope, by numerator or denominator, and by side.
+        self._terms = np.array([terms[..., 0], terms[..., 1] - terms[..., 0]])
         # Each of these four has an entry for each side.
         self.loss_intercept: Floats = loss[:, 0]
         self.loss_slope: Floats = loss[:, 1] - loss[:, 0]
@@ -192,9 +194,9 @@ class Risk(ABC):
 
     def ratio_terms(self, sides: Ints, raw_losses: Floats) -> Floats:
         """The numerators and the denominators, of shape (2, *raw_losses.shape)."""
-        sides = np.broadcast_to(sides, raw_losses.shape)
-        at_0, at_1 = self._terms[:, sides, 0], self._terms[:, sides, 1]
-        return at_0 + raw_losses * (at_1 - at_0)
+        sides = sides.reshape((1,) * (raw_losses.ndim - sides.ndim) + sides.shape)
+        at_0, slope = self._terms.take(sides, axis=2)
+        return at_0 + raw_losses * slope  # type: ignore[no-any-return]
 
     def missing_label_costs(self, sides: Ints, r_hat: Floats) -> Floats:
         """What the highest loss adds to the loss at the predicted raw losses `r_hat`."""

@@ -84,7 +84,8 @@ class ModelController:
         if state["format"] == 1:
             self._own_draws_generation = state["generation"]
         self.voided = self.group.restore(state)
-        if self.voided:
+        for controller in self.voided:
+            self._histories.pop(controller.key.name, None)
             self._class_count = ClassCount()
 
     @property

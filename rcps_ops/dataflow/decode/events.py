@@ -209,7 +209,7 @@ class EventDecoder:
         if (now := time.monotonic()) >= self._report_activity_at.get(key, now):
             self._report_activity_at[key] = now + ACTIVITY_SECONDS
             yield ActiveKey(key)
-        self._host.active_keys.add(key)
+        self._host.active_keys[key] = reader.most_thresholds
         yield key, reader.complete(batch, own, rows.events, rows.records)
 
     def _dead_letters(self, rows: _Rows, ids: Column) -> Iterator[DeadLetter]:

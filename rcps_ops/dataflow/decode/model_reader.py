@@ -32,11 +32,12 @@ class ModelReader:
         self.fields = self._risk.fields
         self._uses_features = model.predictor is not None
         self._uses_segments, self._is_tracked = bool(model.segments), model.mode == "track"
+        self.most_thresholds = len(model.all_thresholds) * (1 + model.settings().most_segments)
         self.has_optional_columns = self._uses_segments or self._is_tracked
         settings = [getattr(model, key) for key in RiskConfig.model_fields if key not in _TARGETS]
         # A model without a risk of its own reads its events with that of a named threshold.
         is_shareable = isinstance(model.risk, str)
-        uses = (self._uses_features, self._uses_segments, self._is_tracked)
+        uses = (self._uses_features, self._uses_segments, self._is_tracked, self.most_thresholds)
         self.signature = repr((settings if is_shareable else id(model), uses))
 
     def screen(self, event: Event) -> str | None:
