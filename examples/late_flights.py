@@ -17,6 +17,8 @@ from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostin
 
 LATE_MINUTES = 15
 SCHEDULE = ["sched_dep_time", "distance", "weekday", "carrier", "origin"]
+AT_DEPARTURE = [*SCHEDULE, "dep_delay"]
+OPTIONS = {"categorical_features": "from_dtype", "max_iter": 60, "random_state": 0}
 
 
 def read_flights():
@@ -25,29 +27,39 @@ def read_flights():
     flights = pd.read_csv(package / "data" / "flights.csv.zip").dropna(subset="arr_delay")
     scheduled = pd.to_datetime(flights[["year", "month", "day", "hour", "minute"]])
     flights["time"] = scheduled + pd.to_timedelta(flights["dep_delay"], unit="min")
-    flights["weekday"] = scheduled.dt.weekday
+    flights["weekday"] = scheduled.dt.day_of_week
+    flights["label"] = (flights["arr_delay"] >= LATE_MINUTES).astype(int)
     flights = flights.astype({"carrier": "category", "origin": "category"})
     return flights.sort_values("time", kind="stable")
 
 
+def split_flights():
+    """The flights to fit on, and the flights to score."""
+    flights = read_flights()
+    return flights[flights["month"] <= 2], flights[flights["month"] > 2]
+
+
+def chance_of_being_late(past, live, columns):
+    model = HistGradientBoostingClassifier(**OPTIONS).fit(past[columns], past["label"])
+    return model.predict_proba(live[columns])[:, 1]
+
+
 def scored_flights():
     """`score` knows the departure delay, and `weak_score` only the schedule."""
-    flights = read_flights()
-    past, live = flights[flights["month"] <= 2], flights[flights["month"] > 2]
-    scored = live[["time", "carrier"]].assign(label=(live["arr_delay"] >= LATE_MINUTES).astype(int))
-    options = {"categorical_features": "from_dtype", "max_iter": 60, "random_state": 0}
-    at_departure = [*SCHEDULE, "dep_delay"]
-    for name, columns in (("score", at_departure), ("weak_score", SCHEDULE)):
-        model = HistGradientBoostingClassifier(**options)
-        model.fit(past[columns], past["arr_delay"] >= LATE_MINUTES)
-        scored[name] = model.predict_proba(live[columns])[:, 1]
-    model = HistGradientBoostingRegressor(**options).fit(past[at_departure], past["arr_delay"])
-    return scored.assign(
-        predicted_delay=model.predict(live[at_departure]), actual_delay=live["arr_delay"]
+    past, live = split_flights()
+    model = HistGradientBoostingRegressor(**OPTIONS).fit(past[AT_DEPARTURE], past["arr_delay"])
+    return live[["time", "carrier", "label"]].assign(
+        score=chance_of_being_late(past, live, AT_DEPARTURE),
+        weak_score=chance_of_being_late(past, live, SCHEDULE),
+        predicted_delay=model.predict(live[AT_DEPARTURE]),
+        actual_delay=live["arr_delay"],
     )
 
 
 if __name__ == "__main__":
-    table = scored_flights()[["time", "carrier", "score", "label"]]
-    table.to_csv(sys.argv[1], index=False, float_format="%.4f")
+    past, live = split_flights()
+    table = live.assign(score=chance_of_being_late(past, live, AT_DEPARTURE))
+    table[["time", "carrier", "score", "label"]].to_csv(
+        sys.argv[1], index=False, float_format="%.4f"
+    )
     print(f"Wrote {len(table):,} flights to {sys.argv[1]}.")
