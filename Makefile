@@ -1,14 +1,18 @@
 # Each target sets up .venv by itself. ARGS go to its command: make kafka ARGS="--port 9093"
 BIN := .venv/bin
+PYTEST := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint kafka bench
+.PHONY: demo test test-quick lint docs kafka bench mutants faults
 .NOTPARALLEL:
 
 demo: .venv/.has-demo
 	@$(BIN)/rcps-ops demo $(ARGS)
 
 test: .venv/.has-dev
-	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(PYTEST) $(ARGS)
+
+test-quick: .venv/.has-dev
+	$(PYTEST) -q -m "not slow and not broker" $(ARGS)
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .
@@ -16,11 +20,20 @@ lint: .venv/.has-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/.has-dev
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict $(ARGS)
+
 kafka: .venv/.has-demo
 	@$(BIN)/rcps-ops broker $(ARGS)
 
 bench: .venv/.has-dev
 	$(BIN)/python -m benchmarks $(ARGS)
+
+mutants: .venv/.has-dev
+	$(BIN)/python scripts/mutants.py $(ARGS)
+
+faults: .venv/.has-dev
+	$(BIN)/python -m benchmarks.faults $(ARGS)
 
 .venv/.has-%: pyproject.toml
 	@scripts/install $*

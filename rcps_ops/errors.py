@@ -65,12 +65,28 @@ class InvalidRowsError(InputError):
         return type(self), (self.reasons,)
 
 
+def _install_command(extra: str) -> str:
+    """Name the extra's own packages, since the user may have no clone and no index has ours."""
+    from importlib.metadata import distributions  # slow to import, and needed only here
+
+    packages = {
+        f'"{requirement.partition(";")[0].strip()}"'
+        for name in ("rcps-ops", "rcps-ops-serving")
+        for installed in distributions(name=name)
+        for requirement in installed.requires or ()
+        if requirement.replace('"', "'").endswith(f"extra == '{extra}'")
+    }
+    in_clone = f'pip install ".[{extra}]"'
+    if not packages:
+        return f"{in_clone}, with the source that you installed rcps-ops from in place of the dot"
+    return f"pip install {' '.join(sorted(packages))} (or, in a clone of rcps-ops, {in_clone})"
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise RcpsOpsError(
-            f"this needs the '{extra}' extra ({error}). "
-            f'In a clone of rcps-ops, run: pip install ".[{extra}]"'
+            f"this needs the '{extra}' extra ({error}). Run: {_install_command(extra)}"
         ) from error

@@ -15,6 +15,25 @@ from rcps_ops.cli.local_broker import ApacheKafka, EmbeddedBroker
 from tests.support.kafka import KafkaHelper
 from tests.support.needs import needs_java
 
+# Tests whose paths start so run many trials or start processes, and count as marked `slow`.
+SLOW_PATHS = (
+    "tests/annotation/test_label_studio.py",
+    "tests/benchmarks/",
+    "tests/cli/demo/",
+    "tests/cli/local_broker/",
+    "tests/cli/test_replay",
+    "tests/cli/test_simulate.py",
+    "tests/core/sampling/policies/test_learned.py",
+    "tests/deploy/",
+    "tests/docs/test_tutorial",
+    "tests/docs/test_walkthrough.py",
+    "tests/flows/",
+    "tests/service/monitoring/test_server.py",
+    "tests/service/test_",
+    "tests/validity/",
+)
+BROKER_FIXTURES = {"apache_kafka", "broker"}
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -27,12 +46,20 @@ settings.load_profile("seeded")
 
 
 class NothingSkips:
-    """Fails a run in which any test or module was skipped."""
+    """Fails a run in which any test or module was skipped.
+
+    Hosted CI cannot have the real scores, and says so with RCPS_OPS_TEST_MAY_LACK_DATA=true.
+    """
 
     @pytest.hookimpl(trylast=True)
     def pytest_sessionfinish(self, session):
         reporter = session.config.pluginmanager.get_plugin("terminalreporter")
-        if skipped := reporter.stats.get("skipped"):
+        skipped = reporter.stats.get("skipped", [])
+        if os.environ.get("RCPS_OPS_TEST_MAY_LACK_DATA") == "true":
+            skipped = [
+                each for each in skipped if "needs the real scores" not in str(each.longrepr)
+            ]
+        if skipped:
             reporter.write_line(f"\nWith CI=true nothing may skip, but {len(skipped)} did.")
             if session.exitstatus == pytest.ExitCode.OK:
                 session.exitstatus = pytest.ExitCode.TESTS_FAILED
@@ -41,6 +68,15 @@ class NothingSkips:
 def pytest_configure(config):
     if os.environ.get("CI") == "true" and not hasattr(config, "workerinput"):
         config.pluginmanager.register(NothingSkips())
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects by the marks
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if BROKER_FIXTURES.intersection(getattr(item, "fixturenames", ())):
+            item.add_marker("broker")
+        if item.nodeid.startswith(SLOW_PATHS):
+            item.add_marker("slow")
 
 
 @pytest.fixture(scope="session")

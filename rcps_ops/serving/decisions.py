@@ -33,6 +33,7 @@ class PredictionSet(frozenset[Any]):
     everything: bool
 
     def __new__(cls, members: Iterable[Any] = (), everything: bool = False) -> Self:
+        """Make the set in `__new__`, as a frozenset cannot be filled afterwards."""
         self = frozenset.__new__(cls, members)
         self.everything = everything
         return self
@@ -63,6 +64,7 @@ class Interval(NamedTuple):
 
 
 def as_floats(scores: Any) -> Floats:
+    """Read scores from any supported container as 64-bit floats."""
     # Left as float32, scores would have numpy round the threshold to float32 too.
     values = inputs.as_floats(as_value(scores))
     values = inputs.as_floats(as_plain(scores)) if values is None else values
@@ -94,6 +96,7 @@ def as_batch(scores: Any, is_batch: bool) -> tuple[Items, bool]:
 
 
 def classes_at(item: Any, positions: Sequence[int]) -> list[Any]:
+    """Give the classes at these positions, by name if the item has names."""
     if isinstance(item, Mapping):
         names = list(item)
         return [names[position] for position in positions]
@@ -124,6 +127,7 @@ def _side_by_side(first: Any, second: Any) -> tuple[Floats, ...]:
 
 
 def interval(threshold: float, prediction: Any, scale: Any, lower: Any, upper: Any) -> Interval:
+    """Give the interval of a prediction and its scale, or of two quantiles."""
     if lower is not None and upper is not None:
         centres, scales = rules.centre_and_scale(*_side_by_side(lower, upper))
     elif prediction is None or lower is not None or upper is not None:

@@ -80,23 +80,28 @@ class CustomRiskAdapter(Risk):
         super().__init__(target, thresholds, np.linspace(0, 1, len(thresholds)))
 
     def convert_scores(self, scores: Any) -> Items:
+        """Give one item for each event, from any supported container."""
         return as_scores(as_items(scores))
 
     def convert_labels(self, labels: Any) -> Items:
+        """Give one label for each event, with as little change as possible."""
         # Only the user's `loss` knows what a label means, so a row of one value stays a row.
         rows = as_items(labels)
         return list(map(only_value, rows)) if is_frame(labels) else rows
 
     def read(self, items: Items) -> Floats:
+        """Check the scores, and stack them into rows."""
         if named := [row for row, item in enumerate(items) if isinstance(item, Mapping)]:
             raise InvalidRowsError(dict.fromkeys(named, f"{self.name} takes scores as a list"))
         rows, real = stack_rows([[item] if isinstance(item, Real) else item for item in items])
         return check_range(rows, bounded=False, real=real)
 
     def estimate(self, scores: Floats, index: int) -> Floats:
+        """Predict the target for every event, since the scores say nothing of the loss."""
         return np.full(len(scores), self.target)
 
     def read_label(self, item: Any, label: Any) -> Floats:
+        """Call the user's `loss`, and check what it gives for each threshold."""
         scores = float(item) if isinstance(item, Real) else np.array(item, np.float64)
         try:
             loss = np.array(self._custom.loss(scores, label, self.thresholds), np.float64)
@@ -112,6 +117,7 @@ class CustomRiskAdapter(Risk):
         return loss
 
     def raw_losses(self, scores: Floats, labels: list[Any]) -> StepFunctions:
+        """Turn the losses from `read_label` into functions with a step at every threshold."""
         breakpoints = np.broadcast_to(
             np.arange(1, self.safe_index + 1), (len(labels), self.safe_index)
         )
