@@ -245,7 +245,9 @@ def test_check_reads_each_warm_start_file(scene):
     files = {"1": str(scene.config.with_name("validation.csv")), "2": "absent.csv"}
     good, bad = findings(edited(scene, warm=RECALL | {"warm_start": files}), "warm start")
     assert (good.verdict, bad.verdict, bad.subject) == ("ok", "FAIL", "warm start of warm@2")
-    assert "absent.csv" in bad.text
+    result = command("check", edited(scene, warm=RECALL | {"warm_start": files}))
+    assert result.code == 1
+    assert re.search(r"^FAIL  warm start of warm@2: .*absent\.csv", result.out, re.MULTILINE)
 
 
 @pytest.mark.parametrize(

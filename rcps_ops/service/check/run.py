@@ -10,6 +10,7 @@ from rcps_ops.io.kafka.clients import ClientErrorTracker, group_of, make_consume
 from rcps_ops.io.kafka.topics import COMPACTED, cleanup_fault, payload_room, with_payload_limit
 from rcps_ops.service.check.events import try_events
 from rcps_ops.service.check.finding import Finding, counted
+from rcps_ops.service.check.models import check_models
 from rcps_ops.service.check.state import check_state_directory, check_stored_offsets
 
 _CONNECT_SECONDS = 10.0
@@ -20,6 +21,7 @@ _ACTIONS = {"READ": "read", "WRITE": "write to"}
 def check(config: Config) -> Iterator[Finding]:
     yield Finding("ok", "configuration", f"valid, for the models {', '.join(config.models)}")
     yield check_state_directory(config.state.dir)
+    yield from check_models(config)
     try:
         require_bytewax()
     except RcpsOpsError as error:
