@@ -2,10 +2,10 @@
 
 import argparse
 
-from benchmarks import latency, library, serving_and_formats, soak, throughput
+from benchmarks import latency, library, replay_speed, scale, serving_and_formats, soak, throughput
 from rcps_ops.cli.local_broker import ApacheKafka
 
-PARTS = ("library", "calls", "service", "soak")
+PARTS = ("library", "calls", "replay", "service", "scale", "soak")
 
 
 def main():
@@ -18,12 +18,17 @@ def main():
         library.measure(arguments.repeats)
     if "calls" in parts:
         serving_and_formats.measure()
+    if "replay" in parts:
+        replay_speed.measure(arguments.repeats)
     if "service" in parts:
         with ApacheKafka() as broker:
             rate = throughput.measure(broker.properties, arguments.repeats)
             for share in (0.5, 0.1):
                 latency.measure(broker.properties, share * rate)
             latency.measure_idle(broker.properties)
+    if "scale" in parts:
+        with ApacheKafka() as broker:
+            scale.measure(broker.properties)
     if "soak" in parts:
         with ApacheKafka() as broker:
             soak.measure(broker.properties, arguments.repeats)

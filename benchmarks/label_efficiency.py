@@ -205,8 +205,8 @@ def _draw(populations, results, directory):
     columns = min(len(results), 3)
     rows = -(-len(results) // columns)
     figure = figures.new_figure(3.4 * columns, 2.7 * rows)
-    for place, (name, found) in enumerate(results.items(), 1):
-        axes, risk = figure.add_subplot(rows, columns, place), populations[name].risk
+    for number, (name, found) in enumerate(results.items(), 1):
+        axes, risk = figure.add_subplot(rows, columns, number), populations[name].risk
         figures.draw_slacks(axes, found)
         axes.set_title(f"{name}: {risk.name} ≤ {risk.target}", fontsize=9)
     figure.axes[0].legend(frameon=False)
@@ -216,7 +216,7 @@ def _draw(populations, results, directory):
 def main(argv=None):
     cases = [*SIMULATED_CASES, *FILE_CASES, "features"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="the .npz files")
+    parser.add_argument("--data", type=Path, default=Path("data"), help="the .npz files")
     parser.add_argument("--images", type=Path, default=Path("docs/images"), help="where to draw")
     parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
     parser.add_argument(

@@ -9,7 +9,7 @@ from rcps_ops import make_risk
 from rcps_ops.core.risks.rules import sigmoid
 from rcps_ops.core.sampling.policies.recalibration import log_odds
 from rcps_ops.evaluation.simulation import Population, paper_population
-from rcps_ops.evaluation.trial import Dataset
+from rcps_ops.evaluation.datasets import Dataset
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,8 @@ FILE_CASES = {
 
 def miscalibrated_population(rows=200_000):
     """Far too sure, biased upward, and wrong in waves that no monotone recalibration can undo."""
-    inputs, coins = np.random.default_rng(0).random((2, rows))
-    labels = coins < inputs + 0.3 * np.sin(8 * np.pi * inputs)
+    inputs, draws = np.random.default_rng(0).random((2, rows))
+    labels = draws < inputs + 0.3 * np.sin(8 * np.pi * inputs)
     scores = sigmoid(3 * log_odds(inputs) + 4)
     return Population(make_risk("false_positive", 0.1), Dataset(scores, labels))
 

@@ -30,9 +30,9 @@ def calibrator_rate(grid_size, events=3_000_000):
 def oracle_rate(events=5000):
     rng, grid = np.random.default_rng(0), np.linspace(0, 1, 1000)
     oracle, started = Oracle(0.1, len(grid)), time.perf_counter()
-    for score, coin, luck in rng.random((events, 3)):
+    for score, draw, luck in rng.random((events, 3)):
         flagged = score > grid
-        loss = flagged * (luck > score) if coin < 0.01 else None
+        loss = flagged * (luck > score) if draw < 0.01 else None
         oracle.add(0.01, np.outer([1 - score, 0], flagged), 0.01, loss)
     return events / (time.perf_counter() - started)
 

@@ -27,12 +27,14 @@ def scores_pool(classes):
     return rng.dirichlet([0.03] * classes, _POOL) if classes else rng.random(_POOL)
 
 
-def event_maker(classes=0, models=1):
+def event_maker(classes=0, models=1, segments=0):
     field = "scores" if classes else "score"
     tails = [
         f'"{field}":{json.dumps(scores.round(6).tolist(), separators=(",", ":"))}}}'.encode()
         for scores in scores_pool(classes)
     ]
+    if segments:
+        tails = [b'"segment":"s%d",%b' % (at % segments, tail) for at, tail in enumerate(tails)]
     return lambda n: b'{"model":"m%d","event_id":"e-%d",%b' % (n % models, n, tails[n % _POOL])
 
 
@@ -45,12 +47,12 @@ def make_producer(properties):
     return Producer({**properties, "linger.ms": 5, "queue.buffering.max.messages": 0})
 
 
-def fill(properties, count, *, classes=0, models=1, partitions=1, busy=1):
+def fill(properties, count, *, classes=0, models=1, segments=0, partitions=1, busy=1):
     """A new topic with `count` events, and markers a fifth of the way and at the end."""
     with closing(KafkaHelper(properties)) as kafka:
         topic = kafka.topics["events"]
         kafka.create(topic, partitions)
-    producer, make = make_producer(properties), event_maker(classes, models)
+    producer, make = make_producer(properties), event_maker(classes, models, segments)
     for n in range(count):
         producer.produce(topic, make(n), partition=n % busy)
         if n + 1 in (count // 5, count):

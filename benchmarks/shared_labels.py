@@ -8,6 +8,8 @@ import numpy as np
 
 from benchmarks.streams import Stream, flights, read_arrays
 from rcps_ops import Calibrator, make_risk
+from rcps_ops.messages import LabelRequest
+from tests.support.controllers import ControllerDriver, answer
 
 
 def by_carrier(arrays, seeds):
@@ -45,22 +47,52 @@ def by_carrier(arrays, seeds):
     print(f"The last run labelled {spent / len(carriers):.2%} of all flights.")
 
 
-def two_versions(arrays):
-    """Versions with one seed share their draws, as they do in the service."""
-    order = np.random.default_rng(0).permutation(len(arrays["labels"]))
-    for mode, rows in (("certify", order), ("track", slice(None))):
-        for risk, target in (
-            ("false_negative", 0.05),
-            ("false_positive", 0.05),
-            ("false_negative_rate", 0.2),
-        ):
-            asked = []
-            for column in ("scores", "scores_weak"):
-                stream = Stream(arrays[column][rows], arrays["labels"][rows], risk, target)
-                sampled = stream.serve(Calibrator(stream.risk, mode=mode), 2)[1]
-                asked.append(np.concatenate([each for each, _ in sampled]))
-            ratio = len(np.union1d(*asked)) / np.mean([len(each) for each in asked])
-            print(f"Two versions, {mode}, {risk}: {ratio:.2f} times the labels of one", flush=True)
+def serve_versions(columns, labels, **settings):
+    """The events that the service's controllers ask about, and each one's last threshold."""
+    drivers, asked = [ControllerDriver(**settings) for _ in columns], 0
+    for start in range(0, len(labels), 1000):
+        wanted = [
+            {
+                each.event_id
+                for each in driver.send(scores[start : start + 1000])
+                if isinstance(each, LabelRequest)
+            }
+            for driver, scores in zip(drivers, columns, strict=True)
+        ]
+        union = sorted(set.union(*wanted))
+        asked += len(union)
+        for driver, own in zip(drivers, wanted, strict=True):
+            answers = [
+                answer(at, int(labels[int(at)]))._replace(is_shared=at not in own) for at in union
+            ]
+            driver.controller.on_labels(answers, driver.now)
+            driver.checkpoint()
+            driver.controller.emit_thresholds(driver.now)
+    return asked, [driver.report.update.threshold for driver in drivers]
+
+
+def two_versions(arrays, seeds):
+    """On 100,000 flights in random order, so that certify's assumption holds."""
+    for risk_name, target in (("false_negative", 0.05), ("false_positive", 0.05)):
+        risk, results = make_risk(risk_name, target), []
+        columns = arrays["scores"], arrays["scores_weak"]
+        curves = [
+            dict(zip(risk.thresholds, risk.curve(each, arrays["labels"].tolist()), strict=True))
+            for each in columns
+        ]
+        for seed in range(seeds):
+            rows = np.random.default_rng(seed).integers(len(arrays["labels"]), size=100_000)
+            scores, labels = [each[rows] for each in columns], arrays["labels"][rows]
+            settings = {"risk": risk_name, "target_risk": target, "seed": seed}
+            alone = [serve_versions([each], labels, **settings) for each in scores]
+            asked, thresholds = serve_versions(scores, labels, **settings)
+            apart = [curve[own[1][0]] for curve, own in zip(curves, alone, strict=True)]
+            together = [curve[own] for curve, own in zip(curves, thresholds, strict=True)]
+            results.append(
+                [asked / np.mean([own[0] for own in alone]), np.mean(apart), np.mean(together)]
+            )
+        line = "{:.2f} times the labels of one; mean true risk {:.4f} apart, and {:.4f} together"
+        print(f"Two versions, {risk_name}:", line.format(*np.mean(results, axis=0)), flush=True)
 
 
 def skipped_labels(census, trials):
@@ -96,7 +128,7 @@ def main(argv=None):
     parser.add_argument("--trials", type=int, default=100)
     arguments = parser.parse_args(argv)
     arrays = flights(arguments.data)
-    two_versions(arrays)
+    two_versions(arrays, 2 * arguments.seeds)
     if arguments.data:
         skipped_labels(read_arrays(arguments.data, "census_employment"), arguments.trials)
     by_carrier(arrays, arguments.seeds)

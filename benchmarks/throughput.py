@@ -16,14 +16,14 @@ def measure(properties, repeats):
         "one": fill(properties, EVENTS),
         "classes": fill(properties, CLASS_EVENTS, classes=100),
         "models": fill(properties, EVENTS, models=MODELS),
+        "segments": fill(properties, EVENTS, segments=20),
         "idle partitions": fill(properties, EVENTS, partitions=32),
-        "spread": fill(properties, EVENTS, models=7, partitions=2, busy=2),
     }
     seconds, memory = defaultdict(list), defaultdict(list)
 
-    def serve(name, topic, model=BINARY, ends=("end0",), **options):
+    def serve(name, topic, model=BINARY, **options):
         with Run(properties, topics[topic], model, **options) as run:
-            seconds[name].append(run.seconds_until(*ends))
+            seconds[name].append(run.seconds_until("end0"))
             memory[name].append(run.peak_memory)
 
     def read(name, baseline, topic, count):
@@ -32,14 +32,14 @@ def measure(properties, repeats):
     for _ in range(repeats):
         read("bare", bare_loop, "one", EVENTS)
         serve("service", "one")
+        serve("track", "one", {**BINARY, "mode": "track", "initial_threshold": 0.6})
+        serve("segments", "segments", {**BINARY, "segments": True})
         read("stock", stock_source, "one", EVENTS)
         serve("models", "models")
         serve("idle partitions", "idle partitions")
         serve("fine grid", "one", {**BINARY, "grid_size": 20_000})
         read("bare classes", bare_loop, "classes", CLASS_EVENTS)
         serve("classes", "classes", CLASSES, classes=100)
-        serve("one process", "spread", ends=("end0", "end1"))
-        serve("two processes", "spread", ends=("end0", "end1"), flags=("--processes", "2"))
 
     def compare(text, name, baseline):
         ratios = [base / own for base, own in zip(seconds[baseline], seconds[name], strict=True)]
@@ -49,11 +49,12 @@ def measure(properties, repeats):
     say("the service, events a second", f"{rate:,.0f}")
     compare("the service, against the bare loop", "service", "bare")
     compare("the service, against the stock source", "service", "stock")
+    compare("track, against certify", "track", "service")
+    compare("20 segments, against none", "segments", "service")
     compare("100 classes, against the bare loop", "classes", "bare classes")
     compare("1,000 models, against one", "models", "service")
     compare("31 idle partitions, against none", "idle partitions", "service")
     compare("ten times the grid points, against the default", "fine grid", "service")
-    compare("two processes, against one", "two processes", "one process")
     added = (median(memory["models"]) - median(memory["service"])) / MODELS
     say("peak memory with one model", f"{median(memory['service']) / 1e6:.0f} MB")
     say("peak memory for each of 1,000 models", f"{added / 1e6:.2f} MB")

@@ -140,10 +140,12 @@ class ControllerGroup:
         timestamps: Floats | None = None,
         deadline: float = math.inf,
         max_requests: int | None = None,
+        scale: float = 1.0,
     ) -> tuple[Ints, Floats]:
         """Count a batch, and give the rows to label with the chance that each was picked.
 
-        Without `keys`, events are numbered. A batch with a bad row raises, and changes nothing.
+        Without `keys`, events are numbered. Only `scale` times the budget is spent, while the
+        weights of tracking follow the whole. A batch with a bad row raises, and changes nothing.
         """
         scores = self.risk.read(items)
         rows = np.arange(len(scores))
@@ -162,7 +164,8 @@ class ControllerGroup:
         by_segment = self._rows_by_segment(segments)
         parts: dict[str | None, Batch] = {None: events}
         parts |= {segment: events.take(own_rows) for segment, own_rows in by_segment.items()}
-        shares = {segment: self.allocator.allocate(budget, segment) for segment in parts}
+        scale = 1.0 if budget == 1 else scale
+        shares = {segment: self.allocator.allocate(budget, scale, segment) for segment in parts}
         room = self.settings.max_pending - self.open_requests
         q = np.zeros(len(rows))
         for segment, part in parts.items():
@@ -188,7 +191,7 @@ class ControllerGroup:
         wanted = np.flatnonzero(q)
         if room > 0 and max_requests != 0:
             counts = {segment: len(own_rows) for segment, own_rows in by_segment.items()}
-            self.allocator.record(budget, len(events.rows), counts, len(wanted))
+            self.allocator.record(scale * budget, len(events.rows), counts, len(wanted))
         return wanted, q[wanted]
 
     def _one_score_each(self, scores: Floats) -> Floats:

@@ -23,6 +23,8 @@ from rcps_ops.messages import split_key
 log = logging.getLogger(__name__)
 
 _RECHECK_SECONDS = 0.25
+# With many thresholds, each is reported only so often that reports take a few percent of a core.
+_MANY_THRESHOLDS, _REPORTS_PER_SECOND = 100, 100
 
 
 class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot | None]):
@@ -51,6 +53,7 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
         self._snapshotted: CheckpointMarks | None = None
         self._durable: CheckpointMarks | None = None
         self._has_changed = True  # since the last report
+        self._report_due = 0.0
         if snapshot:
             state = unpack(snapshot)
             self._open(state["key"], state)
@@ -86,7 +89,9 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
             self._report(controller)
 
     def _report(self, controller: ModelController) -> None:
-        self._has_changed = False
+        self._has_changed, count = False, len(self._host.reports)
+        if count > _MANY_THRESHOLDS:
+            self._report_due = time.time() + count / _REPORTS_PER_SECOND
         for report in controller.reports(time.time()):
             self._host.reports[report.update.key] = report
 
@@ -139,6 +144,8 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
             due = time.time()  # just restored
         elif group.awaits_checkpoint:
             due = min(due, time.time() + _RECHECK_SECONDS)
+        if self._has_changed and self._report_due > time.time():
+            due = min(due, self._report_due)
         return None if due == math.inf else datetime.fromtimestamp(due, UTC)
 
     def snapshot(self) -> Snapshot | None:
@@ -146,6 +153,6 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
             return self._dormant
         self._durable = self._snapshotted or self._durable
         self._snapshotted = controller.group.on_snapshot()
-        if self._has_changed:
+        if self._has_changed and time.time() >= self._report_due:
             self._report(controller)
         return pack(controller.snapshot())

@@ -30,10 +30,10 @@ class BudgetAllocator:
     def is_shared(self) -> bool:
         return self._named > 1 or self._has_segments
 
-    def allocate(self, budget: float, segment: str | None) -> tuple[float, float]:
-        """The share to sample, and the weight, for one threshold of `segment`."""
+    def allocate(self, budget: float, scale: float, segment: str | None) -> tuple[float, float]:
+        """For one threshold of `segment`: the share to sample, times `scale`, and the weight."""
         if not self.is_shared or budget == 1:
-            return budget, budget
+            return scale * budget, budget
         multiple = weight = _EVEN_PART if self._has_segments else 1.0
         if segment is not None:
             traffic = (self._traffic.get(segment, 0.0) + 1) / (self._events + 1)
@@ -45,7 +45,7 @@ class BudgetAllocator:
                 weight = multiple
             self._weights[segment] = weight
         part = budget / self._named
-        return min(self._scale * part * multiple, 1.0), min(part * weight, 1.0)
+        return min(scale * self._scale * part * multiple, 1.0), min(part * weight, 1.0)
 
     def record(self, budget: float, events: int, by_segment: Mapping[str, int], made: int) -> None:
         """Note a batch of `events`, which `made` so many requests."""

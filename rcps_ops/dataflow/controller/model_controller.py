@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from dataclasses import asdict, replace
+from dataclasses import asdict, astuple, replace
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, Recei
 from rcps_ops.dataflow.controller.label_buffers import ParkedLabels, UsedLabels
 from rcps_ops.dataflow.controller.report import Counters, ModelReport
 from rcps_ops.dataflow.controller.updates import UpdateWriter
+from rcps_ops.dataflow.controller.version_share import VersionShare
 from rcps_ops.errors import InvalidRowsError
 from rcps_ops.messages import DeadLetter, LabelRequest, ThresholdUpdate, split_key
 
@@ -67,6 +68,7 @@ class ModelController:
         self._parked = ParkedLabels(limits.max_parked_labels, state.get("parked"))
         self._used = UsedLabels(state.get("used"))
         self._rate_limiter = LabelRateLimiter(*state.get("pacer", ()))
+        self._version_share = VersionShare(*state.get("version_share", ()))
         self._class_count = ClassCount(state.get("width", 0), state.get("width_votes"))
         self._histories = {name: History(rows) for name, rows in state.get("history", ())}
         self.updates = UpdateWriter(key, model, self.group, state.get("withdrawn_before", 0.0))
@@ -120,6 +122,9 @@ class ModelController:
         if seed != self._seed:
             self._seed, self.group.uniform = seed, KeyedUniform(seed)
         budget, most = (self._is_monitoring and model.monitor_budget) or model.budget, None
+        scale = self._version_share.scale if model.publish_requests else 1.0
+        if isinstance(budget, LabelRate):
+            budget, scale = LabelRate(scale * budget.labels, budget.seconds), 1.0
         if isinstance(budget, LabelRate) and model.mode == "track":
             budget = self._rate_limiter.grant(budget, count, now)
         elif isinstance(budget, LabelRate):
@@ -135,6 +140,7 @@ class ModelController:
             timestamps=None if timestamps is None else np.where(timestamps > 0, timestamps, now),
             deadline=now + model.label_timeout,
             max_requests=most,
+            scale=scale,
         )
         if most is not None:
             self._rate_limiter.spend(len(rows))
@@ -203,6 +209,7 @@ class ModelController:
                 counters.labels += len(answered)
                 counters.late_labels += int(late.sum())
                 counters.last_label_at = now
+            self._version_share.add(own=len(used), others_only=0)
             counters.given_up += len(used) - len(answered)
             if len(used) < len(labels):
                 rest = np.flatnonzero(~awaited)
@@ -227,6 +234,7 @@ class ModelController:
                 counters.repeated_labels += not label.is_shared
             elif was_seen:
                 counters.unawaited_labels += not label.is_shared
+                self._version_share.add(own=0, others_only=label.is_shared)
             else:
                 counters.evicted_labels += self._parked.park(label)
         return refusals
@@ -297,6 +305,7 @@ class ModelController:
             "parked": self._parked.snapshot(),
             "used": self._used.table,
             "pacer": self._rate_limiter.snapshot(),
+            "version_share": astuple(self._version_share),
             "width": self._class_count.count,
             "width_votes": self._class_count.votes,
             "history": [[name, history.rows] for name, history in self._histories.items()],

@@ -1,7 +1,9 @@
 """Budgets by the hour, and the smaller one that takes over."""
 
+import numpy as np
 import pytest
 
+from benchmarks.shared_labels import serve_versions
 from tests.support.controllers import ControllerDriver
 
 
@@ -36,6 +38,15 @@ def test_a_rate_holds_through_swings_a_burst_a_backlog_and_a_restart(budget, lab
 
     assert spent == pytest.approx([labels] * 6, rel=0.1)
     assert driver.report.update.status == "certified"
+
+
+def test_two_versions_spend_little_more_than_one_even_on_unrelated_scores():
+    rng = np.random.default_rng(0)
+    columns = rng.random((2, 80_000))
+    labels = rng.random(80_000) < columns.mean(axis=0)
+    asked = serve_versions(columns, labels, grid_size=100)[0]
+    # Apart they would ask for 8,000. The binomial's five standard deviations are 350.
+    assert 4000 < asked < 1.3 * 4000 + 350
 
 
 def test_restarting_again_and_again_earns_no_labels():
