@@ -116,9 +116,8 @@ def skipped_labels(census, trials):
                 spent += len(requests.ids)
             risks.append(true_risk[calibrator.threshold])
         unsafe = np.sum(np.array(risks) > risk.target)
-        print(
-            f"{rule}, {share:.0%} skipped: mean risk {np.mean(risks):.4f}, unsafe {unsafe} of {trials}"
-        )
+        figures = f"mean risk {np.mean(risks):.4f}, unsafe {unsafe} of {trials}"
+        print(f"{rule}, {share:.0%} skipped: {figures}")
 
 
 def main(argv=None):

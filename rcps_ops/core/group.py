@@ -165,7 +165,7 @@ class ControllerGroup:
         parts: dict[str | None, Batch] = {None: events}
         parts |= {segment: events.take(own_rows) for segment, own_rows in by_segment.items()}
         scale = 1.0 if budget == 1 else scale
-        shares = {segment: self.allocator.allocate(budget, scale, segment) for segment in parts}
+        shares = {segment: self.allocator.allocate(budget, segment, scale) for segment in parts}
         room = self.settings.max_pending - self.open_requests
         q = np.zeros(len(rows))
         for segment, part in parts.items():

@@ -30,7 +30,9 @@ class BudgetAllocator:
     def is_shared(self) -> bool:
         return self._named > 1 or self._has_segments
 
-    def allocate(self, budget: float, scale: float, segment: str | None) -> tuple[float, float]:
+    def allocate(
+        self, budget: float, segment: str | None, scale: float = 1.0
+    ) -> tuple[float, float]:
         """For one threshold of `segment`: the share to sample, times `scale`, and the weight."""
         if not self.is_shared or budget == 1:
             return scale * budget, budget
