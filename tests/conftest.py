@@ -70,6 +70,11 @@ def pytest_configure(config):
         config.pluginmanager.register(NothingSkips())
 
 
+def pytest_make_parametrize_id(val, argname):
+    # Compressed bytes hold the time, and every worker must collect the same ids.
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.hookimpl(tryfirst=True)  # before -m selects by the marks
 def pytest_collection_modifyitems(items):
     for item in items:
