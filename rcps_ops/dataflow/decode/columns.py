@@ -1,23 +1,19 @@
 """Turn decoded events into columns, while they are still in the processor's cache."""
 
 import struct
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from itertools import chain, islice, starmap
+from itertools import islice, starmap
 from typing import Any
 
 import numpy as np
-from confluent_kafka import Message
 
-from rcps_ops._util.arrays import Column, Floats
+from rcps_ops._util.arrays import Column
 from rcps_ops.core.risks.rules import centre_and_scale
 from rcps_ops.core.sampling.randomization import text_keys
 from rcps_ops.dataflow.controller.inputs import EventBatch
 from rcps_ops.messages.assembly import Event
 from rcps_ops.messages.fields import Unusable, first_fault, segment_of
-
-_MOST_THRESHOLD_NAMES = 64  # Events choose the names, and each name costs a column.
 
 Fields = tuple[str, ...]
 """The fields that a risk reads, in order of preference."""
@@ -100,23 +96,6 @@ def join(batches: Sequence[EventBatch]) -> EventBatch:
 def segment_column(events: Sequence[Event]) -> Column:
     """Each event's segment as text, or None if it has none that can be used."""
     segments = [event.segment for event in events]
-    if set(map(type, segments)) <= {str, type(None)}:  # Each distinct name is checked once.
+    if set(map(type, segments)) <= {str, int, type(None)}:  # Each distinct name is checked once.
         return objects(map({name: segment_of(name) for name in set(segments)}.get, segments))
     return objects(map(segment_of, segments))
-
-
-def served_threshold_columns(events: Sequence[Event]) -> dict[str | None, Floats]:
-    """By the threshold's name, with None for the model's own. NaN where an event does not say."""
-    columns: dict[str | None, Floats] = {
-        None: np.array([event.served_threshold for event in events], float)
-    }
-    named = [event.served_thresholds or {} for event in events]
-    for name, _ in Counter(chain.from_iterable(named)).most_common(_MOST_THRESHOLD_NAMES):
-        columns[name] = np.array([thresholds.get(name) for thresholds in named], float)
-    return columns
-
-
-def timestamp_column(records: Sequence[Message]) -> Floats:
-    """Unix times in seconds, and NaN for a record that has none."""
-    millis = np.array([record.timestamp()[1] for record in records], float)
-    return np.where(millis > 0, millis / 1000, np.nan)

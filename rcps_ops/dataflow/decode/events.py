@@ -18,6 +18,7 @@ from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, Sourc
 from rcps_ops.dataflow.decode.columns import join, narrowed, to_batch
 from rcps_ops.dataflow.decode.limits import mark_oversized
 from rcps_ops.dataflow.decode.model_reader import ModelReader
+from rcps_ops.dataflow.decode.optional_columns import OptionalColumns
 from rcps_ops.dataflow.decode.records import in_blocks
 from rcps_ops.io.serialization.topic_reader import one_reason
 from rcps_ops.messages import DeadLetter, model_key
@@ -78,8 +79,7 @@ class _Rows:
     records: list[Message] = field(default_factory=list)
     senders: list[Ints] = field(default_factory=list)
     batches: list[EventBatch] = field(default_factory=list)
-    events: dict[int, Event] = field(default_factory=dict)
-    """By row, and only kept once some model needs the optional columns."""
+    optional: OptionalColumns = field(default_factory=OptionalColumns)
     reasons: dict[int, str] = field(default_factory=dict)
     """Why an event is refused, by row."""
     refused: list[tuple[Message, str]] = field(default_factory=list)
@@ -140,7 +140,8 @@ class EventDecoder:
         if not (events := decoded.events):
             return
         first, senders = len(rows.records), _number_senders(events, rows.numbers)
-        rows.records += chunk if decoded.indices is None else [chunk[at] for at in decoded.indices]
+        records = chunk if decoded.indices is None else [chunk[at] for at in decoded.indices]
+        rows.records += records
         rows.senders.append(senders)
         new = list(map(self._reader_for, islice(rows.numbers, len(rows.readers), None)))
         rows.readers += new
@@ -153,8 +154,10 @@ class EventDecoder:
                 reader = rows.readers[number]
                 if isinstance(reader, ModelReader) and (reason := reader.screen(event)):
                     rows.reasons[row] = reason
-        if any(reader.has_optional_columns for reader in readers):
-            rows.events.update(enumerate(events, first))
+        if any(reader.uses_segments for reader in readers):
+            rows.optional.add_segments(first, events)
+        if any(reader.is_tracked for reader in readers):
+            rows.optional.add_tracking(first, events, records)
         choices = {reader.fields for reader in readers} or {("score",)}
         if len(choices) == 1:
             fields = [*choices] * len(events)
@@ -210,7 +213,7 @@ class EventDecoder:
             self._report_activity_at[key] = now + ACTIVITY_SECONDS
             yield ActiveKey(key)
         self._host.active_keys[key] = reader.most_thresholds
-        yield key, reader.complete(batch, own, rows.events, rows.records)
+        yield key, reader.complete(batch, own, rows.optional, rows.records)
 
     def _dead_letters(self, rows: _Rows, ids: Column) -> Iterator[DeadLetter]:
         """One for each record, even if it was split and several of its events are refused."""

@@ -1,6 +1,6 @@
 """What one model takes from its events."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,8 @@ from rcps_ops._util.arrays import Ints, Items
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.risk import RiskConfig
 from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch
-from rcps_ops.dataflow.decode.columns import (
-    item_of,
-    narrowed,
-    segment_column,
-    served_threshold_columns,
-    timestamp_column,
-)
+from rcps_ops.dataflow.decode.columns import item_of, narrowed
+from rcps_ops.dataflow.decode.optional_columns import OptionalColumns
 from rcps_ops.errors import InvalidRowsError
 from rcps_ops.messages.assembly import Event
 from rcps_ops.messages.fields import Unusable, first_fault, shape_of
@@ -31,13 +26,12 @@ class ModelReader:
         self._risk = model.built_risk
         self.fields = self._risk.fields
         self._uses_features = model.predictor is not None
-        self._uses_segments, self._is_tracked = bool(model.segments), model.mode == "track"
+        self.uses_segments, self.is_tracked = bool(model.segments), model.mode == "track"
         self.most_thresholds = len(model.all_thresholds) * (1 + model.settings().most_segments)
-        self.has_optional_columns = self._uses_segments or self._is_tracked
         settings = [getattr(model, key) for key in RiskConfig.model_fields if key not in _TARGETS]
         # A model without a risk of its own reads its events with that of a named threshold.
         is_shareable = isinstance(model.risk, str)
-        uses = (self._uses_features, self._uses_segments, self._is_tracked, self.most_thresholds)
+        uses = (self._uses_features, self.uses_segments, self.is_tracked, self.most_thresholds)
         self.signature = repr((settings if is_shareable else id(model), uses))
 
     def screen(self, event: Event) -> str | None:
@@ -45,7 +39,7 @@ class ModelReader:
         if not self._uses_features and first_fault([event.features]):
             event.features = None
         used = [item_of(event, self.fields), event.features, event.payload]
-        if self._is_tracked:
+        if self.is_tracked:
             used += [event.served_threshold, event.served_thresholds]
         return first_fault(used)
 
@@ -86,18 +80,16 @@ class ModelReader:
         return batch, rows
 
     def complete(
-        self, batch: EventBatch, rows: Ints, events: Mapping[int, Event], records: Sequence[Message]
+        self, batch: EventBatch, rows: Ints, optional: OptionalColumns, records: Sequence[Message]
     ) -> CheckedEvents:
         """Add the optional columns and the source records, if the model needs them."""
-        if not (self.has_optional_columns or self._risk.fixed_width):
-            return CheckedEvents(batch)
-        indices = rows.tolist()
-        sources = [records[row] for row in indices]
-        if self._uses_segments:
-            batch = batch._replace(segments=segment_column([events[row] for row in indices]))
-        if self._is_tracked:
+        if self.uses_segments:
+            batch = batch._replace(segments=optional.segments(rows))
+        if self.is_tracked:
             batch = batch._replace(
-                served_thresholds=served_threshold_columns([events[row] for row in indices]),
-                timestamps=timestamp_column(sources),
+                served_thresholds=optional.served_thresholds(rows),
+                timestamps=optional.timestamps(rows),
             )
-        return CheckedEvents(batch, sources if self._risk.fixed_width else ())
+        if self._risk.fixed_width:
+            return CheckedEvents(batch, [records[row] for row in rows.tolist()])
+        return CheckedEvents(batch)

@@ -186,3 +186,23 @@ def test_nested_scores_are_an_image_unless_they_are_two_for_each_class():
     batches, (refused,) = decode([event(scores=image), event(scores=pairs)], risk="missed_labels")
     assert batches["m"].readable == [image]
     assert "two scores for each class" in refused
+
+
+def test_optional_columns_stay_with_their_events_across_blocks():
+    blocks = [
+        [event("other", served_threshold="unused", segment="de")],
+        [event(segment="fr"), event(score=7, segment="refused")],
+        [event(served_threshold=0.25), event("other", served_thresholds=1)],
+        [event(segment=7, served_thresholds={"block": 0.75}), event(served_threshold=0.5)],
+    ]
+    records = [
+        Records(
+            Message(value=json.dumps(each).encode(), timestamp=(1, 1000 * at)) for each in block
+        )
+        for at, block in enumerate(blocks)
+    ]
+    batch = decode(records, mode="track", segments=True)[0]["m"]
+    assert batch.segments.tolist() == ["fr", None, "7", None]
+    assert batch.timestamps.tolist() == [1, 2, 3, 3]
+    expected = {None: [np.nan, 0.25, np.nan, 0.5], "block": [np.nan, np.nan, 0.75, np.nan]}
+    np.testing.assert_equal(batch.served_thresholds, expected)
