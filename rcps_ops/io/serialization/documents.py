@@ -2,7 +2,7 @@
 
 import json
 from base64 import b64encode
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 from typing import Any, TypedDict
 
@@ -52,13 +52,29 @@ def parse_if_json(text: str, max_bytes: int) -> Any:
     return text if type(value) is Unusable and value.reason.startswith("Invalid JSON") else value
 
 
-def rows_of(columns: dict[str, list[Any]], count: int) -> list[dict[str, Any]]:
-    """An object for each row of the columns."""
-    rows: list[dict[str, Any]] = [{} for _ in range(count)]
-    for name, column in columns.items():
-        for row, value in zip(rows, column, strict=True):
-            row[name] = value
-    return rows
+class ColumnarDocuments:
+    """Objects with the same fields, held as a column for each. Iteration builds the objects."""
+
+    def __init__(self, columns: dict[str, "Documents"], count: int) -> None:
+        self.columns, self._count = columns, count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        rows: list[dict[str, Any]] = [{} for _ in range(self._count)]
+        for name, column in self.columns.items():
+            for row, value in zip(rows, column, strict=True):
+                row[name] = value
+        return iter(rows)
+
+
+Documents = list[Any] | ColumnarDocuments
+
+
+def share_prefix(values: list[bytes], prefix: bytes) -> bool:
+    """Whatever sorts between two values with a prefix has it too."""
+    return min(values).startswith(prefix) and max(values).startswith(prefix)
 
 
 def selection_of(paths: Iterable[tuple[str, ...]]) -> Selection:

@@ -10,7 +10,7 @@ from typing import Any
 from confluent_kafka import Message
 
 from rcps_ops.config.formats import EACH_ROW
-from rcps_ops.io.serialization.documents import parse_if_json
+from rcps_ops.io.serialization.documents import ColumnarDocuments, Documents, parse_if_json
 from rcps_ops.messages.decoding import MAX_NESTING
 from rcps_ops.messages.fields import Unusable, shape_of
 
@@ -80,36 +80,48 @@ class RecordColumns:
     def __init__(
         self,
         records: Sequence[Message],
-        documents: list[Any],
+        documents: Documents,
         read_framed_keys: KeyReader | None,
         max_bytes: int,
     ) -> None:
         self._records, self._read_framed_keys = records, read_framed_keys
         self._max_bytes = max_bytes
-        self._columns: dict[Steps, list[Any]] = {("value",): documents}
+        self._found: dict[Steps, Documents] = {("value",): documents}
+        self._columns: dict[Steps, list[Any]] = {}
         self._kinds: dict[Steps, set[type]] = {}
         self._names: set[str] | None = None
+
+    def __len__(self) -> int:
+        return len(self._records)
 
     def kinds(self, steps: Steps) -> set[type]:
         """The types of the values at a location."""
         if steps not in self._kinds:
-            self._kinds[steps] = set(map(type, self.column(steps)))
+            found = self._find(steps)
+            self._kinds[steps] = set(map(type, found)) if type(found) is list else {dict}
         return self._kinds[steps]
 
     def column(self, steps: Steps) -> list[Any]:
         if steps not in self._columns:
-            self._columns[steps] = self._look_up(steps)
+            self._columns[steps] = list(self._find(steps))
         return self._columns[steps]
 
     def has_no_field(self, name: str) -> bool:
         """A quick test that no record's value has this field."""
+        if isinstance(documents := self._find(("value",)), ColumnarDocuments):
+            return name not in documents.columns
         if self.kinds(("value",)) != {dict}:
             return False
         if self._names is None:
-            self._names = set().union(*self.column(("value",)))
+            self._names = set().union(*documents)
         return name not in self._names
 
-    def _look_up(self, steps: Steps) -> list[Any]:
+    def _find(self, steps: Steps) -> Documents:
+        if steps not in self._found:
+            self._found[steps] = self._look_up(steps)
+        return self._found[steps]
+
+    def _look_up(self, steps: Steps) -> Documents:
         if steps == ("key",):
             keys = self._texts([record.key() or None for record in self._records], "the key")
             framed = self._read_framed_keys(self._records) if self._read_framed_keys else {}
@@ -119,7 +131,10 @@ class RecordColumns:
         if steps[:-1] == ("header",):
             raw = [dict(record.headers() or ()).get(steps[1]) for record in self._records]
             return self._texts(raw, f"the header {steps[1]}")
-        parents, kinds, step = self.column(steps[:-1]), self.kinds(steps[:-1]), steps[-1]
+        found, step = self._find(steps[:-1]), steps[-1]
+        if isinstance(found, ColumnarDocuments) and step in found.columns and step != "data":
+            return found.columns[step]
+        parents, kinds = self.column(steps[:-1]), self.kinds(steps[:-1])
         if kinds == {dict} and step != EACH_ROW:
             has_tensors = step == "data" and any(map(contains, parents, repeat("shape")))
             if not has_tensors:

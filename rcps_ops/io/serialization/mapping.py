@@ -8,7 +8,12 @@ from typing import Any
 from pydantic import BaseModel
 
 from rcps_ops.config.formats import EACH_ROW, TopicFormat, steps_of
-from rcps_ops.io.serialization.documents import OUR_MARK, parse_if_json, rows_of, selection_of
+from rcps_ops.io.serialization.documents import (
+    OUR_MARK,
+    ColumnarDocuments,
+    parse_if_json,
+    selection_of,
+)
 from rcps_ops.io.serialization.locations import (
     MISSING,
     Missing,
@@ -78,9 +83,9 @@ class FieldMapping:
 
         The indices are None if every record is one row.
         """
-        documents = records.column(("value",))
         if not (self._conditions or self._split or Unusable in records.kinds(("value",))):
             return None, {}
+        documents = records.column(("value",))
         kept = list(range(len(documents)))
         for steps, allowed in self._conditions.items():
             found = records.column(steps)
@@ -119,7 +124,7 @@ class FieldMapping:
 
     def columns(self, records: RecordColumns, indices: list[int] | None) -> Columns:
         """Each field's value for each of the rows that `select` gave."""
-        count = len(records.column(("value",)) if indices is None else indices)
+        count = len(records if indices is None else indices)
 
         def at(steps: Steps) -> tuple[list[Any], set[type]]:
             found = records.column(steps)
@@ -184,13 +189,13 @@ class FieldMapping:
         return Unusable(f"the record has nothing at {self._locations[name]}")
 
     def _payloads(self, parts: list[tuple[list[Any], set[type]]]) -> list[Any]:
-        columns = {
+        columns: dict[str, Any] = {
             name: found
             if kinds.isdisjoint((Missing, Tensor))
             else [self._tidied("payload", value) for value in found]
             for name, (found, kinds) in zip(self._payload_parts, parts, strict=True)
         }
-        payloads: list[Any] = rows_of(columns, len(parts[0][0]))
+        payloads: list[Any] = list(ColumnarDocuments(columns, len(parts[0][0])))
         if any(Unusable in kinds for _, kinds in parts):
             faults = [first_fault(list(payload.values())) for payload in payloads]
             return [Unusable(fault) if fault else payloads[row] for row, fault in enumerate(faults)]

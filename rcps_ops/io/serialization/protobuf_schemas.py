@@ -5,13 +5,14 @@ import re
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 # Importing this loads the well-known files of Google and Confluent, which producers leave out.
 import confluent_kafka.schema_registry.protobuf  # noqa: F401
-from google.protobuf import descriptor_pool
+from google.protobuf import descriptor_pool, message_factory
 from google.protobuf.descriptor_pb2 import FileDescriptorProto, FileDescriptorSet
 from google.protobuf.message import DecodeError
 
@@ -71,3 +72,22 @@ def load_file(text: str, references: dict[str, str]) -> tuple[Any, FileDescripto
     for file in files.values():
         pool.Add(file)
     return pool, files[_MAIN_FILE]
+
+
+def batch_parser(descriptor: Any) -> Callable[[list[bytes]], list[Any]]:
+    """Parses many messages of one type as a repeated field, which is faster than one by one.
+
+    On the wire, that is the same as a repeated field of bytes. Each item has its length there, so
+    a message that was cut short fails the batch and cannot run into the next.
+    """
+    package, pool = f"rcps_ops_batch.{descriptor.full_name}", descriptor.file.pool
+    file = FileDescriptorProto(name=package, package=package, dependency=[descriptor.file.name])
+    field: dict[str, Any] = {"name": "items", "number": 1, "label": "LABEL_REPEATED"}
+    file.message_type.add(name="Raw").field.add(**field, type="TYPE_BYTES")
+    file.message_type.add(name="Parsed").field.add(
+        **field, type="TYPE_MESSAGE", type_name=f".{descriptor.full_name}"
+    )
+    pool.Add(file)
+    raw: Any = message_factory.GetMessageClass(pool.FindMessageTypeByName(f"{package}.Raw"))
+    parsed: Any = message_factory.GetMessageClass(pool.FindMessageTypeByName(f"{package}.Parsed"))
+    return lambda bodies: parsed.FromString(raw(items=bodies).SerializeToString()).items[:]

@@ -18,7 +18,14 @@ from pydantic import SecretStr
 
 from rcps_ops.errors import BrokerError
 from rcps_ops.io.serialization.avro_reader import AvroReader
-from rcps_ops.io.serialization.documents import Selection, UnreadableError, json_decoder, too_deep
+from rcps_ops.io.serialization.documents import (
+    Documents,
+    Selection,
+    UnreadableError,
+    json_decoder,
+    share_prefix,
+    too_deep,
+)
 from rcps_ops.io.serialization.protobuf_reader import ProtobufReader
 from rcps_ops.io.serialization.registry import Registry
 from rcps_ops.io.serialization.registry_writer import RegistryWriter
@@ -26,7 +33,7 @@ from rcps_ops.messages.decoding import decode_all
 from rcps_ops.messages.fields import Unusable
 
 Part = Literal["key", "value"]
-_BodyReader = Callable[[list[bytes]], list[Any]]
+_BodyReader = Callable[[list[bytes]], Documents]
 
 _FRAME_LENGTHS = {b"\0": 5, b"\1": 17}
 
@@ -52,13 +59,13 @@ def _refuse_transforms(schema: Schema, schema_id: int | str) -> None:
             )
 
 
-def _read_or_refuse(read: _BodyReader, part: Part, bodies: list[bytes]) -> list[Any]:
+def _read_or_refuse(read: _BodyReader, part: Part, bodies: list[bytes]) -> Documents:
     try:
         return read(bodies)
     except Exception as error:  # Decoders raise all sorts for bytes that do not fit.
         if len(bodies) == 1:
             return [_unusable(error, part)]
-    return [_read_or_refuse(read, part, [body])[0] for body in bodies]
+    return [each for body in bodies for each in _read_or_refuse(read, part, [body])]
 
 
 class FramedReader:
@@ -96,18 +103,16 @@ class FramedReader:
             documents.update(zip(bodies, read, strict=True))
         return documents
 
-    def values(self, records: Sequence[Message]) -> list[Any]:
+    def values(self, records: Sequence[Message]) -> Documents:
         """A document for each record. Plain JSON is read too."""
         values: list[Any] = list(map(Message.value, records))
         frame = values[0][:5]
-        have_one_frame = (
-            frame[:1] == b"\0"
-            and min(map(len, values)) > 5
-            and all(map(bytes.startswith, values, repeat(frame)))
-        )
+        have_one_frame = frame[:1] == b"\0" and len(frame) == 5 and share_prefix(values, frame)
         headers = chain.from_iterable(filter(None, map(Message.headers, records)))
         if have_one_frame and self._header not in map(itemgetter(0), headers):
-            return self._read(records[0].topic(), frame, [value[5:] for value in values])
+            bodies = list(map(bytes.removeprefix, values, repeat(frame)))
+            if all(bodies):
+                return self._read(records[0].topic(), frame, bodies)
         documents = self.framed(records)
         plain = {
             index: value
@@ -124,10 +129,10 @@ class FramedReader:
         # Validating would fetch any URL that a schema names. Our own fields are checked later.
         return decode_all(self._decode_json, bodies, self._max_bytes)
 
-    def _read(self, topic: str | None, frame: bytes, bodies: list[bytes]) -> list[Any]:
+    def _read(self, topic: str | None, frame: bytes, bodies: list[bytes]) -> Documents:
         if (size := max(map(len, bodies)) + len(frame)) > self._max_bytes:
             if len(bodies) > 1:
-                return [self._read(topic, frame, [body])[0] for body in bodies]
+                return [each for body in bodies for each in self._read(topic, frame, [body])]
             limit = f"limits.max_message_bytes ({self._max_bytes})"
             return [Unusable(f"the message has {size} bytes, over {limit}")]
         if (topic, frame) not in self._readers:
@@ -169,8 +174,9 @@ class SchemaRegistrySerde:
         self.read_framed_keys = FramedReader(self._registry, "key", None, max_bytes).framed
         self._read_whole_values = self.value_reader(None)
 
-    def value_reader(self, selection: Selection) -> Callable[[Sequence[Message]], list[Any]]:
+    def value_reader(self, selection: Selection) -> Callable[[Sequence[Message]], Documents]:
         return FramedReader(self._registry, "value", selection, self._max_bytes).values
 
     def read_value(self, record: Message) -> Any:
-        return self._read_whole_values([record])[0]
+        (document,) = self._read_whole_values([record])
+        return document

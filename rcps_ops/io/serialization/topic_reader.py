@@ -8,7 +8,7 @@ from confluent_kafka import Message
 from pydantic import BaseModel
 
 from rcps_ops.config.formats import TopicFormat
-from rcps_ops.io.serialization.documents import OUR_MARK, json_decoder
+from rcps_ops.io.serialization.documents import OUR_MARK, Documents, json_decoder
 from rcps_ops.io.serialization.locations import RecordColumns
 from rcps_ops.io.serialization.mapping import FieldMapping, row_numbers
 from rcps_ops.messages import Label
@@ -42,6 +42,7 @@ class TopicReader:
         self._decode_json = partial(decode_all, json_decoder(self._mapping.selection))
 
     def _columns(self, records: Sequence[Message]) -> RecordColumns:
+        documents: Documents
         if self._read_values:
             documents = self._read_values(records)
         else:
