@@ -30,6 +30,7 @@ class PredictionSet(frozenset[Any]):
         True
     """
 
+    __slots__ = ("everything",)
     everything: bool
 
     def __new__(cls, members: Iterable[Any] = (), everything: bool = False) -> Self:

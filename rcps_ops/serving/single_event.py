@@ -12,7 +12,6 @@ from rcps_ops.core.risks.grids import LARGEST_INPUT
 from rcps_ops.core.risks.rules import Rule
 
 _MOST_CLASSES = 200  # Beyond about this many, numpy is as fast.
-_ONLY_FLOAT = {float}
 
 
 def plain_scores(scores: Any, *, bounded: bool) -> list[float] | None:
@@ -23,11 +22,9 @@ def plain_scores(scores: Any, *, bounded: bool) -> list[float] | None:
     if len(scores) > _MOST_CLASSES:
         return None
     values = scores if kind is list else list(scores.values()) if kind is dict else scores.tolist()
-    if set(map(type, values)) != _ONLY_FLOAT:
-        return None
     low, high = (0.0, 1.0) if bounded else (-LARGEST_INPUT, LARGEST_INPUT)
     for value in values:
-        if not low <= value <= high:
+        if type(value) is not float or not low <= value <= high:
             return None
     return values
 
@@ -35,7 +32,7 @@ def plain_scores(scores: Any, *, bounded: bool) -> list[float] | None:
 def _softmax(logits: list[float]) -> list[float]:
     highest = max(logits)
     # math.exp may differ from numpy's in the last bit, and sum() compensates for rounding.
-    weights: list[float] = np.exp([logit - highest for logit in logits]).tolist()
+    weights: list[float] = np.exp(np.array([logit - highest for logit in logits], float)).tolist()
     total = 0.0
     for weight in weights:
         total += weight
@@ -53,12 +50,14 @@ def set_positions(rule: Rule, scores: list[float], threshold: float) -> list[int
     values = _softmax(scores) if rule.takes_logits else scores
     lowest_kept = threshold
     if rule.is_cumulative:
-        penalty, mass, excess_rank = rule.penalty, 0.0, 1 - rule.free_classes
-        lowest_kept = np.inf
-        for value in sorted(values, reverse=True):
-            if (mass + penalty * excess_rank if excess_rank > 0 else mass) >= threshold:
+        penalty, free_classes, mass, lowest_kept = rule.penalty, rule.free_classes, 0.0, np.inf
+        for rank, value in enumerate(sorted(values, reverse=True), 1):
+            if penalty and rank > free_classes:
+                if mass + penalty * (rank - free_classes) >= threshold:
+                    break
+            elif mass >= threshold:
                 break
             lowest_kept = value
-            mass += value if value > 0 else 0.0
-            excess_rank += 1
+            if value > 0.0:
+                mass += value
     return [position for position, value in enumerate(values) if value >= lowest_kept]

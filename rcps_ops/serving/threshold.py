@@ -102,7 +102,7 @@ class ServedThreshold(ThresholdUpdate):
             score = float(scores)
             if 0 <= score <= 1 or (abs(score) <= LARGEST_INPUT and not self._is_bounded()):
                 return compare(score, threshold)
-        rule = self._known_rule()
+        rule = find_rule(text) or self._known_rule()
         if rule.decision == "flag":
             flags = self.mask(scores)
             return flags if flags.ndim else bool(flags)
@@ -211,6 +211,6 @@ class ServedThreshold(ThresholdUpdate):
 
     def _is_safe_end(self, rule: Rule) -> bool:
         if rule.compare is not operator.ge:
-            return self.threshold == (ENDLESS if rule.penalty else 1)
+            return self.threshold == (ENDLESS if rule.penalty else 1.0)
         lowest = 0 if rule.takes_logits or self._is_bounded() else -LARGEST_INPUT
         return self.beta == 1 or self.threshold <= lowest
