@@ -2,10 +2,19 @@
 
 import argparse
 
-from benchmarks import latency, library, replay_speed, scale, serving_and_formats, soak, throughput
+from benchmarks import (
+    formats,
+    latency,
+    library,
+    replay_speed,
+    scale,
+    serving_and_formats,
+    soak,
+    throughput,
+)
 from rcps_ops.cli.local_broker import ApacheKafka
 
-PARTS = ("library", "calls", "replay", "service", "scale", "soak")
+PARTS = ("library", "calls", "formats", "replay", "service", "scale", "soak")
 
 
 def main():
@@ -18,6 +27,9 @@ def main():
         library.measure(arguments.repeats)
     if "calls" in parts:
         serving_and_formats.measure()
+    if "formats" in parts:
+        with ApacheKafka() as broker:
+            formats.measure(broker.properties, arguments.repeats)
     if "replay" in parts:
         replay_speed.measure(arguments.repeats)
     if "service" in parts:

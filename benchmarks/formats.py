@@ -6,7 +6,6 @@ import time
 from base64 import b64encode
 from contextlib import closing
 from statistics import median
-from unittest import mock
 
 from confluent_kafka.schema_registry import SchemaRegistryClient, topic_subject_name_strategy
 from confluent_kafka.schema_registry.avro import AvroDeserializer
@@ -22,9 +21,8 @@ from benchmarks.rig import Run, follow, make_producer, say, scores_pool
 from rcps_ops.io.serialization.protobuf_schemas import load_file
 from tests.support.kafka import KafkaHelper
 from tests.support.mock_registry import mock_registry
-from tests.support.service import as_toml
 
-EVENTS = {"json": 2_000_000, "json-schema": 2_000_000, "avro": 500_000, "protobuf": 500_000}
+EVENTS = {"json": 1_000_000, "json-schema": 1_000_000, "avro": 250_000, "protobuf": 1_000_000}
 FIELDS = {"model": "value.name", "event_id": "value.id", "score": "value.result.p"}
 RESULT = {"type": "record", "name": "Result", "fields": [{"name": "p", "type": "double"}]}
 TYPES = {"name": "string", "id": "string", "result": RESULT, "amount": "double"}
@@ -114,10 +112,7 @@ def bare_loop(properties, topic, count, format, url):
 
 def service_seconds(properties, topic, format, url):
     formats = {"registry": {"url": url}, "topics": {topic: {"format": format, "fields": FIELDS}}}
-    with_formats = mock.patch(
-        "benchmarks.rig.as_toml", lambda config: as_toml(config | {"formats": formats})
-    )
-    with with_formats, Run(properties, topic) as run:
+    with Run(properties, topic, formats=formats) as run:
         return run.seconds_until("end0")
 
 

@@ -103,10 +103,19 @@ def in_background(function, *arguments):
 
 
 class Run:
-    """`rcps-ops run` with its default settings but for `state`, on a topic of events."""
+    """`rcps-ops run` with its default settings but for `state` and `formats`, on a topic."""
 
     def __init__(
-        self, properties, events, model=BINARY, *, classes=0, answered=1.0, flags=(), state=None
+        self,
+        properties,
+        events,
+        model=BINARY,
+        *,
+        classes=0,
+        answered=1.0,
+        flags=(),
+        state=None,
+        formats=None,
     ):
         self._stack = stack = ExitStack()
         self.kafka = kafka = stack.enter_context(closing(KafkaHelper(properties)))
@@ -118,7 +127,8 @@ class Run:
         self.directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         self.port, config = free_port(), self.directory / "rcps-ops.toml"
         sections = {"kafka": properties, "topics": kafka.topics, "monitoring": {"port": self.port}}
-        config.write_text(as_toml({**sections, "state": state or {}, "models": {"*": model}}))
+        sections |= {"state": state or {}, "formats": formats or {}, "models": {"*": model}}
+        config.write_text(as_toml(sections))
         if answered:
             stack.enter_context(
                 in_background(annotate, properties, kafka.topics, classes, answered)

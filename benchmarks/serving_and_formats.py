@@ -1,16 +1,22 @@
-"""What a decision and each format cost."""
+"""What a decision costs."""
 
 import time
 import timeit
 
-from benchmarks import formats
+from benchmarks.rig import say
 from rcps_ops import ThresholdSubscriber, make_risk
-from rcps_ops.cli.local_broker import ApacheKafka, EmbeddedBroker
+from rcps_ops.cli.local_broker import EmbeddedBroker
 from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.writing import Writer
 from tests.serving.updates import served
 
-ITEMS = {"false_negative": 0.3, "miscoverage": [0.1] * 10, "interval_miscoverage": 3.0}
+LOGITS = [0.5, -1.0, 2.5, 0.0, -2.0, 1.5, -0.5, 1.0, -3.0, 2.0]
+CASES = {
+    "a flag": (make_risk("false_positive", 0.1), 0.3),
+    "a set": (make_risk("miscoverage", 0.1), [0.1] * 10),
+    "a set from logits": (make_risk("miscoverage", 0.1, logits=True), LOGITS),
+    "an interval": (make_risk("interval_miscoverage", 0.1), 3.0),
+}
 
 
 def microseconds(call, number):
@@ -18,34 +24,22 @@ def microseconds(call, number):
     return min(timeit.repeat(call, timer=time.thread_time, number=number, repeat=7)) / number * 1e6
 
 
-def show(costs):
-    first = next(iter(costs.values()))
-    for name, cost in costs.items():
-        print(f"{name:32} {cost:8.2f} µs {cost / first:7.1f}×")
-    print()
-
-
-def decisions():
+def measure():
     thresholds = {"model": 0.5}
-    costs = {
-        "a bare look-up and comparison": microseconds(lambda: thresholds["model"] <= 0.3, 10**5)
-    }
+    bare = microseconds(lambda: thresholds["model"] <= 0.3, 10**5)
+    costs = {}
     with EmbeddedBroker() as broker:
         KafkaAdmin(broker.properties).create_if_missing("thresholds")
         writer = Writer(broker.properties)
-        for name in ITEMS:
-            update = served(make_risk(name, 0.1), 500, model=name)
+        for name, (risk, _) in CASES.items():
+            update = served(risk, 500, model=name)
             writer.send("thresholds", name, update.model_dump_json().encode())
         writer.flush()
         with ThresholdSubscriber(broker.properties, "thresholds") as subscriber:
-            for name, item in ITEMS.items():
+            for name, (_, item) in CASES.items():
                 costs[name] = microseconds(
                     lambda name=name, item=item: subscriber.get(name).apply(item), 2000
                 )
-    return costs
-
-
-def measure(repeats=3):
-    show(decisions())
-    with ApacheKafka() as broker:
-        formats.measure(broker.properties, repeats)
+    say("a bare look-up and comparison", f"{bare:.2f} µs")
+    for name, cost in costs.items():
+        say(f"get and apply: {name}", f"{cost:.2f} µs, {cost / costs['a flag']:.1f}× a flag")
