@@ -16,8 +16,15 @@ from pydantic_core import ErrorDetails
 from rcps_ops.config import Config
 from rcps_ops.config.risk import MissingKeyError
 from rcps_ops.errors import ConfigError
+from rcps_ops.messages import LONGEST_SEGMENT
 
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)\}")
+# These keys of a model take several forms, and pydantic would name only the first.
+_FORMS = {
+    "segments": f'true, or a list such as ["de"] of names with 1 to {LONGEST_SEGMENT} characters',
+    "warm_start": 'the name of a file, or a table of files by version, such as { "2" = "v2.csv" }',
+    "horizon": 'a number of events, or a duration such as "7d"',
+}
 
 
 def load_config(path: str | os.PathLike[str]) -> Config:
@@ -119,6 +126,8 @@ def _follow(location: tuple[int | str, ...]) -> tuple[list[str], list[str]]:
     keys: list[str] = []
     allowed: list[str] = []
     for part in map(str, location):
+        if part == "[key]":  # pydantic's mark for a fault in the key itself
+            break
         options = [kind, *typing.get_args(kind)]
         sections = [
             each for each in options if isinstance(each, type) and issubclass(each, BaseModel)
@@ -155,4 +164,9 @@ def _remedy(problem: ErrorDetails) -> str:
         return f"unknown key: the keys here are {', '.join(allowed)}"
     if problem["type"] == "string_pattern_mismatch" and "topic" in _key(problem):
         return "a topic's name has only letters, digits, dots, hyphens and underscores"
+    keys = _follow(problem["loc"])[0]
+    if keys[:1] == ["models"] and problem["loc"][-1] == "[key]":
+        return "a threshold's name has up to 64 letters, digits, hyphens and underscores"
+    if keys[:1] == ["models"] and len(keys) == 3 and keys[2] in _FORMS:
+        return f"write {_FORMS[keys[2]]}"
     return problem["msg"].removeprefix("Value error, ").replace("Input should", "this should")

@@ -7,7 +7,7 @@ from os.path import expanduser
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, StrictBool, model_validator
+from pydantic import Field, StrictBool, StrictFloat, model_validator
 
 from rcps_ops.config.risk import RiskConfig, Share
 from rcps_ops.config.values import Budget, Count, Seconds, TopicName, duration
@@ -50,7 +50,7 @@ class ModelConfig(ThresholdConfig):
 
     mode: Mode = Settings.mode
     confidence: Share = Settings.confidence
-    horizon: float | str | None = None
+    horizon: StrictFloat | str | None = None
     warm_start: Path | dict[str, Path] | None = None
     on_drift: DriftResponse = Settings.on_drift
 
