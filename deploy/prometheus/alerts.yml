@@ -114,20 +114,42 @@ groups:
             {{ $labels.model }}{{ with $labels.name }} {{ . }}{{ end }}
             {{- with $labels.segment }} (segment {{ printf "%q" . }}){{ end }}
             has used up its allowance, and serves the safe end.
-      - alert: RcpsNothingPromised
+          description: &served >-
+            {{ $own := printf "model=%q, version=%q, name=%q, segment=%q"
+            $labels.model $labels.version $labels.name $labels.segment -}}
+            {{ range query (printf `{__name__=~"rcps(_qualified)?_served_risk", %s}` $own) -}}
+            The risk served so far is about {{ humanizePercentage .Value }}. {{ end -}}
+            {{ range query (printf `{__name__=~"rcps(_qualified)?_risk_bound", %s}` $own) -}}
+            Its bound is {{ humanizePercentage .Value }}. {{ end -}}
+            {{ range query (printf `{__name__=~"rcps(_qualified)?_target_risk", %s}` $own) -}}
+            The target is {{ humanizePercentage .Value }}.{{ end }}
+      - alert: RcpsAllowanceLow
         expr: >-
-          max without (instance, pod) (increase(
+          0.5 < {__name__=~"rcps(_qualified)?_allowance_used"}
+          unless ignoring (reason)
+            {__name__=~"rcps(_qualified)?_why", reason="allowance_used_up"} == 1
+          unless ignoring (reason, name, segment) rcps_why{reason="no_events"} == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $labels.model }}{{ with $labels.name }} {{ . }}{{ end }}
+            {{- with $labels.segment }} (segment {{ printf "%q" . }}){{ end }}
+            has used {{ humanizePercentage $value }} of its allowance.
+          description: *served
+      - alert: RcpsNothingPromised
+        # All thresholds of a model pause together, so one alert covers them.
+        expr: >-
+          max without (instance, pod, name, segment) (increase(
             {__name__=~"rcps(_qualified)?_skipped_events_total"}[10m]
           )) > 0
-          and max without (instance, pod, status) (
+          and max without (instance, pod, name, segment, status) (
             {__name__=~"rcps(_qualified)?_status", status="tracking"}
           ) == 1
         labels: {severity: critical}
         annotations:
           summary: >-
-            Sampling of
-            {{ $labels.model }}{{ with $labels.name }} {{ . }}{{ end }}
-            {{- with $labels.segment }} (segment {{ printf "%q" . }}){{ end }}
+            Sampling of {{ $labels.model }}
             is paused, so tracking promises nothing for the events being served.
       - alert: RcpsAssumptionInDoubt
         # All thresholds of a model read the same scores, so one alert covers them.

@@ -186,6 +186,12 @@ tests:
       - {series: 'rcps_qualified_why{model="m", segment="de", reason="allowance_used_up"}', values: 1x40}
       - {series: 'rcps_status{model="m", status="tracking"}', values: 1x40}
       - {series: 'rcps_skipped_events_total{model="m"}', values: 0+100x10 1000x30}
+      - {series: 'rcps_qualified_status{model="m", segment="de", status="tracking"}', values: 1x40}
+      - {series: 'rcps_qualified_skipped_events_total{model="m", segment="de"}', values: 0+9x10 90x30}
+      - {series: 'rcps_qualified_allowance_used{model="m", segment="de"}', values: 1.2x40}
+      - {series: 'rcps_qualified_served_risk{model="m", segment="de"}', values: 0.12x40}
+      - {series: 'rcps_qualified_risk_bound{model="m", segment="de"}', values: 0.15x40}
+      - {series: 'rcps_qualified_target_risk{model="m", segment="de"}', values: 0.1x40}
       - {series: 'rcps_status{model="certified", status="tracking"}', values: 0x40}
       - {series: 'rcps_skipped_events_total{model="certified"}', values: 0+100x40}
     alert_rule_test:
@@ -195,6 +201,8 @@ tests:
           - exp_labels: {severity: critical, model: m, segment: de, reason: allowance_used_up}
             exp_annotations:
               summary: m (segment "de") has used up its allowance, and serves the safe end.
+              description: The risk served so far is about 12%. Its bound is 15%. The target is 10%.
+      - {alertname: RcpsAllowanceLow, eval_time: 35m}
       - alertname: RcpsNothingPromised
         eval_time: 5m
         exp_alerts:
@@ -202,6 +210,24 @@ tests:
             exp_annotations:
               summary: Sampling of m is paused, so tracking promises nothing for the events being served.
       - {alertname: RcpsNothingPromised, eval_time: 25m}
+
+  - name: an allowance that runs low, with the figures of that segment alone, whatever its name
+    interval: 1m
+    input_series:
+      - {series: 'rcps_allowance_used{model="m"}', values: 0.1x40}
+      - {series: 'rcps_served_risk{model="m"}', values: 0.09x40}
+      - {series: 'rcps_qualified_allowance_used{model="m", segment="5%s\"}"}', values: 0.7x40}
+      - {series: 'rcps_qualified_served_risk{model="m", segment="5%s\"}"}', values: 0.11x40}
+      - {series: 'rcps_qualified_risk_bound{model="m", segment="5%s\"}"}', values: 0.13x40}
+      - {series: 'rcps_qualified_target_risk{model="m", segment="5%s\"}"}', values: 0.1x40}
+    alert_rule_test:
+      - alertname: RcpsAllowanceLow
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {severity: warning, model: m, segment: '5%s"}'}
+            exp_annotations:
+              summary: m (segment "5%s\"}") has used 70% of its allowance.
+              description: The risk served so far is about 11%. Its bound is 13%. The target is 10%.
 
   - name: scores that are not independent, once for the model
     interval: 1m

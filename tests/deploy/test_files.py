@@ -60,7 +60,7 @@ def test_the_example_configuration_loads_and_shows_the_defaults():
     for name in ("topics", "service", "limits", "monitoring"):
         assert getattr(config, name).model_dump() == Config.model_fields[name].default.model_dump()
     assert config.state.checkpoint_interval == type(config.state)().checkpoint_interval
-    assert len(config.models) == 3
+    assert len(config.models) == 4
 
 
 def test_the_build_context_has_all_that_the_package_is_built_from_and_nothing_else():
