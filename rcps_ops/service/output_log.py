@@ -3,32 +3,41 @@
 import logging
 import time
 from collections import Counter
+from collections.abc import Mapping
 
+from rcps_ops.config.models import ModelConfig, find_model
+from rcps_ops.core.risks.base import Risk
 from rcps_ops.messages import DeadLetter, ThresholdUpdate
-from rcps_ops.service.wording import percent, rounded_up, title_of
+from rcps_ops.service.wording import (
+    exact_percent,
+    limit_text,
+    measure_name,
+    percent,
+    served_text,
+    threshold_text,
+    title_of,
+)
 
 log = logging.getLogger(__name__)
 _QUIET_SECONDS = 10.0
 
 
-def describe(update: ThresholdUpdate) -> str:
-    subject, serve = title_of(update), f"serve threshold {update.threshold:.10g} ({update.rule})"
-    confidence = f"with {update.confidence * 100:g}% confidence"
+def describe(update: ThresholdUpdate, risk: Risk) -> str:
+    subject = title_of(update)
+    serve = f"serve threshold {threshold_text(update.threshold)} ({update.rule})"
     scope = ""
     if update.excluded_share is not None:
         scope = f" This covers answered events only ({percent(update.excluded_share)} left out)."
     if update.status == "tracking":
-        if update.risk_bound in (None, 1):
+        if update.risk_bound is None or update.risk_bound == 1:
             return f"{subject}: tracking; {serve} (generation {update.generation})."
-        bound = rounded_up(update.risk_bound or 0, update.target_risk)
-        return (
-            f"{subject}: {serve}. The {update.risk} served so far is at most {bound:g}, "
-            f"{confidence}, against a target of {update.target_risk:g}.{scope}"
-        )
+        served = served_text(risk, update.risk_bound, update.confidence)
+        return f"{subject}: {serve}. {served}{scope}"
     if update.status == "certified":
         return (
-            f"{subject}: {serve}. Its {update.risk} is at most {update.target_risk:g}, "
-            f"{confidence}, after {update.labels:,} labels and {update.events:,} events.{scope}"
+            f"{subject}: {serve}. Its {measure_name(risk)} is {limit_text(risk)}, with "
+            f"{exact_percent(update.confidence)} confidence, after {update.labels:,} labels and "
+            f"{update.events:,} events.{scope}"
         )
     why = "warming up" if update.status == "warming_up" else "the data has drifted"
     what = "the configured threshold, which is not certified" if update.fallback else "the safe end"
@@ -38,13 +47,16 @@ def describe(update: ThresholdUpdate) -> str:
 class OutputLogger:
     """Logs every threshold, and at most one dead letter in ten seconds."""
 
-    def __init__(self) -> None:
+    def __init__(self, models: Mapping[str, ModelConfig]) -> None:
+        self._models = models
         self.dead_letters: Counter[str] = Counter()
         """By the topic that they came from."""
         self._quiet_until = 0.0
 
     def on_threshold(self, step_id: str, update: ThresholdUpdate) -> None:
-        log.info("%s", describe(update))
+        # The message has only the risk, and the configuration has the user's name for it.
+        if model := find_model(self._models, update.model):
+            log.info("%s", describe(update, model.all_thresholds[update.name].risk))
 
     def on_dead_letter(self, step_id: str, letter: DeadLetter) -> None:
         self.dead_letters[letter.topic or ""] += 1

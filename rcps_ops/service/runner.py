@@ -88,7 +88,7 @@ def _run_flow(
     peers: ClusterCoordinator,
     state: LockedState,
 ) -> None:
-    kafka, output_logger = KafkaIO(config), OutputLogger()
+    kafka, output_logger = KafkaIO(config), OutputLogger(config.models)
     kafka.host.state_is_new, kafka.host.state_created_at = state.info
     warn_if_rolled_back(config.kafka, state.positions)
     flow = build_flow(config, kafka, output_logger)

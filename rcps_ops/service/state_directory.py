@@ -59,7 +59,7 @@ def claim(directory: Path) -> Iterator[LockedState]:
 @contextmanager
 def open_for_reading(directory: Path) -> Iterator[sqlite3.Connection]:
     """A read-only view of the last checkpoint, whether or not a service is running."""
-    if _is_locked(directory):
+    if is_locked(directory):
         uri = f"{(directory / recovery_store.STORE).absolute().as_uri()}?mode=ro"
         with closing(sqlite3.connect(uri, uri=True)) as store:
             store.execute("BEGIN")  # one transaction, so that all reads see the same checkpoint
@@ -69,7 +69,8 @@ def open_for_reading(directory: Path) -> Iterator[sqlite3.Connection]:
             yield store
 
 
-def _is_locked(directory: Path) -> bool:
+def is_locked(directory: Path) -> bool:
+    """Whether a service is running on the directory."""
     handle = os.open(directory, os.O_RDONLY)
     try:
         fcntl.flock(handle, fcntl.LOCK_SH | fcntl.LOCK_NB)

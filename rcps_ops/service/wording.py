@@ -1,9 +1,10 @@
-"""How the log and the commands name thresholds and write risks."""
+"""How the log, the commands and the live page name thresholds and write risks."""
 
 import math
 from collections.abc import Sequence
 
 from rcps_ops._util.text import printable
+from rcps_ops.core.risks.base import Risk
 from rcps_ops.messages import ThresholdUpdate, model_key
 
 _MOST_LISTED = 5
@@ -32,6 +33,15 @@ def listed(titles: Sequence[str]) -> str:
     return printable(", ".join(titles[:_MOST_LISTED])) + (f" and {rest:,} more" if rest > 0 else "")
 
 
+def words(code: str) -> str:
+    return code.replace("_", " ")
+
+
+def threshold_text(threshold: float) -> str:
+    """A threshold keeps all its digits, because 0.9999999 is not 1."""
+    return f"{threshold:.15g}"
+
+
 def risk_decimals(target_risk: float) -> int:
     """Enough decimal places to compare a risk, or 1 minus a risk, with this target."""
     return max(3, 1 - math.floor(math.log10(target_risk)))
@@ -53,3 +63,41 @@ def percent(share: float) -> str:
     ('0%', '0.04%', '12.3%', '100%')
     """
     return f"{100 * share:.3g}%" if share < 1 else f"{share:.0%}"
+
+
+def exact_percent(share: float) -> str:
+    """For a setting, which must not be rounded."""
+    return f"{100 * share:.8g}%"
+
+
+def measure_name(risk: Risk) -> str:
+    name = words(risk.stated_name)
+    return f"{name} risk" if name.endswith(("positive", "negative")) else name
+
+
+def stated_percent(risk: Risk, value: float) -> str:
+    """A risk in the user's measure, with enough decimals to tell it from the target."""
+    return f"{risk.stated(value):.{risk_decimals(risk.target) - 2}%}"
+
+
+def limit_text(risk: Risk, bound: float | None = None) -> str:
+    """An upper bound on the risk, or else the target, in the user's measure.
+
+    >>> from rcps_ops import make_risk
+    >>> recall = make_risk("recall", at_least=0.95)
+    >>> limit_text(recall), limit_text(recall, 0.06001)
+    ('at least 95%', 'at least 93.9%')
+    """
+    side = "at most" if risk.at_least is None else "at least"
+    if bound is None:
+        return f"{side} {exact_percent(risk.stated_target)}"
+    return f"{side} {stated_percent(risk, rounded_up(bound, risk.target))}"
+
+
+def served_text(risk: Risk, bound: float, confidence: float) -> str:
+    """Tracking's bound, as a sentence."""
+    return (
+        f"The {measure_name(risk)} served so far is {limit_text(risk, bound)}, with "
+        f"{exact_percent(confidence)} confidence, against a target of "
+        f"{exact_percent(risk.stated_target)}."
+    )

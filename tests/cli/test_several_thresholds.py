@@ -121,6 +121,11 @@ def test_the_json_keeps_risks_and_the_table_speaks_as_the_user_did(scene):
     assert "false_negative_rate" not in text
 
 
+def test_the_log_speaks_as_the_user_did(scene):
+    assert re.search(r"fraud block: .* Its precision is at least 80%, with 95% conf", scene.log)
+    assert "false_discovery_rate" not in scene.log
+
+
 def test_tracking_shows_a_bound_that_is_rounded_to_the_safe_side(scene):
     late = scene.status.models[1]
     row = re.search(r"^late +(0\.\d+) +recall >= (\S+) +95% +\d+% +0$", shown(scene.status), re.M)
@@ -192,8 +197,9 @@ def test_a_reset_covers_the_thresholds_that_it_names(scene):
 def edited(scene, **models):
     directory = scene.config.parent
     state = {"dir": str(directory / "state")}
-    kept = {name: model for name, model in MODELS.items() if name != "warm"}
-    return write_config(directory / "edited", scene.kafka, kept | models, state=state)
+    models = MODELS | {"warm": RECALL} | models
+    kept = {name: model for name, model in models.items() if model is not None}
+    return write_config(directory / "edited", scene.kafka, kept, state=state)
 
 
 @pytest.mark.parametrize(
@@ -230,6 +236,17 @@ def test_check_counts_the_labels_that_an_edit_throws_away(scene):
     assert f"{labels:,} labels of fraud approve" in removed.text
 
 
+def test_check_names_a_stored_model_that_an_edit_leaves_out(scene):
+    (finding,) = findings(edited(scene, warm=None), "evidence")
+    assert (finding.verdict, finding.text[:27]) == ("warn", "no section matches warm any")
+
+
+def test_status_says_when_no_further_segment_is_admitted(scene):
+    for most in (len(SEGMENTS), len(SEGMENTS) + 1):
+        late = models_of(edited(scene, late=MODELS["late"] | {"max_segments": most}))["late"]
+        assert (late["why"][-1]["reason"] == "segment_limit") == (most == len(SEGMENTS))
+
+
 @pytest.mark.parametrize(("name", "at_least"), [("block", 0.7), ("renamed", 0.8)])
 def test_an_edit_to_one_named_threshold_hides_that_one_alone(scene, name, at_least):
     gate = {"approve": GATE["approve"], name: GATE["block"] | {"at_least": at_least}}
@@ -251,12 +268,35 @@ def test_check_reads_each_warm_start_file(scene):
 
 
 @pytest.mark.parametrize(
+    ("name", "settings", "words"),
+    [
+        ("warm", {}, "this generation has had a warm start"),
+        ("spam", {}, "a file is evidence for one version only"),
+        ("new", {"at_least": 0.9999}, "starts at threshold 0 (uncertified)"),
+    ],
+)
+def test_check_warns_of_a_warm_start_that_would_do_nothing(scene, tmp_path, name, settings, words):
+    rows = (f"{at / 300},{at % 2}\n" for at in range(300))
+    (tmp_path / "new.csv").write_text("score,label\n" + "".join(rows))
+    model = MODELS.get(name, RECALL) | settings | {"warm_start": str(tmp_path / "new.csv")}
+    last = findings(edited(scene, **{name: model}), "warm start")[-1]
+    assert last.verdict == "warn"
+    assert words in last.text
+
+
+@pytest.mark.parametrize(("budget", "warnings"), [(0.05, 1), (1, 0)])
+def test_check_says_when_outcomes_that_come_by_themselves_go_unused(scene, budget, warnings):
+    config = edited(scene, new=RECALL | {"publish_requests": False, "budget": budget})
+    assert len(findings(config, "budget of new")) == warnings
+
+
+@pytest.mark.parametrize(
     ("settings", "words"),
     [
         # With segments, the overall threshold has half of the budget, so its excess doubles.
         ({"budget": "100/hour"}, "Over any given week, the served risk is at most 2.42%"),
-        ({"budget": 0.05}, "1,000,000 events, the served risk is at most 2.12%"),
-        ({"budget": 0.05, "segments": True}, "1,000,000 events, the served risk is at most 2.23%"),
+        ({"budget": 0.05}, "500,000 events, the served risk is at most 2.23%"),
+        ({"budget": 0.05, "segments": True}, "500,000 events, the served risk is at most 2.47%"),
     ],
 )
 def test_check_says_what_the_allowance_means(scene, settings, words):

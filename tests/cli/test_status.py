@@ -128,7 +128,7 @@ def test_each_reason_comes_with_its_figures(scene):
     assert "The last came" in detail["retired"]
     assert "None has come" in detail["misnamed"]
     assert f"with {scene.models['ignored']['pending']:,} pending" in detail["ignored"]
-    assert "against a target of 0.1" in detail["patchy"]
+    assert "against a target of 10%" in detail["patchy"]
     assert "Raise target_risk" in detail["blunt"]
     assert scene.models["expired"]["timed_out"] >= 10
     assert scene.models["swamped"]["pending"] == 5

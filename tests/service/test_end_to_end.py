@@ -67,7 +67,7 @@ def test_two_real_models_are_certified_and_go_on_after_a_restart(kafka, tmp_path
         send(0, 4000)
         service.wait_until(lambda: both(lambda update: update["labels"] > 0), "certification")
         assert service.stop() == 0
-        assert "Its false_positive is at most 0.05, with 99.99% confidence" in service.log
+        assert "Its false positive risk is at most 5%, with 99.99% confidence" in service.log
     with Service(config).wait_until_running() as service:
         send(4000, 30_000)
         service.wait_until(

@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> None:
     from rcps_ops._util.text import print_any_name, printable
     from rcps_ops.config.loading import load_config
     from rcps_ops.service.reset import reset_model
-    from rcps_ops.service.wording import title_of
+    from rcps_ops.service.wording import threshold_text, title_of
 
     print_any_name()
     if not arguments.timeout > 0:
@@ -49,6 +49,6 @@ def run(arguments: Namespace) -> None:
     ):
         print(
             f"{printable(title_of(update))}: generation {update.generation} has begun. "
-            f"It serves threshold {update.threshold:.15g} ({update.rule}).",
+            f"It serves threshold {threshold_text(update.threshold)} ({update.rule}).",
             flush=True,
         )

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from rcps_ops._util.text import printable
+from rcps_ops._util.text import counted, printable
 from rcps_ops.config import Config
 from rcps_ops.dataflow.context import OperatorContext
 from rcps_ops.dataflow.decode.events import EventDecoder
@@ -12,7 +12,7 @@ from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.reading import read_to_end
 from rcps_ops.io.serialization import make_codec
 from rcps_ops.messages import DeadLetter
-from rcps_ops.service.check.finding import Finding, counted
+from rcps_ops.service.check.finding import Finding
 
 _OFFSETS_PER_PARTITION = 20
 _MOST_LISTED = 10

@@ -7,7 +7,3 @@ class Finding(NamedTuple):
     verdict: Literal["ok", "warn", "FAIL"]
     subject: str
     text: str
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,7 +1,9 @@
 """Say what each model's settings promise, and what the next start would do with its evidence."""
 
+import logging
 import os
 from collections.abc import Iterator
+from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +21,15 @@ from rcps_ops.evaluation.allowance_words import describe_allowance
 from rcps_ops.messages import model_key, split_key
 from rcps_ops.service.check.finding import Finding
 from rcps_ops.service.monitoring.stored_models import read_model_states, stored_labels
-from rcps_ops.service.wording import listed, title
+from rcps_ops.service.wording import exact_percent, listed, threshold_text, title
 
 
 def check_models(config: Config) -> Iterator[Finding]:
     for name, model in config.models.items():
         if model.mode == "track":
             yield from _allowances(name, model)
+        if not model.publish_requests:
+            yield from _unused_outcomes(name, model)
         files = model.warm_start if isinstance(model.warm_start, dict) else {"": model.warm_start}
         for version, path in files.items():
             if path is not None:
@@ -35,6 +39,16 @@ def check_models(config: Config) -> Iterator[Finding]:
             yield from _check_evidence(config)
         except RcpsOpsError as error:
             yield Finding("FAIL", "evidence", str(error))
+
+
+def _unused_outcomes(name: str, model: ModelConfig) -> Iterator[Finding]:
+    if model.policy != "all" and not isinstance(model.budget, LabelRate) and model.budget < 1:
+        yield Finding(
+            "warn",
+            f"budget of {printable(name)}",
+            f"publish_requests is false, but only {exact_percent(model.budget)} of the outcomes "
+            "are used. To use them all, set budget = 1",
+        )
 
 
 def _allowances(name: str, model: ModelConfig) -> Iterator[Finding]:
@@ -71,7 +85,7 @@ def _try_warm_start(config: Config, name: str, version: str, path: Path) -> Find
         return Finding("FAIL", subject, str(error))
     overall = [each for each in group if each.key.segment is None]
     starts = ", ".join(
-        f"{each.key.name or 'threshold'} {each.current.threshold:.15g} "
+        f"{each.key.name or 'threshold'} {threshold_text(each.current.threshold)} "
         f"({'uncertified' if each.status == 'warming_up' else each.status})"
         for each in overall
     )
@@ -79,24 +93,55 @@ def _try_warm_start(config: Config, name: str, version: str, path: Path) -> Find
     text = f"{path.name} has {rows}, from which a new model starts at {starts}"
     if isinstance(section.warm_start, Path) and model.mode == "certify":
         text += ". The file applies only to events with no model_version"
-    return Finding("ok", subject, text)
+    is_enough = all(each.status != "warming_up" for each in overall)
+    return Finding("ok" if is_enough else "warn", subject, text)
 
 
 def _check_evidence(config: Config) -> Iterator[Finding]:
-    # A model that has left the configuration keeps its state, in case it returns.
-    losses = [
-        loss
-        for key, state in read_model_states(config.state.dir).items()
-        if (model := find_model(config.models, split_key(key)[0]))
-        for loss in _losses(config, key, model, state)
+    findings: list[Finding] = []
+    unmatched = []
+    try:
+        warm_starts = WarmStarts(config.models)
+    except RcpsOpsError:
+        warm_starts = None  # The file has a finding of its own.
+    for key, state in read_model_states(config.state.dir).items():
+        if (model := find_model(config.models, split_key(key)[0])) is None:
+            unmatched.append(key)
+            continue
+        controller = ModelController(key, model, config.limits, state)
+        findings += _losses(key, model, controller, state)
+        if warm_starts:
+            findings += _unused_warm_start(key, model, controller, warm_starts)
+    if unmatched:
+        text = (
+            f"no section matches {listed(unmatched)} any more. The evidence is kept in case the "
+            "section returns, and the thresholds stay published, but nothing watches them"
+        )
+        findings.append(Finding("warn", "evidence", text))
+    yield from findings or [
+        Finding("ok", "evidence", "this configuration keeps every stored label")
     ]
-    yield from losses or [Finding("ok", "evidence", "this configuration keeps every stored label")]
+
+
+def _unused_warm_start(
+    key: str, model: ModelConfig, controller: ModelController, warm_starts: WarmStarts
+) -> Iterator[Finding]:
+    """What the next start would warn of. By then it is too late, as a file is read only once."""
+    log, handler = logging.getLogger(WarmStarts.__module__), BufferingHandler(capacity=10)
+    handler.setLevel(logging.WARNING)
+    log.addHandler(handler)
+    try:
+        warm_starts.apply(key, model, controller.group, may_count=True)
+    finally:
+        log.removeHandler(handler)
+    for record in handler.buffer:
+        text = record.getMessage().removeprefix(f"{key}: ")
+        yield Finding("warn", f"warm start of {printable(key)}", printable(text))
 
 
 def _losses(
-    config: Config, key: str, model: ModelConfig, state: dict[str, Any]
+    key: str, model: ModelConfig, controller: ModelController, state: dict[str, Any]
 ) -> Iterator[Finding]:
-    controller = ModelController(key, model, config.limits, state)
     labels = stored_labels(state)
     changed = "the risk, target, grid, mode, missing_labels or confidence has changed"
     if len(model.all_thresholds) > 1 or model.joint_confidence:

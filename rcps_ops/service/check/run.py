@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from rcps_ops._util.text import counted
 from rcps_ops.config import Config
 from rcps_ops.dataflow import require_bytewax
 from rcps_ops.errors import BrokerError, RcpsOpsError
@@ -9,7 +10,7 @@ from rcps_ops.io.kafka.admin import KafkaAdmin, TopicDeniedError
 from rcps_ops.io.kafka.clients import ClientErrorTracker, group_of, make_consumer, make_producer
 from rcps_ops.io.kafka.topics import COMPACTED, cleanup_fault, payload_room, with_payload_limit
 from rcps_ops.service.check.events import try_events
-from rcps_ops.service.check.finding import Finding, counted
+from rcps_ops.service.check.finding import Finding
 from rcps_ops.service.check.models import check_models
 from rcps_ops.service.check.state import check_state_directory, check_stored_offsets
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple, get_args
 
 from rcps_ops.dataflow.controller.report import ModelReport
-from rcps_ops.service.wording import percent, risk_decimals, rounded_up
+from rcps_ops.service.wording import exact_percent, limit_text, measure_name, percent, served_text
 
 Reason = Literal[
     "no_events",
@@ -42,7 +42,7 @@ _STILL_CAPPED = 0.9  # tracking leaves the safe end once the used share falls be
 class Diagnosis(NamedTuple):
     """A reason's code, and sentences that explain the reason with this threshold's figures."""
 
-    reason: Reason | Literal["config_changed"]
+    reason: Reason | Literal["config_changed", "segment_limit"]
     detail: str
 
 
@@ -67,6 +67,15 @@ def estimated_risk(report: ModelReport) -> float | None:
     # A state of format 1 holds only an estimate for the safe end while a fallback is served.
     is_for_another = report.update.fallback and progress.estimated_risk_interval is None
     return None if is_for_another else progress.estimated_risk
+
+
+def served_risk(report: ModelReport) -> float | None:
+    """Without a label, the estimate would only repeat the model's own scores."""
+    return report.progress.served_risk if report.update.labels else None
+
+
+def serves_safe_end(report: ModelReport) -> bool:
+    return bool(report.update.threshold == report.risk.thresholds[-1])
 
 
 def diagnose(report: ModelReport, now: float, quiet_after: float) -> list[Diagnosis]:
@@ -110,24 +119,22 @@ def _in_supply(report: ModelReport, now: float, quiet_after: float) -> Iterator[
         effect = "Events are skipped, so drift goes unnoticed."
         if report.update.status == "tracking":
             effect = "Nothing is promised for the events that are served meanwhile."
-        yield Diagnosis("paused", f"Sampling is paused, as max_pending requests are open. {effect}")
+        yield Diagnosis(
+            "paused", f"Sampling has stopped, as max_pending requests are open. {effect}"
+        )
     if report.update.segment is not None and not report.progress.events + report.progress.skipped:
         yield Diagnosis("empty_segment", "No event has named this segment in this generation.")
 
 
-def _serves_safe_end(report: ModelReport) -> bool:
-    return bool(report.update.threshold == report.risk.thresholds[-1])
-
-
 def _in_evidence(report: ModelReport) -> Iterator[Diagnosis]:
     progress, feasibility, risk = report.progress, report.feasibility, report.risk
-    if (progress.allowance_used or 0) >= (_STILL_CAPPED if _serves_safe_end(report) else 1):
+    if (progress.allowance_used or 0) >= (_STILL_CAPPED if serves_safe_end(report) else 1):
         yield Diagnosis(
             "allowance_used_up",
             "Errors and missing labels have used up the allowance. The safe end is served until "
-            "further events bring the average back toward the target.",
+            "further events bring the average back toward the target. If this lasts, check that "
+            "your application uses the published threshold.",
         )
-    is_measure = risk.at_least is not None
     charged = progress.missing - progress.excluded
     share = charged / max(progress.missing + progress.labels, 1)
     # A threshold that acts on nothing is charged nothing, so the cost shows only further down.
@@ -136,15 +143,15 @@ def _in_evidence(report: ModelReport) -> Iterator[Diagnosis]:
         yield Diagnosis(
             "missing_labels",
             f"{share:.0%} of requests got no label and count as errors, which costs about "
-            f"{cost:.2g} of {risk.stated_name if is_measure else 'risk'} against a target of "
-            f"{risk.stated_target:g}. Raise label_timeout, or set missing_labels.",
+            f"{percent(cost)} of {measure_name(risk)} against a target of "
+            f"{exact_percent(risk.stated_target)}. Raise label_timeout, or set missing_labels.",
         )
     elif feasibility and feasibility.infeasible:
-        side, remedy = ("above", "Lower at_least") if is_measure else ("under", "Raise target_risk")
+        remedy = "Raise target_risk" if risk.at_least is None else "Lower at_least"
         yield Diagnosis(
             "target_out_of_reach",
-            f"By {progress.labels:,} labels, this model keeps {risk.stated_name} {side} "
-            f"{risk.stated_target:g} only at or near the safe end. {remedy}, or improve the model.",
+            f"By {progress.labels:,} labels, this model's {measure_name(risk)} is "
+            f"{limit_text(risk)} only at or near the safe end. {remedy}, or improve the model.",
         )
 
 
@@ -163,12 +170,10 @@ def _describe_tracking(report: ModelReport) -> str:
     progress, risk = report.progress, report.risk
     if progress.risk_bound is None:
         return "No event has come since this generation's first threshold was published."
-    bound = risk.stated(rounded_up(progress.risk_bound, risk.target))
-    return (
-        f"The {risk.stated_name} served so far is at {'least' if risk.at_least else 'most'} "
-        f"{bound:.{risk_decimals(risk.target)}f}, with {report.update.confidence * 100:g}% "
-        f"confidence. {progress.allowance_used:.0%} of the allowance is used."
-    )
+    served = "There are too few labels yet to bound what has been served."
+    if progress.risk_bound < 1:
+        served = served_text(risk, progress.risk_bound, report.update.confidence)
+    return f"{served} {progress.allowance_used:.0%} of the allowance is used."
 
 
 def _limits(report: ModelReport) -> Iterator[Diagnosis]:

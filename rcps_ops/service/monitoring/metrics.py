@@ -22,6 +22,7 @@ from rcps_ops.service.monitoring.diagnosis import (
     diagnose_model,
     estimated_risk,
     is_own,
+    served_risk,
 )
 from rcps_ops.service.monitoring.health import why_not_ready
 
@@ -57,7 +58,7 @@ _OF_THRESHOLD: _Table = {
     "estimated_risk_low": (_interval_end(0), "The low end of the estimate's 95% interval."),
     "estimated_risk_high": (_interval_end(1), "The high end of the estimate's 95% interval."),
     "safe_side_share": ("progress.safe_side_share", "Events that get the safe end's decision."),
-    "served_risk": ("progress.served_risk", "In track, the estimated risk served so far."),
+    "served_risk": (served_risk, "In track, the estimated risk served so far."),
     "risk_bound": ("progress.risk_bound", "In track, an upper bound on the risk served so far."),
     "allowance": ("progress.allowance", "In track, the allowance, in labels."),
     "allowance_used": ("progress.allowance_used", "In track, the used share of the allowance."),

@@ -4,9 +4,7 @@ That is the one source which holds all of a cluster's models and no other servic
 is still there when the service is down.
 """
 
-import fcntl
 import math
-import os
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -30,12 +28,14 @@ from rcps_ops.service.monitoring.diagnosis import (
     diagnose_model,
     estimated_risk,
     is_own,
+    served_risk,
 )
 from rcps_ops.service.monitoring.stored_models import (
     naming_directory,
     read_model_states,
     stored_labels,
 )
+from rcps_ops.service.state_directory import is_locked
 from rcps_ops.service.wording import listed
 
 _CONFIG_CHANGED = Diagnosis(
@@ -43,13 +43,17 @@ _CONFIG_CHANGED = Diagnosis(
     "The state holds no evidence for this risk, target, confidence, grid, mode and "
     "missing_labels. The next start of the service begins a new generation.",
 )
+_SEGMENT_LIMIT = Diagnosis(
+    "segment_limit",
+    "There are max_segments segments, so a new one gets no threshold of its own.",
+)
 _FROM_UPDATE = (
     *("status", "generation", "threshold", "rule"),
     *("fallback", "confidence", "excluded_share"),
 )
 _FROM_PROGRESS = (
     *("estimated_risk_interval", "safe_side_share", "safe_side_share_at_target"),
-    *("served_risk", "risk_bound", "allowance", "allowance_used"),
+    *("risk_bound", "allowance", "allowance_used"),
 )
 
 
@@ -137,7 +141,7 @@ def read_status(config: Config, pattern: str | None = None) -> ServiceStatus:
                 "no service has run on it. Start one with `rcps-ops run`, or ask on the machine "
                 "where process 0 runs"
             )
-        running, written_at = _is_locked(directory), _written_at(directory)
+        running, written_at = is_locked(directory), _written_at(directory)
     states = read_model_states(directory)
     stored = {
         key: model for key in states if (model := find_model(config.models, split_key(key)[0]))
@@ -164,17 +168,6 @@ def read_status(config: Config, pattern: str | None = None) -> ServiceStatus:
 def _matches(key: str, pattern: str | None) -> bool:
     names = (key, split_key(key)[0])
     return pattern is None or any(each == pattern or fnmatchcase(each, pattern) for each in names)
-
-
-def _is_locked(directory: Path) -> bool:
-    handle = os.open(directory, os.O_RDONLY)
-    try:
-        fcntl.flock(handle, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return True
-    finally:
-        os.close(handle)
-    return False
 
 
 def _written_at(directory: Path) -> float:
@@ -210,14 +203,15 @@ def _figures(report: ModelReport, *, is_changed: bool) -> dict[str, Any]:
         "skipped": progress.skipped,
         "drift_alarms": progress.drift_alarms,
     }
-    is_published = report.counters.events or progress.warm_start_labels
+    is_published = report.counters.events or progress.warm_start_labels or update.generation > 1
     if is_changed or not is_published:
         return figures
     return (
         figures
         | {name: getattr(update, name) for name in _FROM_UPDATE}
         | {name: getattr(progress, name) for name in _FROM_PROGRESS}
-        | {"estimated_risk": estimated_risk(report), "generation_labels": update.labels}
+        | {"estimated_risk": estimated_risk(report), "served_risk": served_risk(report)}
+        | {"generation_labels": update.labels}
     )
 
 
@@ -245,6 +239,8 @@ def _model_status(
             others.append(ThresholdStatus(**{"why": particular} | figures))
         if report.band and not changed:
             bands[update.segment or ""] = BandStatus(update.segment, *report.band)
+    if model.segments is True and len(controller.group.segments) >= model.max_segments:
+        own["why"] = [*own["why"], _SEGMENT_LIMIT]
     (name, version), counters = split_key(key), reports[0].counters
     return ModelStatus(
         model=name,

@@ -13,7 +13,15 @@ from rcps_ops._util.text import printable
 from rcps_ops.core.risks.rules import ABOVE, AT_LEAST
 from rcps_ops.service.monitoring.diagnosis import ROUTINE_REASONS, Diagnosis, span
 from rcps_ops.service.monitoring.status import ModelStatus, ServiceStatus, ThresholdStatus
-from rcps_ops.service.wording import listed, percent, risk_decimals, rounded_up, title
+from rcps_ops.service.wording import (
+    listed,
+    percent,
+    risk_decimals,
+    rounded_up,
+    threshold_text,
+    title,
+    words,
+)
 
 _PIPE_WIDTH = 1000  # a pipe gets lines that are not wrapped
 _SAFE_DECISIONS = {ABOVE.text: "not flagged", AT_LEAST.text: "flagged"}
@@ -100,10 +108,6 @@ def _needs_attention(model: ModelStatus) -> bool:
     return any(why.reason not in ROUTINE_REASONS for _, each in _each([model]) for why in each.why)
 
 
-def _words(code: str) -> str:
-    return code.replace("_", " ")
-
-
 def _target(each: ThresholdStatus) -> str:
     if each.measure:
         return f"{each.measure} >= {each.at_least:g}"
@@ -128,11 +132,6 @@ def _estimate(each: ThresholdStatus) -> str:
     return f"{estimate} ({'-'.join(_stated(each, end) for end in ends)})"
 
 
-def _threshold(value: float | None) -> str:
-    # A threshold keeps all its digits: 0.9999999 is not 1.
-    return "-" if value is None else f"{value:.15g}"
-
-
 def _thresholds(models: list[ModelStatus]) -> _Rows:
     for full_title, each in _each(models):
         if each.risk is None:
@@ -140,8 +139,8 @@ def _thresholds(models: list[ModelStatus]) -> _Rows:
         # The segments of a threshold follow it, so their rows need not repeat its title.
         yield {
             "model": full_title if each.segment is None else f"  segment {each.segment!r}",
-            "status": "uncertified" if each.fallback else _words(each.status or "-"),
-            "threshold": _threshold(each.threshold),
+            "status": "uncertified" if each.fallback else words(each.status or "-"),
+            "threshold": "-" if each.threshold is None else threshold_text(each.threshold),
             "target": _target(each) if each.segment is None else "",
             "estimate": _estimate(each),
             "gen": str(each.generation or "-"),
@@ -153,8 +152,8 @@ def _tracking(models: list[ModelStatus]) -> _Rows:
     for full_title, each in _each(models):
         if each.allowance_used is None or each.target_risk is None:
             continue
-        bound = "-"
-        if each.risk_bound is not None:
+        bound = "-" if each.risk_bound is None else "too few labels"
+        if each.risk_bound is not None and each.risk_bound < 1:
             value = _stated(each, rounded_up(each.risk_bound, each.target_risk))
             bound = f"{each.measure} >= {value}" if each.measure else f"{each.risk} <= {value}"
         yield {
@@ -175,14 +174,14 @@ def _bands(models: list[ModelStatus]) -> _Rows:
                 "model": title(model.key, None, band.segment),
                 "sent to review": "-" if band.review_share is None else percent(band.review_share),
                 "one for both risks": (
-                    "none found" if common is None else f"score > {_threshold(common)}"
+                    "none found" if common is None else f"score > {threshold_text(common)}"
                 ),
             }
 
 
 def _cost(each: ThresholdStatus) -> str:
-    if each.safe_side_share is None:
-        return f"threshold {_threshold(each.threshold)}, as served"
+    if each.safe_side_share is None and each.threshold is not None:
+        return f"threshold {threshold_text(each.threshold)}, as served"
     if each.safe_side_share_at_target is None:
         return "no labels yet"
     decision = _SAFE_DECISIONS.get(each.rule or "", "abstained on")
@@ -214,7 +213,7 @@ def _exclusions(models: list[ModelStatus]) -> _Rows:
 def _counts(models: list[ModelStatus]) -> _Rows:
     names = ("events", "requests", "labels", "pending", "timed_out", "given_up")
     for model in models:
-        yield {"model": model.key} | {_words(name): f"{getattr(model, name):,}" for name in names}
+        yield {"model": model.key} | {words(name): f"{getattr(model, name):,}" for name in names}
 
 
 def _notes(models: list[ModelStatus]) -> Iterator[Text]:
@@ -225,4 +224,4 @@ def _notes(models: list[ModelStatus]) -> Iterator[Text]:
             if why.reason not in _SHOWN_IN_TABLES:
                 titles[why].append(full_title)
     for why in sorted(titles, key=lambda why: why.reason in ROUTINE_REASONS):
-        yield Text.assemble((f"{listed(titles[why])}: {_words(why.reason)}. ", "bold"), why.detail)
+        yield Text.assemble((f"{listed(titles[why])}: {words(why.reason)}. ", "bold"), why.detail)

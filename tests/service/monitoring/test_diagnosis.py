@@ -1,10 +1,12 @@
 """Each reason, and its absence, on simulated models whose truth is known."""
 
+import math
+
 import numpy as np
 import pytest
 
 from rcps_ops.core import arguments
-from rcps_ops.service.monitoring.diagnosis import diagnose
+from rcps_ops.service.monitoring.diagnosis import diagnose, served_risk
 from tests.support.controllers import ControllerDriver, answer
 
 QUIET = 300
@@ -129,13 +131,23 @@ def test_tracking_says_when_the_cap_forces_the_safe_end_and_when_that_ends():
     while driver.report.update.threshold == 1:
         assert list(details(driver)) == ["allowance_used_up"]
         driver.work(200)
-    assert "The false_positive served so far is at most 0." in details(driver)["tracking"]
+    bound = math.ceil(1000 * driver.report.progress.risk_bound) / 10
+    assert f"false positive risk served so far is at most {bound}%" in details(driver)["tracking"]
 
 
 def test_tracking_that_only_starts_at_the_safe_end_has_not_used_up_its_allowance():
     driver = ControllerDriver(mode="track")
     driver.send(np.full(5, 0.5))
     assert (driver.report.update.threshold, list(details(driver))) == (1, ["tracking"])
+
+
+def test_tracking_shows_neither_an_estimate_nor_a_bound_before_any_label():
+    driver = ControllerDriver(mode="track", initial_threshold=0.5)
+    driver.send(np.full(5, 0.9))
+    driver.send(np.full(200, 0.9))
+    assert driver.report.progress.served_risk > 0
+    assert served_risk(driver.report) is None
+    assert "too few labels yet to bound" in details(driver)["tracking"]
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,9 @@ from rcps_ops._util.arrays import Floats
 from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.dataflow.controller.history import COLUMNS
 from rcps_ops.dataflow.controller.report import ModelReport
+from rcps_ops.service.monitoring.page.cells import is_tracking
 from rcps_ops.service.monitoring.page.plot import Layer, plot, sparkline
-from rcps_ops.service.monitoring.page.wording import is_tracking, measure_name, percent
+from rcps_ops.service.wording import exact_percent, measure_name
 
 _LARGEST_THRESHOLD = 1e100  # A grid may end at the largest float, which no axis can span.
 _RISK_AXIS_TARGETS = 1.3, 2.5  # The risk axis ends between these multiples of the target.
@@ -70,8 +71,8 @@ class HistoryCharts:
         else:
             layers.append(Layer("95% interval", "band", risk.stated(low), risk.stated(high)))
         bottom, top = sorted([risk.stated(0.0), risk.stated(top)])
-        title = risk_title(self._report)
-        return plot(title, self._times, layers, (bottom, top), percent, self._generation_starts)
+        title, starts = risk_title(self._report), self._generation_starts
+        return plot(title, self._times, layers, (bottom, top), exact_percent, starts)
 
     def labels(self, budget: float | LabelRate) -> Element:
         """Both lines count from the start of the history."""

@@ -8,11 +8,11 @@ from rcps_ops._util.text import counted
 from rcps_ops.config import Config
 from rcps_ops.config.models import is_pattern
 from rcps_ops.messages import split_key
-from rcps_ops.service.monitoring.page import wording
+from rcps_ops.service.monitoring.page import cells
 from rcps_ops.service.monitoring.page.charts import charts_of
 from rcps_ops.service.monitoring.page.markup import Child, link, table, tag, tile, user_text
 from rcps_ops.service.monitoring.page.views import ModelView
-from rcps_ops.service.wording import listed
+from rcps_ops.service.wording import limit_text, listed, measure_name
 
 _MODELS_A_PAGE = 25
 _HEADINGS = ("Model", "Status", "Threshold", "History", "Estimate", "Target", "Labels", "Why")
@@ -73,18 +73,17 @@ def _rows(model: ModelView, now: float) -> Iterator[list[Child]]:
         report, segments = view.report, model.segments_of(view)
         notes = [report.update.name, segments and counted(len(segments), "segment")]
         note = tag("small", ", ".join(each for each in notes if isinstance(each, str)))
-        why, charts = wording.why_cell(view), charts_of(report, now)
+        why, charts = cells.why_cell(view), charts_of(report, now)
         if not view.needs_attention and (troubled := sum(s.needs_attention for s in segments)):
             why = tag("strong.warn", f"A problem in {counted(troubled, 'segment')}")
         risk = report.risk
-        target = f"{wording.limit_words(risk)} {wording.percent(risk.stated_target)}"
         yield [
             tag("div", link(user_text(model.key), model=model.key), note),
-            wording.status_pill(report),
-            wording.threshold_cell(report),
+            cells.status_pill(report),
+            cells.threshold_cell(report),
             charts.threshold_sparkline() if charts else None,
-            wording.risk_cell(report),
-            tag("div", target, tag("small", wording.measure_name(risk))),
+            cells.risk_cell(report),
+            tag("div", limit_text(risk), tag("small", measure_name(risk))),
             tag("div", f"{model.counters.labels:,}", tag("small", f"of {model.counters.events:,}")),
             why,
         ]

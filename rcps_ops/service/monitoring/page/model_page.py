@@ -5,11 +5,12 @@ from xml.etree.ElementTree import Element
 from rcps_ops._util.text import counted
 from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.dataflow.controller.report import ModelReport
-from rcps_ops.service.monitoring.diagnosis import span
-from rcps_ops.service.monitoring.page import wording
+from rcps_ops.service.monitoring.diagnosis import serves_safe_end, span
+from rcps_ops.service.monitoring.page import cells
 from rcps_ops.service.monitoring.page.charts import charts_of, risk_title
 from rcps_ops.service.monitoring.page.markup import Child, link, table, tag, tile, user_text
 from rcps_ops.service.monitoring.page.views import ModelView, ThresholdView
+from rcps_ops.service.wording import limit_text, measure_name, threshold_text
 
 _SEGMENT_HEADINGS = ("Segment", "Status", "Threshold", "Estimate", "Events", "Labels", "Why")
 
@@ -53,15 +54,14 @@ def _band(model: ModelView) -> Element | None:
     approve, block = (name or "the model's own threshold" for name in (band.approve, band.block))
     text = f"{band.review_share:.1%} of recent events lie between {approve} and {block}."
     if band.common_threshold is not None:
-        text += (
-            f" The two have crossed, so score > {band.common_threshold:.12g} meets both targets."
-        )
+        common = threshold_text(band.common_threshold)
+        text += f" The two have crossed, so score > {common} meets both targets."
     return tag("p.card", text)
 
 
 def _section(model: ModelView, view: ThresholdView, now: float) -> Element:
     report, segments = view.report, model.segments_of(view)
-    target, name = wording.target_text(report.risk), report.update.name
+    target, name = f"{measure_name(report.risk)} {limit_text(report.risk)}", report.update.name
     heading = tag("h2", f"{name}: {target}" if name else f"Target: {target}")
     generation = tag("span.muted", f"generation {report.update.generation}")
     figures = []
@@ -71,7 +71,7 @@ def _section(model: ModelView, view: ThresholdView, now: float) -> Element:
         figures += [charts.labels(_budget(model))] if view is model.overall[0] else []
     return tag(
         "section.stack",
-        tag("div.row", heading, wording.status_pill(report), generation),
+        tag("div.row", heading, cells.status_pill(report), generation),
         _why(view),
         _tiles(model, report),
         tag("div.charts", *figures),
@@ -84,11 +84,11 @@ def _budget(model: ModelView) -> float | LabelRate:
 
 
 def _why(view: ThresholdView) -> Element:
-    reasons = [tag("p", wording.reason_text(why), f". {why.detail}") for why in view.diagnoses]
+    reasons = [tag("p", cells.reason_text(why), f". {why.detail}") for why in view.diagnoses]
     if view.report.update.status == "drifted":
         alarm = ". The risk was above the target, so calibration has started afresh."
         reasons.insert(0, tag("p", tag("strong.bad", "Drift alarm"), alarm))
-    if guarantee := wording.guarantee_text(view.report):
+    if guarantee := cells.guarantee_text(view.report):
         reasons.append(tag("p.muted", guarantee))
     return tag(f"div.card.why.{'warn' if view.needs_attention else 'good'}", *reasons)
 
@@ -96,31 +96,32 @@ def _why(view: ThresholdView) -> Element:
 def _tiles(model: ModelView, report: ModelReport) -> Element:
     progress, counters = report.progress, model.counters
     rule = tag("code", report.update.rule)
-    safe_end = ", at the safe end" if wording.is_at_safe_end(report) else None
+    safe_end = ", at the safe end" if serves_safe_end(report) else None
     if progress.allowance_used is None:
         guard = tile("Drift alarms", f"{progress.drift_alarms:,}", "over all generations")
     else:
         used = f"{progress.allowance_used:.0%}"
         guard = tile("Allowance used", used, "at 100%, the safe end is served")
     budget = (report.monitoring and model.config.monitor_budget) or _budget(model)
-    spending = f"budget: {wording.budget_text(budget)}; {progress.pending:,} pending"
+    spending = f"budget: {cells.budget_text(budget)}; {progress.pending:,} pending"
     return tag(
         "dl.tiles",
-        tile("Threshold", wording.threshold_text(report), rule, safe_end),
-        tile(risk_title(report), *wording.risk_text(report)),
+        tile("Threshold", threshold_text(report.update.threshold), rule, safe_end),
+        tile(risk_title(report), *cells.risk_text(report)),
         guard,
         tile("Labels requested", f"{counters.requests:,}", spending),
     )
 
 
 def _segment_row(view: ThresholdView) -> list[Child]:
-    report = view.report
+    report, segment = view.report, view.report.update.segment or ""
     return [
-        user_text(report.update.segment or ""),
-        wording.status_pill(report),
-        wording.threshold_cell(report),
-        wording.risk_cell(report),
+        # Only quotes can show a space at either end.
+        user_text(segment if segment == segment.strip() else repr(segment)),
+        cells.status_pill(report),
+        cells.threshold_cell(report),
+        cells.risk_cell(report),
         f"{report.progress.events:,}",
         f"{report.progress.labels:,}",
-        wording.why_cell(view),
+        cells.why_cell(view),
     ]

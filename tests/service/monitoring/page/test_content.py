@@ -119,6 +119,12 @@ def test_each_named_threshold_has_its_own_segments():
     assert re.findall(r"(\w+), 2 segments", render(settings, reports)) == list(named)
 
 
+def test_a_segment_that_differs_by_a_space_can_be_told_apart():
+    settings = FLAGS | {"segments": True}
+    html = render(settings, simulate("m", settings, 1, segments=("de", "de ")), model="m")
+    assert re.findall("<bdi>(.*?)</bdi>", unescape(html)) == ["m", "de", "'de '"]
+
+
 def test_a_problem_in_one_segment_shows_in_the_list():
     settings = FLAGS | {"segments": True}
     reports = simulate("m", settings, segments=("de", "fr"))

@@ -1,78 +1,53 @@
-"""A report's figures in words, in the measure in which the user stated the target."""
+"""A report's figures as text and as table cells."""
 
 import math
 from xml.etree.ElementTree import Element
 
-from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.dataflow.controller.report import ModelReport
 from rcps_ops.evaluation.allowance_words import is_ratio
-from rcps_ops.service.monitoring.diagnosis import Diagnosis, estimated_risk
+from rcps_ops.service.monitoring.diagnosis import (
+    Diagnosis,
+    estimated_risk,
+    served_risk,
+    serves_safe_end,
+)
 from rcps_ops.service.monitoring.page.markup import tag
 from rcps_ops.service.monitoring.page.views import ThresholdView, is_problem
-from rcps_ops.service.wording import risk_decimals, rounded_up
+from rcps_ops.service.wording import (
+    exact_percent,
+    limit_text,
+    measure_name,
+    stated_percent,
+    threshold_text,
+    words,
+)
 
 _TONES = {"warming_up": "warn", "certified": "good", "drifted": "bad", "tracking": "info"}
-
-
-def words(code: str) -> str:
-    return code.replace("_", " ")
-
-
-def percent(share: float) -> str:
-    return f"{100 * share:.8g}%"
-
-
-def measure_name(risk: Risk) -> str:
-    name = words(risk.stated_name)
-    return f"{name} risk" if name.endswith(("positive", "negative")) else name
-
-
-def stated_percent(risk: Risk, value: float) -> str:
-    """With enough decimals to tell a value from the target, however small the target is."""
-    decimals = risk_decimals(risk.target) - 2
-    return f"{risk.stated(value):.{decimals}%}"
-
-
-def limit_words(risk: Risk) -> str:
-    return "at most" if risk.at_least is None else "at least"
-
-
-def target_text(risk: Risk) -> str:
-    return f"{measure_name(risk)} {limit_words(risk)} {percent(risk.stated_target)}"
 
 
 def is_tracking(report: ModelReport) -> bool:
     return report.update.status == "tracking"
 
 
-def is_at_safe_end(report: ModelReport) -> bool:
-    return bool(report.update.threshold == report.risk.thresholds[-1])
-
-
 def risk_text(report: ModelReport) -> tuple[str, str]:
     """The estimate, and its bound or interval."""
     risk, progress = report.risk, report.progress
-    estimate = progress.served_risk if is_tracking(report) else estimated_risk(report)
+    estimate = served_risk(report) if is_tracking(report) else estimated_risk(report)
     if estimate is None:
         return "–", "no estimate yet"
     detail = "estimate"
-    if progress.risk_bound is not None:
-        bound = rounded_up(progress.risk_bound, risk.target)
-        detail = f"bound: {limit_words(risk)} {stated_percent(risk, bound)}"
+    if (bound := progress.risk_bound) is not None:
+        detail = f"bound: {limit_text(risk, bound)}" if bound < 1 else "too few labels for a bound"
     elif (interval := progress.estimated_risk_interval) and interval[1] > 0:
         low, high = (stated_percent(risk, end) for end in sorted(interval, key=risk.stated))
         detail = f"likely {low} to {high}"
     return stated_percent(risk, estimate), detail
 
 
-def threshold_text(report: ModelReport) -> str:
-    """A threshold keeps its digits, because 0.9999999 is not 1."""
-    return f"{report.update.threshold:.12g}"
-
-
 def threshold_cell(report: ModelReport) -> Element:
-    return tag("div", threshold_text(report), tag("small", "safe end" * is_at_safe_end(report)))
+    note = tag("small", "safe end" * serves_safe_end(report))
+    return tag("div", threshold_text(report.update.threshold), note)
 
 
 def risk_cell(report: ModelReport) -> Element:
@@ -100,7 +75,7 @@ def why_cell(view: ThresholdView) -> Element:
 
 def budget_text(budget: float | LabelRate) -> str:
     if not isinstance(budget, LabelRate):
-        return f"{percent(budget)} of events"
+        return f"{exact_percent(budget)} of events"
     units = {1: "a second", 60: "a minute", 3600: "an hour", 86_400: "a day", 604_800: "a week"}
     period = units.get(round(budget.seconds), f"in {budget.seconds:,g} s")
     return f"{budget.labels:,.10g} {period}"
@@ -111,16 +86,17 @@ def guarantee_text(report: ModelReport) -> str | None:
     update, risk = report.update, report.risk
     if update.fallback or (report.paused and is_tracking(report)):
         return None
-    opening = f"With {percent(update.confidence)} confidence, "
+    opening = f"With {exact_percent(update.confidence)} confidence, "
+    target = f"{measure_name(risk)} {limit_text(risk)}"
     if update.allowance is None:
         return (
-            f"{opening}every certified threshold of this generation keeps {target_text(risk)}, "
+            f"{opening}every certified threshold of this generation keeps {target}, "
             "provided that events are independent draws from one distribution."
         )
     sign = "+" if risk.at_least is None else "−"
     ratio = " For this ratio, multiply n by the share of events in its denominator."
     return (
-        f"{opening}the decisions served keep {target_text(risk)} {sign} "
+        f"{opening}the decisions served keep {target} {sign} "
         f"{math.ceil(update.allowance):,}/n, over a given period in which this threshold's budget "
         f"is n labels.{ratio if is_ratio(risk) else ''}"
     )
