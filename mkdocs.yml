@@ -19,6 +19,8 @@ plugins:
         python:
           paths: [.]
           options:
+            # Griffe does not read `__new__`, where PredictionSet takes its arguments.
+            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
             docstring_section_style: list
             filters: ["!^_", "!^model_config$"]
             heading_level: 3
