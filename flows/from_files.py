@@ -19,6 +19,8 @@ def build(
     labels = op.input("labels", flow, FileSource(labels_path))
     models = {"*": {"risk": risk, "target_risk": target_risk, "policy": "all"}}
     out = calibrate("calibrate", events, labels, models)
-    news = op.merge("news", out.thresholds, out.rejected)
-    op.output("print", op.map("as_json", news, lambda each: each.model_dump_json()), StdOutSink())
+    outputs = op.merge("outputs", out.thresholds, out.rejected)
+    op.output(
+        "print", op.map("as_json", outputs, lambda each: each.model_dump_json()), StdOutSink()
+    )
     return flow

@@ -13,7 +13,7 @@ from typing import Any
 
 from confluent_kafka import Message
 
-from rcps_ops.annotation.following import TopicTailer
+from rcps_ops.annotation.follower import TopicFollower
 from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.annotation.model_filter import ModelFilter
 from rcps_ops.annotation.withdrawals import Withdrawals
@@ -56,7 +56,7 @@ class OpenRequests:
         self._codec = make_codec(config)
         # Labels first, so that no answered request's payload is ever kept.
         topics = [config.topics.labels, *model_filter.topics]
-        self._tailer = TopicTailer(self._admin, topics, config.service.outage_timeout)
+        self._follower = TopicFollower(self._admin, topics, config.service.outage_timeout)
         self.withdrawn = Withdrawals(config, self._admin, self._codec)
         self._unanswered: dict[Item, LabelRequest] = {}
         self._answered: OrderedDict[Item, float] = OrderedDict()
@@ -88,11 +88,11 @@ class OpenRequests:
         return item in self._unanswered and self._unanswered[item] in self.withdrawn
 
     def catch_up(self) -> None:
-        self._take(self._tailer.catch_up())
+        self._take(self._follower.catch_up())
         self.withdrawn.catch_up()
 
     def refresh(self) -> None:
-        self._take(self._tailer.news())
+        self._take(self._follower.poll())
         self.withdrawn.refresh()
         if time.monotonic() - self._pruned_at > 10:
             self._pruned_at = time.monotonic()
@@ -171,5 +171,5 @@ class OpenRequests:
         self._writer.flush()
 
     def close(self) -> None:
-        self._tailer.close()
+        self._follower.close()
         self.withdrawn.close()

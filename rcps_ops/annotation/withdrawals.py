@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 from confluent_kafka import Message
 
-from rcps_ops.annotation.following import TopicTailer
+from rcps_ops.annotation.follower import TopicFollower
 from rcps_ops.config import Config
 from rcps_ops.config.models import find_model
 from rcps_ops.errors import BrokerError
@@ -27,7 +27,7 @@ class Withdrawals:
     def __init__(self, config: Config, admin: KafkaAdmin, codec: Codec) -> None:
         self._models, self._topic = config.models, config.topics.thresholds
         self._admin, self._codec = admin, codec
-        self._tailer = TopicTailer(admin, [self._topic], config.service.outage_timeout)
+        self._follower = TopicFollower(admin, [self._topic], config.service.outage_timeout)
         self._withdrawn_before: dict[tuple[str, str | None], datetime] = {}
         self._is_readable, self._has_warned = True, False
 
@@ -39,16 +39,16 @@ class Withdrawals:
         return (request.requested_at or request.deadline - timeout) < cutoff
 
     def catch_up(self) -> None:
-        self._take(self._tailer.catch_up())
+        self._take(self._follower.catch_up())
         if self._is_readable and not self._admin.partitions(self._topic):
             self._warn(f"the topic {self._topic!r} does not exist yet")
 
     def refresh(self) -> None:
         if self._is_readable:
-            self._take(self._tailer.news())
+            self._take(self._follower.poll())
 
     def close(self) -> None:
-        self._tailer.close()
+        self._follower.close()
 
     def _take(self, records: Iterable[Message]) -> None:
         try:

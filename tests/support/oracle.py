@@ -13,7 +13,7 @@ class Oracle:
         self.lowest_z = 0.0
 
     def add(self, scale, predictions, probability, loss):
-        """`predictions` has r̂ for each hedge and threshold. `loss` is None if not requested."""
+        """`predictions` has r̂ by control variate and threshold. `loss` is None if not requested."""
         estimate = predictions if loss is None else predictions + (loss - predictions) / probability
         z = scale * (self._target - estimate)
         self.lowest_z = min(self.lowest_z, z.min())
