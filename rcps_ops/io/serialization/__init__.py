@@ -16,7 +16,6 @@ from rcps_ops.io.serialization.documents import OUR_MARK, as_json
 from rcps_ops.io.serialization.topic_formats import validate_topic_formats
 from rcps_ops.io.serialization.topic_reader import TopicReader
 from rcps_ops.messages import Label, LabelRequest, ScoredEvent, ThresholdUpdate
-from rcps_ops.messages.assembly import Event
 from rcps_ops.messages.decoding import DecodedEvents, decode, decode_events
 from rcps_ops.messages.fields import Unusable
 
@@ -90,11 +89,6 @@ class Codec:
             return reader.read_events(records)
         values: list[Any] = list(map(Message.value, records))
         return decode_events(values, self._max_bytes)
-
-    def read_events(self, records: Sequence[Message]) -> tuple[list[Event], dict[int, str]]:
-        """Only the events of `decode_events`, and the reasons by the record's index."""
-        decoded = self.decode_events(records)
-        return decoded.events, decoded.reasons
 
     def mapping_warnings(self, topic: str, records: Sequence[Message]) -> Iterator[str]:
         """What the mapping of an events topic seems to leave unread in these records."""

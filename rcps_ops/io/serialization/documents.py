@@ -16,6 +16,9 @@ from rcps_ops.messages.fields import Unusable
 OUR_MARK = {"written_by": "rcps-ops"}
 """On a label, says that it has our own shape, whatever its topic's mapping."""
 
+TENSOR_FIELDS = frozenset({"data", "contents", "values"})
+"""Beside `shape`, these hold a tensor: in the Open Inference Protocol, its gRPC form and Seldon."""
+
 Selection = dict[str, "Selection"] | None
 """The fields of a document that are read, each with its own selection. None selects everything."""
 
@@ -88,7 +91,7 @@ def selection_of(paths: Iterable[tuple[str, ...]]) -> Selection:
         if not path or path[0].isdecimal() or path[0] == EACH_ROW:
             return None
         rests.setdefault(path[0], []).append(path[1:])
-    if "data" in rests:  # A tensor's data is read by its shape.
+    if not TENSOR_FIELDS.isdisjoint(rests):
         rests["shape"] = [()]
     return {name: selection_of(rest) for name, rest in rests.items()}
 

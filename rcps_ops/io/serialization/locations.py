@@ -1,6 +1,7 @@
 """Look up locations, such as `value.result.score`, in many records at once."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import repeat
@@ -10,9 +11,16 @@ from typing import Any
 from confluent_kafka import Message
 
 from rcps_ops.config.formats import EACH_ROW
-from rcps_ops.io.serialization.documents import ColumnarDocuments, Documents, parse_if_json
+from rcps_ops.io.serialization.documents import (
+    TENSOR_FIELDS,
+    ColumnarDocuments,
+    Documents,
+    parse_if_json,
+)
 from rcps_ops.messages.decoding import MAX_NESTING
 from rcps_ops.messages.fields import Unusable, shape_of
+
+_LENGTH = re.compile(r"-?[0-9]{1,30}(\.0)?")
 
 Steps = tuple[str, ...]
 KeyReader = Callable[[Sequence[Message]], dict[int, Any]]
@@ -31,7 +39,7 @@ class Rows(list[Any]):
 
 
 class Tensor(list[Any]):
-    """The `data` of a tensor of the Open Inference Protocol. Its first dimension is the batch."""
+    """The values of a tensor that a model server logged. Its first dimension is the batch."""
 
     def __init__(self, data: list[Any], shape: list[int]) -> None:
         super().__init__(data)
@@ -50,10 +58,13 @@ class Tensor(list[Any]):
         )
 
 
-def _tensor_data(tensor: dict[str, Any]) -> Any:
-    data, shape = tensor["data"], tensor["shape"]
-    if not (type(data) is type(shape) is list and set(map(type, shape)) == {int}):
+def _tensor_data(data: Any, shape: Any) -> Any:
+    # Protobuf's JSON writes 64-bit integers as text, and those in a Struct as floats.
+    if not (
+        type(data) is type(shape) is list and shape and all(map(_LENGTH.fullmatch, map(str, shape)))
+    ):
         return data
+    shape = [int(float(length)) for length in shape]
     if len(shape) == 1 or not data:
         return data
     is_valid = min(shape) > 0 and len(shape) <= MAX_NESTING
@@ -132,11 +143,11 @@ class RecordColumns:
             raw = [dict(record.headers() or ()).get(steps[1]) for record in self._records]
             return self._texts(raw, f"the header {steps[1]}")
         found, step = self._find(steps[:-1]), steps[-1]
-        if isinstance(found, ColumnarDocuments) and step in found.columns and step != "data":
+        if isinstance(found, ColumnarDocuments) and step in found.columns.keys() - TENSOR_FIELDS:
             return found.columns[step]
         parents, kinds = self.column(steps[:-1]), self.kinds(steps[:-1])
         if kinds == {dict} and step != EACH_ROW:
-            has_tensors = step == "data" and any(map(contains, parents, repeat("shape")))
+            has_tensors = step in TENSOR_FIELDS and any(map(contains, parents, repeat("shape")))
             if not has_tensors:
                 return list(map(dict.get, parents, repeat(step), repeat(MISSING)))
         if kinds == {list} and step.isdecimal():
@@ -169,8 +180,12 @@ class RecordColumns:
                 return Rows(found.nested())
             return Rows(found) if type(found) is list else Unusable("[*] needs a list before it")
         if type(found) is dict:
-            is_tensor = step == "data" and "data" in found and "shape" in found
-            return _tensor_data(found) if is_tensor else found.get(step, MISSING)
+            inner = found.get(step, MISSING)
+            if step not in TENSOR_FIELDS or "shape" not in found:
+                return inner
+            if step == "contents" and type(inner) is dict:  # a list for each type of number
+                return {name: _tensor_data(each, found["shape"]) for name, each in inner.items()}
+            return _tensor_data(inner, found["shape"])
         if type(found) is Tensor and found.shape[0] > 1:
             return found.read_as_one()
         if isinstance(found, list) and step.isdecimal() and int(step) < len(found):

@@ -31,9 +31,15 @@ def record(value, topic=EVENTS, key=None, headers=None):
     return Message(topic=topic, value=raw, key=key, headers=headers and list(headers))
 
 
+def read_events(codec, records):
+    """The events, and the reasons by the record's index."""
+    decoded = codec.decode_events(records)
+    return decoded.events, decoded.reasons
+
+
 def read_event(codec, *arguments, **options):
     """The event, or the reason why it is refused."""
-    events, reasons = codec.read_events([record(*arguments, **options)])
+    events, reasons = read_events(codec, [record(*arguments, **options)])
     (result,) = [*events, *reasons.values()]
     return result
 

@@ -7,7 +7,7 @@ from rcps_ops import load_config
 from rcps_ops.io.serialization import make_codec
 from rcps_ops.messages.decoding import Event
 from tests.docs.test_pages import blocks
-from tests.io.serialization.records import codec_with, read_event, record
+from tests.io.serialization.records import codec_with, read_event, read_events, record
 
 PAGE = "docs/existing-topics.md"
 
@@ -54,7 +54,7 @@ def test_the_kserve_recipe(is_binary):
         logged("response", response, "transformer"),
     ]
     expected = [Event("fraud", "r1:0", score=0.3), Event("fraud", "r1:1", score=0.9)]
-    assert codec.read_events(records) == (expected, {})
+    assert read_events(codec, records) == (expected, {})
 
 
 @pytest.mark.parametrize("has_envelope", [True, False])
@@ -75,7 +75,7 @@ def test_the_debezium_recipe(has_envelope):
         change(scores, "r", rows[0]),
         change(scores, "d", None),
     ]
-    events, reasons = codec.read_events(records)
+    events, reasons = read_events(codec, records)
     assert events == [Event("fraud", 1, score=0.4, payload={"merchant": "A"})] * 2
     assert list(reasons) == [2]
     assert "decimal.handling.mode" in reasons[2]

@@ -15,6 +15,7 @@ from tests.io.serialization.records import (
     codec_with,
     nested,
     read_event,
+    read_events,
     record,
 )
 
@@ -102,14 +103,15 @@ def test_a_block_of_several_topics_keeps_its_order():
     fields = {"event_id": "value.id", "score": "value.p"}
     formats = {"theirs": {"model": "fraud", "fields": fields}}
     codec = codec_with(formats, topics={"events": ["theirs", EVENTS]})
-    events, reasons = codec.read_events(
+    events, reasons = read_events(
+        codec,
         [
             record({}, "theirs"),
             record({"id": 1, "p": 0.1}, "theirs"),
             record({"id": 2, "p": 0.2}),
             record({"id": 3, "p": []}, "theirs"),
             record({"model": "ours", "event_id": 4, "score": 0.4}),
-        ]
+        ],
     )
     assert [(event.model, event.event_id) for event in events] == [("fraud", 1), ("ours", 4)]
     assert list(reasons) == [0, 2, 3]
@@ -142,12 +144,12 @@ def test_the_shortcuts_for_whole_columns_change_no_event_and_no_refusal(pairs):
     fields = {"score": "value.result.p[0]", "scores": "value.result.all"}
     fields["payload"] = ["value.note", "key"]
     records = [record(value, key=key) for value, key in pairs]
-    fast = mapped(**fields).read_events(records)
+    fast = read_events(mapped(**fields), records)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("rcps_ops.io.serialization.mapping.selection_of", lambda paths: None)
         patch.setattr("rcps_ops.messages.fields._is_clean", lambda name, column: False)
         # With a record of another shape among them, all are read value by value.
-        events, reasons = mapped(**fields).read_events([*records, record(b"\xff", key=b"\xff")])
+        events, reasons = read_events(mapped(**fields), [*records, record(b"\xff", key=b"\xff")])
     del reasons[len(records)]
     assert repr(fast) == repr((events, reasons))
 

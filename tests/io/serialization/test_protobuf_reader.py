@@ -5,7 +5,7 @@ from base64 import b64encode
 import pytest
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, text_format
 
-from tests.io.serialization.records import EVENTS, codec_with, record
+from tests.io.serialization.records import EVENTS, codec_with, read_events, record
 from tests.support.mock_registry import mock_registry
 
 FILE = text_format.Parse(
@@ -40,7 +40,7 @@ def protobuf():
 def read(values, fields, url=None):
     topic = {"model": "fraud", "fields": {"event_id": "value.id", **fields}}
     codec = codec_with({EVENTS: topic | ({"format": "protobuf"} if url else {})}, url)
-    return codec.read_events(list(map(record, values)))
+    return read_events(codec, list(map(record, values)))
 
 
 @pytest.mark.parametrize("values", [WHOLE, [*WHOLE, {"id": "no result", "result": None}]])

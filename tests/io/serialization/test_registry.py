@@ -36,6 +36,7 @@ from tests.io.serialization.records import (
     codec_with,
     nested,
     read_event,
+    read_events,
     record,
     refusal,
 )
@@ -232,7 +233,7 @@ def test_protobuf_keeps_a_score_of_zero_and_every_bit_of_a_float(registry, clien
     assert "cannot be read with its schema" in read_event(codec, serialize(full, where)[:-1])
     values = [serialize(each, where) for each in (full, scored(), full)]
     together = [record(value) for value in values]
-    assert codec.read_events(together) == ([read_event(codec, each) for each in values], {})
+    assert read_events(codec, together) == ([read_event(codec, each) for each in values], {})
     shop = full.shop
     for _ in range(70):
         shop = shop.owner

@@ -18,7 +18,7 @@ from rcps_ops.io.serialization import Codec
 from rcps_ops.io.serialization.avro_schemas import avro_schema
 from rcps_ops.messages import ScoredEvent, ThresholdUpdate
 from rcps_ops.messages.schemas import json_schema
-from tests.io.serialization.records import EVENTS, read_event, record
+from tests.io.serialization.records import EVENTS, read_event, read_events, record
 from tests.serving.updates import message
 from tests.support.mock_registry import mock_registry
 from tests.support.waiting import wait_until
@@ -58,7 +58,7 @@ def test_no_format_is_asked_for_avro_or_json_schema(confluent):
     avro = confluent.add(SUBJECT, AVRO) + AVRO_BODY
     as_json = confluent.add(SUBJECT, "{}", "JSON") + b'{"id": 2, "p": 0.5}'
     values = [avro, as_json, b'{"id": 3, "p": 0.5}', b"?", avro[:-1], avro]
-    events, reasons = codec(confluent).read_events(list(map(record, values)))
+    events, reasons = read_events(codec(confluent), list(map(record, values)))
     assert [(each.event_id, each.score) for each in events] == [(n, 0.5) for n in (1, 2, 3, 1)]
     assert list(reasons) == [3, 4]
 
@@ -110,7 +110,7 @@ def test_protobuf_is_read_from_text_and_so_are_its_references(karapace, has_desc
     reader = codec(karapace, "protobuf", "value.result.p")
     event = read_event(reader, value)
     assert (event.event_id, event.score) == (7, 0.5)
-    events, reasons = reader.read_events([record(value), record(value[:-1]), record(value)])
+    events, reasons = read_events(reader, [record(value), record(value[:-1]), record(value)])
     assert (events, list(reasons)) == ([event, event], [1])
 
 

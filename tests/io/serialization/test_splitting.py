@@ -4,7 +4,14 @@ import pytest
 
 from rcps_ops.errors import ConfigError
 from rcps_ops.messages import Label
-from tests.io.serialization.records import EVENTS, LABELS, codec_with, read_event, record
+from tests.io.serialization.records import (
+    EVENTS,
+    LABELS,
+    codec_with,
+    read_event,
+    read_events,
+    record,
+)
 
 DATA = "value.outputs[0].data"
 
@@ -19,7 +26,7 @@ def response(shape, data):
 
 
 def read(codec, value, field="score"):
-    events, reasons = codec.read_events([record(value)])
+    events, reasons = read_events(codec, [record(value)])
     return {each.event_id: getattr(each, field) for each in events}, list(reasons.values())
 
 
@@ -36,6 +43,20 @@ def read(codec, value, field="score"):
 def test_a_tensor_is_split_by_its_shape(steps, shape, data):
     expected = {"a:0": 0.3, "a:1": 0.9}
     assert read(mapped(score=DATA + steps), response(shape, data)) == (expected, [])
+
+
+@pytest.mark.parametrize(
+    ("steps", "tensor"),
+    [
+        ("values", {"shape": [2, 2], "values": [0.7, 0.3, 0.1, 0.9]}),
+        ("data", {"shape": [2.0, 2.0], "data": [0.7, 0.3, 0.1, 0.9]}),
+        ("contents.fp32", {"shape": ["2", "2"], "contents": {"fp32": [0.7, 0.3, 0.1, 0.9]}}),
+    ],
+)
+def test_the_tensors_of_seldon_and_grpc_are_split_by_their_shape_too(steps, tensor):
+    value, location = {"id": "a", "tensor": tensor}, f"value.tensor.{steps}"
+    assert read(mapped(score=f"{location}[*][1]"), value) == ({"a:0": 0.3, "a:1": 0.9}, [])
+    assert "a batch of 2 rows" in read_event(mapped(scores=location), value)
 
 
 def test_the_ids_of_rows_do_not_depend_on_the_size_of_the_batch():
