@@ -1,10 +1,12 @@
 """Find the columns that hold one class's score each, and tell them from summaries of those."""
 
 import re
+from itertools import takewhile
 
 import numpy as np
 
 from rcps_ops._util.arrays import Floats
+from rcps_ops.core.risks.classes import is_integer
 from rcps_ops.evaluation.datasets.class_names import ClassNames, spelling_key
 from rcps_ops.evaluation.datasets.columns import SCORE_PREFIX, ByClass, stack, with_prefix
 from rcps_ops.io.tables import Table, TableError, cells
@@ -40,6 +42,33 @@ def _labelled_names(table: Table, label: int | None) -> set[str]:
     texts = set(map(str, table.columns[label]))
     parts = {part for text in texts for part in re.split(r"""[,;|'"\[\]{}]""", text)}
     return set(map(spelling_key, texts | parts)) - {""}
+
+
+def _shared_start(texts: list[str]) -> str:
+    shared = takewhile(lambda letters: len(set(letters)) == 1, zip(*texts, strict=False))
+    return "".join(letters[0] for letters in shared)
+
+
+def named_as_labelled(
+    table: Table, found: ByClass, label: int | None, classes: list[str] | None
+) -> ByClass:
+    """Drop what all titles share, as in `class_10` or `cat_prob`, if the rest names the classes.
+
+    Otherwise the label 2 would be taken for the third column, even if that is `class_10`.
+    """
+    names = list(found)
+    before = re.sub(r"(?<=[\W_])[^\W_]*$|-?\d*$", "", _shared_start(names), count=1)
+    after = re.sub(r"^[^\W_]*", "", _shared_start([name[::-1] for name in names])[::-1])
+    bare = [name.removeprefix(before).removesuffix(after) for name in names]
+    # Labels in one column a class are matched with the scores by their titles.
+    if bare == names or (label is not None and table.header[label].endswith(tuple(names))):
+        return found
+    named = set(map(spelling_key, classes)) if classes else _labelled_names(table, label)
+    keys = set(map(spelling_key, bare))
+    is_clear = len(keys) == len(names) and named.isdisjoint(map(spelling_key, names))
+    if is_clear and named & keys and not any(map(is_integer, named - keys)):
+        return dict(zip(bare, found.values(), strict=True))
+    return found
 
 
 def _distance_from_1(totals: Floats) -> float:
@@ -111,7 +140,9 @@ def _summaries(table: Table, found: ByClass, unlabelled: list[str]) -> list[str]
         or ((values == second_highest) & (values == scores.max(axis=1))).all()
     ]
     if len(by_value) == 1:
-        return by_name + by_value
+        others = {name: found[name] for name in rest if name not in by_value}
+        more = _summaries(table, others, [name for name in suspects if name in others])
+        return by_name + by_value + more
     if by_value or _distance_from_1(totals - sum(suspects.values())) < _ROUNDING:
         titles = listed([table.header[found[name]] for name in by_value or suspects])
         raise table.error(

@@ -1,6 +1,9 @@
 """Read the columns that describe an event: its features, its segment and its time."""
 
+import re
+from contextlib import suppress
 from datetime import UTC, datetime
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,6 +20,8 @@ from rcps_ops.evaluation.datasets.layout import Layout
 from rcps_ops.io.tables import Table, TableError, cells
 
 _SEVERAL = (list, dict, np.ndarray)
+_DATES = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d %b %Y")
+_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 _TIME_NAMES = ("time", "timestamp", "event_time", "datetime", "date")
 
 
@@ -71,12 +76,28 @@ def read_times(table: Table, layout: Layout) -> tuple[Floats | None, bool]:
 
 def _times(table: Table, column: int) -> tuple[Floats, bool]:
     """The first row decides whether the column holds dates or numbers."""
-    if any(mark in str(table.columns[column][0])[4:] for mark in "-/:"):
-        return np.array(cells.each(table, column, _seconds)), True
+    if re.search(r"\d[-/:]\d|\d\.\d+\.\d{4}|\d [A-Za-z]{3}", str(table.columns[column][0])):
+        return np.array(_local_dates(table, column) or cells.each(table, column, _seconds)), True
     times = cells.numbers(table, column)
     if len(bad := np.flatnonzero(~np.isfinite(times))):
         raise table.error("the time is not a finite number", int(bad[0]), column)
     return times, False
+
+
+def _local_dates(table: Table, column: int) -> list[float] | None:
+    """Dates as a spreadsheet saves them, if just one order of day and month fits every row."""
+    first = str(table.columns[column][0]).strip()
+    forms = []
+    for date, clock in product(_DATES, _CLOCKS):
+        with suppress(ValueError):
+            datetime.strptime(first, date + clock)
+            forms.append(date + clock)
+    readings = []
+    for form in forms:
+        with suppress(ValueError):
+            moments = [datetime.strptime(str(cell).strip(), form) for cell in table.columns[column]]
+            readings.append([moment.replace(tzinfo=UTC).timestamp() for moment in moments])
+    return readings[0] if readings and readings[0] == readings[-1] else None
 
 
 def _seconds(value: Any) -> float:

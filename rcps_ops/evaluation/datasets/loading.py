@@ -21,12 +21,12 @@ from rcps_ops.evaluation.datasets.outputs import (
     in_declared_order,
     refuse_extra_axes,
 )
-from rcps_ops.evaluation.datasets.score_column import SCORE_NAMES
+from rcps_ops.evaluation.datasets.score_column import SCORE_NAMES, refuse_predicted_labels
 from rcps_ops.io.tables import Table, TableError, cells, plain_name, read_table
 
 logger = logging.getLogger(__name__)
 
-_LABEL_NAMES = ("label", "labels")
+_LABEL_NAMES = ("label", "labels", "y_true", "true_label", "ground_truth")
 _TOTALS = ("total", "totals", "grand_total", "sum", "average")
 
 
@@ -109,9 +109,10 @@ def _read_table(path: Path, layout: Layout) -> Table:
 def _find_labels(table: Table, risk: Risk, layout: Layout) -> ByClass:
     if layout.label is not None:
         return select(table, layout.label, "--label-columns")
-    if (column := table.find(*_LABEL_NAMES)) is not None:
-        return {"": column}
-    return with_prefix(table, "labels?") if risk.label_kind == "several_classes" else {}
+    column = table.find(*_LABEL_NAMES)
+    if risk.label_kind == "several_classes" and table.find("label", "labels") is None:
+        return with_prefix(table, "labels?") or ({} if column is None else {"": column})
+    return {} if column is None else {"": column}
 
 
 def _labelled_rows(table: Table, column: int) -> Table:
@@ -183,9 +184,10 @@ def _read_labels(
     if risk.label_kind == "custom":
         return labels.custom_labels(table, column)
     if outputs.is_one_number:
-        positions: Items = binary.binary_labels(table, column, risk, layout, outputs).astype(
-            np.int8
-        )
+        is_positive = binary.binary_labels(table, column, risk, layout, outputs)
+        if layout.label is None:
+            refuse_predicted_labels(table, column, np.asarray(outputs.items), is_positive)
+        positions: Items = is_positive.astype(np.int8)
     else:
         positions = labels.class_labels(table, column, outputs)
     # A risk whose classes are called 3, 1 and 2 would take the position 1 for a name.

@@ -9,7 +9,11 @@ import numpy as np
 from rcps_ops._util.arrays import Items
 from rcps_ops.core.risks import rules
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.evaluation.datasets.class_columns import find_class_columns, without_summaries
+from rcps_ops.evaluation.datasets.class_columns import (
+    find_class_columns,
+    named_as_labelled,
+    without_summaries,
+)
 from rcps_ops.evaluation.datasets.class_names import as_name, order_of
 from rcps_ops.evaluation.datasets.columns import (
     ByClass,
@@ -65,7 +69,7 @@ def find_predictions(table: Table, layout: Layout) -> Outputs:
         if layout.scores or table.find("scale", *SCORE_NAMES) is not None:
             table.notes.append("lower and upper replace the prediction and its scale")
         return Outputs(np.column_stack(rules.centre_and_scale(*stack(table, found).T)), found)
-    names = ("prediction", "predictions", *SCORE_NAMES)
+    names = ("prediction", "predictions", *SCORE_NAMES, "y_pred")
     if (column := one_column(table, layout.scores, "--score-column", *names)) is None:
         raise table.lacks("column of predictions", "Name it with --score-column.")
     if scale is None:
@@ -84,11 +88,12 @@ def find_scores(table: Table, risk: Risk, layout: Layout, label: int | None) -> 
     columns = list(chosen.values())
     if len(columns) > 1:
         items = stack(table, columns)
-        return Outputs(items, columns, list(chosen), items)
+        names = list(named_as_labelled(table, chosen, label, layout.classes))
+        return Outputs(items, columns, names, items)
     shaped = read_column(table, columns[0])
     outputs = Outputs(flatten(shaped), columns, None, shaped)
     if outputs.is_one_number and layout.scores is None and not risk.logits:
-        refuse_confidence(table, columns[0], np.asarray(outputs.items))
+        refuse_confidence(table, columns[0], label, np.asarray(outputs.items))
     stored = table.array("class_names", "classes")
     if stored is None:
         return outputs

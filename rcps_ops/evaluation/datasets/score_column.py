@@ -5,6 +5,8 @@ import re
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats
+from rcps_ops.core.risks.classes import is_integer
+from rcps_ops.evaluation.datasets.class_names import as_name
 from rcps_ops.io.tables import Table, TableError, cells, plain_name
 from rcps_ops.io.tables.table import listed
 
@@ -16,22 +18,27 @@ SCORE_NAMES = (
     *_PREDICTIONS,
 )
 """In order of preference. Beside a probability, `prediction` is usually the predicted class."""
-_PREDICTED_CLASS = (*_PREDICTIONS, "predicted", "pred", "y_pred", "predicted_label")
+_PREDICTED_CLASS = re.compile(r"pred|^(label|class)$")
+_TRUTH = re.compile(r"true|truth|actual|gold|^(target|y)$")
 _SCORE_WORD = re.compile(r"prob|score|logit|(^|_)p(_|\d|$)")
 
 
 def _predicted_classes(table: Table, column: int) -> Bools | None:
-    """The column as booleans, if it holds nothing but yes and no."""
+    """The column as booleans, if it holds only yes and no, or two codes such as -1 and 1."""
+    seen: set[str] = set()
 
-    def read(value: object) -> bool:
-        if (answer := cells.yes_or_no(value)) is None:
+    def read(value: object) -> int:
+        answer, name = cells.yes_or_no(value), as_name(value)
+        seen.add(name if answer is None else str(int(answer)))
+        if len(seen) > 2 or (answer is None and not is_integer(name)):
             raise ValueError
-        return answer
+        return int(name) if answer is None else answer
 
     try:
-        return np.array(cells.each(table, column, read))
+        codes = np.array(cells.each(table, column, read))
     except TableError:
         return None
+    return np.asarray(codes == max(codes.max(), 1))
 
 
 def is_predicted_class(table: Table, column: int) -> bool:
@@ -68,7 +75,8 @@ def score_beside(table: Table, column: int, label: int | None, *, logits: bool) 
             candidates[other] = values if is_named else None
     if not candidates:
         if not cells.is_text(table, column):
-            table.notes.append(f"the scores in {table.header[column]!r} are all 0 or 1")
+            both = " or ".join(f"{each:g}" for each in np.unique(cells.numbers(table, column)))
+            table.notes.append(f"the scores in {table.header[column]!r} are all {both}")
         return column
     for name in SCORE_NAMES:
         if (usual := table.find(name)) in candidates:
@@ -89,15 +97,36 @@ def score_beside(table: Table, column: int, label: int | None, *, logits: bool) 
     )
 
 
-def refuse_confidence(table: Table, column: int, scores: Floats) -> None:
+def _is_cut_of(scores: Floats, sides: Bools) -> bool:
+    return _rises_with(scores, sides) or _rises_with(scores, ~sides)
+
+
+def refuse_confidence(table: Table, column: int, label: int | None, scores: Floats) -> None:
     """Some libraries save the probability of whichever class they predicted."""
     if scores.min() < 0.5 or scores.max() > 1:
         return
-    other = table.find(*_PREDICTED_CLASS)
-    predicted = None if other in (None, column) else _predicted_classes(table, other or 0)
-    if predicted is not None and not _rises_with(scores, predicted):
-        raise table.error(
-            f"the column {table.header[column]!r} looks like the confidence in the predicted "
-            "class. Save the probability of the positive class or, if this is that probability, "
-            "name it with --score-column"
-        )
+    for other, title in enumerate(table.header):
+        if other in (column, label) or not _PREDICTED_CLASS.search(plain_name(title)):
+            continue
+        classes, codes = np.unique(list(map(str, table.columns[other])), return_inverse=True)
+        is_yes = _predicted_classes(table, other)
+        if (is_yes is not None and not _rises_with(scores, is_yes)) or (
+            len(classes) == 2 and not _is_cut_of(scores, codes == 1)
+        ):
+            raise table.error(
+                f"the column {table.header[column]!r} looks like the confidence in the predicted "
+                "class. Save the probability of the positive class or, if this is that "
+                "probability, name it with --score-column"
+            )
+
+
+def refuse_predicted_labels(table: Table, column: int, scores: Floats, labels: Bools) -> None:
+    """Some libraries save their prediction as `label`, and then no threshold seems to err."""
+    for other, title in enumerate(table.header):
+        if other != column and _TRUTH.search(plain_name(title)) and _rises_with(scores, labels):
+            truth = _predicted_classes(table, other)
+            if cells.is_text(table, other) if truth is None else (truth != labels).any():
+                raise table.error(
+                    f"the column {table.header[column]!r} looks like the predicted class, and the "
+                    f"true one may be in {title!r}. Name the true one with --label-column"
+                )

@@ -117,11 +117,14 @@ def _decimal_mark(table: Table, column: int) -> str | None:
 
 def each(table: Table, column: int, read: Callable[[Any], Any]) -> list[Any]:
     """Apply `read` to a column's values. Its `ValueError` becomes an error with the location."""
-    if isinstance(table.columns[column], PackedText):
-        with suppress(ValueError):  # The loop below finds the row of an error.
-            return list(map(lru_cache(4096)(read), table.columns[column]))
+    stored = table.columns[column]
+    with suppress(ValueError):  # The loop below finds the row of an error.
+        if isinstance(stored, PackedText):
+            return list(map(lru_cache(4096)(read), stored))
+        if isinstance(stored, np.ndarray) and stored.ndim == 1 and stored.dtype.kind in "biuU":
+            return list(map(lru_cache(4096)(lambda cell: read(plain_value(cell))), stored.tolist()))
     values = []
-    for row, cell in enumerate(table.columns[column]):
+    for row, cell in enumerate(stored):
         try:
             values.append(read(plain_value(cell)))
         except ValueError as error:

@@ -60,6 +60,19 @@ def _declared_encoding(content: bytes) -> str | None:
     return None
 
 
+def _decode_legacy(content: bytes, notes: list[str]) -> str:
+    """Text in Windows-1252, or in UTF-8 with a few bytes of that among it."""
+    # Bytes that Windows-1252 lacks keep their own value, so no two names become one.
+    page = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
+    text = content.decode(errors="surrogateescape")
+    valid = len(text.encode(errors="ignore"))
+    if valid - len(text.encode("ascii", "ignore")) > 4 * (len(content) - valid):
+        notes.append("a few bytes are not UTF-8, and are read as Windows-1252")
+        return text.translate({0xDC00 + byte: page[byte] for byte in range(128, 256)})
+    notes.append("the text is not UTF-8, and is read as Windows-1252")
+    return content.decode("latin-1").translate(page)
+
+
 def _decode(path: Path, content: bytes, notes: list[str]) -> str:
     declared = _declared_encoding(content)
     try:
@@ -67,10 +80,7 @@ def _decode(path: Path, content: bytes, notes: list[str]) -> str:
     except UnicodeDecodeError:
         text = None
     if text is None and declared is None:
-        # Bytes that Windows-1252 lacks keep their own value, so no two names become one.
-        page = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
-        text = content.decode("latin-1").translate(page)
-        notes.append("the text is not UTF-8, and is read as Windows-1252")
+        text = _decode_legacy(content, notes)
     if text is None or "\0" in text[:20]:
         raise TableError(
             f"{path}: this is damaged, or is not CSV, TSV, JSON Lines, Parquet, .xlsx or .npz. "

@@ -56,6 +56,11 @@ def _rows_in(path: Path, document: Any, expected: Collection[str]) -> list[Any] 
     if not isinstance(document, dict):
         return document if isinstance(document, list) else None
     parts = list(document.values())
+    names = set(map(name_key, expected))
+    has_column_names = not names.isdisjoint(map(name_key, document))
+    is_one_list = len(parts) == 1 and isinstance(parts[0], list)
+    if is_one_list and not has_column_names and set(map(type, parts[0])) == {dict}:
+        return list(parts[0])  # rows under one key, such as "data"
     try:
         if isinstance(document.get("data"), list):
             if "schema" in document:
@@ -72,8 +77,6 @@ def _rows_in(path: Path, document: Any, expected: Collection[str]) -> list[Any] 
         raise TableError(f"{path}: the columns differ in length: save one object a row") from None
     if not parts or not all(isinstance(part, dict) for part in parts):
         return None
-    names = set(map(name_key, expected))
-    has_column_names = not names.isdisjoint(map(name_key, document))
     if not has_column_names and not names.isdisjoint(map(name_key, parts[0])):
         return parts
     # Each column maps the frame's index to its values, and cells are paired by that index.

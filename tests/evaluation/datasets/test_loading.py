@@ -152,9 +152,14 @@ def test_segments_are_text_or_none(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "times", [("60", "3600.0"), ("1970-01-01 00:01", "1970-01-01T02:00+01:00")]
+    "times",
+    [
+        ("60", "3600.0"),
+        ("1/1/1970 12:01 AM", "1/1/1970 1:00 AM"),
+        ("1970-01-01 00:01", "1970-01-01T02:00+01:00"),
+    ],
 )
-def test_times_are_numbers_or_iso_dates(tmp_path, times):
+def test_times_are_numbers_or_dates(tmp_path, times):
     (tmp_path / "f").write_text("score,label,t\n0.5,1,{}\n0.5,0,{}\n".format(*times))
     risk = make_risk("false_positive", 0.1)
     data, _ = load_dataset(tmp_path / "f", risk, Layout(time="t"), need_labels=True)
@@ -164,3 +169,11 @@ def test_times_are_numbers_or_iso_dates(tmp_path, times):
 def test_a_date_with_two_readings_is_refused(load):
     with pytest.raises(TableError, match=r"row 2.*ISO 8601"):
         load("false_positive", "score,label,t\n0.5,1,01/02/2025\n", time="t")
+
+
+@pytest.mark.parametrize("form", ["{}/02/1970", "2/{}/1970", "{}.02.1970", "1970/02/{}"])
+def test_a_day_past_the_twelfth_settles_the_order_of_day_and_month(tmp_path, form):
+    (tmp_path / "f").write_text(f"score,label,t\n0.5,1,{form.format(1)}\n0.5,0,{form.format(13)}")
+    risk = make_risk("false_positive", 0.1)
+    data, _ = load_dataset(tmp_path / "f", risk, Layout(time="t"), need_labels=True)
+    assert (data.times / 86400).tolist() == [31, 43]

@@ -133,3 +133,8 @@ def test_json_in_every_form_that_pandas_writes(read, orient):
 def test_json_columns_are_paired_by_their_index(read):
     table = read('{"id": {"0": 1, "1": 2}, "name": {"1": "b", "2": "c"}}')
     assert table.columns == [[1, 2, None], [None, "b", "c"]]
+
+
+def test_one_stray_byte_does_not_garble_the_rest_of_utf_8(tmp_path):
+    (tmp_path / "f").write_bytes("city\nKöln\nMálaga\nŁódź\n".encode() + b"Gen\xe8ve\n")
+    assert read_table(tmp_path / "f").columns == [["Köln", "Málaga", "Łódź", "Genève"]]
