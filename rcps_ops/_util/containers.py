@@ -104,7 +104,7 @@ def _from_other_library(value: Any) -> Any:
     for to_list in ("to_pylist", "to_list", "tolist"):
         if hasattr(kind, to_list) and hasattr(kind, "to_numpy"):
             return _from_column(value, to_list)
-    if hasattr(kind, "__array__"):
+    if hasattr(kind, "__array__") or hasattr(kind, "__array_interface__"):
         return np.asarray(value)
     pandas = sys.modules.get("pandas")
     return None if pandas and (value is pandas.NA or value is pandas.NaT) else value
@@ -122,7 +122,8 @@ def _from_column(column: Any, to_list: str) -> Items:
     if array is not None and array.ndim == 1:
         return array
     values: list[Any] = getattr(column, to_list)()
-    if hasattr(type(column), "isna"):
+    # A MultiIndex, which has levels, refuses to say what is missing.
+    if hasattr(type(column), "isna") and not hasattr(type(column), "levels"):
         for row in np.flatnonzero(np.asarray(column.isna())).tolist():
             values[row] = None
     return values

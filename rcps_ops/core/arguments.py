@@ -58,6 +58,25 @@ def column(name: str, values: Any, count: int) -> Items | None:
     return items
 
 
+def event_ids(values: Any) -> Items:
+    """One id for each event, also from a column of shape (n, 1)."""
+    ids = as_items(values)
+    if isinstance(ids, np.ndarray):
+        ids = ids[:, 0] if ids.shape[1:] == (1,) else ids
+        if ids.ndim > 1:
+            raise InputError(f"the ids have shape {ids.shape}: give one for each event")
+        if ids.dtype.kind in "iuU":
+            return ids
+        ids = ids.tolist()
+    if set(map(type, ids)) <= {int, str}:
+        return ids
+    ids = [each[0] if type(each) is list and len(each) == 1 else each for each in ids]
+    # All events without an id would pass for repeats of the first.
+    if missing := [row for row, each in enumerate(ids) if each is None or each != each]:
+        raise InvalidRowsError(dict.fromkeys(missing, "the id is missing: give each event one"))
+    return ids
+
+
 def segment(value: Any) -> str | None:
     """A segment's name as text. The number 7, 7.0 and the text "7" are one segment."""
     value = as_plain(value)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Bools
-from rcps_ops._util.containers import as_items
 from rcps_ops.core import arguments
 from rcps_ops.core.controller import RiskController, ThresholdKey
 from rcps_ops.core.group import ControllerGroup
@@ -22,6 +21,7 @@ from rcps_ops.core.settings import (
     Mode,
     Settings,
     Status,
+    check_number,
 )
 from rcps_ops.core.summary import Band, band_of, progress_of
 from rcps_ops.errors import ConfigError
@@ -287,10 +287,10 @@ class Calibrator:
         """
         group = self._group
         items = group.risk.convert_scores(scores)
-        ids, features = (
-            arguments.column(name, column, len(items))
-            for name, column in (("ids", ids), ("features", features))
-        )
+        if ids is not None:
+            arguments.check_length("ids", ids := arguments.event_ids(ids), len(items))
+        features = arguments.column("features", features, len(items))
+        check_number("deadline", deadline, "time.time() + 3600")
         first, skipped = group.received, sum(each.skipped for each in group)
         differed = group.monitor.differs_from_sample
         rows, probabilities = group.observe(
@@ -332,7 +332,7 @@ class Calibrator:
         Raises:
             InputError: An awaited label is unusable, or the lengths differ. Nothing is taken.
         """
-        ids, labels = as_items(ids), self._group.risk.convert_labels(labels)
+        ids, labels = arguments.event_ids(ids), self._group.risk.convert_labels(labels)
         arguments.check_length("labels", labels, len(ids), "ids")
         return self._group.settle(keys_of(ids), labels)[0]
 
@@ -345,6 +345,7 @@ class Calibrator:
         Returns:
             How many there were.
         """
+        check_number("now", now, "time.time()")
         return self._group.expire(now)
 
     def reset(self) -> None:

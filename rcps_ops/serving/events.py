@@ -13,6 +13,7 @@ from rcps_ops.core.risks.inputs import check_not_pairs
 from rcps_ops.errors import ArgumentTypeError, InputError
 from rcps_ops.io.serialization.documents import as_json
 from rcps_ops.messages import ScoredEvent
+from rcps_ops.messages.fields import read_field
 
 
 def _number(value: Any) -> float:
@@ -20,6 +21,8 @@ def _number(value: Any) -> float:
     # A model that is called on one item often gives an array of one.
     while isinstance(value, list) and len(value) == 1:
         value = value[0]
+    if isinstance(value, list):
+        raise TypeError(f"it holds {len(value)} numbers. Give one, such as the positive class's")
     return float(value)
 
 
@@ -36,21 +39,45 @@ def _scores(values: Any) -> Any:
     plain = values if isinstance(values, np.ndarray) else as_plain(values)
     if isinstance(plain, Mapping):
         return _named_numbers(plain)
-    # Flattening would hide that there are two scores for each class.
-    return _numbers(check_not_pairs([np.asarray(plain, np.float64)], logits=False)[0])
+    # Flattening would hide that there are two scores for each class, or several events.
+    array = np.asarray(plain, np.float64)
+    check_not_pairs([array], logits=False)
+    if (rows := array.squeeze()).ndim == 2 and np.allclose(rows.sum(axis=1), 1, atol=1e-3):
+        raise ValueError(
+            f"each of its {len(rows)} rows sums to 1, as in a batch. Publish each row as an "
+            "event or, if they are one event's scores, pass scores.ravel()"
+        )
+    return _numbers(array)
 
 
 def _id(value: Any) -> Any:
-    return str(value) if isinstance(value, UUID) else as_plain(value)
+    value = _version(value)
+    is_whole = type(value) is float and type(clean := read_field("event_id", value)) is int
+    return clean if is_whole else value
+
+
+def _version(value: Any) -> Any:
+    value = str(value) if isinstance(value, UUID) else as_plain(value)
+    return value[0] if isinstance(value, list) and len(value) == 1 else value
+
+
+def _segment(value: Any) -> Any:
+    value = _id(value)
+    return None if value != value else value  # pandas writes a missing segment as NaN.
 
 
 def _payload(value: Any) -> Any:
+    # A row of a pandas frame is a Series, and its values mean little without their names.
+    if hasattr(type(value), "iloc") and value.ndim == 1 and value.index.inferred_type == "string":
+        value = value.to_dict()
     return from_json(as_json(as_plain(value)))
 
 
 _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     "model": as_plain,
-    **dict.fromkeys(("event_id", "model_version", "segment"), _id),
+    "event_id": _id,
+    "model_version": _version,
+    "segment": _segment,
     **dict.fromkeys(("score", "prediction", "scale", "lower", "upper"), _number),
     "scores": _scores,
     "features": _numbers,

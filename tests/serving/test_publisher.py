@@ -75,6 +75,7 @@ def test_it_sends_the_segment_and_what_was_served(kafka):
         ({"score": "high"}, ValueError, "score: cannot use this str"),
         ({"score": [0.1, 0.9]}, TypeError, "score: cannot use this list"),
         ({"scores": {"cat": np.inf}}, ValueError, "scores: .*finite"),
+        ({"scores": [[0.7, 0.2, 0.1], [0.1, 0.1, 0.8]]}, ValueError, "as in a batch"),
         ({"score": 0.5, "segment": ""}, ValueError, "segment: "),
         ({"score": 0.5, "served_threshold": {"block": None}}, TypeError, "served_thresholds: "),
         ({}, TypeError, "needs score"),
@@ -115,3 +116,9 @@ def test_it_takes_tensors_series_and_frames():
     assert (event.scores, event.payload) == ({"cat": 0.25, "dog": 0.75}, {"box": [1, 2]})
     with pytest.raises(ValueError, match="scores: "):
         make_event(model="a", event_id=1, scores=pl.Series([0.5, None]))
+
+
+def test_a_row_of_a_frame_makes_an_event():
+    row = pd.DataFrame({"id": [17], "p": [0.5], "shop": [np.nan]}).iloc[0]  # all floats now
+    event = make_event(model="a", event_id=row.id, score=row.p, segment=row.shop, payload=row[:2])
+    assert (event.event_id, event.segment, event.payload) == ("17", None, {"id": 17, "p": 0.5})

@@ -59,7 +59,7 @@ def make_risk(
         raps_free_classes: For "raps", how many top classes have no penalty. The default is 5.
         logits: Whether the scores are logits. Otherwise they are probabilities.
         classes: The number of classes, or their names in the order of the scores, such as a
-            fitted model's `classes_`. Names are text or integers.
+            fitted model's `classes_` or `label2id`. Names are text or integers.
         positive: For a binary risk, the one of the two `classes` that the score stands for.
         grid_size: About how many candidate thresholds there are.
 
@@ -93,6 +93,8 @@ def make_risk(
     if target is not None and target_risk is not None:
         raise ConfigError("target_risk is another name for target: give only one of them")
     target = _target(name, kind, target_risk if target is None else target, at_least)
+    if isinstance(logits, str):  # The text "false" would count as true.
+        raise ArgumentTypeError(f"logits must be True or False, not {logits!r}")
     given = {
         "sets": sets,
         "raps_penalty": raps_penalty,

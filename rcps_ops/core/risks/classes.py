@@ -12,6 +12,7 @@ import numpy as np
 from rcps_ops._util.arrays import Floats, Items
 from rcps_ops._util.containers import as_items, as_value, column_names, is_frame
 from rcps_ops.core.risks.inputs import (
+    FrameRow,
     as_scores,
     check_range,
     class_name,
@@ -57,6 +58,24 @@ def _is_class(value: Any) -> bool:
     )
 
 
+def _in_order(mapping: Mapping[Any, Any]) -> list[Any]:
+    """The classes of a `label2id` or an `id2label`, by their positions. Otherwise the keys."""
+    positions = list(map(str, range(len(mapping))))
+    by_value = {class_name(value): key for key, value in mapping.items()}
+    by_key = {class_name(key): value for key, value in mapping.items()}
+    orders = [
+        [each[position] for position in positions]
+        for each in (by_value, by_key)
+        if each.keys() == set(positions)
+    ]
+    if orders and list(map(class_name, orders[0])) != list(map(class_name, orders[-1])):
+        raise ConfigError(
+            f"in classes = {shown(mapping)}, the keys or the values could be the positions: "
+            "list the classes in the order of the scores"
+        )
+    return orders[0] if orders else list(mapping)
+
+
 class Classes:
     """What is declared about a model's classes: their names, their number, or nothing."""
 
@@ -66,7 +85,7 @@ class Classes:
         if isinstance(declared, Integral) and not isinstance(declared, bool):
             self.count = int(declared)
         elif isinstance(declared, Iterable) and not isinstance(declared, str | set | frozenset):
-            listed = list(declared) if isinstance(declared, Mapping) else as_items(declared)
+            listed = _in_order(declared) if isinstance(declared, Mapping) else as_items(declared)
             if odd := [each for each in listed if not _is_class(as_value(each))]:
                 raise ConfigError(f"classes must list names or integers, not {shown(odd[0])}")
             self.names = tuple(map(class_name, listed))
@@ -146,7 +165,11 @@ class Classes:
         """Where a class stands among an event's scores."""
         label = as_value(label)
         if not _is_class(label):
-            raise InputError(f"label {shown(label)} is neither a class name nor a class index")
+            is_row = isinstance(label, list | np.ndarray | FrameRow)
+            raise InputError(
+                f"label {shown(label)} is neither a class name nor a class index"
+                + ": if it is one-hot, give the class that it marks" * is_row
+            )
         declared = self.declared_position(label) if self.names else None
         if isinstance(item, Mapping):
             if self.names and declared is None:
@@ -171,6 +194,11 @@ class Classes:
         keys = [key if type(key) is str else class_name(key) for key in item]
         if (position := find_name(name, keys)) is not None:
             return position
+        if isinstance(item, FrameRow) and not self.names:
+            raise InputError(
+                f"label {shown(label)} is none of the frame's columns, {shown(keys)}: name the "
+                "columns as the labels do, or pass frame.to_numpy() if labels are positions"
+            )
         if self.names or isinstance(label, str | bytes):
             return UNLISTED
         # A number can be a class outside the top k only if the classes are numbers.

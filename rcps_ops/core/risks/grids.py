@@ -19,7 +19,7 @@ def _rounded(values: Floats, digits: int) -> Floats:
 
 def _check(size: int) -> None:
     if not isinstance(size, int | np.integer) or not 20 <= size <= 200_000:
-        raise ConfigError(f"grid_size must be from 20 to 200000, not {size}")
+        raise ConfigError(f"grid_size must be from 20 to 200000, not {size!r}")
 
 
 def _shared(values: Floats) -> Floats:

@@ -1,8 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
+from PIL import Image
 
-from rcps_ops import CustomRisk, make_risk
-from rcps_ops.errors import ConfigError, InvalidRowsError
+from rcps_ops import Calibrator, CustomRisk, make_risk
+from rcps_ops.errors import ConfigError, InvalidRowsError, RcpsOpsError
 from tests.support.populations import MissedValue
 
 PETS = ["cat", "dog", "eel"]
@@ -84,3 +86,55 @@ def test_a_users_loss_that_would_void_the_proof_is_refused(loss):
 
     with pytest.raises(ValueError, match=r"Odd\.loss must"):
         make_risk(Odd(), 0.1).read_label(0.5, 1)
+
+
+@pytest.mark.parametrize(
+    "classes", [{"eel": 2, "cat": 0, "dog": 1}, {"2": "eel", "0": "cat", "1": "dog"}]
+)
+def test_a_mapping_of_classes_goes_by_its_positions(classes):
+    assert list(make_risk("miscoverage", 0.1, classes=classes).class_names) == PETS
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"classes": {0: 2, 1: 0, 2: 1}}, "keys or the values"),
+        ({"logits": "false"}, "True or False"),
+    ],
+)
+def test_a_setting_with_two_readings_is_refused(options, message):
+    with pytest.raises(RcpsOpsError, match=message):
+        make_risk("miscoverage", 0.1, **options)
+
+
+def test_a_label_must_be_among_the_columns_of_a_frame():
+    scores = pd.DataFrame([[0.7, 0.3]], columns=["p_cat", "p_dog"])
+    with pytest.raises(InvalidRowsError, match="none of the frame's columns"):
+        Calibrator(make_risk("miscoverage", 0.1)).warm_start(scores, ["cat"])
+
+
+def test_a_mask_may_be_an_image():
+    risk, image = make_risk("missed_labels", 0.1), Image.fromarray(np.uint8([[0, 0], [255, 0]]))
+    assert risk.read_labels(np.zeros((1, 2, 2)), risk.convert_labels([image])) == [[2]]
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [
+        np.array([[7], [8]]),
+        pd.DataFrame({"id": ["a", "b"]}),
+        pd.MultiIndex.from_tuples([("a", 1), ("a", 2)]),
+        np.array([7, 8], "datetime64[ns]"),
+    ],
+)
+def test_ids_in_any_column_meet_their_labels(ids):
+    calibrator = Calibrator(make_risk("false_positive", 0.1), policy="all")
+    requests = calibrator.observe([0.2, 0.9], ids)
+    assert calibrator.settle(requests.ids[:1], [0]).tolist() == [True]
+    assert calibrator.settle(ids, [0, 1]).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("ids", [[1, None], np.array([1, np.nan])])
+def test_a_missing_id_is_refused(ids):
+    with pytest.raises(InvalidRowsError, match="row 1: the id is missing"):
+        Calibrator(make_risk("false_positive", 0.1)).observe([0.2, 0.9], ids)
