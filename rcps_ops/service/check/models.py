@@ -146,11 +146,10 @@ def _losses(
     changed = "the risk, target, grid, mode, missing_labels or confidence has changed"
     if len(model.all_thresholds) > 1 or model.joint_confidence:
         changed += " (thresholds divide the confidence, so their number counts too)"
+    removed = "the configuration no longer has some thresholds (their last values stay published)"
     causes = {
         changed: [each.key for each in controller.voided],
-        "the configuration no longer has these thresholds": [
-            each for each in labels if each not in controller.group.controllers
-        ],
+        removed: [each for each in labels if each not in controller.group.controllers],
     }
     for cause, affected in causes.items():
         lost = sorted((each for each in affected if labels[each]), key=lambda each: -labels[each])

@@ -173,7 +173,7 @@ def _describe_tracking(report: ModelReport) -> str:
     served = "There are too few labels yet to bound what has been served."
     if progress.risk_bound < 1:
         served = served_text(risk, progress.risk_bound, report.update.confidence)
-    return f"{served} {progress.allowance_used:.0%} of the allowance is used."
+    return f"{served} Errors have used {progress.allowance_used:.0%} of the allowance."
 
 
 def _limits(report: ModelReport) -> Iterator[Diagnosis]:
