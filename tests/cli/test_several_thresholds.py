@@ -192,6 +192,8 @@ def test_a_reset_covers_the_thresholds_that_it_names(scene):
         {"late": "3", "late (segment 'de')": "2", hostile: "3"},
     ]
     assert [each["generation"] for each in models_of(scene.config)["fraud"]["thresholds"]] == [1, 2]
+    text = shown(read_status(load_config(scene.config)))
+    assert re.search(r"^late +- +nothing served yet", text, re.MULTILINE)
 
 
 def edited(scene, **models):

@@ -5,6 +5,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import signal
 from contextlib import closing
 from types import SimpleNamespace
@@ -26,7 +27,8 @@ from tests.support.monitoring import (
     scrape,
     two_free_ports,
 )
-from tests.support.service import Command, Service, write_config
+from tests.support.needs import CHECKOUT
+from tests.support.service import Command, Service, as_toml, write_config
 
 BASE = {"risk": "false_positive", "target_risk": 0.1, "budget": 0.5}
 MODELS = {
@@ -205,6 +207,16 @@ def test_an_edited_target_shows_no_threshold_that_was_never_published(scene):
     models = models_of(variant(scene, "edited.toml", '"target_risk" = 0.1', '"target_risk" = 0.2'))
     assert reasons(models["healthy"]) == ["config_changed"]
     assert models["healthy"]["threshold"] is None
+
+
+def test_a_released_state_shows_no_average_over_old_thresholds_as_an_estimate(tmp_path):
+    fixture = CHECKOUT / "tests" / "fixtures" / "state-v1"
+    shutil.copytree(fixture / "state", tmp_path / "state")
+    models = json.loads((fixture / "contents.json").read_text())["models"]
+    config = tmp_path / "rcps-ops.toml"
+    config.write_text(as_toml({"kafka": {"bootstrap.servers": "unused"}, "models": models}))
+    shown = {(each["status"], each["estimated_risk"]) for each in models_of(config).values()}
+    assert shown == {("certified", None)}
 
 
 def test_damaged_state_is_an_error_that_names_the_directory(scene):

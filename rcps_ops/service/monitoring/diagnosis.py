@@ -64,9 +64,8 @@ def span(seconds: float) -> str:
 def estimated_risk(report: ModelReport) -> float | None:
     """The risk of the threshold that is served now."""
     progress = report.progress
-    # A state of format 1 holds only an estimate for the safe end while a fallback is served.
-    is_for_another = report.update.fallback and progress.estimated_risk_interval is None
-    return None if is_for_another else progress.estimated_risk
+    # A state of format 1 holds only an average over earlier thresholds, which has no interval.
+    return progress.estimated_risk if progress.estimated_risk_interval else None
 
 
 def served_risk(report: ModelReport) -> float | None:

@@ -122,14 +122,13 @@ def _stated(each: ThresholdStatus, risk: float | None) -> str:
 
 
 def _estimate(each: ThresholdStatus) -> str:
-    estimate = _stated(each, each.estimated_risk)
     if each.estimated_risk_interval is None:
-        return estimate
+        return "-"
     low, high = each.estimated_risk_interval
     if high == 0:  # Only the safe end is certain to make no errors.
         return "at the safe end"
     ends = (high, low) if each.measure else (low, high)
-    return f"{estimate} ({'-'.join(_stated(each, end) for end in ends)})"
+    return f"{_stated(each, each.estimated_risk)} ({'-'.join(_stated(each, end) for end in ends)})"
 
 
 def _thresholds(models: list[ModelStatus]) -> _Rows:
@@ -152,7 +151,7 @@ def _tracking(models: list[ModelStatus]) -> _Rows:
     for full_title, each in _each(models):
         if each.allowance_used is None or each.target_risk is None:
             continue
-        bound = "-" if each.risk_bound is None else "too few labels"
+        bound = "nothing served yet" if each.risk_bound is None else "too few labels"
         if each.risk_bound is not None and each.risk_bound < 1:
             value = _stated(each, rounded_up(each.risk_bound, each.target_risk))
             bound = f"{each.measure} >= {value}" if each.measure else f"{each.risk} <= {value}"
