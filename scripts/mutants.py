@@ -20,7 +20,7 @@ TRACK = ["tests/core/eprocess/test_track_steps.py"]
 MUTANTS = {
     "eprocess/prefix_sums.py": [
         ("a crossing level three times too low", "-np.log(level)", "-np.log(3 * level)"),
-        ("open requests cost nothing", ".add_to(self.blocks[-1].diffs)", ""),
+        ("open requests cost nothing", ".add_to(self.blocks[-1].sums)", ""),
         ("a late label undoes the wrong imputation", "is_open=was_open", "is_open=True"),
     ],
     "eprocess/fixed_sequence.py": [

@@ -122,9 +122,9 @@ class CertifyingGeneration(Generation):
         if len(sampled) < len(breakpoints):
             rest = np.ones(len(breakpoints), np.bool_)
             rest[sampled] = False
-            diffs = self.sums.blocks[-1].diffs
+            block = self.sums.blocks[-1].sums
             add_unsampled(
-                diffs, self.risk, breakpoints[rest], r_hat[rest], plan.window_start, scales
+                block, self.risk, breakpoints[rest], r_hat[rest], plan.window_start, scales
             )
         if len(sampled):
             self.sums.open(records)
@@ -198,7 +198,7 @@ class CertifyingGeneration(Generation):
         records = self._add_sample(scores, raw_losses, weight=1.0)
         scale = 1 / (1 - self.risk.target)  # step 2, for q = 1
         records["s_below_window"] = records["s_in_window"] = scale
-        Increments.labelled(self.risk, records, raw_losses).add_to(self.sums.blocks[-1].diffs)
+        Increments.labelled(self.risk, records, raw_losses).add_to(self.sums.blocks[-1].sums)
         self.sums.events += len(records)
         self._total_scale += len(records) * scale
 

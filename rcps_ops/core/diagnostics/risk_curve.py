@@ -8,6 +8,7 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints
 from rcps_ops.core.eprocess.records import RequestRecords, served_sides
+from rcps_ops.core.eprocess.step_sums import StepSums
 from rcps_ops.core.risks.base import Risk, StepFunctions, sides_of
 
 _RESCALE_AGE = 20.0  # keeps exp(age) far from overflow
@@ -34,12 +35,11 @@ class RecentRiskCurve:
         self._risk = risk
         self._age = self._origin = 0.0
         self._sums = _Sums()
-        # Rows 0 and 1: the weight, and weight·r̂, of the events with each breakpoint.
-        # Rows 2 and 3: the residuals of the numerator and the denominator, as diffs.
+        # Rows 0 and 1: the weight, and weight·r̂, of the events whose breakpoint has been reached.
+        # Rows 2 and 3: the residuals of the numerator and the denominator.
         # Row 3 exists only if the denominator depends on the label.
         has_row_3 = has_exclusions or any(side[0] != side[1] for side in risk.denominator)
-        self._table = np.zeros((3 + has_row_3, risk.safe_index + 1))
-        self._residuals = self._table[2:]
+        self._table = StepSums(3 + has_row_3, risk.safe_index + 1)
         terms = np.array([risk.numerator, risk.denominator], np.float64)
         terms[..., 1] -= terms[..., 0]
         self._before, self._change = terms[:, 0], terms[:, 1] - terms[:, 0]
@@ -60,13 +60,12 @@ class RecentRiskCurve:
         self._age += ageing
         if self._age - self._origin > _RESCALE_AGE:
             decay = math.exp(self._origin - self._age)
-            self._table *= decay
+            self._table.steps *= decay
             self._sums = _Sums(*(decay * value for value in astuple(self._sums)))
             self._sums.squared_label_weight *= decay
             self._origin = self._age
         scale = weight * math.exp(self._age - self._origin)
-        np.add.at(self._table[0], breakpoints, scale)
-        np.add.at(self._table[1], breakpoints, scale * r_hat)
+        self._table.add(breakpoints, [scale, scale * r_hat])
         records["log_curve_weight"] = math.log(weight) + self._age
         self._sums.requested_weight += scale * float((_relevance(records) / records["q"]).sum())
 
@@ -85,9 +84,8 @@ class RecentRiskCurve:
             residuals = risk.ratio_terms(sides, steps.levels) - risk.ratio_terms(sides, r_hat)
         residuals *= sign * weights[:, None]
         changes = residuals[:, :, 1:] - residuals[:, :, :-1]
-        for row, table in enumerate(self._residuals):
-            table[0] += residuals[row, :, 0].sum()
-            np.add.at(table, indices, changes[row].ravel())
+        steps_from_0 = np.column_stack([residuals[:, :, 0].sum(axis=1), changes.reshape(2, -1)])
+        self._table.add(np.append(0, indices), steps_from_0, first_row=2)
         relevance = _relevance(records) * weights
         sums.label_weight += sign * float(relevance.sum())
         sums.squared_label_weight += sign * float(relevance @ weights)
@@ -97,34 +95,30 @@ class RecentRiskCurve:
 
         The unit is such that the numerator varies about as a binomial count would.
         """
+        n_thresholds = self._risk.safe_index + 1
         if not self.has_labels:
-            return np.zeros((2, self._table.shape[1]))
-        sums, cumulative = self._sums, self._table.cumsum(axis=1)
+            return np.zeros((2, n_thresholds))
+        sums, cumulative = self._sums, self._table.between(0, n_thresholds)
         # The requests that are closed stand for those that are still open.
         closed_share = sums.label_weight / sums.requested_weight
         totals: Floats = (closed_share * self._change) @ cumulative[:2]
         totals += closed_share * self._before @ cumulative[:2, -1:]
-        totals[: len(self._residuals)] += cumulative[2:]
+        totals[: len(cumulative) - 2] += cumulative[2:]
         return totals * (sums.label_weight / sums.squared_label_weight)
 
     def safe_side_share(self, index: int) -> float | None:
         """The share of recent events whose breakpoint the threshold at `index` has reached."""
-        total = self._table[0].sum()
-        return float(self._table[0, : index + 1].sum() / total) if total else None
+        weights = self._table.steps[0]
+        reached, total = weights[self._table.indices <= index].sum(), weights.sum()
+        return float(reached / total) if total else None
 
     def snapshot(self) -> list[Any]:
-        used = np.flatnonzero(self._table.any(axis=0)).astype(np.int32)
-        return [
-            self._age,
-            self._origin,
-            list(astuple(self._sums)),
-            used,
-            self._table.take(used, axis=1),
-        ]
+        return [self._age, self._origin, list(astuple(self._sums)), *self._table.snapshot()]
 
     def restore(self, state: list[Any]) -> None:
-        self._age, self._origin, sums, used, self._table[:, used] = state
+        self._age, self._origin, sums, *table = state
         self._sums = _Sums(*sums)
+        self._table.restore(*table)
 
 
 def _relevance(records: RequestRecords) -> Floats:

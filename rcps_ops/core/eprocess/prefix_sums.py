@@ -1,16 +1,18 @@
 """The e-process's sums for several prefixes of the stream: step 5 of the proof."""
 
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats
 from rcps_ops.core.eprocess.records import RequestRecords
+from rcps_ops.core.eprocess.step_sums import StepSums
 from rcps_ops.core.eprocess.wealth import N_SUMS, Increments, log_wealth
 from rcps_ops.core.risks.base import Risk
 
-MAX_BLOCKS = 8  # each takes a table as wide as the grid
+MAX_BLOCKS = 8  # each can take a table as wide as the grid
 
 
 @dataclass
@@ -18,8 +20,7 @@ class Block:
     """Consecutive events, from the one numbered `start`."""
 
     start: int
-    diffs: Floats
-    """Shape (N_SUMS, n_thresholds)."""
+    sums: StepSums
     open_requests: int = 0
 
 
@@ -36,7 +37,7 @@ class PrefixSums:
         self.blocks = [self._new_block()]
 
     def _new_block(self) -> Block:
-        return Block(self.events, np.zeros((N_SUMS, self._risk.safe_index + 1)))
+        return Block(self.events, StepSums(N_SUMS, self._risk.safe_index + 1))
 
     def end_block(self, checkpointed_events: int) -> None:
         """Start a new block. Merging blocks only forgets a prefix, so it is always valid."""
@@ -54,12 +55,12 @@ class PrefixSums:
 
     def _merge_into_previous(self, later: int) -> None:
         block = self.blocks.pop(later)
-        self.blocks[later - 1].diffs += block.diffs
+        self.blocks[later - 1].sums.add(block.sums.indices, block.sums.steps)
         self.blocks[later - 1].open_requests += block.open_requests
 
     def open(self, records: RequestRecords) -> None:
         """Add new requests to the current block, at their worst."""
-        Increments.worst_case(self._risk, records, is_open=True).add_to(self.blocks[-1].diffs)
+        Increments.worst_case(self._risk, records, is_open=True).add_to(self.blocks[-1].sums)
         self.blocks[-1].open_requests += len(records)
 
     def close(self, records: RequestRecords, outcome: Increments, *, was_open: bool) -> None:
@@ -69,8 +70,8 @@ class PrefixSums:
         owners = np.searchsorted(starts, records["position"], "right") - 1
         for owner in set(owners.tolist()):
             block, events = self.blocks[owner], np.flatnonzero(owners == owner)
-            imputed.add_to(block.diffs, events, sign=-1)
-            outcome.add_to(block.diffs, events)
+            imputed.add_to(block.sums, events, sign=-1)
+            outcome.add_to(block.sums, events)
             block.open_requests -= was_open * len(events)
 
     def rejects(self, prefixes: int, low: int, high: int, level: float) -> Bools:
@@ -85,26 +86,17 @@ class PrefixSums:
 
     def between(self, low: int, high: int, prefixes: int | None = None) -> Floats:
         """The sums at the grid indices [low, high), of shape (N_SUMS, n_prefixes, high − low)."""
-        blocks = self.blocks[:prefixes]
-        sums = np.empty((N_SUMS, len(blocks), high - low))
-        for prefix, block in enumerate(blocks):
-            sums[:, prefix] = block.diffs[:, low:high]
-            sums[:, prefix, 0] += block.diffs[:, :low].sum(axis=1)
-            if prefix:
-                sums[:, prefix] += sums[:, prefix - 1]
-        return sums.cumsum(axis=2, out=sums)
+        by_block = [block.sums.between(low, high) for block in self.blocks[:prefixes]]
+        return np.array(list(accumulate(by_block))).swapaxes(0, 1)
 
     def snapshot(self) -> dict[str, Any]:
-        blocks = []
-        for block in self.blocks:
-            is_used = block.diffs.any(axis=0) if block.start < self.events else False
-            used = np.flatnonzero(is_used).astype(np.int32)
-            blocks.append([block.start, block.open_requests, used, block.diffs.take(used, axis=1)])
+        blocks = [[each.start, each.open_requests, *each.sums.snapshot()] for each in self.blocks]
         return {"events": self.events, "blocks": blocks}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.events, self.blocks = state["events"], []
-        for start, open_requests, used, diffs in state["blocks"]:
+        for start, open_requests, *sums in state["blocks"]:
             block = self._new_block()
-            block.start, block.open_requests, block.diffs[:, used] = start, open_requests, diffs
+            block.start, block.open_requests = start, open_requests
+            block.sums.restore(*sums)
             self.blocks.append(block)

@@ -14,9 +14,7 @@ so three sums bound the wealth from below. Each sum is kept for two estimators o
 one with the control variate, and plain inverse propensity weighting (IPW), which takes a raw
 loss of 0 for r̂.
 
-Along the grid of thresholds, z is a step function. So the sums are stored as `diffs`, of shape
-(N_SUMS, n_thresholds), whose cumulative sum along axis 1 gives them. An event then costs the
-same however fine the grid is.
+Along the grid of thresholds, z is a step function, so the sums are kept as `StepSums`.
 """
 
 from typing import Self
@@ -25,6 +23,7 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints
 from rcps_ops.core.eprocess.records import RequestRecords
+from rcps_ops.core.eprocess.step_sums import StepSums
 from rcps_ops.core.risks.base import Risk, StepFunctions
 
 # The best λ falls as 1/√n with the number of labels n. Ten values, each 0.62 of the one before,
@@ -56,19 +55,19 @@ def log_wealth(sums: Floats) -> Floats:
 
 
 def add_unsampled(
-    diffs: Floats,
+    sums: StepSums,
     risk: Risk,
     breakpoints: Ints,
     r_hat: Floats,
     window_start: int,
     scales: tuple[float, float],
 ) -> None:
-    """Step 1 for L = 0: add z = s·(θ − r̂) to `diffs`, in place.
+    """Step 1 for L = 0: add z = s·(θ − r̂) to `sums`.
 
     This is a fast form of `Increments` for the many events that share one window.
 
     Args:
-        diffs: Shape (N_SUMS, n_thresholds).
+        sums: Has N_SUMS rows.
         risk: Turns a raw loss into a loss.
         breakpoints: Shape (n_events,).
         r_hat: The predicted raw losses, of shape (n_events,).
@@ -83,11 +82,11 @@ def add_unsampled(
     steps, first = levels[:, 1] - levels[:, 0], levels[:, 0].sum(axis=1, keepdims=True)
     is_below = (breakpoints < window_start).astype(np.float64)
     at_window = first + steps @ is_below[:, None]
-    diffs[:N_WEALTH_SUMS, :1] += s_below * first
-    diffs[:N_WEALTH_SUMS, window_start : window_start + 1] += (s_within - s_below) * at_window
     steps *= s_within + (s_below - s_within) * is_below
-    for row, step in enumerate(steps):
-        np.add.at(diffs[row], breakpoints, step)
+    sums.add(breakpoints, steps)
+    sums.add(
+        np.array([0, window_start]), np.hstack([s_below * first, (s_within - s_below) * at_window])
+    )
 
 
 class Increments:
@@ -107,7 +106,7 @@ class Increments:
         is_below = breakpoints < windows
         steps, first = levels[..., 1:] - levels[..., :-1], levels[..., :1]
         at_window = first + (steps * is_below).sum(axis=2, keepdims=True)
-        # At the grid index `_indices[i, k]`, event i adds `_changes[:, i, k]` to the diffs.
+        # At the grid index `_indices[i, k]`, event i adds the steps `_changes[:, i, k]`.
         self._indices = np.concatenate([np.zeros_like(windows), windows, breakpoints], axis=1)
         self._changes = np.concatenate(
             [
@@ -146,11 +145,10 @@ class Increments:
             levels.append(best[:1] - worst[:1])
         return cls(records, records["breakpoint"][:, None], np.concatenate(levels))
 
-    def add_to(self, diffs: Floats, events: Ints | slice = slice(None), sign: int = 1) -> None:
-        """Add the increments of `events` to `diffs`, in place. A `sign` of −1 takes them back."""
-        rows = np.arange(len(self._changes))[:, None] * diffs.shape[1]
-        cells = (rows + self._indices[events].ravel()).ravel()
-        np.add.at(diffs.reshape(-1), cells, sign * self._changes[:, events].ravel())
+    def add_to(self, sums: StepSums, events: Ints | slice = slice(None), sign: int = 1) -> None:
+        """Add the increments of `events` to `sums`. A `sign` of −1 takes them back."""
+        steps = self._changes[:, events].reshape(len(self._changes), -1)
+        sums.add(self._indices[events].ravel(), sign * steps)
 
 
 def _payoffs(risk: Risk, records: RequestRecords, losses: Floats) -> Floats:

@@ -17,6 +17,7 @@ from rcps_ops.core.eprocess.fixed_sample import p_values
 from rcps_ops.core.eprocess.fixed_sequence import FixedSequenceTests
 from rcps_ops.core.eprocess.missing_labels import with_exclusions
 from rcps_ops.core.eprocess.records import REQUEST_RECORD
+from rcps_ops.core.eprocess.step_sums import StepSums
 from rcps_ops.core.risks.base import StepFunctions
 from rcps_ops.core.sampling.policies.base import SamplingPlan, loss_ranges
 from rcps_ops.core.sampling.randomization import KeyedUniform
@@ -37,18 +38,18 @@ def z_of_one_event(risk, breakpoint_index, r_hat, outcome):
     record["breakpoint"], record["r_hat"], record["window_start"] = breakpoints, r_hat, 20
     record["q"] = plan.floors(loss_ranges(risk, breakpoints, 20))
     record["s_below_window"], record["s_in_window"] = scales
-    diffs = np.zeros((wealth.N_SUMS, risk.safe_index + 1))
+    sums = StepSums(wealth.N_SUMS, risk.safe_index + 1)
     if outcome == "unsampled":
-        wealth.add_unsampled(diffs, risk, breakpoints, record["r_hat"], 20, scales)
+        wealth.add_unsampled(sums, risk, breakpoints, record["r_hat"], 20, scales)
     elif outcome == "excluded":
-        wealth.Increments.excluded(risk, record).add_to(diffs)
+        wealth.Increments.excluded(risk, record).add_to(sums)
     elif outcome in ("open", "missing"):
-        wealth.Increments.worst_case(risk, record, is_open=outcome == "open").add_to(diffs)
+        wealth.Increments.worst_case(risk, record, is_open=outcome == "open").add_to(sums)
     else:
         raw_loss = StepFunctions.constant(np.array([float(outcome)]))
-        wealth.Increments.labelled(risk, record, raw_loss).add_to(diffs)
+        wealth.Increments.labelled(risk, record, raw_loss).add_to(sums)
     s = np.where(np.arange(risk.safe_index + 1) < 20, *scales)
-    return diffs.cumsum(axis=1)[wealth.SUM_Z], record["q"][0], s
+    return sums.between(0, risk.safe_index + 1)[wealth.SUM_Z], record["q"][0], s
 
 
 @pytest.mark.parametrize("excludes", [False, True])
