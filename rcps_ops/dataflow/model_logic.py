@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Mapping
 from datetime import UTC, datetime
+from itertools import chain, groupby
 from typing import Any
 
 from bytewax.operators import StatefulBatchLogic
@@ -112,15 +113,17 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
         self._durable, self._snapshotted = self._snapshotted or self._durable, None
         self._has_changed = True
         outputs, now = self._finish([])[0], time.time()
-        for _, value in values:
-            if isinstance(value, CheckedEvents):
-                outputs += controller.on_events(value, now)
-            elif isinstance(value, LabelWatermark):
-                controller.expire(value.time)
-            elif isinstance(value, Reset):
-                controller.reset(value)
+        # A call costs much the same whatever its size, so inputs of one kind are joined.
+        for kind, inputs in groupby((value for _, value in values), type):
+            if kind is CheckedEvents:
+                outputs += controller.on_events(CheckedEvents.join(list(inputs)), now)
+            elif kind is LabelWatermark:
+                controller.expire(max(watermark.time for watermark in inputs))
+            elif kind is Reset:
+                for reset in inputs:
+                    controller.reset(reset)
             else:
-                outputs += controller.on_labels(value, now)
+                outputs += controller.on_labels(list(chain.from_iterable(inputs)), now)
         return self._finish(outputs)
 
     def on_notify(self) -> tuple[list[ControllerOutput], bool]:

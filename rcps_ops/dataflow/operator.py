@@ -1,8 +1,9 @@
 """The `calibrate` operator. Its step ids name the stored state, so they must never change."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import bytewax.operators as op
@@ -13,7 +14,7 @@ from rcps_ops.config.models import ModelConfig
 from rcps_ops.dataflow.context import OperatorContext
 from rcps_ops.dataflow.controller.model_controller import SharedRequest
 from rcps_ops.dataflow.decode.events import ActiveKey, EventDecoder
-from rcps_ops.dataflow.decode.records import in_blocks
+from rcps_ops.dataflow.decode.records import Decoded, in_blocks
 from rcps_ops.dataflow.model_logic import ModelLogic
 from rcps_ops.dataflow.router import LabelRouter
 from rcps_ops.dataflow.shared_requests import RequestMerger
@@ -35,6 +36,11 @@ class CalibrateOut:
     requests: Stream[LabelRequest]
     thresholds: Stream[ThresholdUpdate]
     rejected: Stream[DeadLetter]
+
+
+def _decode(decoder: EventDecoder, items: list[Any]) -> Iterable[Any]:
+    is_decoded = items and isinstance(items[0], Decoded)
+    return chain.from_iterable(items) if is_decoded else decoder(items)
 
 
 def _only(kind: type) -> Callable[[list[Any]], list[Any]]:
@@ -116,7 +122,7 @@ def calibrate(
     configs = {name: _checked(name, model) for name, model in models.items()}
     host, warm_starts = host or OperatorContext(), WarmStarts(configs)
 
-    decoded = op.flat_map_batch("intake", events, EventDecoder(configs, host))
+    decoded = op.flat_map_batch("intake", events, partial(_decode, EventDecoder(configs, host)))
     for_router = op.merge(
         "news",
         op.flat_map_batch("new_keys", decoded, _only(ActiveKey)),

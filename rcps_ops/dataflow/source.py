@@ -7,7 +7,7 @@ fixed number of readers, and each reads the Kafka partitions with `partition % r
 import logging
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -18,7 +18,8 @@ from confluent_kafka import Message
 
 from rcps_ops.config import Config
 from rcps_ops.dataflow.controller.inputs import LabelWatermark, Reset
-from rcps_ops.dataflow.decode.records import Records
+from rcps_ops.dataflow.decode.events import EventDecoder
+from rcps_ops.dataflow.decode.records import Decoded, Records
 from rcps_ops.dataflow.state.snapshots import Snapshot, pack, unpack
 from rcps_ops.io.kafka.commits import Positions
 from rcps_ops.io.kafka.metadata_poller import MetadataPoller, MetadataSnapshot
@@ -28,8 +29,11 @@ log = logging.getLogger(__name__)
 
 EVENT_READERS = 8  # stored offsets belong to a reader, so this must never change
 _BLOCK_RECORDS = 16_000
+# A controller has a fixed cost for each batch, so a backlog is read in batches this large.
 _RECORDS_PER_THRESHOLD = 4000
-_MOST_RECORDS, _MOST_BYTES = 800_000, 64 * 2**20
+_MOST_RECORDS, _MOST_BYTES = 1_600_000, 128 * 2**20
+# The decoder has a smaller one for each model. A record takes a third of the memory once decoded.
+_UNDECODED_PER_THRESHOLD, _MOST_UNDECODED = 128, 128_000
 _FETCH_SECONDS = 0.05
 # Pauses between reads: while records are on their way, once caught up, and after a silence.
 _FETCHING, _CAUGHT_UP, _IDLE = (timedelta(milliseconds=length) for length in (1, 5, 20))
@@ -44,6 +48,8 @@ class SourceState:
     poller: MetadataPoller
     active_keys: dict[str, int]
     """The operator context's mapping, which the event decoder keeps up to date."""
+    decoder: EventDecoder | None = None
+    """If set, the readers of events decode as they read. They must then feed `calibrate` only."""
     stopping: threading.Event = field(default_factory=threading.Event)
     positions: Positions = field(default_factory=dict)
     """As of the last durable checkpoint."""
@@ -56,6 +62,10 @@ class SourceState:
     """When the checkpoint under way began, if one is."""
     checkpoint_seconds: float = 0.0
     """For how long the last checkpoint held up reading."""
+
+    @property
+    def active_thresholds(self) -> int:
+        return sum(self.active_keys.values())
 
 
 class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
@@ -118,7 +128,6 @@ class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
         return items + self._read(metadata)
 
     def _read(self, metadata: MetadataSnapshot) -> list[Any]:
-        """What has arrived. A backlog is read in batches large enough for each active model."""
         partition_reader, source_state = self._partition_reader, self._source_state
         if not (records := partition_reader.poll(_BLOCK_RECORDS)):
             was_busy = self in source_state.busy_readers
@@ -131,25 +140,40 @@ class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
             return []
         self._heard_at = time.monotonic()
         source_state.busy_readers.add(self)
-        share = 1 / len(source_state.busy_readers)
-        thresholds = sum(source_state.active_keys.values())
-        wanted = min(thresholds * _RECORDS_PER_THRESHOLD, _MOST_RECORDS) * share
-        items, count, size = self._wrap(records), len(records), 0
-        while True:
-            # Tombstones thin out a full block, which must not be taken for having caught up.
-            has_more = len(records) >= _BLOCK_RECORDS // 2 or partition_reader.unread_topics(
-                metadata
-            )
-            self._pause = timedelta() if has_more else _CAUGHT_UP
-            if not (has_more and records and count < wanted):
-                return items
-            if (size := size + sum(map(len, records))) >= _MOST_BYTES * share:
-                return items
-            records = partition_reader.poll(_BLOCK_RECORDS, _FETCH_SECONDS)
-            items, count = items + self._wrap(records), count + len(records)
+        return list(self._wrap(self._blocks_from(records, metadata)))
 
-    def _wrap(self, records: list[Message]) -> list[Any]:
-        return [Records(records)] if records else []
+    def _blocks_from(self, records: list[Message], metadata: MetadataSnapshot) -> Iterator[Records]:
+        """These records, and in a backlog more, until each active model has a large batch."""
+        partition_reader, source_state = self._partition_reader, self._source_state
+        share, count, size = 1 / len(source_state.busy_readers), 0, 0
+        while records:
+            yield Records(records)
+            # Tombstones thin out a full block, which must not be taken for having caught up.
+            is_full = len(records) >= _BLOCK_RECORDS // 2
+            if not (is_full or partition_reader.unread_topics(metadata)):
+                self._pause = _CAUGHT_UP
+                return
+            self._pause, count = timedelta(), count + len(records)
+            wanted = min(source_state.active_thresholds * _RECORDS_PER_THRESHOLD, _MOST_RECORDS)
+            if count >= wanted * share or source_state.stopping.is_set():
+                return
+            if (size := size + sum(map(len, records))) >= _MOST_BYTES * share:
+                return
+            records = partition_reader.poll(_BLOCK_RECORDS, _FETCH_SECONDS)
+
+    def _wrap(self, blocks: Iterator[Records]) -> Iterator[Any]:
+        source_state, waiting = self._source_state, []
+        if not (decoder := source_state.decoder):
+            yield from blocks
+            return
+        for block in blocks:
+            waiting.append(block)
+            enough = min(source_state.active_thresholds * _UNDECODED_PER_THRESHOLD, _MOST_UNDECODED)
+            if sum(map(len, waiting)) >= enough:
+                yield Decoded(decoder(waiting))
+                waiting.clear()
+        if waiting:
+            yield Decoded(decoder(waiting))
 
     def next_awake(self) -> datetime:
         return datetime.now(UTC) + self._pause
@@ -181,15 +205,16 @@ class LabelSourcePartition(KafkaSourcePartition):
             items.append(LabelWatermark(target.time))
         return items
 
-    def _wrap(self, records: list[Message]) -> list[Any]:
+    def _wrap(self, blocks: Iterator[Records]) -> Iterator[Any]:
         control = self._source_state.config.topics.control
-        items = super()._wrap([record for record in records if record.topic() != control])
-        for record in (record for record in records if record.topic() == control):
-            try:
-                items.append(msgspec.json.decode(record.value() or b"", type=Reset))
-            except (msgspec.MsgspecError, ValueError) as error:
-                log.warning("Ignoring offset %s of %r: %s", record.offset(), control, error)
-        return items
+        for records in blocks:
+            if labels := Records(record for record in records if record.topic() != control):
+                yield labels
+            for record in (record for record in records if record.topic() == control):
+                try:
+                    yield msgspec.json.decode(record.value() or b"", type=Reset)
+                except (msgspec.MsgspecError, ValueError) as error:
+                    log.warning("Ignoring offset %s of %r: %s", record.offset(), control, error)
 
 
 class KafkaSource(FixedPartitionedSource[Any, Snapshot]):

@@ -18,6 +18,7 @@ from bytewax.run import cli_main
 from rcps_ops import __version__
 from rcps_ops.config import Config
 from rcps_ops.dataflow import KafkaIO, calibrate
+from rcps_ops.dataflow.decode.events import EventDecoder
 from rcps_ops.dataflow.state.recovery_store import FLOW_ID
 from rcps_ops.errors import RcpsOpsError
 from rcps_ops.service.cluster.coordinator import ClusterCoordinator, ProcessInfo
@@ -38,6 +39,7 @@ _LOCAL_WORKER_SECONDS = 60.0  # a busy machine is no outage
 
 
 def build_flow(config: Config, kafka: KafkaIO, output_logger: OutputLogger) -> Dataflow:
+    kafka.source_state.decoder = EventDecoder(config.models, kafka.host)
     # These ids name the stored state, so they must never change.
     flow = Dataflow(FLOW_ID)
     events = op.input("events", flow, kafka.events)

@@ -3,8 +3,10 @@
 from base64 import b64encode
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
+import numpy as np
 from confluent_kafka import Message
 
 from rcps_ops._util.arrays import Bools, Column, Floats, Ints, Items, Keys
@@ -22,8 +24,8 @@ class SourceRecord(NamedTuple):
 
     @classmethod
     def of(cls, record: Message) -> "SourceRecord":
-        place = (record.topic(), record.partition(), record.offset())
-        return cls(*(place if place[0] else (None,) * 3), record.key(), record.value() or b"")
+        location = record.topic(), record.partition(), record.offset()
+        return cls(*(location if location[0] else (None,) * 3), record.key(), record.value() or b"")
 
     def refused(self, reason: str, room: int) -> DeadLetter:
         """A dead letter of about `room` bytes at most."""
@@ -63,6 +65,26 @@ class EventBatch(NamedTuple):
         return EventBatch(*(_take(column, rows) for column in self))
 
 
+def join(batches: Sequence[EventBatch]) -> EventBatch:
+    """One batch with the events of all. They must have the same optional columns."""
+    if len({(batch.items.dtype, batch.items.shape[1:]) for batch in batches}) > 1:
+        batches = [
+            each._replace(items=np.fromiter(each.items.tolist(), object)) for each in batches
+        ]
+    lengths = [len(batch.ids) for batch in batches]
+    return EventBatch(*(_join(parts, lengths) for parts in zip(*batches, strict=True)))
+
+
+def _join(parts: Sequence[Any], lengths: list[int]) -> Any:
+    if not isinstance(parts[0], dict):
+        return None if parts[0] is None else np.concatenate(parts)
+    unstated = [np.full(length, np.nan) for length in lengths]
+    return {
+        name: np.concatenate(list(map(dict.get, parts, repeat(name), unstated)))
+        for name in set().union(*parts)
+    }
+
+
 def _take(column: Any, rows: Ints | Bools) -> Any:
     if isinstance(column, dict):
         return {name: values[rows] for name, values in column.items()}
@@ -75,6 +97,13 @@ class CheckedEvents(NamedTuple):
     batch: EventBatch
     records: Sequence[Message] = ()
     """The source records, kept for dead letters if the controller may yet refuse some."""
+
+    @classmethod
+    def join(cls, parts: Sequence["CheckedEvents"]) -> "CheckedEvents":
+        if len(parts) == 1:
+            return parts[0]
+        records = list(chain.from_iterable(part.records for part in parts))
+        return cls(join([part.batch for part in parts]), records)
 
 
 class ReceivedLabel(NamedTuple):

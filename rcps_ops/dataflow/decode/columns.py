@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from itertools import islice, starmap
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -83,14 +83,6 @@ def to_batch(events: Sequence[Event], fields: Sequence[Fields]) -> EventBatch:
         payloads=objects([event.payload for event in events]),
         features=objects([event.features for event in events]),
     )
-
-
-def join(batches: Sequence[EventBatch]) -> EventBatch:
-    """Join batches that have no optional columns yet."""
-    if len({(batch.items.dtype, batch.items.shape[1:]) for batch in batches}) > 1:
-        batches = [batch._replace(items=objects(batch.items.tolist())) for batch in batches]
-    columns = [np.concatenate(column) for column in islice(zip(*batches, strict=True), 5)]
-    return EventBatch(*columns)  # type: ignore[arg-type]
 
 
 def segment_column(events: Sequence[Event]) -> Column:

@@ -14,8 +14,8 @@ from confluent_kafka import Message
 from rcps_ops._util.arrays import Column, Ints
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.dataflow.context import OperatorContext
-from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, SourceRecord
-from rcps_ops.dataflow.decode.columns import join, narrowed, to_batch
+from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, SourceRecord, join
+from rcps_ops.dataflow.decode.columns import narrowed, to_batch
 from rcps_ops.dataflow.decode.limits import mark_oversized
 from rcps_ops.dataflow.decode.model_reader import ModelReader
 from rcps_ops.dataflow.decode.optional_columns import OptionalColumns

@@ -15,6 +15,10 @@ class Records(list[Message]):
     """Records that have a value. One block crosses the engine far faster than its records would."""
 
 
+class Decoded(list[Any]):
+    """What `EventDecoder` has made of some records, if the source has called it already."""
+
+
 def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
