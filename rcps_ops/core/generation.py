@@ -134,6 +134,7 @@ class Generation(ABC):
 
         records, plan = np.zeros(len(sampled), REQUEST_RECORD), self.sampler.plan
         records["key"], records["q"] = events.keys[sampled], q[sampled]
+        records["budget"] = self.sampler.budget
         records["ordinal"] = self.counts.requests + np.arange(len(sampled))
         records["breakpoint"], records["r_hat"] = breakpoints[sampled], r_hat[sampled]
         records["model_r_hat"] = inputs.model_r_hat[sampled]
@@ -160,7 +161,7 @@ class Generation(ABC):
         inputs = self._policy_inputs(scores, None)
         self.sampler.remember(inputs, len(scores))
         records = np.zeros(len(scores), REQUEST_RECORD)
-        records["breakpoint"], records["q"] = inputs.breakpoints, 1.0
+        records["breakpoint"], records["q"], records["budget"] = inputs.breakpoints, 1.0, 1.0
         self.curve.add_events(inputs.breakpoints, records["r_hat"], records, weight, ageing=0.0)
         self.curve.add_labels(records, raw_losses)
         self.counts.warm_start_labels += len(scores)

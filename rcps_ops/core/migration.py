@@ -44,6 +44,7 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     records["served_neighbour"], records["w"] = records["served_index"], np.zeros(count)
     # The estimate of the recent risk starts empty, so these events have no weight in it.
     records["log_curve_weight"] = np.full(count, -np.inf)
+    records["budget"] = np.ones(count)
     current = {
         "counts": [*old["counts"], 0, old["ledger"]["events"], 0],
         "sampler": old["sampler"],

@@ -8,6 +8,7 @@ import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats, Ints, Keys
 from rcps_ops.core.eprocess.records import REQUEST_RECORD, RequestRecords
+from rcps_ops.core.risks.inputs import FrameRow
 
 _BYTES = np.dtype((np.void, REQUEST_RECORD.itemsize))  # numpy copies these whole, not by field
 
@@ -17,7 +18,8 @@ def own_copy(item: Any) -> Any:
     if item is None or type(item) is float:
         return item
     if isinstance(item, Mapping):
-        return {str(name): float(score) for name, score in item.items()}
+        kind = FrameRow if isinstance(item, FrameRow) else dict
+        return kind((str(name), float(score)) for name, score in item.items())
     return np.array(item, np.float64) if hasattr(item, "__len__") else float(item)
 
 
@@ -66,4 +68,5 @@ class Pending:
         if not self.items:
             return {}
         columns = {name: self.records[name].copy() for name in REQUEST_RECORD.names or ()}
-        return {"records": columns, "items": list(self.items), "features": list(self.features)}
+        items = [dict(each) if isinstance(each, FrameRow) else each for each in self.items]
+        return {"records": columns, "items": items, "features": list(self.features)}

@@ -48,9 +48,9 @@ class SourceState:
     poller: MetadataPoller
     active_keys: dict[str, int]
     """The operator context's mapping, which the event decoder keeps up to date."""
+    stopping: threading.Event = field(default_factory=threading.Event)
     decoder: EventDecoder | None = None
     """If set, the readers of events decode as they read. They must then feed `calibrate` only."""
-    stopping: threading.Event = field(default_factory=threading.Event)
     positions: Positions = field(default_factory=dict)
     """As of the last durable checkpoint."""
     snapshotted: Positions = field(default_factory=dict)

@@ -16,10 +16,13 @@ _RESCALE_AGE = 20.0  # keeps exp(age) far from overflow
 
 @dataclass
 class _Sums:
-    """Decaying sums of weight/q over the requests that can show an error, and over their labels."""
+    """Decaying sums over requests."""
 
-    requested_weight: float = 0.0
+    requested_events: float = 0.0
+    """Of weight/budget: the events that the requests stand for."""
+    closed_events: float = 0.0
     label_weight: float = 0.0
+    """Of weight/q, over the labels that can show an error."""
     squared_label_weight: float = 0.0
 
 
@@ -67,14 +70,16 @@ class RecentRiskCurve:
         scale = weight * math.exp(self._age - self._origin)
         self._table.add(breakpoints, [scale, scale * r_hat])
         records["log_curve_weight"] = math.log(weight) + self._age
-        self._sums.requested_weight += scale * float((_relevance(records) / records["q"]).sum())
+        self._sums.requested_events += scale * float((1 / records["budget"]).sum())
 
     def add_labels(
         self, records: RequestRecords, raw_losses: StepFunctions | None, sign: int = 1
     ) -> None:
         """Correct the predictions. None takes the events out, and a `sign` of −1 undoes a call."""
         risk, sums = self._risk, self._sums
-        weights = np.exp(records["log_curve_weight"] - self._origin) / records["q"]
+        scales = np.exp(records["log_curve_weight"] - self._origin)
+        weights = scales / records["q"]
+        sums.closed_events += sign * float((scales / records["budget"]).sum())
         r_hat, breakpoints = records["r_hat"][:, None], records["breakpoint"]
         if raw_losses is None:
             indices, residuals = breakpoints, -risk.ratio_terms(np.arange(2), r_hat)
@@ -86,7 +91,8 @@ class RecentRiskCurve:
         changes = residuals[:, :, 1:] - residuals[:, :, :-1]
         steps_from_0 = np.column_stack([residuals[:, :, 0].sum(axis=1), changes.reshape(2, -1)])
         self._table.add(np.append(0, indices), steps_from_0, first_row=2)
-        relevance = _relevance(records) * weights
+        # Labels on the safe side count a little, so that the sums are positive at the safe end.
+        relevance = np.where(served_sides(records) == 0, 1, 1e-3) * weights
         sums.label_weight += sign * float(relevance.sum())
         sums.squared_label_weight += sign * float(relevance @ weights)
 
@@ -100,7 +106,7 @@ class RecentRiskCurve:
             return np.zeros((2, n_thresholds))
         sums, cumulative = self._sums, self._table.between(0, n_thresholds)
         # The requests that are closed stand for those that are still open.
-        closed_share = sums.label_weight / sums.requested_weight
+        closed_share = sums.closed_events / sums.requested_events
         totals: Floats = (closed_share * self._change) @ cumulative[:2]
         totals += closed_share * self._before @ cumulative[:2, -1:]
         totals[: len(cumulative) - 2] += cumulative[2:]
@@ -119,11 +125,6 @@ class RecentRiskCurve:
         self._age, self._origin, sums, *table = state
         self._sums = _Sums(*sums)
         self._table.restore(*table)
-
-
-def _relevance(records: RequestRecords) -> Floats:
-    # Requests on the safe side count a little, so that the sums are positive at the safe end.
-    return np.where(served_sides(records) == 0, 1, 1e-3)
 
 
 def wilson_interval(errors: float, count: float, z: float = 1.96) -> tuple[float, float]:

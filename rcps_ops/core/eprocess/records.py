@@ -24,6 +24,7 @@ REQUEST_RECORD = np.dtype(
         ("served_neighbour", "<i8"),
         ("w", "<f8"),
         ("log_curve_weight", "<f8"),  # its weight in the estimate of the recent risk
+        ("budget", "<f8"),  # the share of all events that its block was to sample
     ]
 )
 

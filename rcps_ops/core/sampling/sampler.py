@@ -20,14 +20,14 @@ class Sampler:
         self.policy = policy
         self.plan = SamplingPlan(window_start=0, target_index=0, q_min_in_window=1.0, q_min=1.0)
         self.events_left = self.requests_left = 0
-        self._budget = 0.0
+        self.budget = 0.0
         self._overspend = 0.0  # requests beyond the budget so far
         self.recent = np.empty((2, 0), np.float32)
         """The breakpoints of the latest events, and the model's predictions of their raw loss."""
 
     def needs_plan(self, budget: float, served_index: int) -> bool:
         """Whether the block is full, or the budget or the threshold has left its plan behind."""
-        budget_holds = 0.8 * self._budget <= budget <= 1.25 * self._budget
+        budget_holds = 0.8 * self.budget <= budget <= 1.25 * self.budget
         is_full = min(self.events_left, self.requests_left) <= 0
         return is_full or not budget_holds or served_index < self.plan.window_start
 
@@ -47,7 +47,7 @@ class Sampler:
         has_floors = 0 < plan.q_min <= plan.q_min_in_window <= 1
         if not (has_floors and 0 <= plan.window_start <= served_index):
             raise ValueError(f"the policy {self.policy.name} made an impossible {plan}")
-        self._budget, self.events_left = budget, int(labels / budget)
+        self.budget, self.events_left = budget, int(labels / budget)
         self.requests_left = int(1.25 * labels)  # cuts short a plan that has misjudged the events
         # Unspent labels carry over, up to one block's worth.
         self._overspend = float(np.clip(self._overspend, -labels, 2 * labels))
@@ -65,7 +65,7 @@ class Sampler:
         """Note that the first `counted` of these events were taken, and `requested` sampled."""
         self.events_left -= counted
         self.requests_left -= requested
-        self._overspend += requested - self._budget * counted
+        self._overspend += requested - self.budget * counted
         self.remember(events, counted)
 
     def remember(self, events: PolicyInputs, counted: int) -> None:
@@ -79,7 +79,7 @@ class Sampler:
             "policy": self.policy.name,
             "learned": self.policy.snapshot(),
             "plan": list(astuple(self.plan)),
-            "block": [self.events_left, self.requests_left, self._budget, self._overspend],
+            "block": [self.events_left, self.requests_left, self.budget, self._overspend],
             "recent": self.recent.copy(),
         }
 
@@ -88,4 +88,4 @@ class Sampler:
         if state["policy"] == self.policy.name:
             self.policy.restore(state["learned"])
             self.plan = SamplingPlan(*state["plan"])
-            self.events_left, self.requests_left, self._budget, self._overspend = state["block"]
+            self.events_left, self.requests_left, self.budget, self._overspend = state["block"]

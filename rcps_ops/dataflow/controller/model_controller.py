@@ -97,6 +97,10 @@ class ModelController:
         return self._model.share_labels and not keeps_own
 
     @property
+    def _is_warm_started(self) -> bool:
+        return any(each.current.counts.warm_start_labels for each in self.group)
+
+    @property
     def _is_monitoring(self) -> bool:
         return self._model.monitor_budget is not None and all(
             isinstance(each.current, CertifyingGeneration) and each.current.converged
@@ -114,6 +118,7 @@ class ModelController:
         self._counters.last_event_at = now
         outputs += self.emit_thresholds(now)
         outputs += self._sample(batch, now)
+        self._warn_of_inputs(batch)
         return outputs + self.on_labels(self._parked.pop_for(batch.ids), now)
 
     def _sample(self, batch: EventBatch, now: float) -> list[ControllerOutput]:
@@ -175,6 +180,21 @@ class ModelController:
         if topic not in self._warnings:
             self._warnings.add(topic)
             log.warning("%s: %s", self.key, message)
+
+    def _warn_of_inputs(self, batch: EventBatch) -> None:
+        group, limit = self.group, self._model.max_segments
+        if self._is_warm_started and group.monitor.differs_from_sample:
+            self._warn_once(
+                "warm_start",
+                "live scores plainly differ from those of the warm start, so its evidence may "
+                "not hold. Check the file, and run `rcps-ops reset` to start without it.",
+            )
+        is_full = self._model.segments is True and len(group.segments) >= limit
+        if is_full and batch.segments is not None and set(batch.segments) - group.segments - {None}:
+            self._warn_once(
+                "segments",
+                f"new segments get no threshold of their own, as there are {limit} (max_segments).",
+            )
 
     def _warn_if_paused(self) -> None:
         pending = self.group.open_requests
@@ -252,12 +272,12 @@ class ModelController:
             log.warning("%s: reset. Starting generation %d.", reset.key, reset.generation + 1)
 
     def emit_thresholds(self, now: float) -> list[ThresholdUpdate]:
-        """The thresholds that have changed. A model with no event and no warm start has none."""
+        """The thresholds that have changed. The first waits for an event or a warm start."""
         if (alarms := sum(each.alarms for each in self.group)) > self._alarms:
             self._alarms = alarms
             log.warning("%s: drift alarm: the served risk is above the target.", self.key)
-        is_warm = any(each.current.counts.warm_start_labels for each in self.group)
-        return self.updates.changes(now) if self._counters.events or is_warm else []
+        has_started = self._counters.events or self.updates.has_published or self._is_warm_started
+        return self.updates.changes(now) if has_started else []
 
     def reports(self, now: float) -> list[ModelReport]:
         """One for each threshold, the model's own first. It also adds to their histories."""
@@ -289,12 +309,6 @@ class ModelController:
                     history=history,
                 )
             )
-            if progress.differs_from_warm_start:
-                self._warn_once(
-                    "warm_start",
-                    "live scores plainly differ from those of the warm start, so its evidence may "
-                    "not hold. Check the file, and run `rcps-ops reset` to start without it.",
-                )
         return reports
 
     def snapshot(self) -> dict[str, Any]:

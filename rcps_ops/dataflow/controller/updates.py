@@ -24,6 +24,10 @@ class UpdateWriter:
         self.withdrawn_before = withdrawn_before
         """Requests from before this Unix time need no answer."""
 
+    @property
+    def has_published(self) -> bool:
+        return bool(self._published)
+
     def key_of(self, controller: RiskController) -> str:
         return model_key(qualified_model(self._name, *controller.key), self._version)
 
