@@ -5,7 +5,7 @@ import math
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rcps_ops._util.text import print_any_name
 from rcps_ops.errors import ConfigError
@@ -92,6 +92,8 @@ def add_data_arguments(parser: argparse.ArgumentParser, *, takes_rates: bool = F
         choices=("cumulative", "threshold", "raps"),
         help="for miscoverage (default: cumulative)",
     )
+    add("--raps-penalty", type=float, metavar="X", help="for each further rank (default: 0.01)")
+    add("--raps-free-classes", type=int, metavar="K", help="ranks with no penalty (default: 5)")
     add("--logits", action="store_true", help="the scores are logits, not probabilities")
     add("--grid-size", type=int, metavar="N", help="about how many thresholds to consider")
 
@@ -104,7 +106,7 @@ def add_data_arguments(parser: argparse.ArgumentParser, *, takes_rates: bool = F
         metavar="COLUMNS",
         help="the model's output (default: score, probability, prediction, or one column a class)",
     )
-    add("--label-column", "--label-columns", metavar="COLUMNS", help="default: label or labels")
+    add("--label-column", "--label-columns", metavar="COLUMNS", help="default: label or y_true")
     add("--scale-column", metavar="NAME", help="each prediction's scale (default: scale)")
     add("--lower-column", metavar="NAME", help="a predicted lower quantile (default: lower)")
     add("--upper-column", metavar="NAME", help="a predicted upper quantile (default: upper)")
@@ -140,6 +142,14 @@ def read_horizon(arguments: argparse.Namespace) -> float | None:
     )
 
 
+def set_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `make_risk` that say how sets are built."""
+    options = {key: getattr(arguments, key) for key in ("raps_penalty", "raps_free_classes")}
+    if arguments.sets != "raps" and set(options.values()) != {None}:
+        raise ConfigError("--raps-penalty and --raps-free-classes need --sets raps")
+    return options | {"sets": arguments.sets}
+
+
 def _make_risk(arguments: argparse.Namespace) -> "Risk":
     from rcps_ops.core.risks import MEASURES, RISKS, make_risk
 
@@ -159,7 +169,7 @@ def _make_risk(arguments: argparse.Namespace) -> "Risk":
         name,
         target,
         at_least=at_least,
-        sets=arguments.sets,
+        **set_options(arguments),
         logits=arguments.logits,
         grid_size=arguments.grid_size,
     )

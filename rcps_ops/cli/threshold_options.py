@@ -5,7 +5,7 @@ import sys
 from collections import Counter
 from typing import TYPE_CHECKING
 
-from rcps_ops.cli.data_options import names, share
+from rcps_ops.cli.data_options import names, set_options, share
 from rcps_ops.errors import ConfigError
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def named_risks(arguments: argparse.Namespace, first: "Risk") -> "dict[str | Non
             name,
             None if name in MEASURES else target,
             at_least=target if name in MEASURES else None,
-            sets=arguments.sets if name in ("coverage", "miscoverage") else None,
+            **(set_options(arguments) if name in ("coverage", "miscoverage") else {}),
             logits=arguments.logits,
             grid_size=arguments.grid_size,
         )

@@ -380,3 +380,11 @@ def test_the_manual(replay, capsys):
         option in manual for option in set(re.findall(r"--[a-z-]+\b(?!-)", usage)) - {"--help"}
     )
     assert all(name in usage for name in [*POLICIES, *RISKS, *MEASURES])
+
+
+def test_the_settings_of_raps_reach_its_rule(replay):
+    np.savez("sets.npz", scores=[[0.7, 0.2, 0.1]] * 5, labels=[0] * 5)
+    options = "sets.npz --risk coverage --at-least 0.9 --raps-penalty 0.05 --raps-free-classes 2"
+    (trial,) = replay(f"{options} --sets raps --json")["trials"]
+    assert trial["rule"] == rules.raps(0.05, 2, False).text
+    assert "need --sets raps" in replay(options, 2)
