@@ -93,7 +93,7 @@ class CertifyingGeneration(Generation):
         if certified in (0, self.risk.safe_index):
             return certified == 0
         slack = _CONCLUSIVE_Z_SCORE * boundary.next_standard_error / self._total_scale
-        little = _CONVERGED_SLACK * self.risk.target * self.running.denominator_share
+        little = _CONVERGED_SLACK * self.risk.target * self.outcomes.denominator_share
         if slack > little and boundary.next_z_score >= -_CONCLUSIVE_Z_SCORE:
             return False
         # The evidence covers the whole generation. Recent labels may show that the stream has

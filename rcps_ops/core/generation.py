@@ -8,8 +8,8 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints, Keys
 from rcps_ops.core.batch import Batch
+from rcps_ops.core.diagnostics.recent_outcomes import RecentOutcomes
 from rcps_ops.core.diagnostics.risk_curve import RecentRiskCurve
-from rcps_ops.core.diagnostics.risk_estimate import RunningRiskEstimate
 from rcps_ops.core.eprocess.records import REQUEST_RECORD, RequestRecords, Served
 from rcps_ops.core.pending import Pending
 from rcps_ops.core.risks.base import Risk, StepFunctions
@@ -42,7 +42,7 @@ class Generation(ABC):
         self.overdue = Pending()
         """Requests past their deadline. They count as missing, unless a label still comes."""
         self.curve = RecentRiskCurve(risk, has_exclusions=settings.missing_labels != "error")
-        self.running = RunningRiskEstimate()
+        self.outcomes = RecentOutcomes()
 
     @property
     @abstractmethod
@@ -177,8 +177,8 @@ class Generation(ABC):
         self.counts.labels += len(indices)
         if not was_open:
             self.counts.missing -= len(indices)
-            self.running.add(self.risk, records, None, sign=-1)
-        self.running.add(self.risk, records, raw_losses.at(records["served_index"]))
+            self.outcomes.add(self.risk, records, None, sign=-1)
+        self.outcomes.add(self.risk, records, raw_losses.at(records["served_index"]))
         ranges = loss_ranges(self.risk, records["breakpoint"], records["window_start"])
         inputs = PolicyInputs(records["breakpoint"], records["model_r_hat"], ranges, features)
         self.sampler.policy.learn(inputs, raw_losses.at(records["target_index"]), records["q"])
@@ -215,7 +215,7 @@ class Generation(ABC):
             self.counts.excluded += len(records)
             self.curve.add_labels(records, None)
         else:
-            self.running.add(self.risk, records, None)
+            self.outcomes.add(self.risk, records, None)
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -224,13 +224,13 @@ class Generation(ABC):
             "pending": self.pending.snapshot(),
             "overdue": self.overdue.snapshot(),
             "curve": self.curve.snapshot(),
-            "running": self.running.snapshot(),
+            "outcomes": self.outcomes.snapshot(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.counts = Counts(*state["counts"])
         self.sampler.restore(state["sampler"])
         self.pending, self.overdue = Pending(state["pending"]), Pending(state["overdue"])
-        self.running = RunningRiskEstimate(*state["running"])
+        self.outcomes = RecentOutcomes(*state["outcomes"])
         if state["curve"]:
             self.curve.restore(state["curve"])

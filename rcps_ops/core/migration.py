@@ -51,7 +51,7 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
         "pending": {"records": records, "items": pending["items"], "features": pending["features"]},
         "overdue": {},
         "curve": None,
-        "running": old["gauge"],
+        "outcomes": [old["gauge"][0], *old["gauge"][2:]],  # without the risk's numerator
         "frontiers": [old["certified"]],
         "converged": old["converged"],
         "has_fixed_sample_test": False,

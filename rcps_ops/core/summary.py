@@ -66,7 +66,7 @@ def progress_of(group: ControllerGroup, controller: RiskController) -> Progress:
         labels=counts.labels,
         pending=len(current.pending),
         missing=counts.missing,
-        missing_cost=current.running.missing_cost,
+        missing_cost=current.outcomes.missing_cost,
         converged=isinstance(current, CertifyingGeneration) and current.converged,
         duplicates=group.duplicates,
         skipped=controller.skipped,
@@ -87,8 +87,7 @@ def _estimates(current: Generation) -> dict[str, Any]:
         "safe_side_share": curve.safe_side_share(index) if has_sides else None
     }
     if not curve.has_labels:
-        # A state of format 1 has only the running estimate, until new labels come.
-        return figures | {"estimated_risk": current.running.risk}
+        return figures | {"estimated_risk": None}
     errors, counts = curve.counts()
     if has_sides:
         at_target = int(np.argmax(errors <= risk.target * counts + 1e-9))

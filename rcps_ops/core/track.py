@@ -138,7 +138,7 @@ class TrackingGeneration(Generation):
         self.account.close_labelled(records, raw_losses, was_missing=not was_open)
         if was_open:
             delays = (self.counts.requests - records["ordinal"]).astype(np.float64)
-            self._steering.note_labels(delays, self.running.denominator_share)
+            self._steering.note_labels(delays, self.outcomes.denominator_share)
         else:
             self.curve.add_labels(records, self._worst_raw_losses(records), sign=-1)
         self._has_changed = True

@@ -25,7 +25,7 @@ class World:
     true_risk: object
 
 
-def binary_world(distort=lambda chance: chance, true_risk=lambda t: (1 - t) ** 2 / 2, edge=0.56):
+def binary_world(distort=lambda chance: chance, true_risk=lambda t: (1 - t) ** 2 / 2, boundary=0.56):
     """The paper's simulation: the chance of a positive is uniform. `distort` makes the score."""
 
     def draw(rng, count):
@@ -33,7 +33,7 @@ def binary_world(distort=lambda chance: chance, true_risk=lambda t: (1 - t) ** 2
         return distort(chance), rng.random(count) < chance
 
     return World(
-        make_risk("false_positive", true_risk(edge) - 1e-9, grid_size=100), draw, true_risk
+        make_risk("false_positive", true_risk(boundary) - 1e-9, grid_size=100), draw, true_risk
     )
 
 

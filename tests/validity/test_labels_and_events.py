@@ -28,7 +28,7 @@ def test_errors_that_are_never_answered():
 
 def test_a_badly_miscalibrated_model():
     # It gives an event with an even chance a score of 0.92.
-    world = binary_world(lambda chance: chance**0.125, lambda t: (1 - t**8) ** 2 / 2, edge=0.92)
+    world = binary_world(lambda chance: chance**0.125, lambda t: (1 - t**8) ** 2 / 2, boundary=0.92)
     assert_valid(highest_risks(world))
 
 
@@ -36,7 +36,7 @@ def test_scores_of_exactly_0_and_1():
     world = binary_world(
         lambda chance: np.where(chance > 0.7, 1, np.where(chance < 0.3, 0, chance)),
         lambda t: (1 - np.clip(t, 0.3, 0.7)) ** 2 / 2 * (t < 1),
-        edge=0.5,
+        boundary=0.5,
     )
     assert_valid(highest_risks(world))
 

@@ -61,13 +61,6 @@ def span(seconds: float) -> str:
     return f"{max(seconds, 0):.0f} s"
 
 
-def estimated_risk(report: ModelReport) -> float | None:
-    """The risk of the threshold that is served now."""
-    progress = report.progress
-    # A state of format 1 holds only an average over earlier thresholds, which has no interval.
-    return progress.estimated_risk if progress.estimated_risk_interval else None
-
-
 def served_risk(report: ModelReport) -> float | None:
     """Without a label, the estimate would only repeat the model's own scores."""
     return report.progress.served_risk if report.update.labels else None

@@ -20,7 +20,6 @@ from rcps_ops.service.monitoring.diagnosis import (
     Diagnosis,
     diagnose,
     diagnose_model,
-    estimated_risk,
     is_own,
     served_risk,
 )
@@ -54,7 +53,10 @@ _OF_THRESHOLD: _Table = {
     "threshold": ("update.threshold", "The threshold to serve, in the model's own units."),
     "generation": ("update.generation", "Rises whenever calibration starts afresh."),
     "target_risk": ("update.target_risk", "The most risk allowed."),
-    "estimated_risk": (estimated_risk, "The estimated risk of the threshold served now."),
+    "estimated_risk": (
+        "progress.estimated_risk",
+        "The estimated risk of the threshold served now.",
+    ),
     "estimated_risk_low": (_interval_end(0), "The low end of the estimate's 95% interval."),
     "estimated_risk_high": (_interval_end(1), "The high end of the estimate's 95% interval."),
     "safe_side_share": ("progress.safe_side_share", "Events that get the safe end's decision."),

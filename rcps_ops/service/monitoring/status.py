@@ -26,7 +26,6 @@ from rcps_ops.service.monitoring.diagnosis import (
     Diagnosis,
     diagnose,
     diagnose_model,
-    estimated_risk,
     is_own,
     served_risk,
 )
@@ -52,7 +51,8 @@ _FROM_UPDATE = (
     *("fallback", "confidence", "excluded_share"),
 )
 _FROM_PROGRESS = (
-    *("estimated_risk_interval", "safe_side_share", "safe_side_share_at_target"),
+    *("estimated_risk", "estimated_risk_interval"),
+    *("safe_side_share", "safe_side_share_at_target"),
     *("risk_bound", "allowance", "allowance_used"),
 )
 
@@ -210,7 +210,7 @@ def _figures(report: ModelReport, *, is_changed: bool) -> dict[str, Any]:
         figures
         | {name: getattr(update, name) for name in _FROM_UPDATE}
         | {name: getattr(progress, name) for name in _FROM_PROGRESS}
-        | {"estimated_risk": estimated_risk(report), "served_risk": served_risk(report)}
+        | {"served_risk": served_risk(report)}
         | {"generation_labels": update.labels}
     )
 

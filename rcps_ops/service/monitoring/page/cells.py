@@ -8,7 +8,6 @@ from rcps_ops.dataflow.controller.report import ModelReport
 from rcps_ops.evaluation.allowance_words import is_ratio
 from rcps_ops.service.monitoring.diagnosis import (
     Diagnosis,
-    estimated_risk,
     served_risk,
     serves_safe_end,
 )
@@ -33,7 +32,7 @@ def is_tracking(report: ModelReport) -> bool:
 def risk_text(report: ModelReport) -> tuple[str, str]:
     """The estimate, and its bound or interval."""
     risk, progress = report.risk, report.progress
-    estimate = served_risk(report) if is_tracking(report) else estimated_risk(report)
+    estimate = served_risk(report) if is_tracking(report) else report.progress.estimated_risk
     if estimate is None:
         return "–", "no estimate yet"
     detail = "estimate"

@@ -1,4 +1,4 @@
-"""Figures on the thresholds that were served, from recent labels."""
+"""What missing labels have cost of late, and how many events a ratio counts."""
 
 from dataclasses import astuple, dataclass
 
@@ -12,14 +12,13 @@ _MEMORY_REQUESTS = 1000
 
 
 @dataclass
-class RunningRiskEstimate:
+class RecentOutcomes:
     """Exponentially weighted IPW sums, each event at the threshold that was served at its time.
 
     Fields are stored in this order.
     """
 
     newest_ordinal: float = 0.0
-    numerator: float = 0.0
     denominator: float = 0.0
     events: float = 0.0
     missing_loss: float = 0.0
@@ -36,16 +35,11 @@ class RunningRiskEstimate:
         if raw_losses is None:
             raw_losses = records["r_hat"]
             missing = float(weights @ risk.missing_label_costs(sides, raw_losses))
-        numerator, denominator = risk.ratio_terms(sides, raw_losses) @ weights
+        denominator = risk.ratio_terms(sides, raw_losses)[1] @ weights
         self.newest_ordinal = newest
-        self.numerator = decay * self.numerator + float(numerator)
         self.denominator = decay * self.denominator + float(denominator)
         self.events = decay * self.events + float(weights.sum())
         self.missing_loss = decay * self.missing_loss + missing
-
-    @property
-    def risk(self) -> float | None:
-        return self.numerator / self.denominator if self.denominator else None
 
     @property
     def missing_cost(self) -> float:
