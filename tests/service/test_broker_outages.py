@@ -11,6 +11,8 @@ import pytest
 from confluent_kafka import Producer
 
 from rcps_ops.cli.local_broker import ApacheKafka
+from rcps_ops.errors import BrokerError
+from rcps_ops.io.kafka.admin import KafkaAdmin
 from tests.io.kafka.streams import (
     Outputs,
     committed,
@@ -107,6 +109,25 @@ def test_a_crash_and_restart_of_the_broker_in_mid_stream_loses_nothing(
         )
         assert service.stop() == 0
     outputs.assert_once_each(sent)
+
+
+def test_offsets_that_a_frozen_leader_does_not_give_are_not_taken_for_lost_records(
+    own_broker, new_kafka, monkeypatch
+):
+    kafka = new_kafka()
+    topic, admin = kafka.topics["events"], KafkaAdmin(kafka.properties)
+    kafka.create(topic)
+    kafka.send(topic, numbered(range(3)))
+    assert admin.topic_offsets(topic).high_watermarks == {0: len(numbered(range(3)))}
+    # Another broker of a cluster would still describe the topic.
+    description = admin._describe(topic, TIMEOUT)
+    monkeypatch.setattr(admin, "_describe", lambda *_: description)
+    own_broker._process.send_signal(signal.SIGSTOP)
+    try:
+        with pytest.raises(BrokerError, match="cannot reach Kafka"):
+            admin.topic_offsets(topic, timeout=0.5)
+    finally:
+        own_broker._process.send_signal(signal.SIGCONT)
 
 
 def test_a_frozen_broker_hangs_no_service_and_loses_nothing(own_broker, new_kafka, tmp_path):

@@ -115,7 +115,11 @@ class KafkaAdmin:
         if not wanted:
             return {}
         answers = self._client.list_offsets(wanted, isolation_level=level, request_timeout=timeout)
-        return {each.partition: answer.result().offset for each, answer in answers.items()}
+        offsets = {each.partition: answer.result().offset for each, answer in answers.items()}
+        # If a partition's leader does not answer, librdkafka gives a negative offset and no error.
+        if min(offsets.values()) < 0:
+            raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
+        return offsets
 
     def topic_offsets(self, topic: str, timeout: float = TIMEOUT) -> TopicOffsets:
         def describe_offsets(limit: float) -> TopicOffsets:
