@@ -113,7 +113,7 @@ class KafkaIO:
         # Only now can no other service add to the thresholds.
         self._published.read()
         writer.pin_keys_to_partitions(topic, self._published.partitions)
-        self._outbox = Outbox(writer, self.source_state.stopping, poller.fail)
+        self._outbox = Outbox(writer, self.source_state.stopping, poller)
         sink = KafkaSinkPartition(config, self.host.codec, self._outbox, dict(self._published))
         self._sink.partition = sink
         poller.on_poll = ThresholdsTopicMonitor(topic, poller.first, sink.republish)

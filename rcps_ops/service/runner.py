@@ -64,8 +64,8 @@ def run_service(
         workers = LocalWorkers(stack)
         try:
             if process.process_id:
-                state = LockedState(StateInfo(*peers.join()), positions={})
                 shutdown.logs_exit = not is_local_worker()
+                state = LockedState(StateInfo(*peers.join()), positions={})
             else:
                 state = stack.enter_context(claim(config.state.dir))
                 if config_for_workers:

@@ -25,7 +25,9 @@ class World:
     true_risk: object
 
 
-def binary_world(distort=lambda chance: chance, true_risk=lambda t: (1 - t) ** 2 / 2, boundary=0.56):
+def binary_world(
+    distort=lambda chance: chance, true_risk=lambda t: (1 - t) ** 2 / 2, boundary=0.56
+):
     """The paper's simulation: the chance of a positive is uniform. `distort` makes the score."""
 
     def draw(rng, count):

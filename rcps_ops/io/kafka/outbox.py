@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable
 
 from rcps_ops.errors import BrokerError
+from rcps_ops.io.kafka.metadata_poller import MetadataPoller
 from rcps_ops.io.kafka.writing import STOP_GRACE_SECONDS, STOPPED_IN_OUTAGE, Record, Writer
 
 _HEARTBEAT_SECONDS = 1.0
@@ -16,17 +17,15 @@ _MOST_QUEUED_BYTES = 16 * 2**20
 class Outbox:
     """A queue in front of a `Writer`. Each batch holds whatever came during the last one.
 
-    The first failure ends the thread. It goes to `on_failure`, and every later call raises it.
+    The first failure ends the thread, and goes to the `poller`. Every later call raises it. So does
+    a failure that the poller has found, as a write to a deleted topic can wait for minutes.
     """
 
-    def __init__(
-        self, writer: Writer, stopping: threading.Event, on_failure: Callable[[Exception], None]
-    ) -> None:
-        self._writer, self._stopping, self._on_failure = writer, stopping, on_failure
+    def __init__(self, writer: Writer, stopping: threading.Event, poller: MetadataPoller) -> None:
+        self._writer, self._stopping, self._poller = writer, stopping, poller
         self._changed = threading.Condition()
         self._queued: list[Record] = []
         self._queued_bytes = self._unwritten = 0
-        self._failure: Exception | None = None
         self._is_closed = False
         self._thread = threading.Thread(target=self._run, name="kafka-outbox", daemon=True)
         self._thread.start()
@@ -54,23 +53,20 @@ class Outbox:
 
     def _wait_until(self, condition: Callable[[], bool]) -> None:
         started = time.monotonic()
-        while not (self._failure or condition()):
+        self._poller.check()
+        while not condition():
             self._changed.wait(0.1)
+            self._poller.check()
             silence = time.monotonic() - max(started, self._writer.acknowledged_at)
             if self._stopping.is_set() and silence > STOP_GRACE_SECONDS:
                 raise BrokerError(STOPPED_IN_OUTAGE)
-        if self._failure:
-            raise self._failure
 
     def _run(self) -> None:
         try:
             while not self._is_closed:
                 self._write_next_batch()
         except Exception as error:  # whatever ends this thread must end the service too
-            with self._changed:
-                self._failure = error
-                self._changed.notify_all()
-            self._on_failure(error)
+            self._poller.fail(error)
 
     def _write_next_batch(self) -> None:
         with self._changed:

@@ -45,7 +45,7 @@ def feed(calibrator, numbers, spoil=lambda features: features):
 
 
 def learned_state(calibrator):
-    return calibrator.snapshot()["current"]["sampler"]["learned"]
+    return calibrator.snapshot()["controllers"][0]["current"]["sampler"]["learned"]
 
 
 def predict(calibrator, scores, features=None):
