@@ -7,6 +7,7 @@ from base64 import b64encode
 from contextlib import closing
 from statistics import median
 
+import numpy as np
 from confluent_kafka.schema_registry import SchemaRegistryClient, topic_subject_name_strategy
 from confluent_kafka.schema_registry.avro import AvroDeserializer
 from confluent_kafka.schema_registry.protobuf import ProtobufDeserializer
@@ -88,7 +89,7 @@ def fill(properties, encode, count):
 
 
 def bare_loop(properties, topic, count, format, url):
-    """JSON is validated by pydantic, as in the loop for our own shape."""
+    """Seconds by the clock and of CPU. Pydantic validates JSON, as it does for our own shape."""
     client = SchemaRegistryClient({"url": url})
     conf = {"subject.name.strategy": topic_subject_name_strategy}
     context, deserialize = SerializationContext(topic, "value"), None
@@ -97,7 +98,8 @@ def bare_loop(properties, topic, count, format, url):
     elif format == "protobuf":
         deserialize = ProtobufDeserializer(protobuf_class()[0], conf)
     validate, start = Scored.__pydantic_validator__.validate_json, 0 if format == "json" else 5
-    started, consumer = time.monotonic(), follow(properties, topic)
+    started, spent = time.monotonic(), time.process_time()
+    consumer = follow(properties, topic)
     while count > 0:
         records = consumer.consume(min(10_000, count), 0.05)
         if deserialize:
@@ -107,13 +109,14 @@ def bare_loop(properties, topic, count, format, url):
             for record in records:
                 validate(record.value()[start:])
         count -= len(records)
-    return time.monotonic() - started
+    return time.monotonic() - started, time.process_time() - spent
 
 
 def service_seconds(properties, topic, format, url):
     formats = {"registry": {"url": url}, "topics": {topic: {"format": format, "fields": FIELDS}}}
     with Run(properties, topic, formats=formats) as run:
-        return run.seconds_until("end0")
+        spent = sum(run.process.cpu_times()[:2])
+        return run.seconds_until("end0"), sum(run.process.cpu_times()[:2]) - spent
 
 
 def measure(properties, repeats, events=EVENTS):
@@ -122,9 +125,13 @@ def measure(properties, repeats, events=EVENTS):
             topic, ratios = fill(properties, encoder(format, registry), count), []
             for _ in range(repeats):
                 bare = in_fresh_process(bare_loop, properties, topic, count, format, registry.url)
-                ratios.append(bare / service_seconds(properties, topic, format, registry.url))
+                ratios.append(
+                    np.divide(bare, service_seconds(properties, topic, format, registry.url))
+                )
             baseline = "the bare loop" if "json" in format else "confluent-kafka's deserializer"
-            say(
-                f"{format} with a mapping, against {baseline}",
-                f"{median(ratios):.2f}×  ({min(ratios):.2f} to {max(ratios):.2f})",
+            # Other work on the machine disturbs CPU time far less than the clock.
+            by_clock, by_cpu = (
+                f"{median(each):.2f}×  ({min(each):.2f} to {max(each):.2f})"
+                for each in zip(*ratios, strict=True)
             )
+            say(f"{format} with a mapping, against {baseline}", f"{by_clock}; in CPU time {by_cpu}")
