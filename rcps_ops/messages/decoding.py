@@ -159,14 +159,23 @@ class DecodedEvents(NamedTuple):
     is_usable: bool = True
     """If false, some events may have `Unusable` fields."""
     is_plain: bool = True
-    """Whether the records were JSON in our own shape, whose size bounds that of every field."""
+    """Whether the records were JSON whose size bounds that of every field."""
+
+
+def try_clean(
+    decode_clean: Callable[[Sequence[bytes]], list[Event]], values: Sequence[bytes], max_bytes: int
+) -> DecodedEvents | None:
+    """The events from a typed decoder, or None unless it takes every value."""
+    if _are_all_plain(values, max_bytes):
+        with suppress(msgspec.MsgspecError, ValueError):
+            return DecodedEvents(decode_clean(values), None, {})
+    return None
 
 
 def decode_events(values: Sequence[bytes], max_bytes: int) -> DecodedEvents:
     """Events from JSON in our own shape."""
-    if _are_all_plain(values, max_bytes):
-        with suppress(msgspec.MsgspecError, ValueError):
-            return DecodedEvents(list(map(_decode_clean_event, values)), None, {})
+    if clean := try_clean(lambda each: list(map(_decode_clean_event, each)), values, max_bytes):
+        return clean
     parsed = decode_all(msgspec.json.decode, values, max_bytes)
     results: list[Any] = list(map(_document_fault, parsed))
     documents = {index: each for index, each in enumerate(parsed) if results[index] is None}

@@ -22,6 +22,7 @@ from rcps_ops.io.serialization.locations import (
     Steps,
     Tensor,
 )
+from rcps_ops.io.serialization.typed_mapping import compile_mapping
 from rcps_ops.messages import Label
 from rcps_ops.messages.assembly import OUTPUTS
 from rcps_ops.messages.decoding import is_connect_envelope
@@ -73,6 +74,11 @@ class FieldMapping:
         if kind is Label:  # Our own labels bypass the mapping.
             paths += [(name,) for name in (*OUR_MARK, *Label.model_fields)]
         self.selection = selection_of(paths)
+        is_simple = kind is not Label and not (self._conditions or self._payload_parts)
+        self.decode_clean = (
+            compile_mapping(self._steps, self._optional, self._fixed) if is_simple else None
+        )
+        """The fast path for events in JSON, if this mapping has one."""
 
     @property
     def splits_records(self) -> bool:

@@ -35,7 +35,8 @@ from rcps_ops.messages.fields import Unusable
 Part = Literal["key", "value"]
 _BodyReader = Callable[[list[bytes]], Documents]
 
-_FRAME_LENGTHS = {b"\0": 5, b"\1": 17}
+_ID_FRAME = 5  # bytes
+_FRAME_LENGTHS = {b"\0": _ID_FRAME, b"\1": 17}
 
 
 def _unusable(error: Exception, part: Part) -> Unusable:
@@ -103,16 +104,28 @@ class FramedReader:
             documents.update(zip(bodies, read, strict=True))
         return documents
 
+    def _with_one_frame(self, records: Sequence[Message]) -> tuple[bytes, list[bytes]] | None:
+        """The frame and the bodies, if all values start with the same schema id, as is usual."""
+        values: list[Any] = list(map(Message.value, records))
+        frame = values[0][:_ID_FRAME]
+        headers = chain.from_iterable(filter(None, map(Message.headers, records)))
+        if frame[:1] != b"\0" or len(frame) < _ID_FRAME or not share_prefix(values, frame):
+            return None
+        bodies = list(map(bytes.removeprefix, values, repeat(frame)))
+        is_usual = all(bodies) and self._header not in map(itemgetter(0), headers)
+        return (frame, bodies) if is_usual else None
+
+    def json_bodies(self, records: Sequence[Message]) -> list[bytes] | None:
+        """The bodies, if all values have one frame, which is known to name a JSON Schema."""
+        key = records[0].topic(), (records[0].value() or b"")[:_ID_FRAME]
+        framed = self._readers.get(key) == self._read_json and self._with_one_frame(records)
+        return framed[1] if framed else None
+
     def values(self, records: Sequence[Message]) -> Documents:
         """A document for each record. Plain JSON is read too."""
+        if framed := self._with_one_frame(records):
+            return self._read(records[0].topic(), *framed)
         values: list[Any] = list(map(Message.value, records))
-        frame = values[0][:5]
-        have_one_frame = frame[:1] == b"\0" and len(frame) == 5 and share_prefix(values, frame)
-        headers = chain.from_iterable(filter(None, map(Message.headers, records)))
-        if have_one_frame and self._header not in map(itemgetter(0), headers):
-            bodies = list(map(bytes.removeprefix, values, repeat(frame)))
-            if all(bodies):
-                return self._read(records[0].topic(), frame, bodies)
         documents = self.framed(records)
         plain = {
             index: value
@@ -172,10 +185,10 @@ class SchemaRegistrySerde:
         self._registry, self._max_bytes = Registry(settings, outage_timeout, stopping), max_bytes
         self.writer = RegistryWriter(self._registry)
         self.read_framed_keys = FramedReader(self._registry, "key", None, max_bytes).framed
-        self._read_whole_values = self.value_reader(None)
+        self._read_whole_values = self.value_reader(None).values
 
-    def value_reader(self, selection: Selection) -> Callable[[Sequence[Message]], Documents]:
-        return FramedReader(self._registry, "value", selection, self._max_bytes).values
+    def value_reader(self, selection: Selection) -> FramedReader:
+        return FramedReader(self._registry, "value", selection, self._max_bytes)
 
     def read_value(self, record: Message) -> Any:
         (document,) = self._read_whole_values([record])

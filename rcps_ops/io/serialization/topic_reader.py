@@ -20,6 +20,7 @@ from rcps_ops.messages.decoding import (
     is_connect_envelope,
     label_from_document,
     parse,
+    try_clean,
 )
 
 if TYPE_CHECKING:
@@ -38,13 +39,13 @@ class TopicReader:
     ) -> None:
         self._mapping, self._max_bytes = FieldMapping(kind, topic, max_bytes), max_bytes
         self._read_framed_keys = serde.read_framed_keys if serde else None
-        self._read_values = serde.value_reader(self._mapping.selection) if serde else None
+        self._framed = serde.value_reader(self._mapping.selection) if serde else None
         self._decode_json = partial(decode_all, json_decoder(self._mapping.selection))
 
     def _columns(self, records: Sequence[Message]) -> RecordColumns:
         documents: Documents
-        if self._read_values:
-            documents = self._read_values(records)
+        if self._framed:
+            documents = self._framed.values(records)
         else:
             values: list[Any] = list(map(Message.value, records))
             documents = self._decode_json(values, self._max_bytes)
@@ -57,7 +58,20 @@ class TopicReader:
             return f"{reason}, since {CONNECT_ENVELOPE}"
         return reason
 
+    def _read_clean(self, records: Sequence[Message]) -> DecodedEvents | None:
+        if not (decode_clean := self._mapping.decode_clean):
+            return None
+        if not self._framed:
+            values: list[Any] = list(map(Message.value, records))
+            return try_clean(decode_clean, values, self._max_bytes)
+        if not (bodies := self._framed.json_bodies(records)):
+            return None
+        frame_bytes = len(records[0]) - len(bodies[0])
+        return try_clean(decode_clean, bodies, self._max_bytes - frame_bytes)
+
     def read_events(self, records: Sequence[Message]) -> DecodedEvents:
+        if clean := self._read_clean(records):
+            return clean
         columns = self._columns(records)
         indices, reasons = self._mapping.select(columns)
         results, is_usable = events_from(self._mapping.columns(columns, indices))
