@@ -41,7 +41,7 @@ def test_each_carrier_goes_from_a_fixed_threshold_to_a_tracked_one(tmp_path):
     assert words(recalls) == words(shown_recalls)
     rows = re.findall(r"^(\w\w) +([\d.]+) +([\d.]+)$", recalls, re.MULTILINE)
     fixed, tracked = (sum(float(row[column]) for row in rows) / len(rows) for column in (1, 2))
-    assert fixed < 0.7 < 0.73 < tracked
+    assert tracked > fixed + 0.05
     for carrier, _, _ in rows:
         assert re.search(f"segment '{carrier}' +tracking", tables)
     headings = re.findall(r"^model .*", shown_status, re.MULTILINE)
