@@ -41,6 +41,8 @@ def _scores(values: Any) -> Any:
         return _named_numbers(plain)
     # Flattening would hide that there are two scores for each class, or several events.
     array = np.asarray(plain, np.float64)
+    if array.ndim < 2 or not ((array > 0) & (array < 1)).any():
+        return _numbers(array)  # An image of only 0 and 1 may have rows that sum to 1.
     check_not_pairs([array], logits=False)
     if (rows := array.squeeze()).ndim == 2 and np.allclose(rows.sum(axis=1), 1, atol=1e-3):
         raise ValueError(
