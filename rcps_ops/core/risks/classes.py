@@ -194,20 +194,19 @@ class Classes:
         keys = [key if type(key) is str else class_name(key) for key in item]
         if (position := find_name(name, keys)) is not None:
             return position
+        # A number can be a class outside the top k only if the classes are numbers.
+        has_numbers = not keys or any(is_integer(_respelled(key)) for key in keys)
+        if not (self.names or isinstance(label, str | bytes) or (is_integer(name) and has_numbers)):
+            raise InputError(
+                f"label {shown(label)} is no name, but the scores go by names such as "
+                f"{shown(keys[:3])}: give the class's name as text, or the scores as a plain list"
+            )
         if isinstance(item, FrameRow) and not self.names:
             raise InputError(
-                f"label {shown(label)} is none of the frame's columns, {shown(keys)}: name the "
-                "columns as the labels do, or pass frame.to_numpy() if labels are positions"
+                f"label {shown(label)} is none of the frame's columns, {shown(keys)}: give one for "
+                "each class, named as the labels are, or pass frame.to_numpy() for positions"
             )
-        if self.names or isinstance(label, str | bytes):
-            return UNLISTED
-        # A number can be a class outside the top k only if the classes are numbers.
-        if is_integer(name) and (not keys or any(is_integer(_respelled(key)) for key in keys)):
-            return UNLISTED
-        raise InputError(
-            f"label {shown(label)} is no name, but the scores go by names such as "
-            f"{shown(keys[:3])}: give the class's name as text, or the scores as a plain list"
-        )
+        return UNLISTED
 
 
 class BinaryClasses(Classes):
