@@ -12,12 +12,15 @@ _MEMORY_ERRORS = 15  # the estimate remembers as many labels as hold this many e
 _SHORTEST_MEMORY = 100  # labels
 _MEMORY_DELAYS = 4  # with a memory as short as the labels' delay, the threshold would oscillate
 _SMALLEST_SHARE = 0.01  # of events in a ratio's denominator; it bounds the memory
-_AIM = 0.93  # of the target, which leaves room for the noise of the estimate
-_DEBT_HALVING_THE_AIM = 23.0
+_AIM = 0.935  # of the target, which leaves room for the noise of the estimate
+_DEBT_HALVING_THE_AIM = 30.0
 _LOWEST_AIM = 0.3
-# Some debt is usual, as the floor at 0 forgets good luck and keeps bad. Mostly, it is the debt
-# beyond the usual that lowers the aim. The usual is a capped mean over five memories.
-_USUAL_SHARE, _USUAL_MEMORIES, _MOST_USUAL_DEBT = 0.7, 5, 12.0
+# The risk served ends below the aim on a bursty stream, and above it on a noisy one. So the aim is
+# corrected for the error so far, within a limit, and gently until many errors are expected.
+_CORRECTION_GAIN, _LARGEST_CORRECTION, _PRIOR_ERRORS = 4.0, 0.15, 100
+# Some debt is usual, as the floor at 0 forgets good luck and keeps bad. It is the debt beyond
+# the usual that lowers the aim. The usual is a capped mean over two memories.
+_USUAL_MEMORIES, _MOST_USUAL_DEBT = 2, 12.0
 _PSEUDO_ERRORS = 0.5  # keeps a few clean labels from clearing every threshold
 # The threshold moves only when its estimate is this many standard errors from the aim. The
 # first move asks for more, since the team's own threshold is a better guess than a few labels.
@@ -34,7 +37,7 @@ class Steering:
 
     def __init__(self, target: float, allowance: Allowance) -> None:
         self._target, self._allowance = target, allowance
-        self._usual_debt = self._delay = 0.0
+        self._usual_debt = self._delay = self._correction = 0.0
         self._denominator_share = 1.0
         self._has_moved = False
 
@@ -64,6 +67,12 @@ class Steering:
         step = min(labels / (_USUAL_MEMORIES * self.memory), 1)
         self._usual_debt += step * (usual - self._usual_debt)
 
+    def note_served(self, errors: float, labels: float) -> None:
+        """Take in the generation's estimated errors, and the labels that they are among."""
+        expected = self._target * max(labels, 0)
+        correction = _CORRECTION_GAIN * (_AIM * expected - errors) / (expected + _PRIOR_ERRORS)
+        self._correction = min(max(correction, -_LARGEST_CORRECTION), _LARGEST_CORRECTION)
+
     def note_labels(self, delays: Floats, denominator_share: float) -> None:
         """Take in how late labels came, each counted in the requests made since its own."""
         step = min(len(delays) / self._prompt_memory, 1)
@@ -75,8 +84,9 @@ class Steering:
 
     def choose(self, counts: Floats, debt: float, served: int, lowest: int) -> int:
         """The index to serve. It is `served` unless a change matters, and at least `lowest`."""
-        unusual = debt / self._debt_unit - _USUAL_SHARE * self._usual_debt
-        aim = self._target * max(_AIM * (1 - unusual / (2 * _DEBT_HALVING_THE_AIM)), _LOWEST_AIM)
+        unusual = debt / self._debt_unit - self._usual_debt
+        share = (_AIM + self._correction) * (1 - unusual / (2 * _DEBT_HALVING_THE_AIM))
+        aim = self._target * max(share, _LOWEST_AIM)
         excess = counts[0] + _PSEUDO_ERRORS - aim * counts[1]
         safe_index = len(excess) - 1
         expected = aim * max(counts[1, served], 0)

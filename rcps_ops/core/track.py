@@ -174,6 +174,7 @@ class TrackingGeneration(Generation):
             return self._decision
         served = self.served_index if self._decision == _STAY else self._decision
         lowest = min(self.sampler.plan.window_start, served)
+        self._steering.note_served(*self.account.estimated_totals)
         index = self._steering.choose(self.curve.counts(), debt, served, lowest)
         return self._decision if index == served else index
 

@@ -120,12 +120,15 @@ class ServedAccount:
         return min(self._risk.target + excess / denominator, 1.0) if denominator > 0 else 1.0
 
     @property
+    def estimated_totals(self) -> tuple[float, float]:
+        """Estimates of the weighted numerator and denominator served so far."""
+        return self._totals.estimated_numerator, self._totals.estimated_denominator
+
+    @property
     def estimated_risk(self) -> float | None:
         """An estimate of the weighted risk served so far."""
-        totals = self._totals
-        if totals.estimated_denominator <= 0:
-            return None
-        return min(max(totals.estimated_numerator / totals.estimated_denominator, 0.0), 1.0)
+        numerator, denominator = self.estimated_totals
+        return min(max(numerator / denominator, 0.0), 1.0) if denominator > 0 else None
 
     def snapshot(self) -> dict[str, Any]:
         return {"b": self.b, "debt": self.debt.snapshot(), "totals": list(astuple(self._totals))}
