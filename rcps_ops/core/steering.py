@@ -71,7 +71,9 @@ class Steering:
         """Take in the generation's estimated errors, and the labels that they are among."""
         expected = self._target * max(labels, 0)
         correction = _CORRECTION_GAIN * (_AIM * expected - errors) / (expected + _PRIOR_ERRORS)
-        self._correction = min(max(correction, -_LARGEST_CORRECTION), _LARGEST_CORRECTION)
+        # Slow steering needs its margin, as it answers a burst of errors late.
+        highest = _LARGEST_CORRECTION / max(self._slowness, 1)
+        self._correction = min(max(correction, -_LARGEST_CORRECTION), highest)
 
     def note_labels(self, delays: Floats, denominator_share: float) -> None:
         """Take in how late labels came, each counted in the requests made since its own."""

@@ -1,6 +1,7 @@
 """Both modes, with named thresholds and segments, through the public calibrator."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from rcps_ops import Calibrator, RcpsOpsError, make_risk
@@ -152,3 +153,11 @@ def test_a_first_mistake_names_its_remedy(call, kind, remedy):
     with pytest.raises(RcpsOpsError, match=remedy) as caught:
         call()
     assert isinstance(caught.value, kind)
+
+
+def test_a_waiting_request_remembers_that_its_frame_named_every_class():
+    calibrator = Calibrator(make_risk("miscoverage", 0.2), policy="all")
+    requests = calibrator.observe(pd.DataFrame([[0.7, 0.3]], columns=["p_cat", "p_dog"]))
+    with pytest.raises(RcpsOpsError, match="none of the frame's columns"):
+        calibrator.settle(requests.ids, ["cat"])
+    assert unpack(pack(calibrator.snapshot()))["controllers"][0]["current"]["pending"]["items"]
