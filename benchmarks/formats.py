@@ -115,8 +115,8 @@ def bare_loop(properties, topic, count, format, url):
 def service_seconds(properties, topic, format, url):
     formats = {"registry": {"url": url}, "topics": {topic: {"format": format, "fields": FIELDS}}}
     with Run(properties, topic, formats=formats) as run:
-        spent = sum(run.process.cpu_times()[:2])
-        return run.seconds_until("end0"), sum(run.process.cpu_times()[:2]) - spent
+        spent = run.cpu_seconds[0]
+        return run.seconds_until("end0"), run.cpu_seconds[0] - spent
 
 
 def measure(properties, repeats, events=EVENTS):

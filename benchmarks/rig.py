@@ -13,6 +13,8 @@ import psutil
 from confluent_kafka import OFFSET_BEGINNING, Consumer, Producer, TopicPartition
 
 from rcps_ops._util.ports import free_port
+from rcps_ops.io.kafka.admin import KafkaAdmin
+from tests.io.kafka.streams import committed
 from tests.support.kafka import KafkaHelper
 from tests.support.service import Service, as_toml
 
@@ -160,6 +162,20 @@ class Run:
     @property
     def state_bytes(self):
         return sum(path.stat().st_size for path in (self.directory / "state").iterdir())
+
+    @property
+    def cpu_seconds(self):
+        """Of each of the service's processes, process 0 first."""
+        return [sum(each.cpu_times()[:2]) for each in (self.process, *self.process.children())]
+
+    def wait_until_settled(self):
+        """Until a checkpoint holds every event and label. Call it once the end has been reached."""
+        admin = KafkaAdmin(self.kafka.properties)
+        topics = [self.kafka.topics[role] for role in ("events", "labels")]
+        for topic in topics:
+            while committed(self.kafka, topic) != admin.topic_offsets(topic).ends:
+                self.peak_memory = max(self.peak_memory, self.memory)
+                time.sleep(0.05)
 
     def seconds_until(self, *markers):
         while not self._reached.issuperset(markers):

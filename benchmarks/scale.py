@@ -6,16 +6,12 @@ EVENTS_PER_MODEL = 400
 SPREAD_EVENTS, SPREAD_MODELS, PARTITIONS = 1_600_000, 64, 8
 
 
-def cpu_seconds(run):
-    """Of each of the service's processes, process 0 first."""
-    return [sum(each.cpu_times()[:2]) for each in (run.process, *run.process.children())]
-
-
 def cpu_for_backlog(properties, topic, ends, flags=()):
     with Run(properties, topic, flags=flags) as run:
-        before, memory = cpu_seconds(run), run.memory
+        before, memory = run.cpu_seconds, run.memory
         run.seconds_until(*ends)
-        spent = [after - start for after, start in zip(cpu_seconds(run), before, strict=True)]
+        run.wait_until_settled()
+        spent = [after - start for after, start in zip(run.cpu_seconds, before, strict=True)]
         return spent, run.peak_memory - memory
 
 

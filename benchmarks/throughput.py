@@ -23,7 +23,12 @@ def measure(properties, repeats):
 
     def serve(name, topic, model=BINARY, **options):
         with Run(properties, topics[topic], model, **options) as run:
+            (before,) = run.cpu_seconds
             seconds[name].append(run.seconds_until("end0"))
+            if name in ("service", "models"):
+                # With many models, the last labels and the last checkpoint are much of the work.
+                run.wait_until_settled()
+                seconds[f"{name}, CPU"].append(run.cpu_seconds[0] - before)
             memory[name].append(run.peak_memory)
 
     def read(name, baseline, topic, count):
@@ -53,6 +58,7 @@ def measure(properties, repeats):
     compare("20 segments, against none", "segments", "service")
     compare("100 classes, against the bare loop", "classes", "bare classes")
     compare("1,000 models, against one", "models", "service")
+    compare("the same, in CPU time until all is checkpointed", "models, CPU", "service, CPU")
     compare("31 idle partitions, against none", "idle partitions", "service")
     compare("ten times the grid points, against the default", "fine grid", "service")
     added = (median(memory["models"]) - median(memory["service"])) / MODELS
