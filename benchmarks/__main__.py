@@ -1,17 +1,10 @@
 """The speed benchmarks, on Apache Kafka. docs/performance.md has the method."""
 
 import argparse
+import subprocess
+import sys
 
-from benchmarks import (
-    formats,
-    latency,
-    library,
-    replay_speed,
-    scale,
-    serving_and_formats,
-    soak,
-    throughput,
-)
+from benchmarks import calls, formats, latency, library, scale, soak, throughput
 from rcps_ops.cli.local_broker import ApacheKafka
 
 PARTS = ("library", "calls", "formats", "replay", "service", "scale", "soak")
@@ -26,12 +19,14 @@ def main():
     if "library" in parts:
         library.measure(arguments.repeats)
     if "calls" in parts:
-        serving_and_formats.measure()
+        calls.measure()
     if "formats" in parts:
         with ApacheKafka() as broker:
             formats.measure(broker.properties, arguments.repeats)
     if "replay" in parts:
-        replay_speed.measure(arguments.repeats)
+        # In a small process of its own, since a child's peak memory starts at its parent's size.
+        command = ["-m", "benchmarks.replay_speed", "--repeats", str(arguments.repeats)]
+        subprocess.run([sys.executable, *command], check=True)
     if "service" in parts:
         with ApacheKafka() as broker:
             rate = throughput.measure(broker.properties, arguments.repeats)

@@ -23,7 +23,7 @@ from rcps_ops.io.serialization.protobuf_schemas import load_file
 from tests.support.kafka import KafkaHelper
 from tests.support.mock_registry import mock_registry
 
-EVENTS = {"json": 1_000_000, "json-schema": 1_000_000, "avro": 250_000, "protobuf": 1_000_000}
+EVENTS = {"json": 1_000_000, "json-schema": 1_000_000, "avro": 1_000_000, "protobuf": 1_000_000}
 FIELDS = {"model": "value.name", "event_id": "value.id", "score": "value.result.p"}
 RESULT = {"type": "record", "name": "Result", "fields": [{"name": "p", "type": "double"}]}
 TYPES = {"name": "string", "id": "string", "result": RESULT, "amount": "double"}

@@ -39,5 +39,5 @@ def measure(properties, repeats):
     with Run(properties, long, answered=0, state=OFTEN) as run:
         say("soak, annotator silent", growth(run))
         asked = len(run.kafka.read(run.kafka.topics["requests"]))
-        told = "asking is paused" in run.service.log
+        told = "sampling is paused" in run.service.log
         say("soak, annotator silent: requests made, and the operator told", f"{asked:,}, {told}")

@@ -94,7 +94,7 @@ class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
         self._reported: Positions = {}
         self._checkpointed = False
         self._heard_at = 0.0
-        self._pause = timedelta()
+        self._read_at, self._pause = datetime.now(UTC), timedelta()
 
     def _on_durable(self) -> list[Any]:
         """Runs on the first read after a snapshot, which Bytewax delays until it is durable."""
@@ -114,7 +114,7 @@ class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
         """Runs when partitions were added, or offsets lost."""
 
     def next_batch(self) -> list[Any]:
-        source_state = self._source_state
+        source_state, self._read_at = self._source_state, datetime.now(UTC)
         items = self._on_durable() if self._checkpointed else []
         self._checkpointed = False
         if source_state.stopping.is_set():
@@ -176,7 +176,8 @@ class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
             yield Decoded(decoder(waiting))
 
     def next_awake(self) -> datetime:
-        return datetime.now(UTC) + self._pause
+        # Bytewax measures the wait from before the read, so the read's own time would be added.
+        return self._read_at + self._pause
 
     def snapshot(self) -> Snapshot:
         self._checkpointed = True
