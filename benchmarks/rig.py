@@ -166,7 +166,8 @@ class Run:
     @property
     def cpu_seconds(self):
         """Of each of the service's processes, process 0 first."""
-        return [sum(each.cpu_times()[:2]) for each in (self.process, *self.process.children())]
+        workers = [each for each in self.process.children() if each.name() != "sh"]  # no watchdog
+        return [sum(each.cpu_times()[:2]) for each in (self.process, *workers)]
 
     def wait_until_settled(self):
         """Until a checkpoint holds every event and label. Call it once the end has been reached."""
