@@ -1,6 +1,7 @@
 # Each target sets up .venv by itself. ARGS go to its command: make kafka ARGS="--port 9093"
 BIN := .venv/bin
-PYTEST := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+# Four workers even on two cores, since tests of the service spend much of their time waiting.
+PYTEST := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest -n 4 --dist loadfile
 
 .PHONY: demo test test-quick lint docs kafka bench mutants faults
 .NOTPARALLEL:

@@ -29,9 +29,12 @@ class LabelStudio:
 
     def call(self, method, path, **options):
         headers = {"Authorization": f"Token {self.legacy_token}"}
-        response = httpx.request(
-            method, self.url + path, headers=headers, timeout=90, trust_env=False, **options
-        )
+        for _ in range(3):  # Listing tasks fails if a bridge deletes one meanwhile.
+            response = httpx.request(
+                method, self.url + path, headers=headers, timeout=90, trust_env=False, **options
+            )
+            if method != "GET" or not response.is_server_error:
+                break
         assert response.is_success, response.text
         return response.json() if response.content else None
 
