@@ -23,6 +23,9 @@ MUTANTS = {
         ("open requests cost nothing", ".add_to(self.blocks[-1].sums)", ""),
         ("a late label undoes the wrong imputation", "is_open=was_open", "is_open=True"),
     ],
+    "eprocess/step_sums.py": [
+        ("steps below a range are left out", "self.steps[:, :first].sum(axis=1)", "0"),
+    ],
     "eprocess/fixed_sequence.py": [
         ("α is not split over the starting points", "shares / len(self._starts)", "1"),
         ("α passes on from a sequence that stopped", "if reached > end:", "if False:"),
