@@ -6,10 +6,12 @@ import pandas as pd
 import polars as pl
 import pytest
 import scipy.sparse
-import torch
 
 from rcps_ops._util.containers import as_items, as_plain
 from rcps_ops.errors import ArgumentTypeError
+from tests.support.needs import needs_torch
+
+torch = needs_torch()
 
 LARGE = 2**60 + 1  # A float cannot hold it.
 

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-import torch
 
 from rcps_ops import Calibrator, RcpsOpsError, make_risk
 from rcps_ops.core.risks import RISKS
 from tests.serving.updates import served
+from tests.support.needs import needs_torch
 from tests.support.populations import MissedValue
+
+torch = needs_torch()
 
 ROWS, WIDTH = 400, 6
 NAMES = np.array(list("uvwxyz"))
