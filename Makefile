@@ -13,7 +13,7 @@ test: .venv/.has-dev
 	$(PYTEST) $(ARGS)
 
 test-quick: .venv/.has-dev
-	$(PYTEST) -q -m "not slow and not broker" $(ARGS)
+	$(PYTEST) -n auto --maxprocesses 4 -q -m "not slow and not broker" $(ARGS)
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .
