@@ -183,14 +183,17 @@ class ModelController:
 
     def _warn_of_inputs(self, batch: EventBatch) -> None:
         group, limit = self.group, self._model.max_segments
-        if self._is_warm_started and group.monitor.differs_from_sample:
+        may_differ = "warm_start" not in self._warnings and self._is_warm_started
+        if may_differ and group.monitor.differs_from_sample:
             self._warn_once(
                 "warm_start",
                 "live scores plainly differ from those of the warm start, so its evidence may "
                 "not hold. Check the file, and run `rcps-ops reset` to start without it.",
             )
+        if "segments" in self._warnings or batch.segments is None:
+            return
         is_full = self._model.segments is True and len(group.segments) >= limit
-        if is_full and batch.segments is not None and set(batch.segments) - group.segments - {None}:
+        if is_full and set(batch.segments) - group.segments - {None}:
             self._warn_once(
                 "segments",
                 f"new segments get no threshold of their own, as there are {limit} (max_segments).",
