@@ -75,7 +75,7 @@ class ApacheKafka(LocalBroker):
     def _java_command(self, *arguments: str) -> list[str]:
         return [self._java, *_JVM_OPTIONS, _LOG_LEVEL, "-cp", self.class_path, *arguments]
 
-    def _prepare(self) -> list[str]:
+    def _prepare(self) -> list[list[str]]:
         storage = self.data_dir / "kafka"
         config = self.data_dir / "server.properties"
         settings = {"log.dirs": storage, **_SINGLE_NODE, **self._network()}
@@ -89,7 +89,7 @@ class ApacheKafka(LocalBroker):
                 *("format", f"--cluster-id={cluster_id}", f"--config={config}"),
                 *self._format_arguments,
             )
-        return self._java_command("kafka.Kafka", str(config))
+        return [self._java_command("kafka.Kafka", str(config))]
 
     def _network(self) -> dict[str, str]:
         controller = f"{HOST}:{free_port()}"

@@ -1,4 +1,4 @@
-"""The life of a local broker's process."""
+"""The life of a local broker's processes."""
 
 import fcntl
 import subprocess
@@ -21,7 +21,7 @@ _STOP_SECONDS = 60
 
 
 class LocalBroker(ABC):
-    """A broker in a child process. `start` after `stop` or `kill` keeps the port and the data.
+    """A broker in child processes. `start` after `stop` or `kill` keeps the port and the data.
 
     Without a port it takes a free one. Without a data directory it uses a temporary one, which
     goes when the `with` block ends.
@@ -37,12 +37,12 @@ class LocalBroker(ABC):
             data_dir = self._scratch.name
         self.data_dir = Path(data_dir).resolve()
         self._log = self.data_dir / "broker.log"
-        self._process: subprocess.Popen[str] | None = None
+        self._processes: list[subprocess.Popen[str]] = []
         self._resources = ExitStack()
 
     @abstractmethod
-    def _prepare(self) -> list[str]:
-        """Get the data directory ready, and return the command that runs the broker."""
+    def _prepare(self) -> list[list[str]]:
+        """Get the data directory ready, and return the command of each process."""
 
     @property
     def address(self) -> str:
@@ -55,7 +55,7 @@ class LocalBroker(ABC):
 
     def start(self) -> None:
         """Start the broker, and return once it answers clients."""
-        if self._process is not None and self._process.poll() is None:
+        if self._processes and all(each.poll() is None for each in self._processes):
             return
         self.kill()
         require_free(self.port)
@@ -69,24 +69,25 @@ class LocalBroker(ABC):
     def stop(self) -> None:
         """Let the broker save its data and exit."""
         try:
-            if self._process is not None:
-                self._process.terminate()
+            for process in self._processes:
+                process.terminate()
                 with suppress(subprocess.TimeoutExpired):
-                    self._process.wait(_STOP_SECONDS)
+                    process.wait(_STOP_SECONDS)
         finally:
             self.kill()
 
     def kill(self) -> None:
         """End the broker at once, as a crash would."""
         self._resources.close()
-        self._process = None
+        self._processes = []
 
     def check_running(self) -> None:
         """Raise, with the end of the broker's log, if it has exited."""
-        if self._process is None:
+        if not self._processes:
             raise BrokerError(f"{self.name} is not running")
-        if (status := self._process.poll()) is not None:
-            raise self._failure(f"exited with status {status}")
+        for process in self._processes:
+            if (status := process.poll()) is not None:
+                raise self._failure(f"exited with status {status}")
 
     def __enter__(self) -> Self:
         try:
@@ -114,9 +115,10 @@ class LocalBroker(ABC):
         except OSError as error:
             raise BrokerError(f"cannot keep data in {self.data_dir}: {error.strerror}") from error
         log.truncate(0)
-        self._process = hold(
-            child_process(self._prepare(), stdout=log, stderr=log, cwd=self.data_dir)
-        )
+        self._processes = [
+            hold(child_process(command, stdout=log, stderr=log, cwd=self.data_dir))
+            for command in self._prepare()
+        ]
 
     def _wait_until_ready(self) -> None:
         deadline = time.monotonic() + _START_SECONDS

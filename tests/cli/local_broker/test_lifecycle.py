@@ -56,9 +56,8 @@ def test_brokers_listen_on_loopback_only(apache_kafka):
     with EmbeddedBroker() as embedded:
         listening = [
             connection.laddr
-            for child in psutil.Process().children()
-            if child.name() in ("java", "noida-db")
-            for connection in child.net_connections()
+            for process in apache_kafka._processes + embedded._processes
+            for connection in psutil.Process(process.pid).net_connections()
             if connection.status == psutil.CONN_LISTEN
         ]
     assert {apache_kafka.port, embedded.port} <= {address.port for address in listening}
