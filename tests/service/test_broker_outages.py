@@ -2,10 +2,11 @@
 
 import itertools
 import json
+import os
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 
 import pytest
 from confluent_kafka import Producer
@@ -39,6 +40,18 @@ def new_kafka(own_broker):
     own_broker.start()
     with ExitStack() as stack:
         yield lambda: stack.enter_context(closing(KafkaHelper(own_broker.properties)))
+
+
+@contextmanager
+def frozen(broker):
+    (process,) = broker._processes
+    process.send_signal(signal.SIGSTOP)
+    try:
+        # Its threads go on answering until the signal has reached each of them.
+        os.waitid(os.P_PID, process.pid, os.WSTOPPED)
+        yield
+    finally:
+        process.send_signal(signal.SIGCONT)
 
 
 def test_a_refused_write_ends_it_though_nothing_more_is_due_and_is_not_lost(new_kafka, tmp_path):
@@ -122,12 +135,8 @@ def test_offsets_that_a_frozen_leader_does_not_give_are_not_taken_for_lost_recor
     # Another broker of a cluster would still describe the topic.
     description = admin._describe(topic, TIMEOUT)
     monkeypatch.setattr(admin, "_describe", lambda *_: description)
-    own_broker._process.send_signal(signal.SIGSTOP)
-    try:
-        with pytest.raises(BrokerError, match="cannot reach Kafka"):
-            admin.topic_offsets(topic, timeout=0.5)
-    finally:
-        own_broker._process.send_signal(signal.SIGCONT)
+    with frozen(own_broker), pytest.raises(BrokerError, match="cannot reach Kafka"):
+        admin.topic_offsets(topic, timeout=0.5)
 
 
 def test_a_frozen_broker_hangs_no_service_and_loses_nothing(own_broker, new_kafka, tmp_path):
@@ -151,8 +160,7 @@ def test_a_frozen_broker_hangs_no_service_and_loses_nothing(own_broker, new_kafk
             kafkas[case].send(kafkas[case].topics["events"], numbered([1]))
         for case in busy:
             services[case].wait_for_log("Dead letter no. 1")
-        own_broker._process.send_signal(signal.SIGSTOP)
-        stack.callback(own_broker._process.send_signal, signal.SIGCONT)
+        stack.enter_context(frozen(own_broker))
         for load in ("busy", "idle"):
             services[load, "stop"].process.terminate()
         assert services["idle", "stop"].process.wait(TIMEOUT) == 0
