@@ -7,14 +7,13 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import binom
 
 from rcps_ops import Calibrator, make_risk
+from tests.validity.stopping import most_failures, run_until_decided
 
 RUNS = 400
 ALPHA = 0.1
-MOST_UNSAFE = binom.ppf(1 - 1e-4, RUNS, ALPHA)
-"""A valid method exceeds this in fewer than 1 in 10,000 sets of runs."""
+MOST_UNSAFE = most_failures(RUNS, ALPHA)
 
 
 @dataclass
@@ -84,7 +83,11 @@ def errors_never(rng, label):
 
 def highest_risks(world, **options):
     """As shares of the target."""
-    return np.array([run(world, seed, **options) for seed in range(RUNS)]) / world.risk.target
+
+    def share(seed):
+        return run(world, seed, **options) / world.risk.target
+
+    return np.array(run_until_decided(share, RUNS, ALPHA, fails=lambda share: share > 1))
 
 
 def assert_valid(shares, useful=0.3):

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from scipy.stats import binom
 
 from rcps_ops import Calibrator, make_risk
+from tests.validity.stopping import most_failures
 
 RUNS = 200
 RISK = make_risk("false_positive", 0.1, grid_size=200)
@@ -59,7 +59,7 @@ def test_a_jump_is_seen_soon_and_the_next_generation_is_safe(risk, most_labels):
         unsafe += stream.true_risk() > 0.1
     print(f"jump to {risk}: median {np.median(delays)} labels; {unsafe} runs ended unsafe")
     assert np.median(delays) <= most_labels
-    assert unsafe <= binom.ppf(1 - 1e-4, RUNS, 0.05)
+    assert unsafe <= most_failures(RUNS, 0.05)
 
 
 @pytest.mark.parametrize("is_troubled", [False, True])

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy.stats import binom
 
 from rcps_ops import Calibrator, make_risk
 from rcps_ops.core import controller
@@ -16,9 +15,10 @@ from tests.validity.harness import (
     highest_risks,
     population_world,
 )
+from tests.validity.stopping import most_failures, run_until_decided
 
 FEWER_RUNS = 80
-MOST_OF_FEWER = binom.ppf(1 - 1e-4, FEWER_RUNS, ALPHA)
+MOST_OF_FEWER = most_failures(FEWER_RUNS, ALPHA)
 
 
 def warm_started(world, rows):
@@ -65,8 +65,9 @@ def unsafe_runs_with_skips():
     def answered_risk(threshold):
         return (1 - max(threshold, 0.4)) ** 2 / 2 / 0.6
 
-    risk, unsafe = make_risk("false_positive", answered_risk(0.7) - 1e-9, grid_size=100), 0
-    for seed in range(FEWER_RUNS):
+    risk = make_risk("false_positive", answered_risk(0.7) - 1e-9, grid_size=100)
+
+    def is_unsafe(seed):
         rng = np.random.default_rng(seed)
         calibrator = Calibrator(
             risk, confidence=1 - ALPHA, budget=0.3, missing_labels="exclude_skipped", seed=seed
@@ -77,8 +78,9 @@ def unsafe_runs_with_skips():
             labels = np.where(scores < 0.4, None, rng.random(1500) < scores)
             calibrator.settle(requests.ids, labels[rows])
         assert answered_risk(calibrator.threshold) > 0.3 * risk.target
-        unsafe += answered_risk(calibrator.threshold) > risk.target
-    return unsafe
+        return answered_risk(calibrator.threshold) > risk.target
+
+    return sum(run_until_decided(is_unsafe, FEWER_RUNS, ALPHA))
 
 
 def test_skipped_events_are_left_out_of_the_risk():

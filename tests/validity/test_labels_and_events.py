@@ -1,6 +1,7 @@
 """The promise, however labels and events arrive."""
 
 import numpy as np
+import pytest
 
 from rcps_ops import Calibrator
 from rcps_ops.core.sampling.rate_limit import LabelRate, LabelRateLimiter
@@ -53,6 +54,7 @@ def test_every_event_delivered_twice():
     assert_valid(highest_risks(binary_world(), make=SeesEverythingTwice))
 
 
+@pytest.mark.filterwarnings("ignore:events were skipped")
 def test_a_queue_that_keeps_filling_up():
     shares = highest_risks(binary_world(), delay=errors_slow, max_pending=60, rounds=10)
     assert_valid(shares, 0.1)

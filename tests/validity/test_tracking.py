@@ -6,16 +6,16 @@ from the middle of the run, or the risk served exceeds its bound. The bound is b
 
 import numpy as np
 import pytest
-from scipy.stats import binom
 
 from rcps_ops import Calibrator, make_risk
 from rcps_ops.core.eprocess import served_account
 from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
 from rcps_ops.messages import LabelRequest
 from tests.support.controllers import ControllerDriver, answer
+from tests.validity.stopping import most_failures, run_until_decided
 
 RUNS, ALPHA, TARGET, BUDGET = 40, 0.2, 0.2, 0.05
-MOST_VIOLATIONS = binom.ppf(1 - 1e-4, RUNS, ALPHA)
+MOST_VIOLATIONS = most_failures(RUNS, ALPHA)
 ROUNDS, EVENTS = 16, 1500
 
 
@@ -106,7 +106,7 @@ def violates(
 
 
 def violations(*arguments, **options):
-    return sum(violates(seed, *arguments, **options) for seed in range(RUNS))
+    return sum(run_until_decided(lambda seed: violates(seed, *arguments, **options), RUNS, ALPHA))
 
 
 def half_the_errors(rng, scores, labels):
@@ -229,4 +229,4 @@ def violates_through_crashes(seed):
 
 @pytest.mark.parametrize("run", [violates_in_a_flood, violates_through_crashes])
 def test_the_service(run):
-    assert sum(map(run, range(RUNS))) <= MOST_VIOLATIONS
+    assert sum(run_until_decided(run, RUNS, ALPHA)) <= MOST_VIOLATIONS
