@@ -4,6 +4,8 @@ import os
 
 # Before numpy loads: the workers already use every core.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+# Container images often set this. Each of hundreds of processes would then compile its imports.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 from contextlib import closing
 from types import SimpleNamespace

@@ -65,6 +65,7 @@ def test_the_share_requested_keeps_to_the_budget(policy, budget):
     )
 
 
+@pytest.mark.filterwarnings("ignore:events were skipped")
 def test_state_stops_growing(policy):
     calibrator = Calibrator(RISK, budget=0.3, policy=policy, remembered_ids=2000, max_pending=300)
     rng, sizes = np.random.default_rng(0), []
@@ -133,7 +134,8 @@ def test_one_bad_label_refuses_its_batch_and_loses_nothing():
 
 def test_asking_pauses_at_max_pending_and_resumes_after_time_outs():
     calibrator = Calibrator(RISK, policy="all", max_pending=10)
-    assert calibrator.observe(np.full(25, 0.5), deadline=60).ids == list(range(10))
+    with pytest.warns(RuntimeWarning, match="10 requests are open"):
+        assert calibrator.observe(np.full(25, 0.5), deadline=60).ids == list(range(10))
     assert (calibrator.progress.events, calibrator.progress.skipped) == (10, 15)
     assert (calibrator.expire(59), calibrator.expire(60)) == (0, 10)
     assert calibrator.observe([0.5]).ids == [25]

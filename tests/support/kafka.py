@@ -112,8 +112,9 @@ class KafkaHelper:
 
     def send(self, topic, values, key=None, partition=None):
         """Deliver each value: bytes and None as they are, anything else as JSON."""
+        # One request at a time keeps the order. An idempotent producer takes 0.5 s to start.
         producer = Producer(
-            {**self.properties, "enable.idempotence": True, "queue.buffering.max.messages": 0}
+            {**self.properties, "max.in.flight": 1, "queue.buffering.max.messages": 0}
         )
         reports = []
         target = {} if partition is None else {"partition": partition}
