@@ -5,7 +5,6 @@ import json
 import time
 from base64 import b64encode
 from contextlib import closing
-from statistics import median
 
 import numpy as np
 from confluent_kafka.schema_registry import SchemaRegistryClient, topic_subject_name_strategy
@@ -18,7 +17,7 @@ from pydantic import BaseModel
 from pydantic_core import to_json
 
 from benchmarks.baselines import in_fresh_process
-from benchmarks.rig import Run, follow, make_producer, say, scores_pool
+from benchmarks.rig import Run, follow, make_producer, median_and_range, say, scores_pool
 from rcps_ops.io.serialization.protobuf_schemas import load_file
 from tests.support.kafka import KafkaHelper
 from tests.support.mock_registry import mock_registry
@@ -130,8 +129,5 @@ def measure(properties, repeats, events=EVENTS):
                 )
             baseline = "the bare loop" if "json" in format else "confluent-kafka's deserializer"
             # Other work on the machine disturbs CPU time far less than the clock.
-            by_clock, by_cpu = (
-                f"{median(each):.2f}×  ({min(each):.2f} to {max(each):.2f})"
-                for each in zip(*ratios, strict=True)
-            )
+            by_clock, by_cpu = map(median_and_range, zip(*ratios, strict=True))
             say(f"{format} with a mapping, against {baseline}", f"{by_clock}; in CPU time {by_cpu}")

@@ -187,5 +187,9 @@ class Run:
         return time.monotonic() - self.started
 
 
+def median_and_range(ratios):
+    return f"{np.median(ratios):.2f}×  ({min(ratios):.2f} to {max(ratios):.2f})"
+
+
 def say(name, value):
     print(f"{name:68} {value}", flush=True)

@@ -4,7 +4,7 @@ from collections import defaultdict
 from statistics import median
 
 from benchmarks.baselines import bare_loop, in_fresh_process, stock_source
-from benchmarks.rig import BINARY, CLASSES, Run, fill, say
+from benchmarks.rig import BINARY, CLASSES, Run, fill, median_and_range, say
 
 EVENTS = 3_000_000
 CLASS_EVENTS = 1_000_000
@@ -48,7 +48,7 @@ def measure(properties, repeats):
 
     def compare(text, name, baseline):
         ratios = [base / own for base, own in zip(seconds[baseline], seconds[name], strict=True)]
-        say(text, f"{median(ratios):.2f}×  ({min(ratios):.2f} to {max(ratios):.2f})")
+        say(text, median_and_range(ratios))
 
     rate = EVENTS / median(seconds["service"])
     say("the service, events a second", f"{rate:,.0f}")

@@ -99,11 +99,13 @@ class ControllerGroup:
                 overall=self.controllers.get(ThresholdKey(name)),
             )
 
+    @property
+    def is_at_max_segments(self) -> bool:
+        return self.settings.segments is True and len(self.segments) >= self.settings.max_segments
+
     def admit(self, segment: str | None) -> bool:
         """Whether the segment has thresholds of its own. They are made here, if it may have any."""
-        has_room = (
-            self.settings.segments is True and len(self.segments) < self.settings.max_segments
-        )
+        has_room = self.settings.segments is True and not self.is_at_max_segments
         if segment is not None and segment not in self.segments and has_room:
             self._add_controllers(segment)
         return segment in self.segments

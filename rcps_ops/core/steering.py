@@ -37,7 +37,7 @@ class Steering:
 
     def __init__(self, target: float, allowance: Allowance) -> None:
         self._target, self._allowance = target, allowance
-        self._usual_debt = self._delay = self._correction = 0.0
+        self._usual_debt = self._delay = 0.0
         self._denominator_share = 1.0
         self._has_moved = False
 
@@ -67,14 +67,6 @@ class Steering:
         step = min(labels / (_USUAL_MEMORIES * self.memory), 1)
         self._usual_debt += step * (usual - self._usual_debt)
 
-    def note_served(self, errors: float, labels: float) -> None:
-        """Take in the generation's estimated errors, and the labels that they are among."""
-        expected = self._target * max(labels, 0)
-        correction = _CORRECTION_GAIN * (_AIM * expected - errors) / (expected + _PRIOR_ERRORS)
-        # Slow steering needs its margin, as it answers a burst of errors late.
-        highest = _LARGEST_CORRECTION / max(self._slowness, 1)
-        self._correction = min(max(correction, -_LARGEST_CORRECTION), highest)
-
     def note_labels(self, delays: Floats, denominator_share: float) -> None:
         """Take in how late labels came, each counted in the requests made since its own."""
         step = min(len(delays) / self._prompt_memory, 1)
@@ -84,10 +76,22 @@ class Steering:
             max(denominator_share, _SMALLEST_SHARE) if denominator_share else 1
         )
 
-    def choose(self, counts: Floats, debt: float, served: int, lowest: int) -> int:
-        """The index to serve. It is `served` unless a change matters, and at least `lowest`."""
+    def _aim_correction(self, errors: float, labels: float) -> float:
+        expected = self._target * max(labels, 0)
+        correction = _CORRECTION_GAIN * (_AIM * expected - errors) / (expected + _PRIOR_ERRORS)
+        # Slow steering needs its margin, as it answers a burst of errors late.
+        highest = _LARGEST_CORRECTION / max(self._slowness, 1)
+        return min(max(correction, -_LARGEST_CORRECTION), highest)
+
+    def choose(
+        self, counts: Floats, totals: tuple[float, float], debt: float, served: int, lowest: int
+    ) -> int:
+        """The index to serve. It is `served` unless a change matters, and at least `lowest`.
+
+        `totals` has the generation's estimated errors, and the labels that they are among.
+        """
         unusual = debt / self._debt_unit - self._usual_debt
-        share = (_AIM + self._correction) * (1 - unusual / (2 * _DEBT_HALVING_THE_AIM))
+        share = (_AIM + self._aim_correction(*totals)) * (1 - unusual / (2 * _DEBT_HALVING_THE_AIM))
         aim = self._target * max(share, _LOWEST_AIM)
         excess = counts[0] + _PSEUDO_ERRORS - aim * counts[1]
         safe_index = len(excess) - 1

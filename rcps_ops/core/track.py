@@ -174,8 +174,8 @@ class TrackingGeneration(Generation):
             return self._decision
         served = self.served_index if self._decision == _STAY else self._decision
         lowest = min(self.sampler.plan.window_start, served)
-        self._steering.note_served(*self.account.estimated_totals)
-        index = self._steering.choose(self.curve.counts(), debt, served, lowest)
+        totals = self.account.estimated_totals
+        index = self._steering.choose(self.curve.counts(), totals, debt, served, lowest)
         return self._decision if index == served else index
 
     @property
@@ -198,7 +198,8 @@ class TrackingGeneration(Generation):
 
     def finish_warm_start(self, totals: Floats) -> None:
         if not self.counts.events and self.served_index == self.risk.safe_index:
-            self.on_checkpoint_complete(self._steering.choose(totals, 0.0, self.served_index, 0))
+            index = self._steering.choose(totals, (0.0, 0.0), 0.0, self.served_index, 0)
+            self.on_checkpoint_complete(index)
 
     def snapshot(self) -> dict[str, Any]:
         return super().snapshot() | {

@@ -20,6 +20,7 @@ from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
 from rcps_ops.dataflow.state.snapshots import Snapshot, pack, unpack
 from rcps_ops.dataflow.warm_start import WarmStarts
 from rcps_ops.messages import split_key
+from rcps_ops.messages.titles import title
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +71,7 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
             log.warning(
                 "%s: the risk, target, confidence, grid, mode or missing_labels has changed, "
                 "which voids the evidence. Starting generation %d.",
-                controller.updates.key_of(voided),
+                title(key, *voided.key),
                 voided.generation,
             )
         may_have_drifted = False
@@ -85,7 +86,8 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
             may_have_drifted |= not state and published.generation > 1
         if state:
             self._durable = group.on_snapshot()
-        self._warm_starts.apply(key, model, group, may_count=not may_have_drifted)
+        if unused := self._warm_starts.apply(key, model, group, may_count=not may_have_drifted):
+            log.warning("%s: %s", key, unused)
         if state:
             self._report(controller)
 

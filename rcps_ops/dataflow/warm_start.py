@@ -31,34 +31,30 @@ class WarmStarts:
                     self.keys += [] if is_pattern(name) else [model_key(name, version or None)]
 
     def apply(
-        self, key: str, model: ModelConfig, group: ControllerGroup, *, may_count: bool
-    ) -> None:
-        """Unless the rows `may_count`, only note them as used."""
-        path = model.warm_start_file(split_key(key)[1])
-        if path is None:
-            if isinstance(model.warm_start, Path):
-                log.warning(
-                    "%s: warm_start is not used, since a file is evidence for one version only. "
-                    'If it holds this version\'s scores, write warm_start = { "%s" = "%s" }.',
-                    key,
-                    split_key(key)[1],
-                    model.warm_start.name,
-                )
-            return
-        sample, segments = self._samples[id(model), path]
-        is_new = not all(controller.has_used(sample) for controller in group)
+        self, key: str, model: ModelConfig, group: ControllerGroup, *, may_count: bool = True
+    ) -> str | None:
+        """Unless the rows `may_count`, only note them as used. Says why a file goes unused."""
+        version = split_key(key)[1]
+        if (path := model.warm_start_file(version)) is None:
+            if not isinstance(model.warm_start, Path):
+                return None
+            return (
+                "warm_start is not used, since a file is evidence for one version only. "
+                "If it holds this version's scores, write "
+                f'warm_start = {{ "{version}" = "{model.warm_start.name}" }}.'
+            )
+        (sample, segments), unused = self._samples[id(model), path], None
         if may_count and group.warm_start(sample, segments):
             log.info("%s: started from the %d labelled rows of %s.", key, len(sample.labels), path)
-        elif is_new and not next(iter(group)).has_used(sample):
-            log.warning(
-                "%s: %s is not used, since this generation has had a warm start or its state is "
-                "lost. To use a new file, run `rcps-ops reset` before the service reads it.",
-                key,
-                path,
+        elif not next(iter(group)).has_used(sample):
+            unused = (
+                f"{path} is not used, since this generation has had a warm start or its state is "
+                "lost. To use a new file, run `rcps-ops reset` before the service reads it."
             )
         # These rows are older than any later drift alarm or reset, so they must not outlive one.
         for controller in group:
             controller.mark_used(sample)
+        return unused
 
 
 def _read(name: str, model: ModelConfig, path: Path) -> tuple[Sample, Segments | None]:

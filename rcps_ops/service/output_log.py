@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.messages import DeadLetter, ThresholdUpdate
+from rcps_ops.messages.titles import title_of
 from rcps_ops.service.wording import (
     exact_percent,
     limit_text,
@@ -15,7 +16,6 @@ from rcps_ops.service.wording import (
     percent,
     served_text,
     threshold_text,
-    title_of,
 )
 
 log = logging.getLogger(__name__)

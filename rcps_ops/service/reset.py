@@ -18,7 +18,8 @@ from rcps_ops.io.kafka.published import read_published
 from rcps_ops.io.kafka.writing import Writer
 from rcps_ops.io.serialization import make_codec
 from rcps_ops.messages import ThresholdUpdate, model_key, split_key
-from rcps_ops.service.wording import listed, title_of
+from rcps_ops.messages.titles import title_of
+from rcps_ops.service.wording import listed
 
 _POLL_SECONDS = 0.5
 

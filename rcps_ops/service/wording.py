@@ -1,27 +1,12 @@
-"""How the log, the commands and the live page name thresholds and write risks."""
+"""How the log, the commands and the live page write thresholds and risks."""
 
 import math
 from collections.abc import Sequence
 
 from rcps_ops._util.text import printable
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.messages import ThresholdUpdate, model_key
 
 _MOST_LISTED = 5
-
-
-def title(key: str, name: str | None = None, segment: str | None = None) -> str:
-    """Name a threshold of the model version `key`.
-
-    >>> title("fraud@2"), title("fraud@2", "block", "de")
-    ('fraud@2', "fraud@2 block (segment 'de')")
-    """
-    named = key if name is None else f"{key} {name}"
-    return named if segment is None else f"{named} (segment {segment!r})"
-
-
-def title_of(update: ThresholdUpdate) -> str:
-    return title(model_key(update.model, update.model_version), update.name, update.segment)
 
 
 def listed(titles: Sequence[str]) -> str:

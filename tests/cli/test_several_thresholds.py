@@ -122,6 +122,8 @@ def test_the_json_keeps_risks_and_the_table_speaks_as_the_user_did(scene):
 
 
 def test_the_log_speaks_as_the_user_did(scene):
+    assert "late (segment 'de'): reset. Starting generation 2" in scene.log
+    assert "@@" not in scene.log
     assert re.search(r"fraud block: .* Its precision is at least 80%, with 95% conf", scene.log)
     assert "false_discovery_rate" not in scene.log
 

@@ -12,6 +12,6 @@ from rcps_ops.core.steering import Steering
 )
 def test_the_aim_corrects_for_the_risk_served_so_far_within_a_limit(served_risk, aim):
     steering, risks = Steering(0.1, Allowance(1.0, 1.0)), np.linspace(0.2, 0, 2001)
-    steering.note_served(served_risk * 1e7, 1e7)
     counts = 1e6 * np.array([risks, np.ones(2001)])
-    assert risks[steering.choose(counts, 0.0, 2000, 0)] == pytest.approx(aim, abs=2e-4)
+    index = steering.choose(counts, (served_risk * 1e7, 1e7), 0.0, 2000, 0)
+    assert risks[index] == pytest.approx(aim, abs=2e-4)

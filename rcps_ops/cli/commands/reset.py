@@ -34,8 +34,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     from rcps_ops._util.text import print_any_name, printable
     from rcps_ops.config.loading import load_config
+    from rcps_ops.messages.titles import title_of
     from rcps_ops.service.reset import reset_model
-    from rcps_ops.service.wording import threshold_text, title_of
+    from rcps_ops.service.wording import threshold_text
 
     print_any_name()
     if not arguments.timeout > 0:

@@ -26,6 +26,7 @@ from rcps_ops.dataflow.controller.updates import UpdateWriter
 from rcps_ops.dataflow.controller.version_share import VersionShare
 from rcps_ops.errors import InvalidRowsError
 from rcps_ops.messages import DeadLetter, LabelRequest, ThresholdUpdate, split_key
+from rcps_ops.messages.titles import title
 
 log = logging.getLogger(__name__)
 
@@ -192,8 +193,7 @@ class ModelController:
             )
         if "segments" in self._warnings or batch.segments is None:
             return
-        is_full = self._model.segments is True and len(group.segments) >= limit
-        if is_full and set(batch.segments) - group.segments - {None}:
+        if group.is_at_max_segments and set(batch.segments) - group.segments - {None}:
             self._warn_once(
                 "segments",
                 f"new segments get no threshold of their own, as there are {limit} (max_segments).",
@@ -269,10 +269,11 @@ class ModelController:
         def is_meant(each: RiskController) -> bool:
             return (self.updates.key_of(each), each.generation) == (reset.key, reset.generation)
 
-        if any(map(is_meant, self.group)):
+        if meant := next(filter(is_meant, self.group), None):
             self.group.reset(is_meant)
             self._class_count = ClassCount()
-            log.warning("%s: reset. Starting generation %d.", reset.key, reset.generation + 1)
+            subject = title(self.key, *meant.key)
+            log.warning("%s: reset. Starting generation %d.", subject, meant.generation)
 
     def emit_thresholds(self, now: float) -> list[ThresholdUpdate]:
         """The thresholds that have changed. The first waits for an event or a warm start."""

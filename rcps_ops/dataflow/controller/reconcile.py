@@ -7,6 +7,7 @@ from rcps_ops.core.certify import CertifyingGeneration
 from rcps_ops.core.controller import RiskController
 from rcps_ops.core.track import TrackingGeneration
 from rcps_ops.messages import ThresholdUpdate
+from rcps_ops.messages.titles import title_of
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +41,7 @@ def reconcile_with_published(
     log.warning(
         "%s: generation %d is on the thresholds topic, but its state is lost. "
         "Starting generation %d.",
-        published.key,
+        title_of(published),
         published.generation,
         controller.generation,
     )

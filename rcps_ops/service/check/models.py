@@ -1,9 +1,7 @@
 """Say what each model's settings promise, and what the next start would do with its evidence."""
 
-import logging
 import os
 from collections.abc import Iterator
-from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +17,10 @@ from rcps_ops.dataflow.warm_start import WarmStarts
 from rcps_ops.errors import RcpsOpsError
 from rcps_ops.evaluation.allowance_words import describe_allowance
 from rcps_ops.messages import model_key, split_key
+from rcps_ops.messages.titles import title
 from rcps_ops.service.check.finding import Finding
 from rcps_ops.service.monitoring.stored_models import read_model_states, stored_labels
-from rcps_ops.service.wording import exact_percent, listed, threshold_text, title
+from rcps_ops.service.wording import exact_percent, listed, threshold_text
 
 
 def check_models(config: Config) -> Iterator[Finding]:
@@ -80,7 +79,7 @@ def _try_warm_start(config: Config, name: str, version: str, path: Path) -> Find
     model = section.model_copy(update={"warm_start": {version: path}})
     group = ModelController(key, model, config.limits).group
     try:
-        WarmStarts({name: model}).apply(key, model, group, may_count=True)
+        WarmStarts({name: model}).apply(key, model, group)
     except RcpsOpsError as error:
         return Finding("FAIL", subject, str(error))
     overall = [each for each in group if each.key.segment is None]
@@ -110,8 +109,9 @@ def _check_evidence(config: Config) -> Iterator[Finding]:
             continue
         controller = ModelController(key, model, config.limits, state)
         findings += _losses(key, model, controller, state)
-        if warm_starts:
-            findings += _unused_warm_start(key, model, controller, warm_starts)
+        # The next start would warn of this too late, as it marks the file's rows as used.
+        if warm_starts and (unused := warm_starts.apply(key, model, controller.group)):
+            findings.append(Finding("warn", f"warm start of {printable(key)}", printable(unused)))
     if unmatched:
         text = (
             f"no section matches {listed(unmatched)} any more. The evidence is kept in case the "
@@ -121,22 +121,6 @@ def _check_evidence(config: Config) -> Iterator[Finding]:
     yield from findings or [
         Finding("ok", "evidence", "this configuration keeps every stored label")
     ]
-
-
-def _unused_warm_start(
-    key: str, model: ModelConfig, controller: ModelController, warm_starts: WarmStarts
-) -> Iterator[Finding]:
-    """What the next start would warn of. By then it is too late, as a file is read only once."""
-    log, handler = logging.getLogger(WarmStarts.__module__), BufferingHandler(capacity=10)
-    handler.setLevel(logging.WARNING)
-    log.addHandler(handler)
-    try:
-        warm_starts.apply(key, model, controller.group, may_count=True)
-    finally:
-        log.removeHandler(handler)
-    for record in handler.buffer:
-        text = record.getMessage().removeprefix(f"{key}: ")
-        yield Finding("warn", f"warm start of {printable(key)}", printable(text))
 
 
 def _losses(

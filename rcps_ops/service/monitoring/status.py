@@ -239,7 +239,7 @@ def _model_status(
             others.append(ThresholdStatus(**{"why": particular} | figures))
         if report.band and not changed:
             bands[update.segment or ""] = BandStatus(update.segment, *report.band)
-    if model.segments is True and len(controller.group.segments) >= model.max_segments:
+    if controller.group.is_at_max_segments:
         own["why"] = [*own["why"], _SEGMENT_LIMIT]
     (name, version), counters = split_key(key), reports[0].counters
     return ModelStatus(

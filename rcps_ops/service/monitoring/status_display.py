@@ -11,6 +11,7 @@ from rich.text import Text
 
 from rcps_ops._util.text import printable
 from rcps_ops.core.risks.rules import ABOVE, AT_LEAST
+from rcps_ops.messages.titles import title
 from rcps_ops.service.monitoring.diagnosis import ROUTINE_REASONS, Diagnosis, span
 from rcps_ops.service.monitoring.status import ModelStatus, ServiceStatus, ThresholdStatus
 from rcps_ops.service.wording import (
@@ -19,7 +20,6 @@ from rcps_ops.service.wording import (
     risk_decimals,
     rounded_up,
     threshold_text,
-    title,
     words,
 )
 
