@@ -20,7 +20,7 @@ def chance_of_being_caught(chances, runs, alpha):
     return caught
 
 
-@pytest.mark.parametrize(("runs", "alpha"), [(400, 0.1), (80, 0.1), (40, 0.2)])
+@pytest.mark.parametrize(("runs", "alpha"), [(400, 0.1), (80, 0.1), (100, 0.2)])
 def test_a_wrong_method_is_caught_as_often_as_by_all_the_runs(runs, alpha):
     chances = np.linspace(alpha, 1, 200)
     by_all_runs = binom.sf(most_failures(runs, alpha), runs, chances)
