@@ -85,6 +85,8 @@ nav:
       - commands.md
       - api.md
       - messages.md
+      - files.md
+      - metrics.md
       - delivery.md
       - changelog.md
   - Contributing:

@@ -1,4 +1,4 @@
-"""Measure what each policy certifies for its labels, and print docs/label-efficiency.md's tables.
+"""Measure what each policy certifies for its labels, for docs/label-efficiency.md.
 
 Run `python -m benchmarks.label_efficiency` in a clone with the extras `plots` and `torch`.
 """

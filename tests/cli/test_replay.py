@@ -367,7 +367,8 @@ def test_the_report_in_a_browser(replay):
 
 
 def test_the_manual(replay, capsys):
-    manual = (CHECKOUT / "docs" / "replay.md").read_text(encoding="utf-8")
+    paths = (CHECKOUT / "docs" / name for name in ("replay.md", "files.md"))
+    manual = "".join(path.read_text(encoding="utf-8") for path in paths)
     exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], {})
     pages = (CHECKOUT / "README.md").read_text(encoding="utf-8") + manual
     *texts, result = map(replay, re.findall(r"^rcps-ops replay (.*)", pages, re.MULTILINE))

@@ -38,8 +38,7 @@ def test_every_alert_has_a_case_in_which_it_fires_and_advice():
     cases = yaml.safe_load((CHECKOUT / "tests" / "deploy" / "alert_cases.yml").read_text())
     checks = [check for case in cases["tests"] for check in case["alert_rule_test"]]
     assert {check["alertname"] for check in checks if check.get("exp_alerts")} == alerts
-    manual = "".join(path.read_text() for path in (CHECKOUT / "docs").rglob("*.md"))
-    assert set(re.findall(r"^\| `(Rcps\w+)`", manual, re.MULTILINE)) == alerts
+    assert set(re.findall(r"^\| `(Rcps\w+)`", OPERATIONS.read_text(), re.MULTILINE)) == alerts
 
 
 def test_every_query_of_the_dashboard_parses_even_in_a_collapsed_row(tmp_path):

@@ -68,7 +68,7 @@ def test_the_metrics_agree_with_the_topics_and_the_documentation(kafka, tmp_path
     assert any(each["message"].startswith(f"{HOSTILE_NAME}@7: serve") for each in entries)
     assert {each["level"] for each in entries} == {"info", "warning"}
 
-    page = (CHECKOUT / "docs" / "monitoring.md").read_text()
+    page = (CHECKOUT / "docs" / "metrics.md").read_text()
     served = set(re.findall(r"# TYPE (rcps_\w+)", text))
     (qualified,) = re.findall(r"^\| for each threshold .*?\n\n", page, re.MULTILINE | re.DOTALL)
     documented = set(re.findall(r"`(rcps_\w*[a-z])\b", page))
