@@ -70,7 +70,7 @@ def test_a_first_start_can_skip_the_history_and_added_partitions_get_read(real_k
 
 
 def test_a_threshold_stays_on_its_partition_when_more_are_added(real_kafka, tmp_path):
-    topic, names = real_kafka.topics["thresholds"], [f"spam-{number}" for number in range(16)]
+    topic, names = real_kafka.topics["thresholds"], []
     real_kafka.create(topic, cleanup_policy="compact")
     real_kafka.create(f"{topic}.control")
     notices_at_once = {"topic.metadata.refresh.interval.ms": 100}
@@ -80,25 +80,28 @@ def test_a_threshold_stays_on_its_partition_when_more_are_added(real_kafka, tmp_
         real_kafka.send(to, values)
         service.wait_until(lambda: len(real_kafka.read(topic)) == total, f"{total} thresholds")
 
-    def begin(models, total):
-        publish([event(0) | {"model": name} for name in models], real_kafka.topics["events"], total)
+    def begin_models():
+        """Gives the partitions in use afterwards."""
+        names.extend(new := [f"spam-{len(names) + number}" for number in range(8)])
+        events = [event(0) | {"model": name} for name in new]
+        publish(events, real_kafka.topics["events"], len(names))
+        return {record.partition() for record in real_kafka.read(topic)}
 
-    def reset(generation, total):
+    def reset(generation):
         resets = [{"key": name, "generation": generation} for name in names]
-        publish(resets, f"{topic}.control", total)
+        publish(resets, f"{topic}.control", (generation + 1) * len(names))
 
     with Service(config).wait_until_running() as service:
-        begin(names[:8], 8)
+        assert begin_models() == {0}
         add_partitions(real_kafka, topic, 4)
-        begin(names[8:], 16)
-        reset(1, 32)
+        service.wait_until(lambda: len(begin_models()) > 1, "a model on a new partition")
+        reset(1)
         assert service.stop() == 0
     add_partitions(real_kafka, topic, 7)
     with Service(config).wait_until_running() as service:
-        reset(2, 48)
+        reset(2)
     locations = {(record.key(), record.partition()) for record in real_kafka.read(topic)}
     assert len(locations) == len(names)
-    assert len({partition for _, partition in locations}) > 1
 
 
 def test_kafkas_own_tool_shows_the_lag(apache_kafka, real_kafka, tmp_path):

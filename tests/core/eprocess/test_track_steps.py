@@ -112,7 +112,7 @@ def test_t3_the_debt_is_the_largest_suffix_sum_in_whatever_order_labels_come():
 def test_t4_the_safe_end_is_served_from_the_cap_until_the_debt_falls():
     calibrator = Calibrator(FLAGS, mode="track", policy="all", initial_threshold=0.5)
     current, cap = calibrator._own.current, 800
-    current._steering.choose = lambda counts, debt, served, lowest: 50  # it never heeds the debt
+    current._steering.choose = lambda *_: 50  # it never heeds the debt
     for errors in range(50, 1100, 50):
         requests = calibrator.observe(np.full(50, 0.9), served_threshold=0.5)
         calibrator.settle(requests.ids, [0] * 50)
