@@ -288,9 +288,11 @@ def test_check_warns_of_a_warm_start_that_would_do_nothing(scene, tmp_path, name
     assert words in last.text
 
 
-@pytest.mark.parametrize(("budget", "warnings"), [(0.05, 1), (1, 0)])
-def test_check_says_when_outcomes_that_come_by_themselves_go_unused(scene, budget, warnings):
-    config = edited(scene, new=RECALL | {"publish_requests": False, "budget": budget})
+@pytest.mark.parametrize(
+    ("settings", "warnings"), [({}, 1), ({"budget": 1}, 1), ({"policy": "all"}, 0)]
+)
+def test_check_says_when_outcomes_that_come_by_themselves_go_unused(scene, settings, warnings):
+    config = edited(scene, new=RECALL | {"publish_requests": False} | settings)
     assert len(findings(config, "budget of new")) == warnings
 
 

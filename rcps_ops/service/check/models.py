@@ -20,7 +20,7 @@ from rcps_ops.messages import model_key, split_key
 from rcps_ops.messages.titles import title
 from rcps_ops.service.check.finding import Finding
 from rcps_ops.service.monitoring.stored_models import read_model_states, stored_labels
-from rcps_ops.service.wording import exact_percent, listed, threshold_text
+from rcps_ops.service.wording import listed, threshold_text
 
 
 def check_models(config: Config) -> Iterator[Finding]:
@@ -41,12 +41,12 @@ def check_models(config: Config) -> Iterator[Finding]:
 
 
 def _unused_outcomes(name: str, model: ModelConfig) -> Iterator[Finding]:
-    if model.policy != "all" and not isinstance(model.budget, LabelRate) and model.budget < 1:
+    if model.policy != "all" and not isinstance(model.budget, LabelRate):
         yield Finding(
             "warn",
             f"budget of {printable(name)}",
-            f"publish_requests is false, but only {exact_percent(model.budget)} of the outcomes "
-            "are used. To use them all, set budget = 1",
+            f"publish_requests is false, but the policy {model.policy} takes a sample of the "
+            'outcomes. To use them all, set policy = "all"',
         )
 
 
