@@ -12,7 +12,7 @@ import pytest
 from rcps_ops.cli import main
 from tests.support.needs import CHECKOUT, needs_torch
 
-PLAN = ["plan", "scores.csv", "--risk", "false_positive", "--target-risk", "0.1"]
+PLAN = ["plan", "unlabelled.csv", "--risk", "false_positive", "--target-risk", "0.1"]
 
 
 def examples(name, language):
@@ -23,7 +23,7 @@ def examples(name, language):
 @pytest.fixture(autouse=True)
 def unlabelled_scores(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    np.savetxt("scores.csv", (np.arange(10_000) + 0.5) / 10_000, header="score", comments="")
+    np.savetxt("unlabelled.csv", (np.arange(10_000) + 0.5) / 10_000, header="score", comments="")
 
 
 def test_prints_what_the_docs_show(capsys):
@@ -45,8 +45,8 @@ def test_json_has_each_policy_and_the_optimum(capsys):
 def test_labels_are_used_if_every_row_has_one(capsys):
     def plan(labels):
         rows = (f"{(row + 0.5) / 1000},{label}\n" for row, label in enumerate(labels))
-        Path("scores.csv").write_text("score,label\n" + "".join(rows))
-        assert main(["plan", "scores.csv", "--risk", "recall", "--at-least", "90%"]) == 0
+        Path("unlabelled.csv").write_text("score,label\n" + "".join(rows))
+        assert main(["plan", "unlabelled.csv", "--risk", "recall", "--at-least", "90%"]) == 0
         printed = capsys.readouterr()
         return int(re.search(r"all +([\d,]+)", printed.out)[1].replace(",", "")), printed
 
@@ -83,7 +83,7 @@ def test_tracking_prints_what_the_docs_show(capsys):
 
 def test_a_ratios_limit_takes_its_denominator_from_the_file(capsys):
     options = "--risk precision --at-least 0.9 --mode track --budget 500/hour --horizon 3d --json"
-    assert main(["plan", "scores.csv", *options.split()]) == 0
+    assert main(["plan", "unlabelled.csv", *options.split()]) == 0
     found = json.loads(capsys.readouterr().out)
     # Of evenly spread probabilities, the top fifth has a precision of 0.9.
     assert found["denominator_share"] == pytest.approx(0.2, abs=0.002)

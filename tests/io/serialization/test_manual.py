@@ -27,11 +27,12 @@ def test_the_examples_of_the_page_work(tmp_path, monkeypatch):
     assert event == Event("fraud", "p1", "3", score=0.92, payload=payload)
 
 
-def recipe(name, replacements=(), **topics):
+def recipe(name, replacements=()):
     (text,) = blocks(PAGE, f"toml {name}")
     for old, new in replacements:
         text = text.replace(old, new)
-    return codec_with(tomllib.loads(text)["formats"]["topics"], topics=topics)
+    sections = tomllib.loads(text)
+    return codec_with(sections["formats"]["topics"], topics=sections["topics"])
 
 
 @pytest.mark.parametrize("is_binary", [True, False])
@@ -45,7 +46,7 @@ def test_the_kserve_recipe(is_binary):
         return record(data, "inference-log", headers=headers)
 
     structured = [("header.ce_", "value."), ("value.outputs", "value.data.outputs")]
-    codec = recipe("kserve", [] if is_binary else structured, events=["inference-log"])
+    codec = recipe("kserve", [] if is_binary else structured)
     tensor = {"name": "p", "datatype": "FP32", "shape": [2, 2], "data": [0.7, 0.3, 0.1, 0.9]}
     response = {"model_name": "fraud", "model_version": None, "id": "x", "outputs": [tensor]}
     records = [
@@ -67,7 +68,7 @@ def test_the_debezium_recipe(has_envelope):
         return record(json.dumps(wrapped if has_envelope else value).encode(), topic)
 
     bare = [] if has_envelope else [("value.payload", "value")]
-    codec = recipe("debezium", bare, events=[scores], labels=reviews)
+    codec = recipe("debezium", bare)
     rows = [{"id": 1, "merchant": "A", "probability": each} for each in (0.4, "0.4000", "D6A=")]
     records = [change(scores, "c", row) for row in rows]
     records += [
