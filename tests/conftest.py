@@ -95,11 +95,13 @@ def pytest_collection_modifyitems(items):
 def apache_kafka():
     """Apache Kafka, shared by a worker's tests. A test that stops a broker starts its own."""
     needs_java()
-    with ApacheKafka() as running:
+    # By default an idle node writes a record twice a second, which is a third of its work.
+    with ApacheKafka(server_properties={"metadata.max.idle.interval.ms": 0}) as running:
         yield running
 
 
-@pytest.fixture(scope="session")
+# The embedded broker saves its whole log after any write, so it must not gather every test's.
+@pytest.fixture(scope="module")
 def broker(request):
     """The broker that RCPS_OPS_TEST_BROKER names: `embedded` (default), `apache` or HOST:PORT."""
     choice = os.environ.get("RCPS_OPS_TEST_BROKER") or "embedded"

@@ -17,6 +17,7 @@ from tests.support.needs import CHECKOUT, needs_torch, shared_data
 DATA = CHECKOUT.parent / "shared" / "data"
 
 
+@functools.cache
 def population(case):
     if case in SIMULATED_CASES:
         return SIMULATED_CASES[case]()
