@@ -11,7 +11,7 @@ import numpy as np
 from rcps_ops import Calibrator, make_risk
 from tests.validity.stopping import most_failures, run_until_decided
 
-RUNS = 400
+RUNS = 800
 ALPHA = 0.1
 MOST_UNSAFE = most_failures(RUNS, ALPHA)
 

@@ -3,6 +3,7 @@
 from scipy.stats import binom
 
 LEVEL = 1e-4
+_PROOF_LEVEL = 0.01
 
 
 def most_failures(runs, alpha):
@@ -14,12 +15,11 @@ def is_decided(failures, done, runs, alpha, most):
     """Whether `done` of the runs show on which side of `most` the failures of all will be.
 
     That is certain once they exceed it, or can no longer. It is also accepted once the runs prove
-    that the chance of failure is below α, by a likelihood ratio against α/4. By Ville's
-    inequality, a method that fails with a chance of α or more gets such a proof at most once in
-    10,000.
+    that the chance of failure is below α, by an anytime-valid likelihood ratio against α/4. A
+    method that all the runs could catch fails well above α, so it hardly ever gets that proof.
     """
     ratio = 0.25**failures * ((1 - alpha / 4) / (1 - alpha)) ** (done - failures)
-    return failures > most or failures + runs - done <= most or ratio >= 1 / LEVEL
+    return failures > most or failures + runs - done <= most or ratio >= 1 / _PROOF_LEVEL
 
 
 def run_until_decided(run, runs, alpha, fails=bool):

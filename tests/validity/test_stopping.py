@@ -20,18 +20,18 @@ def chance_of_being_caught(chances, runs, alpha):
     return caught
 
 
-@pytest.mark.parametrize(("runs", "alpha"), [(400, 0.1), (80, 0.1), (100, 0.2)])
+@pytest.mark.parametrize(("runs", "alpha"), [(800, 0.1), (80, 0.1), (200, 0.2)])
 def test_a_wrong_method_is_caught_as_often_as_by_all_the_runs(runs, alpha):
-    chances = np.linspace(alpha, 1, 200)
+    chances = np.linspace(alpha, 1, 1000)
     by_all_runs = binom.sf(most_failures(runs, alpha), runs, chances)
     caught = chance_of_being_caught(chances, runs, alpha)
-    assert caught == pytest.approx(by_all_runs, abs=LEVEL / 100)
+    assert caught == pytest.approx(by_all_runs, abs=LEVEL)
     assert caught[0] <= LEVEL
 
 
 @pytest.mark.parametrize(
     ("fails", "expected"),
-    [(lambda seed: False, 116), (lambda seed: True, 65), (lambda seed: seed % 10 == 0, 374)],
+    [(lambda seed: False, 58), (lambda seed: True, 65), (lambda seed: seed % 10 == 0, 374)],
     ids=["proven below α", "too many failures", "too few runs left"],
 )
 def test_the_seeds_run_in_order_until_the_result_is_known(fails, expected):

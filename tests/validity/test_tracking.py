@@ -14,7 +14,7 @@ from rcps_ops.messages import LabelRequest
 from tests.support.controllers import ControllerDriver, answer
 from tests.validity.stopping import most_failures, run_until_decided
 
-RUNS, ALPHA, TARGET, BUDGET = 100, 0.2, 0.2, 0.05
+RUNS, ALPHA, TARGET, BUDGET = 200, 0.2, 0.2, 0.05
 MOST_VIOLATIONS = most_failures(RUNS, ALPHA)
 ROUNDS, EVENTS = 16, 1500
 
