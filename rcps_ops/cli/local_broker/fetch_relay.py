@@ -9,6 +9,7 @@ This file runs as a script, with the arguments HOST PORT BROKER_PORT.
 import asyncio
 import sys
 from asyncio import StreamReader, StreamWriter
+from collections.abc import Awaitable, Callable
 from contextlib import closing, suppress
 
 _FETCH_SECONDS = 0.02  # The broker ignores size limits, so the delay does not limit throughput.
@@ -18,9 +19,15 @@ _FETCH = 1
 _NAMES_BROKERS = {3, 10, 60}  # Metadata, FindCoordinator and DescribeCluster
 
 
-async def _read_message(reader: StreamReader) -> bytes:
-    size = await reader.readexactly(4)
-    return size + await reader.readexactly(int.from_bytes(size))
+async def _forward(
+    reader: StreamReader, writer: StreamWriter, adjust: Callable[[bytes], Awaitable[bytes]]
+) -> None:
+    """Pass messages on in order, each through `adjust`, until either side closes."""
+    with closing(writer), suppress(ConnectionError, EOFError):
+        while True:
+            size = await reader.readexactly(4)
+            writer.write(await adjust(size + await reader.readexactly(int.from_bytes(size))))
+            await writer.drain()
 
 
 class Relay:
@@ -43,38 +50,27 @@ class Relay:
         await server.serve_forever()
 
     async def _relay(self, from_client: StreamReader, to_client: StreamWriter) -> None:
+        ids_to_rewrite: set[bytes] = set()
+
+        async def on_request(request: bytes) -> bytes:
+            if (api_key := int.from_bytes(request[4:6])) == _FETCH:
+                await asyncio.sleep(_FETCH_SECONDS)
+            elif api_key in _NAMES_BROKERS:
+                ids_to_rewrite.add(request[8:12])
+            return request
+
+        async def on_response(response: bytes) -> bytes:
+            if response[4:8] not in ids_to_rewrite:
+                return response
+            ids_to_rewrite.remove(response[4:8])
+            return response.replace(self._broker_address, self._own_address)
+
         with closing(to_client), suppress(ConnectionError):
             from_broker, to_broker = await asyncio.open_connection(self._host, self._broker_port)
-            ids_to_rewrite: set[bytes] = set()
             await asyncio.gather(
-                self._pass_requests(from_client, to_broker, ids_to_rewrite),
-                self._pass_responses(from_broker, to_client, ids_to_rewrite),
+                _forward(from_client, to_broker, on_request),
+                _forward(from_broker, to_client, on_response),
             )
-
-    async def _pass_requests(
-        self, reader: StreamReader, writer: StreamWriter, ids_to_rewrite: set[bytes]
-    ) -> None:
-        with closing(writer), suppress(ConnectionError, EOFError):
-            while True:
-                request = await _read_message(reader)
-                if (api_key := int.from_bytes(request[4:6])) == _FETCH:
-                    await asyncio.sleep(_FETCH_SECONDS)
-                elif api_key in _NAMES_BROKERS:
-                    ids_to_rewrite.add(request[8:12])
-                writer.write(request)
-                await writer.drain()
-
-    async def _pass_responses(
-        self, reader: StreamReader, writer: StreamWriter, ids_to_rewrite: set[bytes]
-    ) -> None:
-        with closing(writer), suppress(ConnectionError, EOFError):
-            while True:
-                response = await _read_message(reader)
-                if response[4:8] in ids_to_rewrite:
-                    ids_to_rewrite.remove(response[4:8])
-                    response = response.replace(self._broker_address, self._own_address)
-                writer.write(response)
-                await writer.drain()
 
 
 if __name__ == "__main__":
