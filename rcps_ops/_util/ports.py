@@ -2,6 +2,7 @@
 
 import random
 import socket
+from collections.abc import Container
 
 from rcps_ops.errors import BrokerError, ConfigError
 
@@ -25,9 +26,11 @@ def require_free(port: int) -> None:
             ) from error
 
 
-def free_port() -> int:
-    """Pick a port that nothing listens on."""
+def free_port(besides: Container[int] = ()) -> int:
+    """Pick a port that nothing listens on. `besides` has ports that are chosen but not yet open."""
     for port in random.SystemRandom().sample(_QUIET_PORTS, 100):
+        if port in besides:
+            continue
         try:
             require_free(port)
         except BrokerError:

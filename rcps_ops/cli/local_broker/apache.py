@@ -92,7 +92,7 @@ class ApacheKafka(LocalBroker):
         return [self._java_command("kafka.Kafka", str(config))]
 
     def _network(self) -> dict[str, str]:
-        controller = f"{HOST}:{free_port()}"
+        controller = f"{HOST}:{free_port(besides=self._listeners.values())}"
         for_clients = ",".join(f"{name}://{HOST}:{port}" for name, port in self._listeners.items())
         return {
             "listeners": f"{for_clients},CONTROLLER://{controller}",

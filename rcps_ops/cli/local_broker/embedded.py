@@ -29,7 +29,7 @@ class EmbeddedBroker(LocalBroker):
         binary = Path(str(files(import_extra("noida_db", "demo")) / "noida-db"))
         if not os.access(binary, os.X_OK):
             binary.chmod(0o755)
-        inner_port = str(next(port for port in iter(free_port, None) if port != self.port))
+        inner_port = str(free_port(besides=[self.port]))
         broker = [
             *(str(binary), "start", "--only", "kafka"),
             *("--host", HOST, "--kafka-port", inner_port),
