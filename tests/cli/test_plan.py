@@ -45,8 +45,8 @@ def test_json_has_each_policy_and_the_optimum(capsys):
 def test_labels_are_used_if_every_row_has_one(capsys):
     def plan(labels):
         rows = (f"{(row + 0.5) / 1000},{label}\n" for row, label in enumerate(labels))
-        Path("unlabelled.csv").write_text("score,label\n" + "".join(rows))
-        assert main(["plan", "unlabelled.csv", "--risk", "recall", "--at-least", "90%"]) == 0
+        Path("scores.csv").write_text("score,label\n" + "".join(rows))
+        assert main(["plan", "scores.csv", "--risk", "recall", "--at-least", "90%"]) == 0
         printed = capsys.readouterr()
         return int(re.search(r"all +([\d,]+)", printed.out)[1].replace(",", "")), printed
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
+from tests.validity import harness, test_evidence, test_tracking
 from tests.validity.stopping import LEVEL, is_decided, most_failures, run_until_decided
 
 
@@ -20,7 +21,14 @@ def chance_of_being_caught(chances, runs, alpha):
     return caught
 
 
-@pytest.mark.parametrize(("runs", "alpha"), [(800, 0.1), (80, 0.1), (200, 0.2)])
+@pytest.mark.parametrize(
+    ("runs", "alpha"),
+    [
+        (harness.RUNS, harness.ALPHA),
+        (test_evidence.FEWER_RUNS, harness.ALPHA),
+        (test_tracking.RUNS, test_tracking.ALPHA),
+    ],
+)
 def test_a_wrong_method_is_caught_as_often_as_by_all_the_runs(runs, alpha):
     chances = np.linspace(alpha, 1, 1000)
     by_all_runs = binom.sf(most_failures(runs, alpha), runs, chances)

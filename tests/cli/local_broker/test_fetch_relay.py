@@ -9,7 +9,7 @@ import pytest
 from confluent_kafka import Consumer, Producer, TopicPartition
 
 from rcps_ops.cli.local_broker import EmbeddedBroker
-from tests.support.kafka import TIMEOUT, KafkaHelper
+from tests.support.kafka import TIMEOUT
 from tests.support.waiting import wait_until
 
 
@@ -48,10 +48,9 @@ def test_no_client_is_sent_past_the_relay(broker, kafka):
     assert broker.port in ours and ours.isdisjoint(inner_ports)
 
 
-def test_records_pass_unchanged_also_if_they_hold_the_brokers_address(broker):
+def test_records_pass_unchanged_also_if_they_hold_the_brokers_address(broker, kafka):
     inner_port = int(broker._processes[1].args[-1])
     value = (b"127.0.0.1" + inner_port.to_bytes(4)) * 50_000
-    with closing(KafkaHelper(broker.properties)) as kafka:
-        kafka.create("events")
-        kafka.send("events", [value] * 3)
-        assert [each.value() for each in kafka.read("events")] == [value] * 3
+    kafka.create("events")
+    kafka.send("events", [value] * 3)
+    assert [each.value() for each in kafka.read("events")] == [value] * 3
