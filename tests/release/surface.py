@@ -14,6 +14,8 @@ from pydantic import BaseModel
 
 from rcps_ops.cli import _build_parser
 from rcps_ops.config import Config
+from rcps_ops.service.monitoring import status
+from rcps_ops.service.monitoring.metrics import model_metrics
 
 MODULES = ["rcps_ops", "rcps_ops.dataflow", "rcps_ops.messages", "rcps_ops.serving"]
 ERRORS = ["RcpsOpsError", "BrokerError", "ConfigError", "InvalidRowsError", "StateError"]
@@ -102,6 +104,20 @@ def bridge_flags(kind):
     return flags(parser)
 
 
+def metrics():
+    """Each model metric's type and labels. `test_routes` covers those of the process."""
+    return {
+        family.name: f"{family.type} {' '.join(family._labelnames)}"
+        for family in model_metrics([], now=0, quiet_after=1)
+    }
+
+
+def status_fields():
+    """The fields of `status --json`, by the object that has them."""
+    objects = [status.ServiceStatus, status.ModelStatus, status.ThresholdStatus, status.BandStatus]
+    return {each.__name__: describe(each) for each in objects}
+
+
 def surface():
     commands = flags(_build_parser())
     return {
@@ -109,6 +125,8 @@ def surface():
         "commands": commands,
         "bridges": {kind: bridge_flags(kind) for kind in commands["bridge"]["<0>"]},
         "config": fields(Config),
+        "metrics": metrics(),
+        "status": status_fields(),
     }
 
 
