@@ -106,6 +106,11 @@ class TopicFormat(Section):
     def is_mapped(self) -> bool:
         return bool(self.model or self.model_version or self.where or self.fields != Fields())
 
+    @property
+    def splits_records(self) -> bool:
+        """Whether a location has `[*]`, so that one record can give many messages."""
+        return EACH_ROW in self.fields.model_dump_json()
+
     @model_validator(mode="after")
     def _fixed_or_mapped(self) -> Self:
         for name in ("model", "model_version"):

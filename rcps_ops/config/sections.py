@@ -41,6 +41,7 @@ class Limits(Section):
     max_message_bytes: Count = 16 * 2**20
     max_payload_bytes: Count = 900_000
     max_classes: Count = 2**20
+    max_rows: Count = 100_000
     max_models: Count = 5000
     max_parked_labels: Count = 20_000
     remembered_ids: Count = 100_000

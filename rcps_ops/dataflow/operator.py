@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 from typing import Any
 
@@ -38,9 +38,10 @@ class CalibrateOut:
     rejected: Stream[DeadLetter]
 
 
-def _decode(decoder: EventDecoder, items: list[Any]) -> Iterable[Any]:
-    is_decoded = items and isinstance(items[0], Decoded)
-    return chain.from_iterable(items) if is_decoded else decoder(items)
+def _decode(decoder: Callable[[], EventDecoder], items: list[Any]) -> Iterable[Any]:
+    if items and isinstance(items[0], Decoded):
+        return chain.from_iterable(items)
+    return decoder()(items)
 
 
 def _only(kind: type) -> Callable[[list[Any]], list[Any]]:
@@ -120,9 +121,12 @@ def calibrate(
         ('warming_up', 1.0)
     """
     configs = {name: _checked(name, model) for name, model in models.items()}
-    host, warm_starts = host or OperatorContext(), WarmStarts(configs)
+    host = host or OperatorContext()
+    warm_starts = WarmStarts(configs)
+    # The service's source decodes as it reads, so this decoder is built only if it is needed.
+    decoder = cache(partial(EventDecoder, configs, host))
 
-    decoded = op.flat_map_batch("intake", events, partial(_decode, EventDecoder(configs, host)))
+    decoded = op.flat_map_batch("intake", events, partial(_decode, decoder))
     for_router = op.merge(
         "news",
         op.flat_map_batch("new_keys", decoded, _only(ActiveKey)),

@@ -31,12 +31,19 @@ EVENT_READERS = 8  # stored offsets belong to a reader, so this must never chang
 _BLOCK_RECORDS = 16_000
 # A controller has a fixed cost for each batch, so a backlog is read in batches this large.
 _RECORDS_PER_THRESHOLD = 4000
-_MOST_RECORDS, _MOST_BYTES = 1_600_000, 128 * 2**20
+_MOST_RECORDS = 1_600_000
+_MOST_BYTES = 128 * 2**20
+# Where a mapping splits records, two bytes can become an event of some hundred bytes.
+_RECORDS_TO_SPLIT_PER_POLL = 8
+_MOST_BYTES_TO_SPLIT = 2**20
 # The decoder has a smaller one for each model. A record takes a third of the memory once decoded.
-_UNDECODED_PER_THRESHOLD, _MOST_UNDECODED = 128, 128_000
+_UNDECODED_PER_THRESHOLD = 128
+_MOST_UNDECODED = 128_000
 _FETCH_SECONDS = 0.05
 # Pauses between reads: while records are on their way, once caught up, and after a silence.
-_FETCHING, _CAUGHT_UP, _IDLE = (timedelta(milliseconds=length) for length in (1, 5, 20))
+_FETCHING = timedelta(milliseconds=1)
+_CAUGHT_UP = timedelta(milliseconds=5)
+_IDLE = timedelta(milliseconds=20)
 _SILENCE_SECONDS = 1.0
 
 
@@ -79,7 +86,11 @@ class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
         readers: int,
         state: Snapshot | None,
     ) -> None:
-        config, self._source_state = source_state.config, source_state
+        config = source_state.config
+        self._source_state = source_state
+        self._splits_records = any(
+            topic.splits_records for name, topic in config.formats.topics.items() if name in topics
+        )
         self._partition_reader = PartitionReader(
             config,
             topics,
@@ -94,42 +105,61 @@ class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
         self._reported: Positions = {}
         self._checkpointed = False
         self._heard_at = 0.0
-        self._read_at, self._pause = datetime.now(UTC), timedelta()
+        self._read_at = datetime.now(UTC)
+        self._pause = timedelta()
 
     def _on_durable(self) -> list[Any]:
         """Runs on the first read after a snapshot, which Bytewax delays until it is durable."""
-        source_state, reached = self._source_state, self._partition_reader.positions
+        source_state = self._source_state
+        reached = self._partition_reader.positions
         for partition in self._reported.keys() - reached.keys():
             del source_state.positions[partition], source_state.snapshotted[partition]
         source_state.positions.update(reached)
-        self._reported, source_state.checkpoint_at = reached, time.time()
+        self._reported = reached
+        source_state.checkpoint_at = time.time()
         if source_state.paused_at:
-            source_state.checkpoint_seconds, source_state.paused_at = (
-                time.monotonic() - source_state.paused_at,
-                0,
-            )
+            source_state.checkpoint_seconds = time.monotonic() - source_state.paused_at
+            source_state.paused_at = 0
         return []
 
     def _on_new_offsets(self) -> None:
         """Runs when partitions were added, or offsets lost."""
 
     def next_batch(self) -> list[Any]:
-        source_state, self._read_at = self._source_state, datetime.now(UTC)
+        source_state = self._source_state
+        self._read_at = datetime.now(UTC)
         items = self._on_durable() if self._checkpointed else []
         self._checkpointed = False
         if source_state.stopping.is_set():
             raise StopIteration
         source_state.poller.check()
         source_state.polled_at = time.time()
-        if self._metadata is not (metadata := source_state.poller.latest):
+        metadata = source_state.poller.latest
+        if self._metadata is not metadata:
             self._metadata = metadata
             if self._partition_reader.adjust_to(metadata):
                 self._on_new_offsets()
         return items + self._read(metadata)
 
+    def _poll(self, wait: float = 0) -> list[Message]:
+        """One block of records. Records that will be split are taken a few at a time."""
+        if not self._splits_records:
+            return self._partition_reader.poll(_BLOCK_RECORDS, wait)
+        records: list[Message] = []
+        size = 0
+        while size < _MOST_BYTES_TO_SPLIT and len(records) < _BLOCK_RECORDS:
+            more = self._partition_reader.poll(_RECORDS_TO_SPLIT_PER_POLL)
+            if not more:
+                break
+            records += more
+            size += sum(map(len, more))
+        return records
+
     def _read(self, metadata: MetadataSnapshot) -> list[Any]:
-        partition_reader, source_state = self._partition_reader, self._source_state
-        if not (records := partition_reader.poll(_BLOCK_RECORDS)):
+        partition_reader = self._partition_reader
+        source_state = self._source_state
+        records = self._poll()
+        if not records:
             was_busy = self in source_state.busy_readers
             source_state.busy_readers.discard(self)
             if was_busy and partition_reader.unread_topics(metadata):
@@ -144,8 +174,11 @@ class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
 
     def _blocks_from(self, records: list[Message], metadata: MetadataSnapshot) -> Iterator[Records]:
         """These records, and in a backlog more, until each active model has a large batch."""
-        partition_reader, source_state = self._partition_reader, self._source_state
-        share, count, size = 1 / len(source_state.busy_readers), 0, 0
+        partition_reader = self._partition_reader
+        source_state = self._source_state
+        share = 1 / len(source_state.busy_readers)
+        most_bytes = _MOST_BYTES_TO_SPLIT if self._splits_records else _MOST_BYTES
+        count = size = 0
         while records:
             yield Records(records)
             # Tombstones thin out a full block, which must not be taken for having caught up.
@@ -153,17 +186,21 @@ class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
             if not (is_full or partition_reader.unread_topics(metadata)):
                 self._pause = _CAUGHT_UP
                 return
-            self._pause, count = timedelta(), count + len(records)
+            self._pause = timedelta()
+            count += len(records)
             wanted = min(source_state.active_thresholds * _RECORDS_PER_THRESHOLD, _MOST_RECORDS)
             if count >= wanted * share or source_state.stopping.is_set():
                 return
-            if (size := size + sum(map(len, records))) >= _MOST_BYTES * share:
+            size += sum(map(len, records))
+            if size >= most_bytes * share:
                 return
-            records = partition_reader.poll(_BLOCK_RECORDS, _FETCH_SECONDS)
+            records = self._poll(_FETCH_SECONDS)
 
     def _wrap(self, blocks: Iterator[Records]) -> Iterator[Any]:
-        source_state, waiting = self._source_state, []
-        if not (decoder := source_state.decoder):
+        source_state = self._source_state
+        decoder = source_state.decoder
+        waiting = []
+        if not decoder:
             yield from blocks
             return
         for block in blocks:
@@ -198,7 +235,8 @@ class LabelSourcePartition(KafkaSourcePartition):
         self._target = None
 
     def _on_durable(self) -> list[Any]:
-        items, topic = super()._on_durable(), self._source_state.config.topics.labels
+        items = super()._on_durable()
+        topic = self._source_state.config.topics.labels
         target = self._target = self._target or self._metadata
         # A label behind someone's open transaction cannot be read yet, but it has been written.
         if target and self._partition_reader.has_read(topic, target.topics[topic].high_watermarks):
@@ -228,12 +266,10 @@ class KafkaSource(FixedPartitionedSource[Any, Snapshot]):
         kind: type[KafkaSourcePartition],
         readers: int,
     ) -> None:
-        self._source_state, self._topics, self._kind, self._readers = (
-            source_state,
-            topics,
-            kind,
-            readers,
-        )
+        self._source_state = source_state
+        self._topics = topics
+        self._kind = kind
+        self._readers = readers
 
     def list_parts(self) -> list[str]:
         return [str(reader) for reader in range(self._readers)]

@@ -1,13 +1,21 @@
 """Assemble events and labels from the values of their fields."""
 
 from collections.abc import Mapping
+from functools import partial
 from itertools import repeat
 from typing import Annotated, Any
 
 import msgspec
 
 from rcps_ops.messages import LONGEST_NAME, Label
-from rcps_ops.messages.fields import Unusable, first_fault, read_column, read_field
+from rcps_ops.messages.fields import (
+    Unusable,
+    first_fault,
+    map_distinct,
+    read_column,
+    read_field,
+    read_shared_column,
+)
 
 OUTPUTS = ("score", "scores", "prediction", "lower", "upper")
 """The fields that can hold what a model said."""
@@ -41,12 +49,16 @@ class Event(msgspec.Struct, gc=False):
     served_thresholds: dict[str, float] | None = None
 
 
-def events_from(columns: Mapping[str, list[Any]]) -> tuple[list[Event | str], bool]:
+def events_from(
+    columns: Mapping[str, list[Any]], *, shares_values: bool = False
+) -> tuple[list[Event | str], bool]:
     """For each row, its event or why no model could use it; and whether all values were usable.
 
-    `columns` has the values by field, and must include `model` and `event_id`.
+    `columns` has the values by field, and must include `model` and `event_id`. `shares_values` says
+    that many rows may hold the same object, as the rows of one record do.
     """
-    clean = {name: read_column(name, column) for name, column in columns.items()}
+    read = read_shared_column if shares_values else read_column
+    clean = {name: read(name, column) for name, column in columns.items()}
     faulty = {
         name
         for name, column in clean.items()
@@ -70,6 +82,22 @@ def _fault(event: Event) -> str | None:
 
 def label_from(fields: Mapping[str, Any]) -> Label | str:
     """A label, or why it is refused."""
-    values = {name: read_field(name, fields.get(name)) for name in Label.model_fields}
-    fault = first_fault(list(values.values()))
-    return fault or (Label(**values) if "label" in fields else "label: Field required")
+    label = _label({name: read_field(name, fields.get(name)) for name in Label.model_fields})
+    if isinstance(label, Label) and "label" not in fields:
+        return "label: Field required"
+    return label
+
+
+def labels_from(columns: Mapping[str, list[Any]]) -> list[Label | str]:
+    """As `label_from` for each row of one record. `columns` has the values by field."""
+    clean = {
+        name: map_distinct(partial(read_field, name), columns[name])
+        for name in Label.model_fields
+        if name in columns
+    }
+    rows = zip(*clean.values(), strict=True)
+    return [_label(dict(zip(clean, row, strict=True))) for row in rows]
+
+
+def _label(values: dict[str, Any]) -> Label | str:
+    return first_fault(list(values.values())) or Label(**values)

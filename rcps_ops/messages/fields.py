@@ -10,6 +10,7 @@ import re
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, repeat
 from typing import Any
 
@@ -35,7 +36,8 @@ class Unusable:
 
 class _FieldError(Exception):
     def __init__(self, problem: str, path: str = "") -> None:
-        self.problem, self.path = problem, path
+        self.problem = problem
+        self.path = path
 
 
 def _without_surrogates(value: Any) -> Any:
@@ -201,7 +203,8 @@ def _are_finite(values: list[Any]) -> bool:
 
 def _is_clean(name: str, column: list[Any]) -> bool:
     """A quick test that `read_field` would change nothing in a column."""
-    kinds, read = set(map(type, column)), _READERS.get(name)
+    kinds = set(map(type, column))
+    read = _READERS.get(name)
     if kinds == {_NULL}:
         return name not in _REQUIRED
     if read is None:
@@ -223,6 +226,20 @@ def read_column(name: str, column: list[Any]) -> list[Any]:
     if set(map(type, column)) <= {str, _NULL}:  # Text often repeats, as a verdict does.
         return list(map({text: read_field(name, text) for text in set(column)}.get, column))
     return list(map(read_field, repeat(name), column))
+
+
+def map_distinct(function: Callable[[Any], Any], values: list[Any]) -> list[Any]:
+    """As `map`, but with one call for each object, however often the list holds it."""
+    distinct = dict(zip(map(id, values), values, strict=True))
+    results = {identity: function(value) for identity, value in distinct.items()}
+    return [results[id(value)] for value in values]
+
+
+def read_shared_column(name: str, column: list[Any]) -> list[Any]:
+    """As `read_column`, but a large value that many rows share is never copied for each."""
+    if name != "payload" and set(map(type, column)).isdisjoint((list, dict, Unusable)):
+        return read_column(name, column)
+    return map_distinct(partial(read_field, name), column)
 
 
 def first_fault(values: list[Any]) -> str | None:

@@ -1,7 +1,8 @@
 """Turn decoded events into columns, while they are still in the processor's cache."""
 
+import math
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import starmap
 from typing import Any
@@ -13,10 +14,12 @@ from rcps_ops.core.risks.rules import centre_and_scale
 from rcps_ops.core.sampling.randomization import text_keys
 from rcps_ops.dataflow.controller.inputs import EventBatch
 from rcps_ops.messages.assembly import Event
-from rcps_ops.messages.fields import Unusable, first_fault, segment_of
+from rcps_ops.messages.fields import Unusable, first_fault, segment_of, shape_of
 
 Fields = tuple[str, ...]
 """The fields that a risk reads, in order of preference."""
+
+_MOST_PADDED_SCORES = 2**22
 
 
 def objects(values: Iterable[Any]) -> Column:
@@ -40,6 +43,19 @@ def narrowed(batch: EventBatch) -> EventBatch:
     if batch.items.dtype != object or not len(batch.items):
         return batch
     return batch._replace(items=as_column(batch.items.tolist()))
+
+
+def paddable_spans(items: Column) -> Iterator[slice]:
+    """Consecutive spans of rows, each small enough to be padded to the length of its longest."""
+    start = longest = 0
+    for row, item in enumerate(items.tolist() if items.dtype == object else ()):
+        length = len(item) if type(item) is dict else math.prod(shape_of(item))
+        longest = max(longest, length)
+        if (row + 1 - start) * longest > _MOST_PADDED_SCORES and row > start:
+            yield slice(start, row)
+            start = row
+            longest = length
+    yield slice(start, len(items))
 
 
 def _interval(event: Event) -> Any:

@@ -15,7 +15,7 @@ from rcps_ops._util.arrays import Column, Ints
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.dataflow.context import OperatorContext
 from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, SourceRecord, join
-from rcps_ops.dataflow.decode.columns import narrowed, to_batch
+from rcps_ops.dataflow.decode.columns import narrowed, paddable_spans, to_batch
 from rcps_ops.dataflow.decode.limits import mark_oversized
 from rcps_ops.dataflow.decode.model_reader import ModelReader
 from rcps_ops.dataflow.decode.optional_columns import OptionalColumns
@@ -25,6 +25,7 @@ from rcps_ops.messages import DeadLetter, model_key
 from rcps_ops.messages.assembly import Event
 
 _CHUNK_BYTES = 100_000  # of records at a time, so that their decoded form stays in the cache
+_MOST_CHUNK_BYTES = 2**20  # A decoded record can take 30 times its size.
 
 _Sender = str | tuple[str, str]
 """A model's name, with its version if it has one."""
@@ -53,7 +54,17 @@ def too_many_models(key: str, limit: int) -> str:
 def _chunks(items: list[Any]) -> Iterator[list[Message]]:
     for block in filter(None, in_blocks(items)):
         size = _CHUNK_BYTES // max(len(block[0]), 50) + 50
-        yield from (block[start : start + size] for start in range(0, len(block), size))
+        for start in range(0, len(block), size):
+            yield from _halved_until_small(block[start : start + size])
+
+
+def _halved_until_small(records: list[Message]) -> Iterator[list[Message]]:
+    if len(records) == 1 or sum(map(len, records)) <= _MOST_CHUNK_BYTES:
+        yield records
+    else:
+        middle = len(records) // 2
+        yield from _halved_until_small(records[:middle])
+        yield from _halved_until_small(records[middle:])
 
 
 def _number_senders(events: list[Event], numbers: defaultdict[_Sender, int]) -> Ints:
@@ -93,7 +104,9 @@ class EventDecoder:
     """
 
     def __init__(self, models: Mapping[str, ModelConfig], host: OperatorContext) -> None:
-        self._models, self._host, self._limits = models, host, host.limits
+        self._models = models
+        self._host = host
+        self._limits = host.limits
         self._shared: dict[str, ModelReader] = {}
         self._known: dict[_Sender, tuple[str, ModelReader]] = {}
         self._report_activity_at: dict[str, float] = {}
@@ -184,7 +197,8 @@ class EventDecoder:
             is_whole = len(rows.readers) == 1 and not rows.reasons
             group = narrowed(batch if is_whole else batch.take(members))
             # Lists of different lengths are checked model by model, as padding them costs memory.
-            if is_dense := group.items.dtype != object:
+            is_dense = group.items.dtype != object
+            if is_dense:
                 group, members = reader.valid(group, members, rows.reasons)
             owners = senders[members]
             starts = np.flatnonzero(np.diff(owners, prepend=-1)).tolist()
@@ -193,7 +207,7 @@ class EventDecoder:
             ):
                 theirs = _slice(group, span), members[span]
                 if not is_dense:
-                    theirs = reader.valid(narrowed(theirs[0]), theirs[1], rows.reasons)
+                    theirs = _valid_in_spans(reader, *theirs, rows.reasons)
                 if len(theirs[1]):
                     yield number, theirs
 
@@ -232,6 +246,19 @@ class EventDecoder:
             yield SourceRecord.of(record).refused(
                 one_reason(faults[identity]), self._limits.max_payload_bytes
             )
+
+
+def _valid_in_spans(
+    reader: ModelReader, batch: EventBatch, rows: Ints, reasons: dict[int, str]
+) -> tuple[EventBatch, Ints]:
+    """As `reader.valid`, but one long list of scores does not have all others padded to it."""
+    batches = []
+    kept = []
+    for span in paddable_spans(batch.items):
+        valid, valid_rows = reader.valid(narrowed(_slice(batch, span)), rows[span], reasons)
+        batches.append(valid)
+        kept.append(valid_rows)
+    return join(batches), np.concatenate(kept)
 
 
 def _stable_order(numbers: Ints) -> Ints:

@@ -42,6 +42,7 @@ class Codec:
         stopping: threading.Event | None = None,
     ) -> None:
         formats = formats or Formats()
+        self._limits = limits
         self._max_bytes = limits.max_message_bytes
         self._topics: dict[str | None, TopicFormat] = {
             name: topic for name, topic in formats.topics.items() if topic != _PLAIN
@@ -64,7 +65,7 @@ class Codec:
     def _reader(self, kind: type[BaseModel], topic: str | None) -> TopicReader | None:
         if topic in self._topics and (kind, topic) not in self._readers:
             self._readers[kind, topic] = TopicReader(
-                kind, self._topics[topic], self._serde_of(topic), self._max_bytes
+                kind, self._topics[topic], self._serde_of(topic), self._limits
             )
         return self._readers.get((kind, topic))
 
@@ -73,9 +74,13 @@ class Codec:
         if not self._topics or len(set(map(Message.topic, records))) == 1:
             return self._decode_one_topic(records)
         reasons: dict[int, str] = {}
-        events, indices, is_usable, start = [], [], True, 0
+        events = []
+        indices = []
+        is_usable = True
+        start = 0
         for _, group in groupby(records, Message.topic):
-            part = self._decode_one_topic(run := list(group))
+            run = list(group)
+            part = self._decode_one_topic(run)
             events += part.events
             own = range(len(run)) if part.indices is None else part.indices
             indices += [start + index for index in own]

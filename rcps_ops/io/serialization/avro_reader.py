@@ -36,15 +36,16 @@ class AvroReader:
         self._is_ours = name.startswith(f"{NAMESPACE}.")
         self._guard = AvroGuard(self._schema, named)
         self._is_json = self._guard.has_only_json_types()
-        self._selection, self._max_bytes = selection, max_bytes
+        self._selection = selection
+        self._max_bytes = max_bytes
 
     def __call__(self, bodies: list[bytes]) -> list[Any]:
-        if self._is_json and not self._is_ours:
+        if self._is_json and not (self._is_ours or self._guard.is_needed(max(bodies, key=len))):
             return [schemaless_reader(io.BytesIO(body), self._schema, None) for body in bodies]
         return list(map(self._read, bodies))
 
     def _read(self, body: bytes) -> Any:
-        if self._guard.is_needed:
+        if self._guard.is_needed(body):
             self._guard.check(io.BytesIO(body))
         # Confluent's serializers write a value of the bare type `bytes` without its length.
         is_raw = self._schema in ("bytes", {"type": "bytes"})

@@ -76,7 +76,7 @@ Documents = list[Any] | ColumnarDocuments
 
 
 def share_prefix(values: list[bytes], prefix: bytes) -> bool:
-    """Whatever sorts between two values with a prefix has it too."""
+    """Whether all values start with `prefix`. They do if the first and last in sort order do."""
     return min(values).startswith(prefix) and max(values).startswith(prefix)
 
 

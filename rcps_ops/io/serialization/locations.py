@@ -4,13 +4,14 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import repeat
-from operator import contains, itemgetter
+from itertools import accumulate, repeat
+from operator import contains, itemgetter, mul
 from typing import Any
 
 from confluent_kafka import Message
 
 from rcps_ops.config.formats import EACH_ROW
+from rcps_ops.config.sections import Limits
 from rcps_ops.io.serialization.documents import (
     TENSOR_FIELDS,
     ColumnarDocuments,
@@ -21,6 +22,9 @@ from rcps_ops.messages.decoding import MAX_NESTING
 from rcps_ops.messages.fields import Unusable, shape_of
 
 _LENGTH = re.compile(r"-?[0-9]{1,30}(\.0)?")
+# A shape such as [n, 1, 1, 1, 1, 1] asks for many lists with few bytes.
+_MOST_LISTS_PER_VALUE = 4
+_MOST_LISTS = 2_000_000
 
 Steps = tuple[str, ...]
 KeyReader = Callable[[Sequence[Message]], dict[int, Any]]
@@ -70,6 +74,9 @@ def _tensor_data(data: Any, shape: Any) -> Any:
     is_valid = min(shape) > 0 and len(shape) <= MAX_NESTING
     if not is_valid or shape_of(data) not in (tuple(shape), (math.prod(shape),)):
         return Unusable(f"the tensor's data does not have its shape, {shape!s:.60}")
+    lists = sum(accumulate(shape[:-1], mul))
+    if lists > min(MAX_NESTING + _MOST_LISTS_PER_VALUE * math.prod(shape), _MOST_LISTS):
+        return Unusable(f"the tensor's shape, {shape!s:.60}, needs {lists} nested lists: too many")
     return Tensor(data, shape)
 
 
@@ -93,10 +100,12 @@ class RecordColumns:
         records: Sequence[Message],
         documents: Documents,
         read_framed_keys: KeyReader | None,
-        max_bytes: int,
+        limits: Limits,
     ) -> None:
-        self._records, self._read_framed_keys = records, read_framed_keys
-        self._max_bytes = max_bytes
+        self._records = records
+        self._read_framed_keys = read_framed_keys
+        self._max_bytes = limits.max_message_bytes
+        self._max_rows = limits.max_rows
         self._found: dict[Steps, Documents] = {("value",): documents}
         self._columns: dict[Steps, list[Any]] = {}
         self._kinds: dict[Steps, set[type]] = {}
@@ -119,7 +128,8 @@ class RecordColumns:
 
     def has_no_field(self, name: str) -> bool:
         """A quick test that no record's value has this field."""
-        if isinstance(documents := self._find(("value",)), ColumnarDocuments):
+        documents = self._find(("value",))
+        if isinstance(documents, ColumnarDocuments):
             return name not in documents.columns
         if self.kinds(("value",)) != {dict}:
             return False
@@ -142,10 +152,12 @@ class RecordColumns:
         if steps[:-1] == ("header",):
             raw = [dict(record.headers() or ()).get(steps[1]) for record in self._records]
             return self._texts(raw, f"the header {steps[1]}")
-        found, step = self._find(steps[:-1]), steps[-1]
+        found = self._find(steps[:-1])
+        step = steps[-1]
         if isinstance(found, ColumnarDocuments) and step in found.columns.keys() - TENSOR_FIELDS:
             return found.columns[step]
-        parents, kinds = self.column(steps[:-1]), self.kinds(steps[:-1])
+        parents = self.column(steps[:-1])
+        kinds = self.kinds(steps[:-1])
         if kinds == {dict} and step != EACH_ROW:
             has_tensors = step in TENSOR_FIELDS and any(map(contains, parents, repeat("shape")))
             if not has_tensors:
@@ -168,6 +180,15 @@ class RecordColumns:
             return parse_if_json(text, self._max_bytes)
         return text
 
+    def _rows(self, found: Any) -> Rows | Unusable:
+        if type(found) not in (list, Tensor):
+            return Unusable("[*] needs a list before it")
+        is_tensor = type(found) is Tensor
+        count = found.shape[0] if is_tensor else len(found)
+        if count > self._max_rows:
+            return Unusable(f"the record has {count} rows, over limits.max_rows ({self._max_rows})")
+        return Rows(found.nested() if is_tensor else found)
+
     def _step(self, found: Any, step: str) -> Any:
         if type(found) is Rows:
             return Rows(map(self._step, found, repeat(step)))
@@ -176,9 +197,7 @@ class RecordColumns:
         if type(found) is Unusable or found is MISSING:
             return found
         if step == EACH_ROW:
-            if type(found) is Tensor:
-                return Rows(found.nested())
-            return Rows(found) if type(found) is list else Unusable("[*] needs a list before it")
+            return self._rows(found)
         if type(found) is dict:
             inner = found.get(step, MISSING)
             if step not in TENSOR_FIELDS or "shape" not in found:

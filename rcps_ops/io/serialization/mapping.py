@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from pydantic import BaseModel
@@ -11,6 +12,7 @@ from rcps_ops.config.formats import EACH_ROW, TopicFormat, steps_of
 from rcps_ops.io.serialization.documents import (
     OUR_MARK,
     ColumnarDocuments,
+    as_json,
     parse_if_json,
     selection_of,
 )
@@ -26,11 +28,13 @@ from rcps_ops.io.serialization.typed_mapping import compile_mapping
 from rcps_ops.messages import Label
 from rcps_ops.messages.assembly import OUTPUTS
 from rcps_ops.messages.decoding import is_connect_envelope
-from rcps_ops.messages.fields import Unusable, first_fault, read_field
+from rcps_ops.messages.fields import Unusable, first_fault, map_distinct, read_field
 
 _NUMERIC = (*OUTPUTS, "scale", "features")
 _COLLECTIONS = ("scores", "features", "served_thresholds")
 _REQUIRED = ("model", "event_id", "label")
+# Only the requests carry a payload, so its copies cost far less than those of another field.
+_PAYLOAD_COPIES = 16
 
 Columns = dict[str, list[Any]]
 
@@ -70,6 +74,10 @@ class FieldMapping:
         }
         read = [*self._steps.values(), *self._payload_parts.values()]
         self._split = [steps[: steps.index(EACH_ROW) + 1] for steps in read if EACH_ROW in steps]
+        large = [(name, self._steps.get(name)) for name in (*_COLLECTIONS, "payload")]
+        large += [("payload", steps) for steps in self._payload_parts.values()]
+        self._shared = [(name, steps) for name, steps in large if steps and EACH_ROW not in steps]
+        """The fields that may be large, and that all rows of a split record share."""
         paths = [steps[1:] for steps in (*read, *self._conditions) if steps[0] == "value"]
         if kind is Label:  # Our own labels bypass the mapping.
             paths += [(name,) for name in (*OUR_MARK, *Label.model_fields)]
@@ -113,9 +121,29 @@ class FieldMapping:
             count = self._count_rows([records.column(steps)[at] for steps in self._split])
             if isinstance(count, str):
                 reasons[at] = count
+                continue
+            reason = self._shared_fault(records, at, count)
+            if reason:
+                reasons[at] = reason
             else:
                 indices += [at] * count
         return indices, reasons
+
+    def _shared_fault(self, records: RecordColumns, at: int, rows: int) -> str | None:
+        """Why a record is refused, if a copy of a shared value for each row would be too much."""
+        for name, steps in self._shared:
+            value = records.column(steps)[at]
+            if rows < 2 or not isinstance(value, str | list | dict):
+                continue
+            size = len(as_json(value))
+            most = self._max_bytes * (_PAYLOAD_COPIES if name == "payload" else 1)
+            if rows * size > most:
+                return (
+                    f"{name}: each of {rows} rows would get all {size} bytes of "
+                    f"{'.'.join(steps)}, over {most} in all. If it has an item for each row, "
+                    "write [*] after it. Otherwise raise limits.max_message_bytes"
+                )
+        return None
 
     def _count_rows(self, lists: list[Any]) -> int | str:
         lengths = {len(found) for found in lists if type(found) is Rows}
@@ -154,7 +182,7 @@ class FieldMapping:
             if Missing in kinds:
                 absent[name] = found
             if self._needs_tidying(name, found, kinds):
-                found = [self._tidied(name, value) for value in found]
+                found = map_distinct(partial(self._tidied, name), found)
             columns[name] = found
         if self._payload_parts:
             columns["payload"] = self._payloads([at(each) for each in self._payload_parts.values()])
@@ -169,7 +197,7 @@ class FieldMapping:
         if name in (*_COLLECTIONS, "model_version"):
             return not all(found) or (str in kinds and name in _COLLECTIONS)
         if name == "event_id" and self._steps[name] == ("key",):
-            return kinds != {str} or "{" in "".join(found)
+            return kinds != {str} or "{" in "".join(set(found) if self._split else found)
         return False
 
     def _tidied(self, name: str, value: Any) -> Any:
@@ -198,7 +226,7 @@ class FieldMapping:
         columns: dict[str, Any] = {
             name: found
             if kinds.isdisjoint((Missing, Tensor))
-            else [self._tidied("payload", value) for value in found]
+            else map_distinct(partial(self._tidied, "payload"), found)
             for name, (found, kinds) in zip(self._payload_parts, parts, strict=True)
         }
         payloads: list[Any] = list(ColumnarDocuments(columns, len(parts[0][0])))

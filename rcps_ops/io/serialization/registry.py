@@ -33,6 +33,9 @@ _STOP_POLL_SECONDS = 0.1
 _STOP_GRACE_SECONDS = 1.0
 # A bare 404 is none of these: it comes from a wrong URL or from a proxy.
 _NO_SUCH_SUBJECT_VERSION_OR_SCHEMA = (40401, 40402, 40403)
+# What a registry answers on an endpoint that it lacks. Those for GUIDs came with Confluent's 8.0.
+_NO_SUCH_ENDPOINT = (400, 404, 405, 501)
+_LARGEST_ID = 2**31 - 1
 _DENIED = (401, 403)
 _SCHEMA_REFUSED = (409, 422)
 
@@ -155,6 +158,8 @@ class Registry:
 
     def schema(self, schema_id: int | str, subject: str) -> Schema:
         """The schema with this id or GUID, for a record of the topic that `subject` belongs to."""
+        if isinstance(schema_id, int) and schema_id > _LARGEST_ID:
+            raise UnreadableError(f"{schema_id} is no schema id, as ids end at {_LARGEST_ID}")
         return self._with_retries(partial(self._fetch, schema_id, subject))
 
     def _get(self, schema_id: int | str, subject: str, format: str | None) -> Schema:
@@ -173,6 +178,12 @@ class Registry:
             schema = self._get(schema_id, subject, None)
         except SchemaRegistryError as error:
             if not _is_not_found(error):
+                if isinstance(schema_id, str) and error.http_status_code in _NO_SUCH_ENDPOINT:
+                    self._require_answer(subject)
+                    raise UnreadableError(
+                        "the message starts with the byte 1, as one with a schema's GUID does, "
+                        f"but this Schema Registry cannot look up the GUID {schema_id}"
+                    ) from None
                 raise
             # Karapace has one answer, without the id, for a missing and for a forbidden schema.
             if str(schema_id) not in str(error.error_message) and self._may_hide(subject):
@@ -188,6 +199,14 @@ class Registry:
             with suppress(SchemaRegistryError):  # The text will do, but it has to be compiled.
                 return self._get(schema_id, subject, "serialized")
         return schema
+
+    def _require_answer(self, subject: str) -> None:
+        """Raises unless a registry answers. A wrong URL or a proxy lacks every endpoint."""
+        try:
+            self.client.get_versions(subject)
+        except SchemaRegistryError as error:
+            if not (_is_not_found(error) or error.http_status_code in _DENIED):
+                raise
 
     def _may_hide(self, subject: str) -> bool:
         """Whether the topic's own subject is denied to us. Newer Karapace calls that not found."""

@@ -8,11 +8,12 @@ from confluent_kafka import Message
 from pydantic import BaseModel
 
 from rcps_ops.config.formats import TopicFormat
+from rcps_ops.config.sections import Limits
 from rcps_ops.io.serialization.documents import OUR_MARK, Documents, json_decoder
 from rcps_ops.io.serialization.locations import RecordColumns
 from rcps_ops.io.serialization.mapping import FieldMapping, row_numbers
 from rcps_ops.messages import Label
-from rcps_ops.messages.assembly import events_from, label_from
+from rcps_ops.messages.assembly import events_from, labels_from
 from rcps_ops.messages.decoding import (
     CONNECT_ENVELOPE,
     DecodedEvents,
@@ -35,9 +36,11 @@ class TopicReader:
         kind: type[BaseModel],
         topic: TopicFormat,
         serde: "SchemaRegistrySerde | None",
-        max_bytes: int,
+        limits: Limits,
     ) -> None:
-        self._mapping, self._max_bytes = FieldMapping(kind, topic, max_bytes), max_bytes
+        self._limits = limits
+        self._max_bytes = limits.max_message_bytes
+        self._mapping = FieldMapping(kind, topic, self._max_bytes)
         self._read_framed_keys = serde.read_framed_keys if serde else None
         self._framed = serde.value_reader(self._mapping.selection) if serde else None
         self._decode_json = partial(decode_all, json_decoder(self._mapping.selection))
@@ -49,7 +52,7 @@ class TopicReader:
         else:
             values: list[Any] = list(map(Message.value, records))
             documents = self._decode_json(values, self._max_bytes)
-        return RecordColumns(records, documents, self._read_framed_keys, self._max_bytes)
+        return RecordColumns(records, documents, self._read_framed_keys, self._limits)
 
     def _explained(self, record: Message, reason: str) -> str:
         value = record.value() or b""
@@ -74,7 +77,8 @@ class TopicReader:
             return clean
         columns = self._columns(records)
         indices, reasons = self._mapping.select(columns)
-        results, is_usable = events_from(self._mapping.columns(columns, indices))
+        fields = self._mapping.columns(columns, indices)
+        results, is_usable = events_from(fields, shares_values=self._mapping.splits_records)
         events: list[Any] = results
         if not is_usable:
             indices = list(range(len(records))) if indices is None else indices
@@ -98,8 +102,7 @@ class TopicReader:
             return [label_from_document(document)]
         indices, reasons = self._mapping.select(columns)
         fields = self._mapping.columns(columns, indices)
-        rows = zip(*fields.values(), strict=True)
-        results = [label_from(dict(zip(fields, row, strict=True))) for row in rows]
+        results = labels_from(fields)
         faults = [
             f"row {row}: {result}" if self._mapping.splits_records else result
             for row, result in enumerate(results)

@@ -199,3 +199,30 @@ def test_someone_else_s_schema_is_never_written_with(confluent):
     confluent.add(SUBJECT, json.dumps({"title": "Order", "properties": {}}), "JSON")
     with pytest.raises(BrokerError, match="PROPERTY_ADDED_TO_OPEN_CONTENT_MODEL"):
         codec(confluent, "json-schema").write(EVENTS, UPDATE)
+
+
+NO_ENDPOINT = 404, {"error_code": 404, "message": "HTTP 404 Not Found"}
+
+
+@pytest.mark.parametrize(
+    ("stray", "cause"), [(b"\1" + b"x" * 20, "GUID"), (b"\0\x80\0\0\0x", "is no schema id")]
+)
+@pytest.mark.parametrize("has_subject", [True, False])
+def test_a_stray_value_is_no_outage(confluent, stray, cause, has_subject):
+    sound = confluent.add(SUBJECT if has_subject else "other", AVRO) + AVRO_BODY
+    answer = confluent.answer
+
+    def without_guids(path, *rest):
+        is_unknown = path[0] == "schemas" and (path[1] == "guids" or int(path[2]) >= 2**31)
+        return NO_ENDPOINT if is_unknown else answer(path, *rest)
+
+    confluent.answer = without_guids
+    events, reasons = read_events(codec(confluent), [record(stray), record(sound)])
+    assert len(events) == 1
+    assert cause in reasons[0]
+
+
+def test_a_guid_is_not_blamed_when_no_registry_answers(confluent):
+    confluent.answer = lambda *_: NO_ENDPOINT
+    with pytest.raises(BrokerError, match="cannot use Schema Registry"):
+        read_event(codec(confluent), b"\1" + b"x" * 20)
