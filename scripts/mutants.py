@@ -119,20 +119,9 @@ MUTANTS = {
             "terms[1]).max(axis=0)",
             "terms[1]).min(axis=0)",
         ),
-        ("the bound does not split α", "self._alpha / 2", "self._alpha"),
     ],
     "track.py": [
         ("there is no cap", "self.is_capped = debt >=", "self.is_capped = 0 >="),
-        (
-            "the threshold at reading time is taken for the served one",
-            "if events.timestamps is not None:",
-            "if False:",
-        ),
-        (
-            "served_threshold is ignored",
-            "is_stated = ~np.isnan(stated)",
-            "is_stated = stated > np.inf",
-        ),
         ("the threshold moves before its checkpoint", "if not self._is_checkpointed:", "if True:"),
     ],
 }

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from rcps_ops._util.arrays import Floats, Ints, Keys
+from rcps_ops._util.arrays import Bools, Floats, Ints, Keys
 
 
 class Batch(NamedTuple):
@@ -17,6 +17,8 @@ class Batch(NamedTuple):
     served_thresholds: Floats | None = None
     """NaN where the event does not say."""
     timestamps: Floats | None = None
+    is_in_segment: Bools | None = None
+    """For a threshold over all events: which events have a segment's threshold as well."""
 
     def take(self, which: Ints | slice) -> "Batch":
         return Batch(*(None if column is None else column[which] for column in self))  # type: ignore[arg-type]

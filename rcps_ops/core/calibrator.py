@@ -9,6 +9,7 @@ import numpy as np
 
 from rcps_ops._util.arrays import Bools
 from rcps_ops.core import arguments
+from rcps_ops.core.answer_bias import AnswerBias, explain
 from rcps_ops.core.controller import RiskController, ThresholdKey
 from rcps_ops.core.group import ControllerGroup
 from rcps_ops.core.progress import Progress, Requests, ThresholdState
@@ -112,6 +113,7 @@ class Calibrator:
         )
         thresholds = arguments.thresholds(risk, initial_threshold)
         self._names = list(thresholds)
+        self._warned_bias: AnswerBias | None = None
         self._group = ControllerGroup(
             thresholds, settings, budget, horizon, seed, is_checkpointed=False
         )
@@ -208,7 +210,8 @@ class Calibrator:
 
         Returns:
             Their names as `approve` and `block`, the `review_share` of events between them, and a
-            `common_threshold` that meets both risks if there is one. None without such a pair.
+            certified `common_threshold` that meets both risks if there is one. None without such
+            a pair.
         """
         return band_of(self._group, arguments.segment(segment))
 
@@ -272,9 +275,10 @@ class Calibrator:
                 numbered from 0 on.
             features: A vector for each event, for a learned predictor.
             deadline: When these requests expire, on the clock that you give to `expire`.
-            max_requests: After this many requests, the rest of the batch is skipped.
+            max_requests: After this many requests, the rest of the batch is skipped. Named
+                thresholds and segments each get a part of it. It must not depend on the events.
             segments: Each event's segment, or None where it has none.
-            served_threshold: In track, the threshold with which the events were decided: one for
+            served_threshold: The threshold with which the events were decided: one for
                 all, one for each, or a mapping from names to either. The default is the
                 calibrator's own at the time of this call.
 
@@ -296,7 +300,7 @@ class Calibrator:
         rows, probabilities = group.observe(
             items,
             None if ids is None else keys_of(ids),
-            self._budget,
+            group.settings.effective_budget(self._budget),
             features=features,
             segments=arguments.segments(segments, len(items), group.settings),
             served=arguments.served(served_threshold, len(items), self._names),
@@ -334,7 +338,9 @@ class Calibrator:
         """
         ids, labels = arguments.event_ids(ids), self._group.risk.convert_labels(labels)
         arguments.check_length("labels", labels, len(ids), "ids")
-        return self._group.settle(keys_of(ids), labels)[0]
+        awaited = self._group.settle(keys_of(ids), labels)[0]
+        self._warn_of_bias()
+        return awaited
 
     def expire(self, now: float) -> int:
         """Count the requests whose deadline has passed as missing.
@@ -346,7 +352,15 @@ class Calibrator:
             How many there were.
         """
         check_number("now", now, "time.time()")
-        return self._group.expire(now)
+        expired = self._group.expire(now)
+        self._warn_of_bias()
+        return expired
+
+    def _warn_of_bias(self) -> None:
+        bias = self._group.answer_bias
+        if bias and bias != self._warned_bias:
+            _warn(f"the threshold has stopped relaxing. {explain(bias)}", stacklevel=4)
+        self._warned_bias = bias
 
     def reset(self) -> None:
         """Start a new generation of every threshold, with no evidence and its own α."""
@@ -375,5 +389,5 @@ class Calibrator:
         self._group.restore(state)
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=3)
+def _warn(message: str, stacklevel: int = 3) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)

@@ -46,14 +46,15 @@ class CertifyingGeneration(Generation):
         *,
         is_checkpointed: bool,
     ) -> None:
-        super().__init__(risk, settings)
+        super().__init__(risk, settings, alpha)
         self._alpha = alpha
         self.sums = PrefixSums(risk)
         self.tests = FixedSequenceTests(risk)
         self.detector = DriftDetector(risk)
         self.converged = False
         self.interim = interim
-        self._interim_index = risk.safe_index if interim is None else locate_one(risk, interim)[0]
+        safe_end = risk.safe_index, risk.safe_index
+        self._interim_indices = safe_end if interim is None else locate_one(risk, interim)
         self._interim_is_over = self._has_fixed_sample_test = self._is_just_restored = False
         self._checkpointed_events = 0 if is_checkpointed else sys.maxsize
         self._total_scale = 0.0  # Σs in the window
@@ -64,8 +65,9 @@ class CertifyingGeneration(Generation):
         return certified if self.interim is None else self.interim
 
     @property
-    def served_index(self) -> int:
-        return self.tests.certified if self.interim is None else self._interim_index
+    def served_indices(self) -> tuple[int, int]:
+        certified = self.tests.certified
+        return (certified, certified) if self.interim is None else self._interim_indices
 
     @property
     def is_certified(self) -> bool:
@@ -102,7 +104,8 @@ class CertifyingGeneration(Generation):
         highest = wilson_interval(np.clip(errors, 0, count), count)[1] if count > 0 else 1
         return bool(highest >= (1 - _CONVERGED_SLACK) * self.risk.target)
 
-    def _served(self, events: Batch) -> Served:
+    def _judged_at(self, events: Batch, assumed: Served, actual: Served) -> Served:
+        # The drift detector tests the threshold that is certified, whatever was served.
         return Served(self.served_index, self.served_index)
 
     def _add_events(
@@ -163,18 +166,22 @@ class CertifyingGeneration(Generation):
 
     def advance(self) -> None:
         """Steps 6 and 8: test further, on the prefixes that a checkpoint holds."""
-        if prefixes := self.sums.prefixes_within(self._checkpointed_events):
+        prefixes = self.sums.prefixes_within(self._checkpointed_events)
+        if prefixes and self.may_relax:
             alpha = self._alpha * (1 - FIXED_SAMPLE_SHARE * self._has_fixed_sample_test)
             self.tests.advance(partial(self.sums.rejects, prefixes), alpha)
-        if self.tests.certified <= min(self._interim_index, self.risk.safe_index - 1):
+        if self.tests.certified <= min(self._interim_indices[0], self.risk.safe_index - 1):
             self.end_interim()
 
-    def adopt(self, threshold: float) -> bool:
+    def adopt(self, threshold: float, time: float) -> bool:
         """Take up a threshold certified after the last checkpoint. False if it is off the grid."""
         indices = np.flatnonzero(self.risk.thresholds == threshold)
         if len(indices):
             self.tests.accept(int(indices[0]))
             self.end_interim()
+            # The topic is compacted, so the thresholds on the way to this one are not known.
+            self.history.widen_last(int(indices[0]))
+            self.mark_published(time)
         return bool(len(indices))
 
     def end_interim(self) -> None:

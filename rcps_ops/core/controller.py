@@ -1,5 +1,6 @@
 """One threshold through its generations."""
 
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from rcps_ops.core.certify import CertifyingGeneration
 from rcps_ops.core.eprocess.missing_labels import with_exclusions
 from rcps_ops.core.generation import Generation
 from rcps_ops.core.pending import own_copy
+from rcps_ops.core.progress import ServedFigures
 from rcps_ops.core.sampling.policies.base import Features
 from rcps_ops.core.settings import Settings, Status, ThresholdSettings
 from rcps_ops.core.track import TrackingGeneration
@@ -46,16 +48,20 @@ class RiskController:
         self.key, self.confidence = key, confidence
         self._own, self._settings, self._allowance = own, settings, allowance
         self._is_checkpointed, self._overall = is_checkpointed, overall
-        self.risk = own.risk if settings.missing_labels == "error" else with_exclusions(own.risk)
+        self.risk = with_exclusions(own.risk) if settings.has_exclusions else own.risk
         self.skipped = self.alarms = 0
         self.dropped_requests = 0
         """Open requests that ended with their generation, since this object was made."""
         self._used_samples: list[Keys] = []
+        self.before_alarm: ServedFigures | None = None
+        """What was served in the generation before this one, if a drift alarm ended it."""
         self.generation, self.drifted, self.current = 1, False, self._new_generation(drifted=False)
 
     def begin(self, generation: int, *, drifted: bool = False) -> None:
         self.dropped_requests += len(self.current.pending)
-        self.generation, self.drifted = generation, drifted
+        self.before_alarm = self.current.served_figures if drifted else None
+        self.generation = generation
+        self.drifted = drifted
         self.current = self._new_generation(drifted=drifted)
 
     def _new_generation(self, *, drifted: bool) -> Generation:
@@ -120,7 +126,9 @@ class RiskController:
                 all_rows.append(rows)
                 all_q.append(records["q"])
             done, room = done + counted, room - len(sampled)
-        self.skipped += len(events.rows) - done
+        skipped = len(events.rows) - done
+        self.skipped += skipped
+        current.counts.skipped += skipped
         if done and not self._is_checkpointed:
             current.advance()
         return np.concatenate(all_rows), np.concatenate(all_q)
@@ -174,6 +182,7 @@ class RiskController:
             "drifted": self.drifted,
             "totals": [self.skipped, self.alarms],
             "used_samples": list(self._used_samples),
+            "before_alarm": self.before_alarm and asdict(self.before_alarm),
             "current": self.current.snapshot(),
         }
 
@@ -185,6 +194,7 @@ class RiskController:
         if is_same:
             self.begin(state["generation"], drifted=state["drifted"])
             self.current.restore(state["current"])
+            self.before_alarm = state["before_alarm"] and ServedFigures(**state["before_alarm"])
         else:
             self.begin(state["generation"] + 1)
             self.dropped_requests += len(state["current"]["pending"].get("items", ()))

@@ -1,27 +1,31 @@
 """What the two modes share: sampling events, and keeping their requests until they close."""
 
 from abc import ABC, abstractmethod
-from dataclasses import astuple, dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints, Keys
+from rcps_ops.core.answer_bias import AnswerCounts
 from rcps_ops.core.batch import Batch
 from rcps_ops.core.diagnostics.recent_outcomes import RecentOutcomes
 from rcps_ops.core.diagnostics.risk_curve import RecentRiskCurve
 from rcps_ops.core.eprocess.records import REQUEST_RECORD, RequestRecords, Served
+from rcps_ops.core.eprocess.served_risk import ServedRisk
 from rcps_ops.core.pending import Pending
+from rcps_ops.core.progress import ServedFigures
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.sampling.policies import make_policy
 from rcps_ops.core.sampling.policies.base import Features, PolicyInputs, loss_ranges
 from rcps_ops.core.sampling.sampler import Sampler
+from rcps_ops.core.served import PublishedHistory, with_stated
 from rcps_ops.core.settings import Settings
 
 
 @dataclass
 class Counts:
-    """Of one generation. Fields are stored in this order."""
+    """Of one generation. The names are stored."""
 
     requests: int = 0
     labels: int = 0
@@ -29,20 +33,30 @@ class Counts:
     excluded: int = 0
     events: int = 0
     warm_start_labels: int = 0
+    skipped: int = 0
+    unknown_threshold: int = 0
+    """Those of `events` for which it is not known which threshold they were served with."""
+    before_upgrade: int = 0
+    """Events from a state of format 1 or 2, which kept no account of the risk served."""
+    beyond_grid: int = 0
 
 
 class Generation(ABC):
     """One run of a mode for one threshold, from no evidence and with its own α."""
 
-    def __init__(self, risk: Risk, settings: Settings) -> None:
-        self.risk, self._settings = risk, settings
+    def __init__(self, risk: Risk, settings: Settings, alpha: float) -> None:
+        self.risk = risk
+        self._settings = settings
         self.sampler = Sampler(make_policy(settings.policy, risk, settings.predictor))
         self.counts = Counts()
         self.pending = Pending()
         self.overdue = Pending()
         """Requests past their deadline. They count as missing, unless a label still comes."""
-        self.curve = RecentRiskCurve(risk, has_exclusions=settings.missing_labels != "error")
+        self.curve = RecentRiskCurve(risk, has_exclusions=settings.has_exclusions)
         self.outcomes = RecentOutcomes()
+        self.history = PublishedHistory()
+        self.served_risk = ServedRisk(risk, alpha, has_exclusions=settings.has_exclusions)
+        self.answers = AnswerCounts(risk)
 
     @property
     @abstractmethod
@@ -51,15 +65,31 @@ class Generation(ABC):
 
     @property
     @abstractmethod
+    def served_indices(self) -> tuple[int, int]:
+        """Its grid index twice, or the indices on its less and its more conservative side."""
+
+    @property
     def served_index(self) -> int:
-        """Its grid index, or that of the less conservative threshold next to it."""
+        return self.served_indices[0]
+
+    def mark_published(self, time: float) -> None:
+        self.history.add(time, self.served_indices)
+
+    @property
+    def may_relax(self) -> bool:
+        """False while the events that are left out of the risk are plainly no fair sample."""
+        return not (self._settings.has_exclusions and self.answers.bias)
 
     @abstractmethod
     def block_room(self, budget: float, weight: float) -> int:
         """How many more events the current block takes. Starts a new block if one is due."""
 
     @abstractmethod
-    def _served(self, events: Batch) -> Served: ...
+    def _judged_at(self, events: Batch, assumed: Served, actual: Served) -> Served:
+        """The thresholds at which the mode judges the events.
+
+        `assumed` has our own threshold at each event's time, and `actual` what was really served.
+        """
 
     def _raise_q(self, q: Floats, breakpoints: Ints, r_hat: Floats, served: Served) -> Floats:
         """Apply any floor that the mode's proof needs, beyond the sampler's."""
@@ -124,7 +154,12 @@ class Generation(ABC):
         Gives how many were counted, the rows that were sampled, and the records of those.
         """
         inputs = self._policy_inputs(events.scores, features)
-        breakpoints, served = inputs.breakpoints, self._served(events)
+        breakpoints = inputs.breakpoints
+        assumed = Served(*self.served_indices)
+        if events.timestamps is not None:
+            assumed = self.history.served(events.timestamps)
+        actual = with_stated(self.risk, assumed, events.served_thresholds)
+        served = self._judged_at(events, assumed, actual)
         r_hat, q = self.sampler.assess(inputs)
         q = self._raise_q(q, breakpoints, r_hat, served)
         room = min(room, self.sampler.requests_left)
@@ -132,21 +167,66 @@ class Generation(ABC):
         # Step 7: stopping just after a request depends on no later draw.
         counted = int(sampled[-1]) + 1 if len(sampled) == room else len(q)
 
-        records, plan = np.zeros(len(sampled), REQUEST_RECORD), self.sampler.plan
-        records["key"], records["q"] = events.keys[sampled], q[sampled]
+        plan = self.sampler.plan
+        records = np.zeros(len(sampled), REQUEST_RECORD)
+        records["key"] = events.keys[sampled]
+        records["q"] = q[sampled]
         records["budget"] = self.sampler.budget
         records["ordinal"] = self.counts.requests + np.arange(len(sampled))
-        records["breakpoint"], records["r_hat"] = breakpoints[sampled], r_hat[sampled]
+        records["breakpoint"] = breakpoints[sampled]
+        records["r_hat"] = r_hat[sampled]
         records["model_r_hat"] = inputs.model_r_hat[sampled]
-        records["window_start"], records["target_index"] = plan.window_start, plan.target_index
+        records["window_start"] = plan.window_start
+        records["target_index"] = plan.target_index
         records["served_index"], records["served_neighbour"], records["w"] = served.take(sampled)
+        records["actual_index"], records["actual_neighbour"], covered = actual.take(sampled)
+        records["is_covered"] = covered
 
         taken = slice(counted)
         self._add_events(breakpoints[taken], r_hat[taken], served.take(taken), sampled, records)
+        self._add_served(
+            events.take(taken), breakpoints[taken], q[taken], actual.take(taken), records
+        )
         self.counts.events += counted
         self.counts.requests += len(sampled)
         self.sampler.record(inputs, counted, len(sampled))
         return counted, sampled, records
+
+    def _add_served(
+        self, events: Batch, breakpoints: Ints, q: Floats, actual: Served, records: RequestRecords
+    ) -> None:
+        """Add events to the risk served, and count those that it cannot cover."""
+        timestamps = events.timestamps
+        if isinstance(actual.w, np.ndarray) and timestamps is not None:
+            is_covered = actual.w > 0
+            self.counts.unknown_threshold += int(np.count_nonzero(~is_covered))
+            breakpoints = breakpoints[is_covered]
+            q = q[is_covered]
+            timestamps = timestamps[is_covered]
+            actual = actual.take(is_covered)
+            records = records[records["is_covered"]]
+        if self.risk.label_kind == "custom":
+            is_beyond = np.broadcast_to(actual.index < 0, q.shape)
+            self.counts.beyond_grid += int(np.count_nonzero(is_beyond))
+        self.served_risk.add(breakpoints, q, actual, records, timestamps)
+
+    @property
+    def served_figures(self) -> ServedFigures:
+        served = self.served_risk
+        bound, settled_bound = served.bounds()
+        causes = ("skipped", "unknown_threshold", "before_upgrade")
+        uncovered = {cause: getattr(self.counts, cause) for cause in causes}
+        return ServedFigures(
+            served_risk=served.estimate(),
+            risk_bound=bound,
+            settled_risk_bound=settled_bound,
+            settled_events=served.settled_events,
+            settled_until=served.settled_until,
+            covered_events=served.events,
+            counted_since=served.first_time,
+            uncovered_events={cause: count for cause, count in uncovered.items() if count},
+            events_beyond_grid=self.counts.beyond_grid,
+        )
 
     def _policy_inputs(self, scores: Floats, features: Features) -> PolicyInputs:
         risk, plan = self.risk, self.sampler.plan
@@ -173,11 +253,14 @@ class Generation(ABC):
         was_open = requests is self.pending
         self._add_labels(records, raw_losses, was_open=was_open)
         self._forget(records)
+        self.served_risk.close_labelled(records, raw_losses, was_open=was_open)
+        self.answers.add(records, raw_losses.at(0))
         self.curve.add_labels(records, raw_losses)
         self.counts.labels += len(indices)
         if not was_open:
             self.counts.missing -= len(indices)
             self.outcomes.add(self.risk, records, None, sign=-1)
+            self.answers.add(records, None, sign=-1)
         self.outcomes.add(self.risk, records, raw_losses.at(records["served_index"]))
         ranges = loss_ranges(self.risk, records["breakpoint"], records["window_start"])
         inputs = PolicyInputs(records["breakpoint"], records["model_r_hat"], ranges, features)
@@ -186,7 +269,7 @@ class Generation(ABC):
     def skip(self, indices: Ints) -> None:
         """Close the pending requests that the annotator gave up."""
         records = self.pending.take(indices)[0]
-        self._close_unanswered(records, is_excluded=self._settings.missing_labels != "error")
+        self._close_unanswered(records, is_excluded=self._settings.has_exclusions)
         self._forget(records)
 
     def expire(self, now: float) -> Keys:
@@ -211,26 +294,34 @@ class Generation(ABC):
     def _close_unanswered(self, records: RequestRecords, *, is_excluded: bool) -> None:
         self._add_missing(records, is_excluded=is_excluded)
         self.counts.missing += len(records)
+        self.answers.add(records, None)
         if is_excluded:
             self.counts.excluded += len(records)
+            self.served_risk.close_excluded(records)
             self.curve.add_labels(records, None)
         else:
+            self.served_risk.close_missing(records)
             self.outcomes.add(self.risk, records, None)
 
     def snapshot(self) -> dict[str, Any]:
         return {
-            "counts": list(astuple(self.counts)),
+            "counts": asdict(self.counts),
             "sampler": self.sampler.snapshot(),
             "pending": self.pending.snapshot(),
             "overdue": self.overdue.snapshot(),
             "curve": self.curve.snapshot(),
             "outcomes": self.outcomes.snapshot(),
+            "history": self.history.snapshot(),
+            "served_risk": self.served_risk.snapshot(),
+            "answers": self.answers.snapshot(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.counts = Counts(*state["counts"])
+        self.counts = Counts(**state["counts"])
         self.sampler.restore(state["sampler"])
         self.pending, self.overdue = Pending(state["pending"]), Pending(state["overdue"])
         self.outcomes = RecentOutcomes(*state["outcomes"])
-        if state["curve"]:
-            self.curve.restore(state["curve"])
+        # A migrated state lacks the parts that its format did not have.
+        for name in ("curve", "history", "served_risk", "answers"):
+            if state.get(name):
+                getattr(self, name).restore(state[name])

@@ -8,6 +8,7 @@ import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats, Ints, Items, Keys
 from rcps_ops.core.allowance import Allowance
+from rcps_ops.core.answer_bias import AnswerBias
 from rcps_ops.core.batch import Batch
 from rcps_ops.core.controller import RiskController, ThresholdKey
 from rcps_ops.core.deduplication import Deduplicator
@@ -58,7 +59,7 @@ class ControllerGroup:
         self._confidence = settings.confidence_of_each(len(thresholds))
         self._allowances = {
             name: Allowance.choose(
-                1.0 if settings.policy == "all" and not isinstance(budget, LabelRate) else budget,
+                settings.effective_budget(budget),
                 horizon,
                 own.risk.target,
                 1 - self._confidence,
@@ -146,55 +147,71 @@ class ControllerGroup:
     ) -> tuple[Ints, Floats]:
         """Count a batch, and give the rows to label with the chance that each was picked.
 
-        Without `keys`, events are numbered. Only `scale` times the budget is spent, while the
-        weights of tracking follow the whole. A batch with a bad row raises, and changes nothing.
+        `budget` is the effective share. Only `scale` times that is spent, while the weights of
+        tracking follow the whole. Without `keys`, events are numbered. A batch with a bad row
+        raises, and changes nothing.
         """
         scores = self.risk.read(items)
-        rows = np.arange(len(scores))
-        is_new = None if keys is None else self.seen.admit(keys)
-        keys = (self.received + rows).astype(np.uint64) if keys is None else keys
-        self.received += len(rows)
-        events = Batch(rows, scores, keys, self.uniform.draw(keys), None, timestamps)
-        if is_new is not None:
-            events = events.take(rows[is_new])
-            segments = None if segments is None else [segments[row] for row in events.rows.tolist()]
-            self.duplicates += len(rows) - len(events.rows)
+        events = self._new_events(scores, keys, timestamps)
+        if segments is not None and len(events.rows) < len(scores):
+            segments = [segments[row] for row in events.rows.tolist()]
         if self.settings.mode == "certify":
             self.monitor.add(self._one_score_each(events.scores))
 
-        budget = 1.0 if self.settings.policy == "all" else budget
         by_segment = self._rows_by_segment(segments)
-        parts: dict[str | None, Batch] = {None: events}
-        parts |= {segment: events.take(own_rows) for segment, own_rows in by_segment.items()}
-        scale = 1.0 if budget == 1 else scale
-        shares = {segment: self.allocator.allocate(budget, segment, scale) for segment in parts}
+        if budget == 1:
+            scale = 1.0
         room = self.settings.max_pending - self.open_requests
-        q = np.zeros(len(rows))
-        for segment, part in parts.items():
-            # A limit is split in advance, since what the others use depends on the same draws.
-            ways = len(self._thresholds) * (2 if by_segment else 1)
-            ways *= 1 if segment is None else len(by_segment)
-            own_room = room if max_requests is None else min(room, math.ceil(max_requests / ways))
+        q = np.zeros(len(scores))
+        for segment, part in _split(events, by_segment).items():
+            share = self.allocator.allocate(budget, segment, scale)
+            own_room = room
+            if max_requests is not None:
+                own_room = min(room, self._part_of_limit(max_requests, segment, len(by_segment)))
             for name in self._thresholds:
-                if (stated := (served or {}).get(name)) is not None:
+                stated = (served or {}).get(name)
+                if stated is not None:
                     stated = stated[part.rows]
-                    # An event with a segment's threshold says nothing of the overall one.
-                    for own_rows in by_segment.values() if segment is None else ():
-                        stated[own_rows] = np.nan
-                sampled, own_q = self.controllers[ThresholdKey(name, segment)].observe(
-                    part._replace(served_thresholds=stated),
-                    items,
-                    features,
-                    shares[segment],
-                    own_room,
-                    deadline,
+                controller = self.controllers[ThresholdKey(name, segment)]
+                own_part = part._replace(served_thresholds=stated)
+                sampled, own_q = controller.observe(
+                    own_part, items, features, share, own_room, deadline
                 )
                 q[sampled] = np.maximum(q[sampled], own_q)
         wanted = np.flatnonzero(q)
         if room > 0 and max_requests != 0:
-            counts = {segment: len(own_rows) for segment, own_rows in by_segment.items()}
+            counts = {segment: len(rows) for segment, rows in by_segment.items()}
             self.allocator.record(scale * budget, len(events.rows), counts, len(wanted))
         return wanted, q[wanted]
+
+    def _new_events(self, scores: Floats, keys: Keys | None, timestamps: Floats | None) -> Batch:
+        """The events of a batch with their draws, without those whose id has come before."""
+        rows = np.arange(len(scores))
+        is_new = None
+        if keys is None:
+            keys = (self.received + rows).astype(np.uint64)
+        else:
+            is_new = self.seen.admit(keys)
+        self.received += len(rows)
+        events = Batch(rows, scores, keys, self.uniform.draw(keys), timestamps=timestamps)
+        if is_new is not None:
+            events = events.take(rows[is_new])
+            self.duplicates += len(rows) - len(events.rows)
+        return events
+
+    def _part_of_limit(self, max_requests: int, segment: str | None, segments: int) -> int:
+        """Step 7: one threshold's part of a limit on requests, in a batch with so many segments.
+
+        The limit is split in advance, since what the other thresholds use depends on the same
+        draws. The overall threshold's part must not depend on the batch at all. A segment's part
+        may depend on which segments the batch holds, as that says nothing of its own events.
+        """
+        parts = len(self._thresholds)
+        if self.settings.segments:
+            parts *= 2
+        if segment is not None:
+            parts *= segments
+        return math.ceil(max_requests / parts)
 
     def _one_score_each(self, scores: Floats) -> Floats:
         if scores.ndim == 1:
@@ -235,6 +252,12 @@ class ControllerGroup:
                 for name in self._thresholds
             )
         return any(taken)
+
+    @property
+    def answer_bias(self) -> AnswerBias | None:
+        """Why a threshold may not relax, if one may not."""
+        held = (each.current for each in self if not each.current.may_relax)
+        return next((current.answers.bias for current in held), None)
 
     @property
     def next_deadline(self) -> float:
@@ -281,3 +304,15 @@ class ControllerGroup:
                 controller.restore(stored)
                 voided += [controller] if controller.generation != stored["generation"] else []
         return voided
+
+
+def _split(events: Batch, by_segment: dict[str, Ints]) -> dict[str | None, Batch]:
+    """All events under None, and then each segment's."""
+    if not by_segment:
+        return {None: events}
+    is_in_segment = np.zeros(len(events.rows), np.bool_)
+    parts: dict[str | None, Batch] = {None: events._replace(is_in_segment=is_in_segment)}
+    for segment, rows in by_segment.items():
+        is_in_segment[rows] = True
+        parts[segment] = events.take(rows)
+    return parts

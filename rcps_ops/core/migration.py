@@ -6,7 +6,8 @@ import numpy as np
 
 from rcps_ops.errors import StateError
 
-FORMAT = 2
+FORMAT = 3
+"""Of a calibrator's snapshot, and of the service's state, which holds such snapshots."""
 
 _RECORD_FIELDS_OF_FORMAT_1 = {
     "edge": "breakpoint",
@@ -24,12 +25,14 @@ _RECORD_FIELDS_OF_FORMAT_1 = {
 def migrate(state: dict[str, Any]) -> dict[str, Any]:
     """The same state in the present format. `state` itself is not changed."""
     found = state.get("format") if isinstance(state, dict) else None
-    if found not in range(1, FORMAT + 1):
+    if not isinstance(found, int) or not 1 <= found <= FORMAT:
         raise StateError(
             f"this snapshot has format {found!r}, and this release reads up to format {FORMAT}: "
             "upgrade rcps-ops"
         )
-    return _from_format_1(state) if found == 1 else state
+    for step in (_from_format_1, _from_format_2)[found - 1 :]:
+        state = step(state)
+    return state
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
@@ -76,3 +79,44 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
         "allocator": None,
         "controllers": [controller],
     }
+
+
+def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 kept no unweighted account of the risk served, so that account starts now."""
+    controllers = [
+        controller | {"before_alarm": None, "current": _generation_from_format_2(controller)}
+        for controller in state["controllers"]
+    ]
+    return state | {"format": 3, "controllers": controllers}
+
+
+def _generation_from_format_2(controller: dict[str, Any]) -> dict[str, Any]:
+    current = dict(controller["current"])
+    names = ("requests", "labels", "missing", "excluded", "events", "warm_start_labels")
+    counts = dict(zip(names, current["counts"], strict=True))
+    current["counts"] = counts | {"before_upgrade": counts["events"]}
+    for name in ("pending", "overdue"):
+        current[name] = _requests_from_format_2(current[name])
+    if "account" in current:
+        account = current["account"]
+        current["label_weight"] = 0.0
+        current["account"] = {
+            "b": account["b"],
+            "debt": account["debt"],
+            "estimated_totals": np.array(account["totals"][2:], np.float64),
+        }
+    return current
+
+
+def _requests_from_format_2(requests: dict[str, Any]) -> dict[str, Any]:
+    if not requests:
+        return {}
+    records = requests["records"]
+    never = np.zeros(len(requests["items"]), np.bool_)
+    added = {
+        "is_predicted_at_worst": never,
+        "actual_index": records["served_index"],
+        "actual_neighbour": records["served_neighbour"],
+        "is_covered": never,
+    }
+    return requests | {"records": records | added}

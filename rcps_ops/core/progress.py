@@ -1,9 +1,10 @@
 """What a calibrator tells of its thresholds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from rcps_ops._util.arrays import Floats, Ints
+from rcps_ops.core.answer_bias import AnswerBias
 from rcps_ops.core.settings import Status
 
 
@@ -29,11 +30,26 @@ class Requests:
 
 
 @dataclass(frozen=True)
+class ServedFigures:
+    """The risk that one generation served. `Progress` explains the attributes."""
+
+    served_risk: float | None
+    risk_bound: float | None
+    settled_risk_bound: float | None
+    settled_events: int
+    settled_until: float | None
+    covered_events: int
+    counted_since: float | None
+    uncovered_events: dict[str, int] = field(hash=False)
+    events_beyond_grid: int
+
+
+@dataclass(frozen=True)
 class Progress:
     """How the calibration of one threshold stands.
 
     `duplicates`, `skipped` and `drift_alarms` count over all generations, and the other counts
-    over the current one. Estimates are for display: only `allowance` and `risk_bound` are proven.
+    over the current one. Estimates are for display: only the allowance and the bounds are proven.
 
     Attributes:
         events: Events counted.
@@ -55,11 +71,27 @@ class Progress:
         safe_side_share_at_target: The same at the threshold whose estimated risk is the target.
         is_dependent: In certify, whether the scores plainly are not independent draws.
         differs_from_warm_start: Whether live scores plainly differ from the warm start's.
-        served_risk: In track, an estimate of the risk served so far.
-        risk_bound: In track, an upper bound on that risk, which holds at all times.
-        allowance: In track, A: over a period with a budget of n labels, the risk served is at
-            most the target + A/n.
+        served_risk: An estimate of the risk served so far, with every event counted alike.
+        risk_bound: An upper bound on that risk, which holds at all times. It counts each open
+            request as an error.
+        allowance: In track, A. Over any period, the errors beyond the target number at most
+            A / `label_weight`, as long as that weight stays the same.
         allowance_used: In track, the debt as a share of its cap. At 1, the safe end is served.
+        settled_risk_bound: The bound for the events before the oldest open request.
+        settled_events: How many events that is.
+        settled_until: In the service, the Unix time up to which they reach.
+        covered_events: The events that `served_risk` and `risk_bound` count.
+        counted_since: In the service, the Unix time of the earliest of them.
+        uncovered_events: The events that they do not count, by cause: `skipped`,
+            `unknown_threshold` (older than the first published one, and stating none) or
+            `before_upgrade`.
+        events_beyond_grid: Events that a custom risk was served for with a threshold beyond its
+            grid. Their loss is unknown, so they count as errors.
+        before_alarm: The same figures for the generation that a drift alarm ended, if one did.
+        answer_bias: `one_side` if the answers come mostly from one side of the threshold, and
+            `one_class` if they are all of one class while other requests go unanswered.
+        label_weight: In track, the share of a label that is now budgeted for each event.
+        denominator_share: The estimated share of events that the risk's denominator counts.
 
     Examples:
         >>> from rcps_ops import Calibrator, make_risk
@@ -91,6 +123,17 @@ class Progress:
     risk_bound: float | None = None
     allowance: float | None = None
     allowance_used: float | None = None
+    settled_risk_bound: float | None = None
+    settled_events: int = 0
+    settled_until: float | None = None
+    covered_events: int = 0
+    counted_since: float | None = None
+    uncovered_events: dict[str, int] = field(default_factory=dict, hash=False)
+    events_beyond_grid: int = 0
+    before_alarm: ServedFigures | None = None
+    answer_bias: AnswerBias | None = None
+    label_weight: float | None = None
+    denominator_share: float | None = None
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints
+from rcps_ops.core.eprocess.records import Served
 from rcps_ops.core.risks.base import Risk
 
 _MOST_REMEMBERED = 2048  # published thresholds
@@ -14,7 +15,7 @@ def locate(risk: Risk, thresholds: Floats) -> tuple[Ints, Ints]:
     """The grid indices on the less and on the more conservative side of each threshold.
 
     The two are equal for a threshold on the grid. The first is −1 beyond its least conservative
-    end.
+    end, and for a custom risk beyond either end.
     """
     grid = risk.thresholds
     sign = 1.0 if grid[-1] >= grid[0] else -1.0
@@ -22,13 +23,33 @@ def locate(risk: Risk, thresholds: Floats) -> tuple[Ints, Ints]:
     rising, values = sign * grid[order], sign * thresholds
     below = rising.searchsorted(values, "right") - 1
     above = np.minimum(rising.searchsorted(values, "left"), risk.safe_index)
-    pair = np.where(below < 0, -1, order[below]), order[above]
+    is_beyond = below < 0
+    if risk.label_kind == "custom":
+        is_beyond |= values > rising[-1]
+    pair = np.where(is_beyond, -1, order[below]), order[above]
     return np.minimum(*pair), np.maximum(*pair)
 
 
 def locate_one(risk: Risk, threshold: float) -> tuple[int, int]:
     index, neighbour = locate(risk, np.array([threshold], np.float64))
     return int(index[0]), int(neighbour[0])
+
+
+def with_stated(risk: Risk, assumed: Served, stated: Floats | None) -> Served:
+    """Events count at the threshold that they state, and otherwise at the assumed one."""
+    if stated is None:
+        return assumed
+    is_stated = ~np.isnan(stated)
+    if not is_stated.any():
+        return assumed
+    if (stated == stated[0]).all():
+        return Served(*locate_one(risk, stated[0]))
+    index, neighbour = locate(risk, stated)
+    return Served(
+        np.where(is_stated, index, assumed.index),
+        np.where(is_stated, neighbour, assumed.neighbour),
+        np.where(is_stated, 1.0, assumed.w),
+    )
 
 
 class PublishedHistory:
@@ -52,6 +73,19 @@ class PublishedHistory:
             # them to the most.
             self._indices[:, 0] = self._indices[0, :2].min(), self._indices[1, :2].max()
             self._times, self._indices = np.delete(self._times, 1), np.delete(self._indices, 1, 1)
+
+    def widen_last(self, index: int) -> None:
+        """Note that since the last entry, any threshold as far as `index` may have been served."""
+        if len(self._times):
+            self._indices[0, -1] = min(self._indices[0, -1], index)
+            self._indices[1, -1] = max(self._indices[1, -1], index)
+
+    def served(self, timestamps: Floats) -> Served:
+        """The threshold of each event's time. An event from before the first has no weight."""
+        if len(self._times) and timestamps.min() >= self._times[-1]:
+            return Served(*self._indices[:, -1].tolist())
+        entries, indices = self.at(timestamps)
+        return Served(indices[0], indices[1], (entries >= 0).astype(np.float64))
 
     def at(self, timestamps: Floats) -> tuple[Ints, Ints]:
         """Each event's entry (−1 before the first), and its indices of shape (2, n_events)."""

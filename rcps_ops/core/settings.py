@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Literal, get_args
+from typing import Any, Literal, TypeVar, get_args
 
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.errors import ArgumentTypeError, ConfigError
@@ -13,6 +13,8 @@ DriftResponse = Literal["recalibrate", "alert", "off"]
 MissingLabels = Literal["error", "exclude_skipped", "exclude"]
 
 DEFAULT_BUDGET = 0.05
+
+_Budget = TypeVar("_Budget")
 
 
 def check_number(key: str, value: Any, example: str) -> None:
@@ -51,6 +53,15 @@ class Settings:
             check_number(key, getattr(self, key), "1000")
             if getattr(self, key) < 1:
                 raise ConfigError(f"{key} must be at least 1")
+
+    @property
+    def has_exclusions(self) -> bool:
+        """Whether the risk leaves out events that get no answer."""
+        return self.missing_labels in ("exclude_skipped", "exclude")
+
+    def effective_budget(self, budget: _Budget) -> _Budget | float:
+        """The policy `all` ignores a share. A rate is the annotators' capacity, so it holds."""
+        return 1.0 if self.policy == "all" and isinstance(budget, Real) else budget
 
     @property
     def most_segments(self) -> int:

@@ -21,8 +21,8 @@ class Band(NamedTuple):
         approve: The name of the first. Scores below its threshold pass.
         block: The name of the second. Scores above its threshold are flagged.
         review_share: The share of recent events that lie between the two.
-        common_threshold: If the two have crossed, one threshold that meets both risks, with the
-            rule `score > threshold`. Otherwise None.
+        common_threshold: In certify, if the two have crossed, one threshold that meets both
+            risks, with the rule `score > threshold`. Otherwise None.
     """
 
     approve: str | None
@@ -45,18 +45,18 @@ def band_of(group: ControllerGroup, segment: str | None) -> Band | None:
         review_share = max(not_approved + not_blocked - 1, 0.0)
     # Fewer positives pass at any lower threshold, so the block threshold then meets both.
     have_crossed = block.current.threshold < approve.current.threshold
-    is_proven = not (block.is_fallback or approve.is_fallback)
+    # Tracking proves nothing of a threshold that it does not serve.
+    is_proven = group.settings.mode == "certify" and not (block.is_fallback or approve.is_fallback)
     common = block.current.threshold if have_crossed and is_proven else None
     return Band(approve.key.name, block.key.name, review_share, common)
 
 
 def progress_of(group: ControllerGroup, controller: RiskController) -> Progress:
     current, counts = controller.current, controller.current.counts
-    figures = _estimates(current)
+    figures = _estimates(current) | vars(current.served_figures)
     if isinstance(current, TrackingGeneration):
         figures |= {
-            "served_risk": current.account.estimated_risk,
-            "risk_bound": current.account.risk_bound,
+            "label_weight": current.label_weight or None,
             "allowance": current.allowance,
             "allowance_used": current.debt / current.cap,
         }
@@ -76,6 +76,9 @@ def progress_of(group: ControllerGroup, controller: RiskController) -> Progress:
         is_dependent=group.monitor.is_dependent,
         differs_from_warm_start=bool(counts.warm_start_labels)
         and group.monitor.differs_from_sample,
+        before_alarm=controller.before_alarm,
+        answer_bias=current.answers.bias,
+        denominator_share=current.outcomes.denominator_share or None,
         **figures,
     )
 

@@ -12,7 +12,7 @@ from rcps_ops.core.eprocess.served_account import ServedAccount
 from rcps_ops.core.generation import Generation
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.sampling.boundary import BoundaryEstimate
-from rcps_ops.core.served import PublishedHistory, locate, locate_one
+from rcps_ops.core.served import locate_one
 from rcps_ops.core.settings import Settings
 from rcps_ops.core.steering import Steering
 
@@ -40,15 +40,14 @@ class TrackingGeneration(Generation):
         *,
         is_checkpointed: bool,
     ) -> None:
-        super().__init__(risk, settings)
-        has_exclusions = settings.missing_labels != "error"
-        self.account = ServedAccount(risk, alpha, allowance.b, has_exclusions=has_exclusions)
-        self.history = PublishedHistory()
+        super().__init__(risk, settings, alpha)
+        self.account = ServedAccount(risk, alpha, allowance.b)
         self.cap = allowance.cap
         self._steering = Steering(risk.target, allowance)
         self.is_capped = False
         self._is_checkpointed = is_checkpointed
-        self._weight = 1.0
+        self.label_weight = 0.0
+        """w in the theorem: the share of a label that is budgeted for each event."""
         self._relief = 0.0  # debt that no longer counts toward the cap
         self._decision = _STAY
         self._has_changed = False  # since the last decision
@@ -59,14 +58,11 @@ class TrackingGeneration(Generation):
         return self._threshold
 
     @property
-    def served_index(self) -> int:
-        return self._indices[0]
+    def served_indices(self) -> tuple[int, int]:
+        return self._indices
 
     def _serve(self, threshold: float) -> None:
         self._threshold, self._indices = float(threshold), locate_one(self.risk, threshold)
-
-    def mark_published(self, time: float) -> None:
-        self.history.add(time, self._indices)
 
     def adopt(self, threshold: float, time: float) -> None:
         """Take up a threshold that was published after the last checkpoint, at this time."""
@@ -84,7 +80,8 @@ class TrackingGeneration(Generation):
         return max(self.account.debt.expected - self._relief, 0.0)
 
     def block_room(self, budget: float, weight: float) -> int:
-        self._weight, served = weight, self.served_index
+        self.label_weight = weight
+        served = self.served_index
         if self.sampler.needs_plan(budget, served):
             start = min(self._steering.window_start(self.curve.counts()), served)
             target = served if served < self.risk.safe_index else start
@@ -94,20 +91,15 @@ class TrackingGeneration(Generation):
             self.sampler.start_block(budget, served, boundary, requests)
         return self.sampler.events_left
 
-    def _served(self, events: Batch) -> Served:
-        served = Served(*self._indices, self._weight)
-        if events.timestamps is not None:
-            entries, indices = self.history.at(events.timestamps)
-            served = Served(indices[0], indices[1], np.where(entries >= 0, self._weight, 0.0))
-        if (stated := events.served_thresholds) is not None:
-            is_stated = ~np.isnan(stated)
-            index, neighbour = locate(self.risk, stated)
-            served = Served(
-                np.where(is_stated, index, served.index),
-                np.where(is_stated, neighbour, served.neighbour),
-                served.w,
+    def _judged_at(self, events: Batch, assumed: Served, actual: Served) -> Served:
+        """Step T5. The overall threshold cannot answer for what a segment's threshold served."""
+        if events.is_in_segment is not None:
+            actual = Served(
+                np.where(events.is_in_segment, assumed.index, actual.index),
+                np.where(events.is_in_segment, assumed.neighbour, actual.neighbour),
+                actual.w,
             )
-        return served
+        return actual._replace(w=actual.w * self.label_weight)
 
     def _raise_q(self, q: Floats, breakpoints: Ints, r_hat: Floats, served: Served) -> Floats:
         return np.maximum(q, self.account.lowest_q(breakpoints, r_hat, served))
@@ -120,9 +112,9 @@ class TrackingGeneration(Generation):
         sampled: Ints,
         records: RequestRecords,
     ) -> None:
-        labels = self._weight * len(breakpoints)
+        labels = self.label_weight * len(breakpoints)
         self.curve.add_events(
-            breakpoints, r_hat, records, self._weight, labels / self._steering.memory
+            breakpoints, r_hat, records, self.label_weight, labels / self._steering.memory
         )
         self.account.add(breakpoints, r_hat, served, sampled, records)
         self._steering.note_debt(self.debt, labels)
@@ -176,6 +168,8 @@ class TrackingGeneration(Generation):
         lowest = min(self.sampler.plan.window_start, served)
         totals = self.account.estimated_totals
         index = self._steering.choose(self.curve.counts(), totals, debt, served, lowest)
+        if not self.may_relax:
+            index = max(index, served)
         return self._decision if index == served else index
 
     @property
@@ -209,7 +203,7 @@ class TrackingGeneration(Generation):
             "steering": self._steering.snapshot(),
             "relief": self._relief,
             "account": self.account.snapshot(),
-            "history": self.history.snapshot(),
+            "label_weight": self.label_weight,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -219,4 +213,4 @@ class TrackingGeneration(Generation):
         self.is_capped, self._has_changed = state["flags"]
         self._steering.restore(state["steering"])
         self.account.restore(state["account"])
-        self.history.restore(state["history"])
+        self.label_weight = state["label_weight"]

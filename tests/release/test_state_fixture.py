@@ -129,8 +129,9 @@ def test_the_service_carries_on_from_it(contents, real_kafka, tmp_path):
         assert stored.generation(key) == 1
         assert (stored.counters(key).requests, stored.counters(key).labels) == (requests, requests)
         for controller in stored.calibrator(key)["controllers"]:
-            own = controller["current"]["counts"][0] if key == "segmented" else requests
-            assert controller["current"]["counts"][:3] == [own, own, 0]
+            own = controller["current"]["counts"]["requests"] if key == "segmented" else requests
+            counts = controller["current"]["counts"]
+            assert (counts["requests"], counts["labels"], counts["missing"]) == (own, own, 0)
         assert stored.models[key]["calibrator"]["totals"][:2] == [old + repeated + new, repeated]
         assert not stored.parked(key)
     assert not real_kafka.read(topics["dead_letters"])

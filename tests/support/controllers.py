@@ -48,11 +48,10 @@ class ControllerDriver:
         )
         if segments is not None:
             batch = batch._replace(segments=np.array(segments, object))
-        if self.model.mode == "track":
-            batch = batch._replace(
-                served_thresholds={None: np.full(count, served_threshold)},
-                timestamps=np.full(count, timestamp),
-            )
+        batch = batch._replace(
+            served_thresholds={None: np.full(count, served_threshold)},
+            timestamps=np.full(count, timestamp),
+        )
         return self.controller.on_events(CheckedEvents(batch), self.now)
 
     def work(self, events):

@@ -15,7 +15,7 @@ import numpy as np
 from rcps_ops._util.arrays import Floats
 
 
-def charge(x: Floats, q: Floats, b: float) -> Floats:
+def charge(x: Floats, q: Floats, b: float | Floats) -> Floats:
     """Step T1: what a sampled event pays for the amount x. It is a little more than x/q."""
     return -np.log1p(np.expm1(-b * x) / q) / b
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats, Ints
+from rcps_ops._util.arrays import Bools, Floats, Ints
 
 REQUEST_RECORD = np.dtype(
     [
@@ -20,9 +20,13 @@ REQUEST_RECORD = np.dtype(
         ("s_below_window", "<f8"),
         ("target_index", "<i8"),
         ("model_r_hat", "<f8"),  # the model's own prediction of the raw loss, at `target_index`
-        ("served_index", "<i8"),
+        ("served_index", "<i8"),  # the threshold at which the mode judges it; see `Served`
         ("served_neighbour", "<i8"),
         ("w", "<f8"),
+        ("is_predicted_at_worst", "?"),  # whether tracking has charged it its highest loss
+        ("actual_index", "<i8"),  # the threshold that it was really served with
+        ("actual_neighbour", "<i8"),
+        ("is_covered", "?"),  # whether that threshold is known, so that the figures count it
         ("log_curve_weight", "<f8"),  # its weight in the estimate of the recent risk
         ("budget", "<f8"),  # the share of all events that its block was to sample
     ]
@@ -38,10 +42,10 @@ class Served(NamedTuple):
     """The grid index of the threshold, or of the less conservative one next to it."""
     neighbour: int | Ints
     """The same, or the more conservative one next to it if the threshold is off the grid."""
-    w: float | Floats = 0.0
-    """The weight in tracking's account. It is 0 for an event that we did not serve."""
+    w: float | Floats = 1.0
+    """The event's weight in an account of the losses served. It is 0 if no threshold is known."""
 
-    def take(self, which: Ints | slice) -> "Served":
+    def take(self, which: Ints | Bools | slice) -> "Served":
         return Served(*(each[which] if isinstance(each, np.ndarray) else each for each in self))  # type: ignore[arg-type]
 
 

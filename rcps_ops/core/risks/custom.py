@@ -118,7 +118,7 @@ class CustomRiskAdapter(Risk):
 
     def raw_losses(self, scores: Floats, labels: list[Any]) -> StepFunctions:
         """Turn the losses from `read_label` into functions with a step at every threshold."""
-        breakpoints = np.broadcast_to(
-            np.arange(1, self.safe_index + 1), (len(labels), self.safe_index)
-        )
-        return StepFunctions(breakpoints, np.reshape(labels, (len(labels), self.safe_index + 1)))
+        shape = len(labels), self.safe_index + 1
+        # The loss of a threshold beyond the grid, at the index −1, is unknown. It counts as 1.
+        levels = np.column_stack([np.ones(len(labels)), np.reshape(labels, shape)])
+        return StepFunctions(np.broadcast_to(np.arange(shape[1]), shape), levels)

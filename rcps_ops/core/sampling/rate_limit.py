@@ -4,10 +4,8 @@ from dataclasses import astuple, dataclass
 
 _BUCKET_SHARE = 0.08  # of one period's labels may be saved up for a burst
 _WINDOW_LABELS = 4  # traffic is measured over the time that earns this many labels
-# The share aims high, because an event that meets an empty bucket is only skipped.
-_OVERSAMPLING = 1.25
 _SMALLEST_SHARE = 1e-9
-_CATCH_UP_FACTOR = 4.0  # spends a half-full bucket before it overflows
+_FEWEST_TOKENS = 0.02  # an overdrawn bucket still samples a little, so that every event counts
 
 
 @dataclass(frozen=True)
@@ -33,25 +31,23 @@ class LabelRateLimiter:
     events_per_second: float = 0.0
     last_window_events_per_second: float = 0.0
 
-    def admit(self, rate: LabelRate, events: int, now: float) -> tuple[float, int]:
-        """The share of these events to sample, and the most requests that they may make."""
-        capacity = self._refill(rate, now)
-        traffic = self._measure_traffic(rate, events, now)
-        catch_up = _CATCH_UP_FACTOR if self.tokens > max(capacity / 2, 1.9) else 1.0
-        return min(_OVERSAMPLING * catch_up * rate.per_second / traffic, 1.0), int(self.tokens)
-
     def grant(self, rate: LabelRate, events: int, now: float) -> float:
         """The share of these events to sample, paid for in advance. It is never 0.
 
-        Tracking must count every event, so a flood lowers the share instead of meeting a limit.
+        The risk served must count every event, so a flood lowers the share and none is skipped.
         The share follows the level of the bucket, which comes to rest at half full.
         """
         capacity = self._refill(rate, now)
         steady = rate.per_second / self._measure_traffic(rate, events, now)
-        share = min(2 * steady * self.tokens / capacity, self.tokens / (2 * events), 1.0)
+        tokens = max(self.tokens, _FEWEST_TOKENS)
+        share = min(2 * steady * tokens / capacity, tokens / (2 * events), 1.0)
         share = max(share, _SMALLEST_SHARE)
-        self.spend(share * events)
+        self.tokens -= share * events
         return share
+
+    def correct(self, extra_requests: float) -> None:
+        """Pay for the requests that were made beyond the grant, or get back those not made."""
+        self.tokens -= extra_requests
 
     def _refill(self, rate: LabelRate, now: float) -> float:
         """Add the tokens earned since the last call, and give the bucket's capacity."""
@@ -75,9 +71,6 @@ class LabelRateLimiter:
             self.last_window_events_per_second = measured
             self.window_opened_at, self.window_events = now, 0.0
         return self.events_per_second or max(self.window_events, 1) / max(elapsed, window_start / 4)
-
-    def spend(self, requests: float) -> None:
-        self.tokens -= requests
 
     def snapshot(self) -> list[float]:
         return list(astuple(self))

@@ -11,6 +11,7 @@ import numpy as np
 from rcps_ops._util.arrays import Keys
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
+from rcps_ops.core.answer_bias import explain
 from rcps_ops.core.certify import CertifyingGeneration
 from rcps_ops.core.controller import RiskController
 from rcps_ops.core.group import ControllerGroup
@@ -122,34 +123,43 @@ class ModelController:
         self._warn_of_inputs(batch)
         return outputs + self.on_labels(self._parked.pop_for(batch.ids), now)
 
+    @property
+    def _budget(self) -> float | LabelRate:
+        budget = self._model.budget
+        if self._model.monitor_budget is not None and self._is_monitoring:
+            budget = self._model.monitor_budget
+        return self.group.settings.effective_budget(budget)
+
+    def _share_to_sample(self, events: int, now: float) -> tuple[float, float]:
+        """The budget for these events as a share, and the part of it that this version spends."""
+        budget = self._budget
+        scale = self._version_share.scale if self._model.publish_requests else 1.0
+        if isinstance(budget, LabelRate):
+            rate = LabelRate(scale * budget.labels, budget.seconds)
+            return self._rate_limiter.grant(rate, events, now), 1.0
+        return budget, scale
+
     def _sample(self, batch: EventBatch, now: float) -> list[ControllerOutput]:
         model, count = self._model, len(batch.ids)
         seed = f"{model.seed}/{self._name if self.shares_labels else self.key}"
         if seed != self._seed:
             self._seed, self.group.uniform = seed, KeyedUniform(seed)
-        budget, most = (self._is_monitoring and model.monitor_budget) or model.budget, None
-        scale = self._version_share.scale if model.publish_requests else 1.0
-        if isinstance(budget, LabelRate):
-            budget, scale = LabelRate(scale * budget.labels, budget.seconds), 1.0
-        if isinstance(budget, LabelRate) and model.mode == "track":
-            budget = self._rate_limiter.grant(budget, count, now)
-        elif isinstance(budget, LabelRate):
-            budget, most = self._rate_limiter.admit(budget, count, now)
+        share, scale = self._share_to_sample(count, now)
         timestamps = batch.timestamps
         rows, chances = self.group.observe(
             batch.readable,
             batch.keys,
-            budget,
+            share,
             features=None if model.predictor is None else batch.features.tolist(),
             segments=None if batch.segments is None else batch.segments.tolist(),
             served=batch.served_thresholds,
             timestamps=None if timestamps is None else np.where(timestamps > 0, timestamps, now),
             deadline=now + model.label_timeout,
-            max_requests=most,
             scale=scale,
         )
-        if most is not None:
-            self._rate_limiter.spend(len(rows))
+        # In track the share is also the events' weight, which chance should not move.
+        if isinstance(self._budget, LabelRate) and model.mode == "certify":
+            self._rate_limiter.correct(len(rows) - share * count)
         if not len(rows):
             return []
         self._counters.requests += len(rows)
@@ -280,6 +290,9 @@ class ModelController:
         if (alarms := sum(each.alarms for each in self.group)) > self._alarms:
             self._alarms = alarms
             log.warning("%s: drift alarm: the served risk is above the target.", self.key)
+        bias = self.group.answer_bias
+        if bias:
+            self._warn_once("answers", f"the threshold has stopped relaxing. {explain(bias)}")
         has_started = self._counters.events or self.updates.has_published or self._is_warm_started
         return self.updates.changes(now) if has_started else []
 

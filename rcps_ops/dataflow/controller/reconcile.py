@@ -55,10 +55,12 @@ def _can_continue(controller: RiskController, published: ThresholdUpdate) -> boo
     if published.status == "certified":
         current = controller.current
         assert isinstance(current, CertifyingGeneration)
-        return is_ours and current.adopt(published.threshold)
+        return is_ours and current.adopt(published.threshold, published.emitted_at.timestamp())
     # Only checkpointed events move a threshold, so the lost ones have had no effect.
     if not is_ours:
         controller.begin(published.generation, drifted=published.status == "drifted")
     if isinstance(controller.current, TrackingGeneration):
         controller.current.adopt(published.threshold, published.emitted_at.timestamp())
+    elif controller.current.threshold == published.threshold:
+        controller.current.mark_published(published.emitted_at.timestamp())
     return True

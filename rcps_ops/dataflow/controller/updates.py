@@ -46,8 +46,7 @@ class UpdateWriter:
                 self._withdraw_dropped_requests(now)
                 self._published[controller.key] = standing
                 updates.append(self.update(controller, now))
-                if isinstance(current, TrackingGeneration):
-                    current.mark_published(now)
+                current.mark_published(now)
         return updates
 
     def _withdraw_dropped_requests(self, now: float) -> None:
@@ -60,13 +59,12 @@ class UpdateWriter:
 
     def update(self, controller: RiskController, now: float) -> ThresholdUpdate:
         current, counts, risk = controller.current, controller.current.counts, controller.risk
-        allowance = risk_bound = excluded_share = None
-        if isinstance(current, TrackingGeneration):
-            allowance, risk_bound = current.allowance, current.account.risk_bound
-            risk_bound = 1.0 if risk_bound is None else risk_bound
-        if self._model.missing_labels != "error":
+        served = current.served_figures
+        allowance = current.allowance if isinstance(current, TrackingGeneration) else None
+        excluded_share = None
+        if self._group.settings.has_exclusions:
             excluded_share = counts.excluded / max(counts.labels + counts.missing, 1)
-        # Subscribers take a lower beta for a later update, which in tracking it need not be.
+        # Subscribers of 0.1.0 take a lower beta for a later update, which in tracking it is not.
         has_beta = allowance is None and not controller.is_fallback
         withdrawn = self.withdrawn_before
         return ThresholdUpdate(
@@ -88,7 +86,7 @@ class UpdateWriter:
             labels=counts.labels + counts.warm_start_labels,
             emitted_at=datetime.fromtimestamp(now, UTC),
             allowance=allowance,
-            risk_bound=risk_bound,
+            risk_bound=1.0 if served.risk_bound is None else served.risk_bound,
             missing_labels=self._model.missing_labels,
             excluded_share=excluded_share,
             withdrawn_before=datetime.fromtimestamp(withdrawn, UTC) if withdrawn else None,

@@ -6,9 +6,9 @@ import msgspec
 import numpy as np
 from xxhash import xxh3_64_hexdigest
 
+from rcps_ops.core.migration import FORMAT
 from rcps_ops.errors import StateError
 
-FORMAT = 2
 _ARRAY = 1
 
 Snapshot = dict[str, Any]

@@ -100,6 +100,9 @@ def test_the_order_of_labels_leaves_no_trace(name):
         state["controllers"][0]["current"]["sums"] = calibrator._own.current.sums.between(
             0, risk.safe_index + 1
         )
+        # The second table of answers forgets in the order of their arrival.
+        answers = state["controllers"][0]["current"]["answers"]
+        answers["counts"] = answers["counts"][0]
         states.append(state)
     assert_same(states[0], states[1])
     assert_same(states[0], states[2])

@@ -62,6 +62,7 @@ def test_t1_to_t3_the_account_is_the_plain_sum_of_charges(name, missing_labels, 
     sides = (risk.breakpoints(risk.read(items)) <= served).astype(int)
     predicted = risk.loss_intercept[sides] + 0.3 * risk.loss_slope[sides]
     highest = np.maximum(risk.highest_loss, TARGET * (missing_labels == "exclude"))[sides]
+    predicted = np.where(served == risk.safe_index, highest, predicted)
     charges = BUDGET * (predicted - TARGET)
 
     # A third of the requests get a label, a third time out, and a third of those are answered late.
@@ -133,18 +134,21 @@ def test_t4_precision_leaves_the_safe_end_again_and_its_allowance_keeps_the_debt
     assert calibrator.threshold < 0.9
 
 
-@pytest.mark.parametrize("name", ["false_positive", "false_positive_rate", "false_discovery_rate"])
-def test_t5_the_bound_adds_the_margin_to_the_charges(name):
-    calibrator = Calibrator(make_risk(name, TARGET), mode="track", policy="all")
-    scores, labels = np.repeat([0.9, 0.9, 0.1, 0.1], 500), np.tile(np.repeat([0, 1], 500), 2)
-    calibrator.settle(calibrator.observe(scores, served_threshold=0.5).ids, labels)
-    b = B / math.sqrt(20)
-    denominator = 2000 if name == "false_positive" else 1000
-    margin = math.log((2 if name == "false_positive_rate" else 1) / 0.05) / b
-    lowest = denominator - margin * (name == "false_positive_rate")
-    expected = TARGET + (500 - TARGET * denominator + margin) / lowest
-    assert calibrator.progress.risk_bound == pytest.approx(expected)
-    assert calibrator.progress.served_risk == pytest.approx(500 / denominator)
+@pytest.mark.parametrize("missing_labels", ["error", "exclude_skipped"])
+def test_t4_the_allowance_does_not_grow_at_the_safe_end_when_labels_never_come(missing_labels):
+    risk = make_risk("recall", at_least=0.8, grid_size=100)
+    calibrator = Calibrator(risk, mode="track", missing_labels=missing_labels)
+    for day in range(5):
+        calibrator.observe(np.linspace(0, 1, 5000), served_threshold=0, deadline=day)
+        calibrator.expire(day)
+    assert calibrator.progress.missing > 100
+    assert calibrator._own.current.account.debt.worst == pytest.approx(0)
+
+
+def test_t2_a_restored_generation_keeps_its_bet():
+    calibrator = Calibrator(FLAGS, mode="track", budget=1.0)
+    calibrator.restore(Calibrator(FLAGS, mode="track", budget=BUDGET).snapshot())
+    assert calibrator._own.current.account.b == B
 
 
 @pytest.mark.parametrize("name", ["false_positive", "false_discovery_rate"])
@@ -158,7 +162,7 @@ def test_a_threshold_off_the_grid_is_charged_at_least_its_loss(name, label, serv
         assert calibrator._own.current.account.debt.total >= numerator - TARGET * denominator - 1e-9
 
 
-def test_t6_an_event_is_charged_at_the_threshold_of_its_timestamp_or_its_own():
+def test_t5_an_event_is_charged_at_the_threshold_of_its_timestamp_or_its_own():
     driver = ControllerDriver(mode="track", policy="all", initial_threshold=0.2)
     first = driver.now
     driver.work(2000)
@@ -171,6 +175,7 @@ def test_t6_an_event_is_charged_at_the_threshold_of_its_timestamp_or_its_own():
         (first + 99, np.nan, 0.9),
         (first + 101, np.nan, -0.1),
         (first + 101, 0.1, 0.9),
+        (first - 1, 0.1, 0.9),
     ]:
         before = debt.total
         driver.send([0.3], timestamp=timestamp, served_threshold=served)
@@ -178,7 +183,7 @@ def test_t6_an_event_is_charged_at_the_threshold_of_its_timestamp_or_its_own():
         assert debt.total - before == pytest.approx(expected)
 
 
-def test_t6_forgotten_thresholds_are_covered_by_the_oldest_entry():
+def test_t5_forgotten_thresholds_are_covered_by_the_oldest_entry():
     history, indices = PublishedHistory(), np.random.default_rng(0).permutation(2100)
     for time, index in enumerate(indices.tolist()):
         history.add(time, (index, index))
@@ -187,7 +192,7 @@ def test_t6_forgotten_thresholds_are_covered_by_the_oldest_entry():
     assert ((low <= indices) & (indices <= high)).all()
 
 
-def test_t6_only_a_complete_checkpoint_moves_the_threshold():
+def test_t5_only_a_complete_checkpoint_moves_the_threshold():
     driver = ControllerDriver(mode="track", policy="all", initial_threshold=0.2)
     group = driver.controller.group
     outputs = driver.send([0.3] * 300)

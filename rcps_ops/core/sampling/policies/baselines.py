@@ -3,15 +3,6 @@
 from rcps_ops.core.sampling.policies.base import PlanningContext, Policy, SamplingPlan
 
 
-class LabelAll(Policy):
-    """Asks for every label, whatever the budget."""
-
-    name = "all"
-
-    def plan(self, context: PlanningContext) -> SamplingPlan:
-        return SamplingPlan(window_start=0, target_index=0, q_min_in_window=1.0, q_min=1.0)
-
-
 class Uniform(Policy):
     """Asks for each label with the same probability."""
 
@@ -21,3 +12,9 @@ class Uniform(Policy):
         return SamplingPlan(
             window_start=0, target_index=0, q_min_in_window=context.budget, q_min=context.budget
         )
+
+
+class LabelAll(Uniform):
+    """Asks for every label, as its share is 1. Under a rate, it asks for as many as that allows."""
+
+    name = "all"

@@ -1,0 +1,119 @@
+"""Notice when it depends on an event's outcome whether its request is answered.
+
+A guarantee that leaves out the unanswered events is then true, and says nothing of the traffic.
+"""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from rcps_ops._util.arrays import Floats
+from rcps_ops.core.eprocess.records import RequestRecords
+from rcps_ops.core.risks.base import Risk
+from rcps_ops.core.risks.binary import BinaryRisk
+
+AnswerBias = Literal["one_side", "one_class"]
+
+_MEMORY_REQUESTS = 1000
+_BINS = 32  # of the grid, for a team that serves a threshold of its own without saying so
+_Z_SCORE = 3.5
+# The most that one part's share of answers may be of the other's. Annotators give up more often
+# on some scores than on others, so away from the served threshold only a gross gap counts.
+_RATIO_AT_SERVED, _RATIO_ELSEWHERE = 0.75, 0.25
+_FEWEST_ANSWERS, _FEWEST_UNANSWERED = 15, 5
+_STRAY_NEGATIVES = 0.01  # of the answers
+# Answers that are all negative are usual where positives are rare, so they need more silence.
+_SILENCE_WITH_POSITIVES, _SILENCE_WITH_NEGATIVES = 0.05, 0.5
+_UNANSWERED, _NEGATIVE, _POSITIVE = range(3)
+
+_CAUSES = {
+    "one_side": (
+        "Requests are answered far more often on one side of the threshold than on the other",
+        "Have the requests on both sides answered",
+    ),
+    "one_class": (
+        "The answers are all of one class, while other requests go unanswered",
+        "Have both classes labelled",
+    ),
+}
+
+
+def explain(bias: AnswerBias) -> str:
+    """The cause and the remedy, in two sentences."""
+    cause, remedy = _CAUSES[bias]
+    return (
+        f"{cause}, so the answered events say little about the risk of all events. "
+        f"{remedy}, and then reset the model."
+    )
+
+
+class AnswerCounts:
+    """Counts closed requests by their score, their side of the served threshold and their answer.
+
+    One table covers the generation, as its evidence does. The other forgets, to show a change soon.
+    """
+
+    def __init__(self, risk: Risk) -> None:
+        self._risk = risk
+        self._counts = np.zeros((2, 3, 2 + _BINS))  # by table, answer, and side or bin
+        self._bias: AnswerBias | None = None
+        self._is_judged = True
+
+    def add(self, records: RequestRecords, raw_losses: Floats | None, sign: int = 1) -> None:
+        """`raw_losses` is None for unanswered requests, which a `sign` of −1 takes back."""
+        answers = np.full(len(records), _UNANSWERED if raw_losses is None else _NEGATIVE)
+        if raw_losses is not None and isinstance(self._risk, BinaryRisk):
+            answers[(raw_losses > 0) == self._risk.errs_on_positives] = _POSITIVE
+        sides = records["breakpoint"] <= records["actual_index"]
+        bins = 2 + records["breakpoint"] * _BINS // (self._risk.safe_index + 1)
+        cells = answers * (2 + _BINS) + np.array([sides, bins])
+        added = np.bincount(cells.ravel(), minlength=self._counts[0].size)
+        self._counts[1] *= math.exp(-len(records) / _MEMORY_REQUESTS)
+        self._counts = np.maximum(self._counts + sign * added.reshape(3, -1), 0)
+        self._is_judged = False
+
+    @property
+    def bias(self) -> AnswerBias | None:
+        if not self._is_judged:
+            self._bias = self._judge(self._counts[0]) or self._judge(self._counts[1])
+            self._is_judged = True
+        return self._bias
+
+    def _judge(self, counts: Floats) -> AnswerBias | None:
+        unanswered, negatives, positives = counts[:, :2].sum(axis=1).tolist()
+        if unanswered < _FEWEST_UNANSWERED:
+            return None
+        answers = negatives + positives
+        silence = unanswered / (unanswered + answers)
+        if isinstance(self._risk, BinaryRisk) and answers >= _FEWEST_ANSWERS:
+            if negatives <= _STRAY_NEGATIVES * answers and silence > _SILENCE_WITH_POSITIVES:
+                return "one_class"
+            if positives < 0.5 and silence > _SILENCE_WITH_NEGATIVES:
+                return "one_class"
+        below = counts[:, 2:].cumsum(axis=1)
+        differ_at_served = _shares_differ(counts[:, :1], counts[:, 1:2], _RATIO_AT_SERVED)
+        differ_elsewhere = _shares_differ(below, below[:, -1:] - below, _RATIO_ELSEWHERE)
+        return "one_side" if differ_at_served or differ_elsewhere else None
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"counts": self._counts.copy()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._counts = state["counts"].copy()
+        self._is_judged = False
+
+
+def _shares_differ(first: Floats, second: Floats, ratio: float) -> bool:
+    """Whether, in any column, one share of answers is surely below `ratio` times the other."""
+    counts = np.maximum([first, second], 0)
+    closed = counts.sum(axis=1)
+    unanswered = counts[:, _UNANSWERED]
+    answered = closed - unanswered
+    # The Wilson interval.
+    variance = answered * unanswered / np.maximum(closed, 1) + _Z_SCORE**2 / 4
+    centre = answered + _Z_SCORE**2 / 2
+    half_width = _Z_SCORE * np.sqrt(variance)
+    lowest = (centre - half_width) / (closed + _Z_SCORE**2)
+    highest = (centre + half_width) / (closed + _Z_SCORE**2)
+    return bool((highest < ratio * lowest[::-1]).any())
