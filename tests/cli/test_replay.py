@@ -126,7 +126,7 @@ def test_every_risk_reports_what_its_threshold_does(replay, risk, logits):
         assert (found["risk_on_file"], found["effect"]) == pytest.approx(expected)
     assert result["best_on_file"]["risk_on_file"] <= 0.15 + 1e-9
     page = Path("page.html").read_text(encoding="utf-8")
-    assert page.count("<polyline") == 4
+    assert len(re.findall('class="plot"(?:(?!</figure).)*class="series', page)) == 4
     assert not re.search(r"\bnan\b", page)
 
 
@@ -177,7 +177,7 @@ def test_a_large_file_gives_the_result_of_the_plain_reader(replay, monkeypatch):
         patch.delattr("rcps_ops.io.tables.files.read_delimited")
         fast = replay(options)
     monkeypatch.setattr("rcps_ops.io.tables.files._LARGE", 2**40)
-    monkeypatch.setattr("rcps_ops.evaluation.replay.risk_curve._ROWS_AT_ONCE", 2**40)
+    monkeypatch.setattr("rcps_ops.evaluation.replay.truth._ROWS_AT_ONCE", 2**40)
     assert replay(options) == fast
 
 
@@ -356,12 +356,19 @@ def test_the_report_in_a_browser(replay):
         assert page.locator(".policies tbody th").all_inner_texts() == ["auto", "all", "uniform"]
         modes = page.locator(".modes tbody th").all_inner_texts()
         assert modes == ["certify", "track", "fixed", "hindsight"]
-        assert page.locator("figure", has_text="as events arrive").locator(".alarm").count() == 3
-        assert page.locator("figure", has_text="Threshold as served").locator(".alarm").count() == 1
+        assert (
+            page.locator("figure", has_text="as events arrive").locator(".plot .alarm").count() == 3
+        )
+        assert (
+            page.locator("figure", has_text="Threshold as served").locator(".plot .alarm").count()
+            == 1
+        )
         assert page.evaluate("document.documentElement.scrollWidth") <= 400
 
         risk = page.locator("figure", has_text="Risk as served")
-        line, target = (risk.locator(x).bounding_box() for x in (".policy-0 polyline", ".level"))
+        line, target = (
+            risk.locator(x).bounding_box() for x in (".plot .series.colour-0", ".plot .limit")
+        )
         assert line["y"] < target["y"] < line["y"] + line["height"]
         browser.close()
 

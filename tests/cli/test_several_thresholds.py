@@ -116,8 +116,9 @@ def test_the_json_keeps_risks_and_the_table_speaks_as_the_user_did(scene):
     spam, text = scene.status.models[2], shown(scene.status)
     assert (spam.risk, spam.target_risk, spam.at_least) == ("false_negative_rate", 0.1, 0.9)
     low, high = spam.estimated_risk_interval
-    estimate = re.escape(f"{1 - spam.estimated_risk:.3f} ({1 - high:.3f}-{1 - low:.3f})")
-    assert re.search(rf"^spam@1 .* recall >= 0.9 +{estimate} +1 +0$", text, re.MULTILINE)
+    recalls = (100 * (1 - risk) for risk in (spam.estimated_risk, high, low))
+    estimate = re.escape("{:.3g}% ({:.3g}% to {:.3g}%)".format(*recalls))
+    assert re.search(rf"^spam@1 .* recall >= 90% +{estimate} +1 +0$", text, re.MULTILINE)
     assert "false_negative_rate" not in text
 
 
@@ -130,9 +131,9 @@ def test_the_log_speaks_as_the_user_did(scene):
 
 def test_tracking_shows_a_bound_that_is_rounded_to_the_safe_side(scene):
     late = scene.status.models[1]
-    row = re.search(r"^late +(0\.\d+) +recall >= (\S+) +95% +\d+% +0$", shown(scene.status), re.M)
-    assert float(row[1]) == pytest.approx(1 - late.served_risk, abs=0.001)
-    assert 0 <= 1 - late.risk_bound - float(row[2]) < 0.001
+    row = re.search(r"^late +(\S+)% +at least (\S+)% +95% +\d+% +0$", shown(scene.status), re.M)
+    assert float(row[1]) / 100 == pytest.approx(1 - late.served_risk, abs=0.001)
+    assert 0 <= 1 - late.risk_bound - float(row[2]) / 100 < 0.001
     (bound,) = scene.metrics("rcps_qualified_risk_bound", segment=HOSTILE_NAME)
     assert bound == pytest.approx(late.thresholds[1].risk_bound)
     assert scene.metrics("rcps_allowance_used") == [pytest.approx(late.allowance_used)]
@@ -148,7 +149,7 @@ def test_the_review_share_is_the_share_of_uniform_scores_between_the_thresholds(
 
 def test_versions_that_rank_events_alike_cost_about_the_same(scene):
     costs = re.findall(
-        r"^spam@\d +recall >= 0.9 +(\S+)% of events flagged", shown(scene.status), re.M
+        r"^spam@\d +recall >= 90% +(\S+)% of events flagged", shown(scene.status), re.M
     )
     # With uniform, calibrated scores, a recall of 0.9 flags 1 − √0.1 of the events.
     assert list(map(float, costs)) == pytest.approx([68.4, 68.4], abs=12)
@@ -195,7 +196,7 @@ def test_a_reset_covers_the_thresholds_that_it_names(scene):
     ]
     assert [each["generation"] for each in models_of(scene.config)["fraud"]["thresholds"]] == [1, 2]
     text = shown(read_status(load_config(scene.config)))
-    assert re.search(r"^late +- +nothing served yet", text, re.MULTILINE)
+    assert re.search(r"^late +n/a +nothing served yet", text, re.MULTILINE)
 
 
 def edited(scene, **models):
@@ -300,8 +301,8 @@ def test_check_says_when_outcomes_that_come_by_themselves_go_unused(scene, setti
     ("settings", "words"),
     [
         # With segments, the overall threshold has half of the budget, so its excess doubles.
-        ({"budget": "100/hour"}, "Over any given week, the served risk is at most 2.42%"),
-        ({"budget": 0.05}, "500,000 events, the served risk is at most 2.23%"),
+        ({"budget": "100/hour"}, "Over any given week, the served risk is at most 2.43%"),
+        ({"budget": 0.05}, "500,000 events, the served risk is at most 2.24%"),
         ({"budget": 0.05, "segments": True}, "500,000 events, the served risk is at most 2.47%"),
     ],
 )

@@ -48,11 +48,13 @@ def _columns(data: "Dataset") -> dict[str, list[str]]:
 
 
 def _plan_tracking(arguments: argparse.Namespace, horizon: float | None) -> None:
-    from rcps_ops.evaluation import allowance_words as words
     from rcps_ops.evaluation.planning.tracking import forecast_tracking
+    from rcps_ops.presentation import allowance as words
+    from rcps_ops.presentation.wording import bound_percent
 
     risk, data = load_data(arguments, need_labels=False)
-    budget, confidence = arguments.budget, arguments.confidence
+    budget = arguments.budget
+    confidence = arguments.confidence
     found = forecast_tracking(risk, data, budget, horizon, confidence)
     if arguments.json:
         print(json.dumps(asdict(found) | _columns(data)))
@@ -66,10 +68,8 @@ def _plan_tracking(arguments: argparse.Namespace, horizon: float | None) -> None
     width = len(heading) + 4
     print(f"\n{'over any given':<22}{'labels':>12}{heading:>{width}}")
     for each in found.limits:
-        period, limit = (
-            words.period_text(budget, each.period),
-            words.limit_text(risk, each.risk_limit),
-        )
+        period = words.period_text(budget, each.period)
+        limit = bound_percent(risk, each.risk_limit)
         print(f"{period:<22}{each.labels:>12,.0f}{limit:>{width}}")
     print("\nThese are limits for any stream. `replay --mode track` shows what is really served.")
     if words.is_ratio(risk):

@@ -166,7 +166,8 @@ def _print_table(rows: list[list[str]], title: str = "") -> None:
 def _print_result(result: "Outcome") -> None:
     from rcps_ops.evaluation.replay.summary import summarise
 
-    summary, replay = summarise(result), result.replay
+    summary = summarise(result)
+    replay = result.replay
     print(summary.headline)
     for text in (summary.method, *summary.findings):
         _print_paragraph(text)
@@ -192,8 +193,8 @@ def _write_report(result: "Outcome", path: Path) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from rcps_ops.evaluation.replay.json_result import as_json
     from rcps_ops.evaluation.replay.outcome import judge
+    from rcps_ops.evaluation.replay.plots import goes_back
     from rcps_ops.evaluation.replay.run import make_calibrator, replay
-    from rcps_ops.evaluation.replay.time_axis import goes_back
 
     settings = _settings(arguments)
     if arguments.report:

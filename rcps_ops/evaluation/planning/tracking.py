@@ -9,8 +9,8 @@ from rcps_ops.core import arguments
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.core.settings import Settings
-from rcps_ops.evaluation.allowance_words import DURATIONS, PeriodLimit, is_ratio, period_limit
 from rcps_ops.evaluation.datasets import Dataset
+from rcps_ops.presentation.allowance import DURATIONS, PeriodLimit, is_ratio, period_limit
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,12 @@
 """What went wrong during a replay, and what its guarantee covers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from rcps_ops._util.text import counted
-from rcps_ops.evaluation.replay.formatting import figures_text, percent, threshold_text
+from rcps_ops.evaluation.replay.outcome import BandOutcome, Outcome
 from rcps_ops.evaluation.replay.run import Replay, Trial
+from rcps_ops.evaluation.replay.tables import figures_text
+from rcps_ops.presentation.wording import percent, threshold_text
 
 
 def share_left_out(replay: Replay, trials: list[Trial]) -> float:
@@ -39,7 +41,8 @@ def initial_threshold_fate(replay: Replay) -> Iterable[str]:
 
 def incidents(replay: Replay) -> Iterable[str]:
     """Lost labels, skipped rows, short trials and drift alarms."""
-    settings, trials = replay.settings, replay.main
+    settings = replay.settings
+    trials = replay.main
     in_all = " in all" if len(trials) > 1 else ""
     if lost := sum(trial.last.lost for trial in trials):
         treated = "as the worst answer" if settings.missing_labels == "error" else "is left out"
@@ -79,7 +82,8 @@ def incidents(replay: Replay) -> Iterable[str]:
 
 def scope(replay: Replay) -> str:
     """The events for which the threshold is certified."""
-    settings, rows = replay.settings, replay.truth.rows
+    settings = replay.settings
+    rows = replay.truth.rows
     if settings.trials:
         text = (
             "Here the file stands for the whole population, so these thresholds are certified "
@@ -104,3 +108,61 @@ def scope(replay: Replay) -> str:
         "The guarantee covers new events if the rows are independent draws from the same traffic. "
         "The figures on this file are estimates for that traffic."
     )
+
+
+def several_thresholds(outcome: Outcome) -> Iterator[str]:
+    replay = outcome.replay
+    settings = replay.settings
+    if not outcome.thresholds:
+        return
+    judged = "the thresholds that they were served with" if settings.in_order else "the final ones"
+    yield (
+        f"The {len(outcome.thresholds)} thresholds share one budget, and one label can serve "
+        f"several. The figures above are for {replay.truth.risk.stated_name} over all rows. In "
+        f"the table of thresholds, rows are judged at {judged}."
+    )
+    if settings.segments:
+        scope = "all segments together" if settings.joint_confidence else "each segment on its own"
+        text = (
+            f"The confidence holds for {scope}. The column `under overall` gives a segment's "
+            "figure under the threshold for all rows, which promises nothing within a segment."
+        )
+        if settings.mode == "track":
+            text += (
+                " A segment's bound weighs each row by the segment's share of the budget at that "
+                "time."
+            )
+        overall, *own = (
+            each.own.rows if each.own else 0
+            for each in outcome.thresholds[: len(settings.segments) + 1]
+        )
+        if rest := overall - sum(own):
+            text += f" Only the threshold for all rows covers the other {counted(rest, 'row')}."
+        yield text
+    if outcome.bands:
+        yield from _band(outcome, outcome.bands[0])
+
+
+def _band(outcome: Outcome, found: BandOutcome) -> Iterator[str]:
+    replay = outcome.replay
+    band = found.band
+    yield (
+        f"As a three-way decision, scores below the threshold for {band.approve} are approved, "
+        f"scores above the threshold for {band.block} are blocked, and the rest go to review: "
+        f"{percent(found.review_share)} of the rows."
+    )
+    # A flag above the lower threshold misses no more positives than a flag from the higher one.
+    is_possible = replay.truths[band.block].best < replay.truths[band.approve].best
+    on_file = f"With every label known, {'one' if is_possible else 'none'} does on this file."
+    if band.common_threshold is None:
+        yield f"No single threshold was found to meet both targets. {on_file}"
+    elif replay.settings.mode == "track":
+        yield (
+            "The two thresholds had crossed at the end, so that "
+            f"`score > {threshold_text(band.common_threshold)}` appeared to meet both targets then."
+        )
+    else:
+        yield (
+            f"The two thresholds have crossed, so one rule is certified for both targets: "
+            f"`score > {threshold_text(band.common_threshold)}`."
+        )

@@ -6,7 +6,7 @@ from rcps_ops.core.progress import ThresholdState
 from rcps_ops.evaluation.replay.caveats import share_left_out
 from rcps_ops.evaluation.replay.outcome import BandOutcome, Outcome, ThresholdOutcome
 from rcps_ops.evaluation.replay.run import Trial
-from rcps_ops.evaluation.replay.served import Served, cost_name
+from rcps_ops.evaluation.replay.truth import Served, cost_name
 
 
 def _served(served: Served) -> dict[str, Any]:
@@ -20,7 +20,8 @@ def _promise(state: ThresholdState) -> dict[str, Any]:
 
 
 def _threshold(each: ThresholdOutcome) -> dict[str, Any]:
-    own, overall = each.own, each.under_overall
+    own = each.own
+    overall = each.under_overall
     return {
         **each.key._asdict(),
         "target_risk": each.truth.risk.target,
@@ -40,7 +41,8 @@ def _band(each: BandOutcome) -> dict[str, Any]:
 
 def as_json(outcome: Outcome) -> dict[str, Any]:
     replay = outcome.replay
-    settings, truth = replay.settings, replay.truth
+    settings = replay.settings
+    truth = replay.truth
 
     def on_file(threshold: float) -> dict[str, Any]:
         return {

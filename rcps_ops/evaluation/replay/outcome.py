@@ -10,11 +10,11 @@ from rcps_ops.core.controller import ThresholdKey
 from rcps_ops.core.progress import ThresholdState
 from rcps_ops.core.risks import rules
 from rcps_ops.core.summary import Band
-from rcps_ops.evaluation.replay.risk_curve import RiskCurve
 from rcps_ops.evaluation.replay.run import Replay, Trial
-from rcps_ops.evaluation.replay.served import Served, ServedLosses
+from rcps_ops.evaluation.replay.truth import RiskCurve, Served, ServedLosses
 
-FIXED, HINDSIGHT = "fixed", "hindsight"
+FIXED = "fixed"
+HINDSIGHT = "hindsight"
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,9 @@ def _indices(
 
 
 def _side_by_side(replay: Replay) -> dict[str, Served]:
-    settings, truth, [main] = replay.settings, replay.truth, replay.main
+    settings = replay.settings
+    truth = replay.truth
+    [main] = replay.main
     rows = main.last.rows
 
     def served(indices: Ints) -> Served:
@@ -114,7 +116,8 @@ def _rows_by_segment(replay: Replay) -> dict[str | None, Ints]:
 def _thresholds(
     replay: Replay, name: str | None, rows_by_segment: dict[str | None, Ints]
 ) -> Iterator[ThresholdOutcome]:
-    truth, [trial] = replay.truths[name], replay.main
+    truth = replay.truths[name]
+    [trial] = replay.main
     indices = _indices(replay, trial, ThresholdKey(name), rows_by_segment[None])
     own = overall = ServedLosses(truth.risk, replay.data, indices.copy())
     if segments := replay.settings.segments:

@@ -2,36 +2,40 @@
 
 import re
 from collections.abc import Container
-from html import escape
 from importlib.resources import files
 from statistics import median_low
+from xml.etree.ElementTree import Element
 
 from rcps_ops import __version__
-from rcps_ops.evaluation.replay.formatting import (
-    figures_of,
-    measure_name,
+from rcps_ops.evaluation.replay.outcome import HINDSIGHT, Outcome
+from rcps_ops.evaluation.replay.plots import colour, mode_plots, policy_plots, threshold_plots
+from rcps_ops.evaluation.replay.run import Replay
+from rcps_ops.evaluation.replay.summary import Summary, summarise
+from rcps_ops.evaluation.replay.tables import Rows, figures_of
+from rcps_ops.presentation import chart
+from rcps_ops.presentation.markup import Child, html_document, tag
+from rcps_ops.presentation.wording import (
+    bound_percent,
     percent,
-    stated_text,
+    short_name,
+    stated_percent,
+    target_percent,
     threshold_text,
 )
-from rcps_ops.evaluation.replay.outcome import HINDSIGHT, Outcome
-from rcps_ops.evaluation.replay.plots import plots, policy_style
-from rcps_ops.evaluation.replay.run import Replay
-from rcps_ops.evaluation.replay.served_plots import OWN_AND_OVERALL, mode_plots, threshold_plots
-from rcps_ops.evaluation.replay.summary import Rows, Summary, summarise
 
 
-def _figures(outcome: Outcome) -> str:
+def _figures(outcome: Outcome) -> Element:
     replay = outcome.replay
-    truth, trials = replay.truth, replay.main
-    target = percent(truth.risk.stated_target)
+    truth = replay.truth
+    trials = replay.main
+    target = target_percent(truth.risk)
     if replay.settings.mode == "track":
         served = outcome.served["track"]
         figures = {
-            f"{measure_name(truth)} as served": stated_text(truth, served.risk),
+            f"{short_name(truth.risk)} as served": stated_percent(truth.risk, served.risk),
             "target": target,
-            "proven bound": stated_text(truth, trials[0].state.progress.risk_bound),
-            "worst tenth": stated_text(truth, served.worst_tenth),
+            "proven bound": bound_percent(truth.risk, trials[0].state.progress.risk_bound),
+            "worst tenth": stated_percent(truth.risk, served.worst_tenth),
             "at the safe end": percent(served.safe_end_share),
         }
     else:
@@ -44,41 +48,37 @@ def _figures(outcome: Outcome) -> str:
             **dict(others),
         }
     figures["labels"] = f"{median_low(trial.last.labels for trial in trials):,}"
-    return "".join(f"<div><dt>{k}</dt><dd>{text}</dd></div>" for k, text in figures.items())
+    tiles = (tag("div", tag("dt", name), tag("dd", text)) for name, text in figures.items())
+    return tag("dl", *tiles)
 
 
-def _text(text: str) -> str:
-    return re.sub("`(.+?)`", r"<code>\1</code>", escape(text))
+def _text(text: str) -> list[Child]:
+    """What stands between backticks is code."""
+    parts = re.split("`(.+?)`", text)
+    return [tag("code", part) if at % 2 else part for at, part in enumerate(parts)]
 
 
-def _key(index: int, name: str) -> str:
-    return f'<span class="key {policy_style(index)}">{escape(name)}</span>'
-
-
-def _table(name: str, rows: Rows, lines: Container[str] = ()) -> str:
+def _table(name: str, rows: Rows, lines: Container[str] = ()) -> Element:
     """A row that `lines` names has the colour of its line in the plots."""
     header, *others = rows
-    body = "".join(
-        f"<tr><th>{_key(index, title) if title in lines else escape(title)}</th>"
-        f"{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>"
-        for index, (title, *cells) in enumerate(others)
-    )
-    head = "".join(f"<th>{escape(title)}</th>" for title in header)
-    table = f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
-    return f'<div class="table {name}">{table}</div>'
+    head = tag("tr", *(tag("th", title) for title in header))
+    body = []
+    for index, (title, *cells) in enumerate(others):
+        key = tag(f"span.key.{colour(index)}", title) if title in lines else title
+        body.append(tag("tr", tag("th", key), *(tag("td", cell) for cell in cells)))
+    return tag(f"div.table.{name}", tag("table", tag("thead", head), tag("tbody", *body)))
 
 
-def _section(title: str, table: str, guide: str, charts: list[str], keys: str = "") -> str:
-    return (
-        f'<section><h2>{escape(title)}</h2>{table}<p>{keys}</p><p class="soft">{_text(guide)}</p>'
-        f'<div class="charts">{"".join(charts)}</div></section>'
+def _section(title: str, table: Element, guide: str, charts: list[Element]) -> Element:
+    return tag(
+        "section", tag("h2", title), table, tag("p.soft", *_text(guide)), tag("div.charts", *charts)
     )
 
 
-def _modes(outcome: Outcome, summary: Summary) -> str:
+def _modes(outcome: Outcome, summary: Summary) -> Element:
     guide = (
-        f"{summary.served_note} A gap in a threshold's line is time at the safe end, and ▼ marks "
-        "a drift alarm of certify. A rolling figure covers a tenth of the rows."
+        f"{summary.served_note} A gap in a threshold's line is time at the safe end. "
+        "A rolling figure covers a tenth of the rows."
     )
     if outcome.thresholds:
         guide += " The other mode has the whole budget for this one threshold."
@@ -86,16 +86,15 @@ def _modes(outcome: Outcome, summary: Summary) -> str:
     return _section("Track, certify and a fixed threshold", table, guide, mode_plots(outcome))
 
 
-def _thresholds(outcome: Outcome, name: str | None, title: str, rows: Rows) -> str:
+def _thresholds(outcome: Outcome, name: str | None, title: str, rows: Rows) -> Element:
     settings = outcome.replay.settings
     guide = "A gap in a line is time at the safe end."
     if settings.in_order:
         guide = "A rolling figure covers a tenth of the rows. In a small segment it is noisy."
-    keys = " ".join(_key(*each) for each in enumerate(OWN_AND_OVERALL)) if settings.segments else ""
-    return _section(title, _table("thresholds", rows), guide, threshold_plots(outcome, name), keys)
+    return _section(title, _table("thresholds", rows), guide, threshold_plots(outcome, name))
 
 
-def _policies(replay: Replay, rows: Rows) -> str:
+def _policies(replay: Replay, rows: Rows) -> Element:
     guide = "A threshold is drawn once it is certified and useful."
     if replay.settings.initial_threshold is not None:
         guide += " The initial threshold is drawn too, though it is not certified."
@@ -105,33 +104,26 @@ def _policies(replay: Replay, rows: Rows) -> str:
             f" Lines and the table give medians. The band holds {share} of the trials of "
             f"{replay.settings.policies[0]}."
         )
-    if any(trial.alarms for trials in replay.trials.values() for trial in trials):
-        guide += " ▼ marks a drift alarm."
     table = _table("policies", rows, replay.trials)
-    return _section("Policies side by side", table, guide, plots(replay))
+    return _section("Policies side by side", table, guide, policy_plots(replay))
 
 
 def render(outcome: Outcome) -> str:
-    replay, summary = outcome.replay, summarise(outcome)
+    replay = outcome.replay
+    summary = summarise(outcome)
     sections = [_modes(outcome, summary)] if outcome.served else []
     sections += [_thresholds(outcome, name, *table) for name, table in summary.thresholds.items()]
     sections += [_policies(replay, summary.policies)] if summary.policies else []
-    items = "".join(f"<li>{_text(finding)}</li>" for finding in summary.findings)
-    name, risk = escape(replay.name), escape(replay.truth.risk.stated_name)
-    return f"""<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>Replay of {name}</title>
-<style>{files(__package__).joinpath("report.css").read_text(encoding="utf-8")}</style>
-<main>
-<p class="soft">Replay of {name} · {risk}</p>
-<h1>{escape(summary.headline)}</h1>
-<p>{escape(summary.method)}</p>
-<dl>{_figures(outcome)}</dl>
-<ul>{items}</ul>
-{"".join(sections)}
-<p class="soft">rcps-ops {__version__}, seed {replay.settings.seed}</p>
-</main>
-</html>
-"""
+    title = f"Replay of {replay.name}"
+    main = tag(
+        "main",
+        tag("p.soft", f"{title} · {replay.truth.risk.stated_name}"),
+        tag("h1", summary.headline),
+        tag("p", summary.method),
+        _figures(outcome),
+        tag("ul", *(tag("li", *_text(finding)) for finding in summary.findings)),
+        *sections,
+        tag("p.soft", f"rcps-ops {__version__}, seed {replay.settings.seed}"),
+    )
+    style = (files(__package__) / "report.css").read_text("utf-8") + chart.STYLE
+    return html_document(title, style, main)

@@ -15,7 +15,7 @@ from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.settings import MissingLabels, Mode
 from rcps_ops.core.summary import Band
 from rcps_ops.evaluation.datasets import Dataset
-from rcps_ops.evaluation.replay.risk_curve import RiskCurve, with_threshold
+from rcps_ops.evaluation.replay.truth import RiskCurve, with_threshold
 from rcps_ops.evaluation.stream import batch_size, current_step, run_stream, state_of
 from rcps_ops.evaluation.trial import Annotator, Step, run_trial
 
@@ -154,7 +154,8 @@ def _drawing(rows: int, settings: Settings, rng: np.random.Generator) -> Callabl
 
     def draw(count: int) -> Ints:
         nonlocal left
-        drawn, left = left[:count], left[count:]
+        drawn = left[:count]
+        left = left[count:]
         return drawn
 
     return draw
@@ -177,7 +178,8 @@ def _steps(
         return run_trial(calibrator, data, draw, [settings.max_labels or rows], annotator)
     # Among several thresholds, none can count on more than half of the budget.
     share = (1.0 if policy == "all" else settings.budget) / min(len(keys), 2)
-    size, most = batch_size(rows, share), settings.max_labels or math.inf
+    size = batch_size(rows, share)
+    most = settings.max_labels or math.inf
     return run_stream(calibrator, keys, data, draw(rows), size, annotator, most)
 
 
@@ -214,7 +216,8 @@ def replay(
     """`on_progress` is told the share of the work that is done."""
     trials: dict[str, list[Trial]] = {policy: [] for policy in settings.policies}
     runs = [(policy, trial) for policy in trials for trial in range(settings.trials or 1)]
-    done, other_mode = 0, None
+    done = 0
+    other_mode = None
 
     def on_run_progress(share: float) -> None:
         on_progress((done + share) / (len(runs) + settings.compares_modes))
@@ -223,7 +226,8 @@ def replay(
         trials[policy].append(_run(risks, data, settings, policy, trial, on_run_progress))
         done += 1
     if settings.compares_modes:
-        policy, risk = settings.policies[0], next(iter(risks.values()))
+        policy = settings.policies[0]
+        risk = next(iter(risks.values()))
         served = data.between(0, trials[policy][0].last.rows)
         other_mode = _run(
             {None: risk}, served, _in_other_mode(settings), policy, 0, on_run_progress

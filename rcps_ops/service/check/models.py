@@ -15,12 +15,15 @@ from rcps_ops.dataflow.controller.model_controller import ModelController
 from rcps_ops.dataflow.state.recovery_store import STORE
 from rcps_ops.dataflow.warm_start import WarmStarts
 from rcps_ops.errors import RcpsOpsError
-from rcps_ops.evaluation.allowance_words import describe_allowance
 from rcps_ops.messages import model_key, split_key
 from rcps_ops.messages.titles import title
+from rcps_ops.presentation.allowance import describe_allowance
+from rcps_ops.presentation.wording import (
+    listed,
+    threshold_text,
+)
 from rcps_ops.service.check.finding import Finding
 from rcps_ops.service.monitoring.stored_models import read_model_states, stored_labels
-from rcps_ops.service.wording import listed, threshold_text
 
 
 def check_models(config: Config) -> Iterator[Finding]:
@@ -51,7 +54,8 @@ def _unused_outcomes(name: str, model: ModelConfig) -> Iterator[Finding]:
 
 
 def _allowances(name: str, model: ModelConfig) -> Iterator[Finding]:
-    count, budget = len(model.all_thresholds), model.budget
+    count = len(model.all_thresholds)
+    budget = model.budget
     if model.policy == "all" and not isinstance(budget, LabelRate):
         budget = 1.0
     # A rate is split in the same proportions as any share below 1.
@@ -74,7 +78,8 @@ def _allowances(name: str, model: ModelConfig) -> Iterator[Finding]:
 
 def _try_warm_start(config: Config, name: str, version: str, path: Path) -> Finding:
     """Read the file as the service does, and say where a new model would start from it."""
-    key, section = model_key(name, version or None), config.models[name]
+    key = model_key(name, version or None)
+    section = config.models[name]
     subject = f"warm start of {printable(key)}"
     model = section.model_copy(update={"warm_start": {version: path}})
     group = ModelController(key, model, config.limits).group

@@ -4,7 +4,14 @@ from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple, get_args
 
 from rcps_ops.dataflow.controller.report import ModelReport
-from rcps_ops.service.wording import exact_percent, limit_text, measure_name, percent, served_text
+from rcps_ops.presentation.wording import (
+    duration_text,
+    exact_percent,
+    limit_text,
+    measure_name,
+    percent,
+    served_text,
+)
 
 Reason = Literal[
     "no_events",
@@ -49,18 +56,6 @@ class Diagnosis(NamedTuple):
 NEVER_SEEN = Diagnosis("no_events", "None has come. Check the events topic and the model's name.")
 
 
-def span(seconds: float) -> str:
-    """A length of time in its most readable unit.
-
-    >>> span(45), span(600), span(9000), span(400_000)
-    ('45 s', '10 min', '2 h', '4 days')
-    """
-    for unit, length in (("days", 86_400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds // length:.0f} {unit}"
-    return f"{max(seconds, 0):.0f} s"
-
-
 def served_risk(report: ModelReport) -> float | None:
     """Without a label, the estimate would only repeat the model's own scores."""
     return report.progress.served_risk if report.update.labels else None
@@ -96,14 +91,15 @@ def is_own(report: ModelReport) -> bool:
 
 
 def _in_supply(report: ModelReport, now: float, quiet_after: float) -> Iterator[Diagnosis]:
-    counters, pending = report.counters, report.progress.pending
+    counters = report.counters
+    pending = report.progress.pending
     if (silence := now - counters.last_event_at) > quiet_after:
-        yield Diagnosis("no_events", f"The last came {span(silence)} ago.")
+        yield Diagnosis("no_events", f"The last came {duration_text(silence)} ago.")
 
     silence = now - max(counters.last_label_at, counters.first_request_at)
     only_time_outs = counters.timed_out and not (counters.labels or counters.given_up)
     if only_time_outs or (pending and silence > quiet_after):
-        detail = f"No label for {span(silence)}, with {pending:,} pending."
+        detail = f"No label for {duration_text(silence)}, with {pending:,} pending."
         if unmatched := report.parked_labels + counters.unawaited_labels:
             detail += f" {unmatched:,} matched no open request: check their ids and their delay."
         yield Diagnosis("no_answers", detail)
@@ -119,7 +115,9 @@ def _in_supply(report: ModelReport, now: float, quiet_after: float) -> Iterator[
 
 
 def _in_evidence(report: ModelReport) -> Iterator[Diagnosis]:
-    progress, feasibility, risk = report.progress, report.feasibility, report.risk
+    progress = report.progress
+    feasibility = report.feasibility
+    risk = report.risk
     if (progress.allowance_used or 0) >= (_STILL_CAPPED if serves_safe_end(report) else 1):
         yield Diagnosis(
             "allowance_used_up",
@@ -159,7 +157,8 @@ def _progress(report: ModelReport) -> Diagnosis:
 
 
 def _describe_tracking(report: ModelReport) -> str:
-    progress, risk = report.progress, report.risk
+    progress = report.progress
+    risk = report.risk
     if progress.risk_bound is None:
         return "No event has come since this generation's first threshold was published."
     served = "There are too few labels yet to bound what has been served."
@@ -169,7 +168,8 @@ def _describe_tracking(report: ModelReport) -> str:
 
 
 def _limits(report: ModelReport) -> Iterator[Diagnosis]:
-    update, progress = report.update, report.progress
+    update = report.update
+    progress = report.progress
     if progress.is_dependent and update.status != "tracking":
         yield Diagnosis(
             "not_independent",

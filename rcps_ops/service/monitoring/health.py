@@ -2,7 +2,7 @@
 
 from rcps_ops.config import Config
 from rcps_ops.dataflow.source import SourceState
-from rcps_ops.service.monitoring.diagnosis import span
+from rcps_ops.presentation.wording import duration_text
 
 
 def _overdue_after(config: Config) -> float:
@@ -15,7 +15,7 @@ def why_not_alive(source_state: SourceState, now: float) -> str | None:
     # A write may rightly block the dataflow for the whole of an outage.
     outage_timeout = config.service.outage_timeout + _overdue_after(config)
     if source_state.polled_at and now - source_state.polled_at > outage_timeout:
-        return f"the dataflow has not run for {span(now - source_state.polled_at)}"
+        return f"the dataflow has not run for {duration_text(now - source_state.polled_at)}"
     return None
 
 
@@ -27,5 +27,5 @@ def why_not_ready(source_state: SourceState, now: float) -> str | None:
     if not source_state.checkpoint_at:
         return "waiting for the first checkpoint"
     if now - source_state.checkpoint_at > _overdue_after(source_state.config):
-        return f"no checkpoint for {span(now - source_state.checkpoint_at)}"
+        return f"no checkpoint for {duration_text(now - source_state.checkpoint_at)}"
     return None

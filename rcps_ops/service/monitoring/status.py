@@ -20,6 +20,9 @@ from rcps_ops.dataflow.controller.report import ModelReport
 from rcps_ops.dataflow.state.recovery_store import STORE, WRITE_AHEAD_LOG
 from rcps_ops.errors import ConfigError, StateError
 from rcps_ops.messages import model_key, split_key
+from rcps_ops.presentation.wording import (
+    listed,
+)
 from rcps_ops.service.monitoring.diagnosis import (
     NEVER_SEEN,
     SHARED_REASONS,
@@ -35,7 +38,6 @@ from rcps_ops.service.monitoring.stored_models import (
     stored_labels,
 )
 from rcps_ops.service.state_directory import is_locked
-from rcps_ops.service.wording import listed
 
 _CONFIG_CHANGED = Diagnosis(
     "config_changed",
@@ -90,6 +92,15 @@ class ThresholdStatus:
     drift_alarms: int = 0
     why: list[Diagnosis] = field(default_factory=list)
 
+    @property
+    def stated_name(self) -> str:
+        """With `target` and `at_least`, this lets the shared wording describe the threshold."""
+        return self.measure or self.risk or ""
+
+    @property
+    def target(self) -> float:
+        return self.target_risk or 0.0
+
 
 @dataclass(frozen=True)
 class BandStatus:
@@ -141,7 +152,8 @@ def read_status(config: Config, pattern: str | None = None) -> ServiceStatus:
                 "no service has run on it. Start one with `rcps-ops run`, or ask on the machine "
                 "where process 0 runs"
             )
-        running, written_at = is_locked(directory), _written_at(directory)
+        running = is_locked(directory)
+        written_at = _written_at(directory)
     states = read_model_states(directory)
     stored = {
         key: model for key in states if (model := find_model(config.models, split_key(key)[0]))
@@ -196,7 +208,8 @@ def _unseen(name: str, model: ModelConfig) -> ModelStatus:
 
 
 def _figures(report: ModelReport, *, is_changed: bool) -> dict[str, Any]:
-    update, progress = report.update, report.progress
+    update = report.update
+    progress = report.progress
     figures = _target(report.risk) | {
         "name": update.name,
         "segment": update.segment,
@@ -225,7 +238,8 @@ def _model_status(
     reports = controller.reports(now)
     diagnoses = [(each, diagnose(each, now, config.monitoring.quiet_after)) for each in reports]
     own: dict[str, Any] = {"why": diagnose_model(diagnoses)}
-    others, bands = [], {}
+    others = []
+    bands = {}
     for report, reasons in diagnoses:
         update = report.update
         is_changed = (update.name, update.segment) in changed
@@ -241,7 +255,8 @@ def _model_status(
             bands[update.segment or ""] = BandStatus(update.segment, *report.band)
     if controller.group.is_at_max_segments:
         own["why"] = [*own["why"], _SEGMENT_LIMIT]
-    (name, version), counters = split_key(key), reports[0].counters
+    (name, version) = split_key(key)
+    counters = reports[0].counters
     return ModelStatus(
         model=name,
         model_version=version,

@@ -12,16 +12,19 @@ from rich.text import Text
 from rcps_ops._util.text import printable
 from rcps_ops.core.risks.rules import ABOVE, AT_LEAST
 from rcps_ops.messages.titles import title
-from rcps_ops.service.monitoring.diagnosis import ROUTINE_REASONS, Diagnosis, span
-from rcps_ops.service.monitoring.status import ModelStatus, ServiceStatus, ThresholdStatus
-from rcps_ops.service.wording import (
+from rcps_ops.presentation.wording import (
+    duration_text,
+    interval_text,
+    limit_text,
     listed,
     percent,
-    risk_decimals,
-    rounded_up,
+    stated_percent,
+    target_percent,
     threshold_text,
     words,
 )
+from rcps_ops.service.monitoring.diagnosis import ROUTINE_REASONS, Diagnosis
+from rcps_ops.service.monitoring.status import ModelStatus, ServiceStatus, ThresholdStatus
 
 _PIPE_WIDTH = 1000  # a pipe gets lines that are not wrapped
 _SAFE_DECISIONS = {ABOVE.text: "not flagged", AT_LEAST.text: "flagged"}
@@ -87,7 +90,7 @@ def _table(rows: list[dict[str, str]]) -> Table:
 
 
 def _headline(status: ServiceStatus) -> Text:
-    age = span(status.checkpoint_age_seconds)
+    age = duration_text(status.checkpoint_age_seconds)
     if status.running:
         return Text(f"The service is running. Its last checkpoint was {age} ago.")
     return Text(
@@ -109,26 +112,17 @@ def _needs_attention(model: ModelStatus) -> bool:
 
 
 def _target(each: ThresholdStatus) -> str:
-    if each.measure:
-        return f"{each.measure} >= {each.at_least:g}"
-    return f"{each.risk} <= {each.target_risk:g}"
-
-
-def _stated(each: ThresholdStatus, risk: float | None) -> str:
-    """A risk in the measure that the user chose."""
-    if risk is None or each.target_risk is None:
-        return "-"
-    return f"{1 - risk if each.measure else risk:.{risk_decimals(each.target_risk)}f}"
+    """Shorter than in words, so that a row fits a terminal."""
+    return f"{each.stated_name} {'>=' if each.measure else '<='} {target_percent(each)}"
 
 
 def _estimate(each: ThresholdStatus) -> str:
     if each.estimated_risk_interval is None:
         return "-"
-    low, high = each.estimated_risk_interval
-    if high == 0:  # Only the safe end is certain to make no errors.
+    if each.estimated_risk_interval[1] == 0:  # Only the safe end is certain to make no errors.
         return "at the safe end"
-    ends = (high, low) if each.measure else (low, high)
-    return f"{_stated(each, each.estimated_risk)} ({'-'.join(_stated(each, end) for end in ends)})"
+    interval = interval_text(each, each.estimated_risk_interval)
+    return f"{stated_percent(each, each.estimated_risk)} ({interval})"
 
 
 def _thresholds(models: list[ModelStatus]) -> _Rows:
@@ -153,11 +147,10 @@ def _tracking(models: list[ModelStatus]) -> _Rows:
             continue
         bound = "nothing served yet" if each.risk_bound is None else "too few labels"
         if each.risk_bound is not None and each.risk_bound < 1:
-            value = _stated(each, rounded_up(each.risk_bound, each.target_risk))
-            bound = f"{each.measure} >= {value}" if each.measure else f"{each.risk} <= {value}"
+            bound = limit_text(each, each.risk_bound)
         yield {
             "model": full_title if each.segment is None else f"  segment {each.segment!r}",
-            "served": _stated(each, each.served_risk),
+            "served": stated_percent(each, each.served_risk),
             "bound": bound,
             "confidence": f"{100 * (each.confidence or 0):g}%",
             "allowance used": f"{each.allowance_used:.0%}",

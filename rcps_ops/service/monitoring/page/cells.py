@@ -5,22 +5,23 @@ from xml.etree.ElementTree import Element
 
 from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.dataflow.controller.report import ModelReport
-from rcps_ops.evaluation.allowance_words import is_ratio
-from rcps_ops.service.monitoring.diagnosis import (
-    Diagnosis,
-    served_risk,
-    serves_safe_end,
-)
-from rcps_ops.service.monitoring.page.markup import tag
-from rcps_ops.service.monitoring.page.views import ThresholdView, is_problem
-from rcps_ops.service.wording import (
+from rcps_ops.presentation.allowance import is_ratio
+from rcps_ops.presentation.markup import tag
+from rcps_ops.presentation.wording import (
     exact_percent,
+    interval_text,
     limit_text,
     measure_name,
     stated_percent,
     threshold_text,
     words,
 )
+from rcps_ops.service.monitoring.diagnosis import (
+    Diagnosis,
+    served_risk,
+    serves_safe_end,
+)
+from rcps_ops.service.monitoring.page.views import ThresholdView, is_problem
 
 _TONES = {"warming_up": "warn", "certified": "good", "drifted": "bad", "tracking": "info"}
 
@@ -31,7 +32,8 @@ def is_tracking(report: ModelReport) -> bool:
 
 def risk_text(report: ModelReport) -> tuple[str, str]:
     """The estimate, and its bound or interval."""
-    risk, progress = report.risk, report.progress
+    risk = report.risk
+    progress = report.progress
     estimate = served_risk(report) if is_tracking(report) else report.progress.estimated_risk
     if estimate is None:
         return "–", "no estimate yet"
@@ -39,8 +41,7 @@ def risk_text(report: ModelReport) -> tuple[str, str]:
     if (bound := progress.risk_bound) is not None:
         detail = f"bound: {limit_text(risk, bound)}" if bound < 1 else "too few labels for a bound"
     elif (interval := progress.estimated_risk_interval) and interval[1] > 0:
-        low, high = (stated_percent(risk, end) for end in sorted(interval, key=risk.stated))
-        detail = f"likely {low} to {high}"
+        detail = f"likely {interval_text(risk, interval)}"
     return stated_percent(risk, estimate), detail
 
 
@@ -82,7 +83,8 @@ def budget_text(budget: float | LabelRate) -> str:
 
 def guarantee_text(report: ModelReport) -> str | None:
     """None where nothing is guaranteed. The diagnoses then say so."""
-    update, risk = report.update, report.risk
+    update = report.update
+    risk = report.risk
     if update.fallback or (report.paused and is_tracking(report)):
         return None
     opening = f"With {exact_percent(update.confidence)} confidence, "

@@ -2,17 +2,18 @@
 
 import base64
 import hashlib
-from datetime import UTC, datetime
 from importlib.resources import files
-from xml.etree.ElementTree import Element, tostring
+from xml.etree.ElementTree import Element
 
 from rcps_ops import __version__
-from rcps_ops._util.text import printable
-from rcps_ops.service.monitoring.page.markup import link, tag
-
-_STYLE, _SCRIPT = (
-    (files(__package__) / name).read_text("utf-8") for name in ("style.css", "refresh.js")
+from rcps_ops.presentation import chart
+from rcps_ops.presentation.markup import html_document, link, tag
+from rcps_ops.presentation.wording import (
+    time_text,
 )
+
+_STYLE = (files(__package__) / "style.css").read_text("utf-8") + chart.STYLE
+_SCRIPT = (files(__package__) / "refresh.js").read_text("utf-8")
 
 
 def _hash_source(text: str) -> str:
@@ -33,20 +34,13 @@ HEADERS = {
 
 def document(title: str, content: list[Element], problem: str | None, now: float) -> bytes:
     """The script replaces each element that has `data-live`, and leaves the others alone."""
-    head = tag(
-        "head",
-        tag("meta", charset="utf-8"),
-        Element("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("title", f"{printable(title)} · rcps-ops"),
-        tag("link", rel="icon", href="data:,"),
-        tag("style", _STYLE),
-    )
     health = (
         tag("span.pill.bad", f"Not ready: {problem}") if problem else tag("span.pill.good", "Live")
     )
-    clock = f"{datetime.fromtimestamp(now, UTC):%Y-%m-%d %H:%M:%S} UTC"
-    body = tag(
-        "body",
+    clock = time_text(now)
+    html = html_document(
+        f"{title} · rcps-ops",
+        _STYLE,
         tag("header", link("rcps-ops"), tag("div", health, tag("time", clock), data_live="health")),
         tag(
             "p.offline",
@@ -63,5 +57,4 @@ def document(title: str, content: list[Element], problem: str | None, now: float
         ),
         tag("script", _SCRIPT),
     )
-    html = tostring(tag("html", head, body, lang="en"), "unicode", method="html")
-    return f"<!doctype html>{html}".encode(errors="replace")
+    return html.encode(errors="replace")

@@ -8,11 +8,15 @@ from rcps_ops._util.text import counted
 from rcps_ops.config import Config
 from rcps_ops.config.models import is_pattern
 from rcps_ops.messages import split_key
+from rcps_ops.presentation.markup import Child, link, table, tag, tile, user_text
+from rcps_ops.presentation.wording import (
+    limit_text,
+    listed,
+    measure_name,
+)
 from rcps_ops.service.monitoring.page import cells
 from rcps_ops.service.monitoring.page.charts import charts_of
-from rcps_ops.service.monitoring.page.markup import Child, link, table, tag, tile, user_text
 from rcps_ops.service.monitoring.page.views import ModelView
-from rcps_ops.service.wording import limit_text, listed, measure_name
 
 _MODELS_A_PAGE = 25
 _HEADINGS = ("Model", "Status", "Threshold", "History", "Estimate", "Target", "Labels", "Why")
@@ -70,10 +74,12 @@ def _totals(models: list[ModelView]) -> Element:
 def _rows(model: ModelView, now: float) -> Iterator[list[Child]]:
     """One row for each of the model's thresholds over all events."""
     for view in model.overall:
-        report, segments = view.report, model.segments_of(view)
+        report = view.report
+        segments = model.segments_of(view)
         notes = [report.update.name, segments and counted(len(segments), "segment")]
         note = tag("small", ", ".join(each for each in notes if isinstance(each, str)))
-        why, charts = cells.why_cell(view), charts_of(report, now)
+        why = cells.why_cell(view)
+        charts = charts_of(report, now)
         if not view.needs_attention and (troubled := sum(s.needs_attention for s in segments)):
             why = tag("strong.warn", f"A problem in {counted(troubled, 'segment')}")
         risk = report.risk

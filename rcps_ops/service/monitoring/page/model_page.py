@@ -5,12 +5,17 @@ from xml.etree.ElementTree import Element
 from rcps_ops._util.text import counted
 from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.dataflow.controller.report import ModelReport
-from rcps_ops.service.monitoring.diagnosis import serves_safe_end, span
+from rcps_ops.presentation.markup import Child, link, table, tag, tile, user_text
+from rcps_ops.presentation.wording import (
+    duration_text,
+    limit_text,
+    measure_name,
+    threshold_text,
+)
+from rcps_ops.service.monitoring.diagnosis import serves_safe_end
 from rcps_ops.service.monitoring.page import cells
 from rcps_ops.service.monitoring.page.charts import charts_of, risk_title
-from rcps_ops.service.monitoring.page.markup import Child, link, table, tag, tile, user_text
 from rcps_ops.service.monitoring.page.views import ModelView, ThresholdView
-from rcps_ops.service.wording import limit_text, measure_name, threshold_text
 
 _SEGMENT_HEADINGS = ("Segment", "Status", "Threshold", "Estimate", "Events", "Labels", "Why")
 
@@ -34,10 +39,11 @@ def model_page(model: ModelView, now: float) -> list[Element]:
 
 
 def _counts(model: ModelView, now: float) -> Element:
-    counters, report = model.counters, model.thresholds[0].report
+    counters = model.counters
+    report = model.thresholds[0].report
     facts = [f"{model.config.mode.capitalize()} mode", counted(counters.events, "event")]
     if counters.events:
-        facts.append(f"last event {span(now - counters.last_event_at)} ago")
+        facts.append(f"last event {duration_text(now - counters.last_event_at)} ago")
     losses = {
         "requests timed out": counters.timed_out,
         "requests given up": counters.given_up,
@@ -60,8 +66,10 @@ def _band(model: ModelView) -> Element | None:
 
 
 def _section(model: ModelView, view: ThresholdView, now: float) -> Element:
-    report, segments = view.report, model.segments_of(view)
-    target, name = f"{measure_name(report.risk)} {limit_text(report.risk)}", report.update.name
+    report = view.report
+    segments = model.segments_of(view)
+    target = f"{measure_name(report.risk)} {limit_text(report.risk)}"
+    name = report.update.name
     heading = tag("h2", f"{name}: {target}" if name else f"Target: {target}")
     generation = tag("span.muted", f"generation {report.update.generation}")
     figures = []
@@ -94,7 +102,8 @@ def _why(view: ThresholdView) -> Element:
 
 
 def _tiles(model: ModelView, report: ModelReport) -> Element:
-    progress, counters = report.progress, model.counters
+    progress = report.progress
+    counters = model.counters
     rule = tag("code", report.update.rule)
     safe_end = ", at the safe end" if serves_safe_end(report) else None
     if progress.allowance_used is None:
@@ -114,7 +123,8 @@ def _tiles(model: ModelView, report: ModelReport) -> Element:
 
 
 def _segment_row(view: ThresholdView) -> list[Child]:
-    report, segment = view.report, view.report.update.segment or ""
+    report = view.report
+    segment = view.report.update.segment or ""
     return [
         # Only quotes can show a space at either end.
         user_text(segment if segment == segment.strip() else repr(segment)),

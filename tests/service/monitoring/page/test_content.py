@@ -48,7 +48,7 @@ def test_a_tracked_recall_is_told_and_drawn_as_a_recall():
     html, progress = render(RECALL | TRACK, reports, model="m"), reports["m"].progress
     recall, bound, title = 1 - progress.served_risk, 1 - progress.risk_bound, "Recall served so far"
     rounded_down = np.floor(1000 * bound) / 1000
-    assert f"{title} {recall:.1%} bound: at least {rounded_down:.1%}" in text_of(html)
+    assert f"{title} {100 * recall:.3g}% bound: at least {100 * rounded_down:.3g}%" in text_of(html)
     assert f"recall at least 90% − {np.ceil(progress.allowance):.0f}/n" in text_of(html)
     assert "multiply n by the share of events" in html
     assert plotted(html, title, "series")[-1] == pytest.approx(recall, abs=0.002)
@@ -93,7 +93,7 @@ def test_a_fallback_gets_an_estimate_but_no_guarantee():
     assert "confidence" not in html
     estimate = reports["m"].progress.estimated_risk
     assert estimate > 0
-    assert f"False positive risk at this threshold {estimate:.1%}" in text_of(html)
+    assert f"False positive risk at this threshold {100 * estimate:.3g}%" in text_of(html)
 
 
 def test_paused_tracking_claims_no_guarantee():

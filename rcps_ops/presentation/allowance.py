@@ -6,11 +6,24 @@ from rcps_ops._util.text import counted
 from rcps_ops.core.allowance import Allowance
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.sampling.rate_limit import LabelRate
+from rcps_ops.presentation.wording import (
+    Target,
+    bound_percent,
+    exact_percent,
+    percent,
+    right_side,
+    short_name,
+)
 
 _UNITS = {"year": 365 * 86_400, "week": 7 * 86_400, "day": 86_400, "hour": 3600, "minute": 60}
 DURATIONS = [3600, 86_400, 7 * 86_400, 30 * 86_400, 365 * 86_400]
 _EVENT_COUNTS = [factor * 10**power for power in range(3, 13) for factor in (1, 2, 5)]
 _TELLING_EXCESS = 0.25  # of the target; over a shorter period, the limit says little
+_EXAMPLE_DENOMINATOR_SHARE = 0.1
+RATE_NOTE = (
+    "Under a rate budget, it limits a risk in which each hour of reading counts alike, however "
+    "many events that hour had."
+)
 
 
 @dataclass(frozen=True)
@@ -62,7 +75,7 @@ def describe_allowance(
     *,
     budget_part: float = 1.0,
 ) -> str:
-    """Two sentences on the risk that tracking may serve over a period.
+    """A few sentences on the risk that tracking may serve over a period.
 
     `horizon` is in events for a share, and in seconds for a rate. `denominator_share` is the share
     of events in a ratio's denominator, if it is known. Where thresholds share a budget,
@@ -71,41 +84,49 @@ def describe_allowance(
     >>> from rcps_ops import make_risk
     >>> risk = make_risk("false_positive", 0.02)
     >>> describe_allowance(risk, LabelRate(100, 3600), None, 0.95)[:53]
-    'Over any given week, the served risk is at most 2.42%'
+    'Over any given week, the served risk is at most 2.43%'
     """
-    share = 1.0 if denominator_share is None else denominator_share
+    share = 1.0
+    if is_ratio(risk):
+        share = denominator_share or _EXAMPLE_DENOMINATOR_SHARE
     limit = period_limit(risk, budget, horizon, confidence, share, budget_part)
     period = period_text(budget, limit.period)
-    is_low = risk.at_least is None
-    measure = "risk" if is_low else risk.stated_name.replace("_", " ")
-    claim = f"the served {measure} is {'at most' if is_low else 'at least'}"
-    if is_ratio(risk) and denominator_share is None:
-        claim += (
-            f" {100 * risk.stated_target:.10g}% {'plus' if is_low else 'less'} "
-            f"{100 * limit.allowance / limit.labels:.3g}% divided by the share of events that are "
-            f"{_denominator_text(risk)}"
-        )
-    else:
-        claim += f" {limit_text(risk, limit.risk_limit)}"
-        if denominator_share is not None and is_ratio(risk):
-            claim += f" if {100 * share:.3g}% of events are {_denominator_text(risk)}"
-    claim += f", with {100 * confidence:.4g}% confidence"
-    if limit.risk_limit == 1:
-        claim = "the budget is too small to promise anything"
-    text = f"Over any given {period}, {claim} (an allowance of {limit.allowance:,.0f} labels)."
-    if isinstance(budget, LabelRate):
-        return (
-            f"{text} The limit is looser while many labels are still out or events are fewer than "
-            "the budget, and a busy period weighs no more in it than a quiet one."
-        )
-    return f"{text} The limit is looser while many labels are still out."
+    is_rate = isinstance(budget, LabelRate)
+    text = _promise(risk, limit.risk_limit, period, confidence, share, is_rate=is_rate)
+    if is_ratio(risk) and not denominator_share:
+        text += " That share of events is an example: `rcps-ops plan` finds it from a file."
+    return text
 
 
-def limit_text(risk: Risk, limit: float) -> str:
-    """Three digits of the risk, or as many more as keep the limit apart from the target."""
-    roundings = (float(f"{limit:.{digits}g}") for digits in range(3, 10))
-    rounded = next((each for each in roundings if each > risk.target + 1e-12), limit)
-    return f"{100 * risk.stated(rounded):.10g}%"
+def promised_text(risk: Target, risk_limit: float, *, is_exact: bool) -> str:
+    """Such as "at least about 87%". A ratio's limit rests on an estimate, and is not exact."""
+    about = "" if is_exact else "about "
+    return f"{right_side(risk)} {about}{bound_percent(risk, risk_limit)}"
+
+
+def _promise(
+    risk: Risk,
+    risk_limit: float,
+    period: str,
+    confidence: float,
+    denominator_share: float,
+    *,
+    is_rate: bool,
+) -> str:
+    condition = ""
+    if is_ratio(risk):
+        condition = f" if {percent(denominator_share)} of events are {_denominator_text(risk)}"
+    if risk_limit == 1:
+        return f"Over any given {period}, the budget is too small to promise anything{condition}."
+    limit = promised_text(risk, risk_limit, is_exact=not is_ratio(risk))
+    text = (
+        f"Over any given {period}, the served {short_name(risk)} is {limit}{condition}, with "
+        f"{exact_percent(confidence)} confidence. The limit is looser while many labels are "
+        "still out"
+    )
+    if is_rate:
+        return f"{text} or events are fewer than the budget. {RATE_NOTE}"
+    return f"{text}."
 
 
 def _denominator_text(risk: Risk) -> str:

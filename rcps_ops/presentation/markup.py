@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from urllib.parse import urlencode
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, tostring
 
 from rcps_ops._util.text import printable
 
@@ -22,6 +22,20 @@ def tag(name: str, *children: Child, **attributes: object) -> Element:
         elif child:
             element.text = (element.text or "") + child
     return element
+
+
+def html_document(title: str, style: str, *body: Child) -> str:
+    """A whole page, which loads nothing else."""
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        Element("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", printable(title)),
+        tag("link", rel="icon", href="data:,"),
+        tag("style", style),
+    )
+    html = tag("html", head, tag("body", *body), lang="en")
+    return f"<!doctype html>{tostring(html, 'unicode', method='html')}"
 
 
 def user_text(text: str) -> Element:

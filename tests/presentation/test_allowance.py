@@ -2,7 +2,7 @@ import pytest
 
 from rcps_ops import Calibrator, make_risk
 from rcps_ops.core.sampling.rate_limit import LabelRate
-from rcps_ops.evaluation.allowance_words import describe_allowance, period_limit
+from rcps_ops.presentation.allowance import describe_allowance, period_limit
 
 MEAN = make_risk("false_positive", 0.02)
 
@@ -17,7 +17,7 @@ def test_the_limit_follows_from_the_calibrators_own_allowance(horizon):
 @pytest.mark.parametrize(
     ("budget", "horizon", "words"),
     [
-        (LabelRate(100, 3600), None, "any given week, the served risk is at most 2.42%"),
+        (LabelRate(100, 3600), None, "any given week, the served risk is at most 2.43%"),
         (LabelRate(500, 3600), 3 * 86_400, "any given 3 days, the served risk is at most 2.4%"),
         (0.25, 100_000, "any given 100,000 events, the served risk is at most 2.4%"),
         (0.01, 100, "too small to promise anything"),
@@ -39,9 +39,10 @@ def test_a_mean_risk(budget, horizon, words):
 def test_a_ratio_depends_on_its_denominator(name, events):
     risk = make_risk(name, at_least=0.9)
     unknown = describe_allowance(risk, 0.05, 100_000, 0.95)
-    assert f"{name} is at least 90% less 2% divided by the share of events" in unknown
+    assert f"{name} is at least about 70% if 10% of events are {events}" in unknown
+    assert "is an example" in unknown
     known = describe_allowance(risk, 0.05, 100_000, 0.95, 0.25)
-    assert f"at least 82% if 25% of events are {events}" in known
+    assert f"at least about 82% if 25% of events are {events}" in known
 
 
 def test_a_part_of_the_budget_gives_a_looser_limit():
