@@ -34,6 +34,7 @@ SLOW_PATHS = (
     "tests/evaluation/test_planning.py",
     "tests/flows/",
     "tests/messages/test_decoding.py",
+    "tests/serving/test_forks.py",
     "tests/serving/test_java.py",
     "tests/service/monitoring/test_server.py",
     "tests/service/test_",

@@ -7,7 +7,7 @@ from os.path import expanduser
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, StrictBool, StrictFloat, model_validator
+from pydantic import Field, StrictBool, StrictFloat, field_validator, model_validator
 
 from rcps_ops.config.risk import RiskConfig, Share
 from rcps_ops.config.values import Budget, Count, Seconds, TopicName, duration
@@ -22,7 +22,7 @@ from rcps_ops.core.settings import (
     ThresholdSettings,
     check_same_inputs,
 )
-from rcps_ops.messages import Segment
+from rcps_ops.messages import LONGEST_NAME, Segment
 
 _Finite = Annotated[float, Field(allow_inf_nan=False)]
 _ThresholdName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
@@ -70,6 +70,17 @@ class ModelConfig(ThresholdConfig):
     requests_topic: TopicName | None = None
     publish_requests: bool = True
     share_labels: bool = True
+
+    @field_validator("warm_start")
+    @classmethod
+    def _versions_can_be_published(cls, files: Any) -> Any:
+        for version in files if isinstance(files, dict) else ():
+            # Its key could be that of a named or a segment's threshold.
+            if version.startswith("@"):
+                raise ValueError(f"the version {version!r} starts with an @: remove the @")
+            if len(version) > LONGEST_NAME:
+                raise ValueError(f"a version has more than {LONGEST_NAME} characters")
+        return files
 
     @model_validator(mode="before")
     @classmethod

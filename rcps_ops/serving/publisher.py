@@ -1,34 +1,21 @@
 """Send scored events without ever holding up a request."""
 
-import logging
-import threading
-import time
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Mapping
+from multiprocessing.util import Finalize
 from typing import Any, Literal, Self
 from uuid import UUID
 
-from confluent_kafka import KafkaError, KafkaException, Message
-
 from rcps_ops._util.containers import as_plain
 from rcps_ops.config.sections import Topics
-from rcps_ops.errors import BrokerError, RcpsOpsError
-from rcps_ops.io.kafka.clients import ClientErrorTracker, Properties, make_producer
+from rcps_ops.io.kafka.clients import Properties
 from rcps_ops.messages import ScoredEvent
 from rcps_ops.serving.connection import check_brokers, codec_for
 from rcps_ops.serving.events import make_event
-
-log = logging.getLogger(__name__)
+from rcps_ops.serving.sender import EventSender
 
 _TIMEOUT = 30.0
-_WARNING_INTERVAL = 60.0
-_REPLACEMENT_INTERVAL = 1.0
-# After these, a producer refuses every event: for good, or until it next refreshes its metadata.
-_NEEDS_NEW_PRODUCER = (
-    KafkaError._FATAL,
-    KafkaError._UNKNOWN_TOPIC,
-    KafkaError.TOPIC_AUTHORIZATION_FAILED,
-    KafkaError.CLUSTER_AUTHORIZATION_FAILED,
-)
+_EXIT_SECONDS = 10.0  # well within the 30 s after which gunicorn kills a worker
 
 
 class EventPublisher:
@@ -37,6 +24,8 @@ class EventPublisher:
     Any thread may publish. An event that Kafka does not take is logged and counted in `lost`, and
     the next `flush` raises. Leaving the `with` block flushes. The publisher recovers by itself
     once the cause, such as a missing right, has gone.
+
+    A forked child sends and counts only its own events, and flushes them when it exits normally.
 
     Args:
         properties: librdkafka properties, with at least `bootstrap.servers`.
@@ -67,15 +56,8 @@ class EventPublisher:
         self._codec = codec_for(topic, format, registry, _TIMEOUT)
         # This registers the schema now, so that no request ever waits for the registry.
         self._codec.write(topic, ScoredEvent(model="-", event_id="-"))
-        self._errors = ClientErrorTracker()
         self._properties = dict(properties)
-        self._producer = make_producer(properties, self._errors)
-        self._is_broken, self._next_replacement = False, 0.0
-        self._fatal_error: KafkaError | None = None
-        self._replacing = threading.Lock()
-        self._lock = threading.Lock()
-        self._lost = self._lost_at_flush = 0
-        self._cause, self._next_warning = "", 0.0
+        self._senders = {os.getpid(): EventSender(self._properties, topic)}
 
     def publish(
         self,
@@ -132,21 +114,13 @@ class EventPublisher:
             segment=segment,
             **{"served_thresholds" if isinstance(served, Mapping) else "served_threshold": served},
         )
-        value = self._codec.write(self._topic, event)
-        self._serve_callbacks(self._producer.poll, 0)
-        if self._is_broken:
-            self._replace_producer()
-        try:
-            self._producer.produce(self._topic, value, event.event_id, on_delivery=self._delivered)
-        except BufferError:
-            self._lose("the queue is full (queue.buffering.max.messages)")
-        except KafkaException as failure:
-            self._on_error(failure.args[0])
+        self._own_sender().send(event.event_id, self._codec.write(self._topic, event))
 
     @property
     def lost(self) -> int:
-        """How many events Kafka has not taken, since the start."""
-        return self._lost
+        """How many events Kafka has not taken, since the start of this process."""
+        sender = self._senders.get(os.getpid())
+        return sender.lost if sender else 0
 
     def flush(self, timeout: float = _TIMEOUT) -> None:
         """Wait until Kafka has acknowledged every queued event.
@@ -157,14 +131,9 @@ class EventPublisher:
         Raises:
             BrokerError: Events remain queued, or some were lost since the last flush.
         """
-        producer = self._producer
-        self._serve_callbacks(producer.flush, timeout)
-        waiting = len(producer)
-        with self._lock:
-            lost, self._lost_at_flush = self._lost - self._lost_at_flush, self._lost
-        if lost or waiting:
-            cause = self._cause if lost else self._errors.explain()
-            raise BrokerError(f"{lost + waiting} events did not reach {self._topic!r}: {cause}")
+        sender = self._senders.get(os.getpid())
+        if sender:
+            sender.flush(None if timeout < 0 else timeout)  # as librdkafka reads a negative one
 
     def __enter__(self) -> Self:
         return self
@@ -172,50 +141,12 @@ class EventPublisher:
     def __exit__(self, *_: object) -> None:
         self.flush()
 
-    def _serve_callbacks(self, call: Callable[[float], int], timeout: float) -> None:
-        """Call `poll` or `flush`. A fatal error interrupts them, with delivery reports to come."""
-        while True:
-            try:
-                call(timeout)
-                return
-            except KafkaException as failure:
-                self._is_broken, self._fatal_error = True, failure.args[0]
-                timeout = min(timeout, _REPLACEMENT_INTERVAL)
-
-    def _replace_producer(self) -> None:
-        if time.monotonic() < self._next_replacement or not self._replacing.acquire(blocking=False):
-            return
-        started = time.monotonic()
-        try:
-            old, self._producer = self._producer, make_producer(self._properties, self._errors)
-            old.purge(blocking=False)
-            self._serve_callbacks(old.flush, 0.1)  # counts what it held as lost
-            self._is_broken, self._fatal_error = False, None
-        except RcpsOpsError as error:  # such as a token provider that fails for now
-            log.warning("Cannot replace the producer for %s: %s", self._topic, error)
-        finally:
-            # A client with a token provider takes a second to build, and the caller waits for it.
-            now = time.monotonic()
-            self._next_replacement = now + max(_REPLACEMENT_INTERVAL, 10 * (now - started))
-            self._replacing.release()
-
-    def _delivered(self, error: KafkaError | None, _: Message) -> None:
-        if error is not None:
-            self._on_error(error)
-
-    def _on_error(self, error: KafkaError) -> None:
-        if error.code() in _NEEDS_NEW_PRODUCER:
-            self._is_broken = True
-        if error.code() == KafkaError._MSG_TIMED_OUT:
-            self._lose(f"timed out; {self._errors.explain()}")
-        else:
-            self._lose((self._fatal_error or error).str())
-
-    def _lose(self, cause: str) -> None:
-        with self._lock:
-            self._lost += 1
-            self._cause = cause
-            if time.monotonic() < self._next_warning:
-                return
-            self._next_warning = time.monotonic() + _WARNING_INTERVAL
-        log.warning("Losing events for %s (%d so far): %s", self._topic, self._lost, cause)
+    def _own_sender(self) -> EventSender:
+        pid = os.getpid()
+        if pid not in self._senders:
+            # Of threads that come here together, all get the same sender.
+            sender = self._senders.setdefault(pid, EventSender(self._properties, self._topic))
+            # A child seldom leaves the `with` block. Unlike `atexit`, this also runs in a child of
+            # `multiprocessing`.
+            Finalize(None, sender.flush_or_warn, args=(_EXIT_SECONDS,), exitpriority=0)
+        return self._senders[pid]

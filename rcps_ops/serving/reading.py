@@ -15,6 +15,7 @@ from rcps_ops.serving.threshold import ServedThreshold
 
 log = logging.getLogger(__name__)
 
+_BATCH_RECORDS = 500  # under gevent, requests wait while a batch is decoded
 _OUR_SCHEMA_VERSION = ServedThreshold.model_fields["schema_version"].default
 
 
@@ -31,8 +32,10 @@ class ThresholdTopicReader:
         self.tailer = TopicTailer(properties)
         self.tailer.follow(topic, offsets)
 
-    def advance(self, timeout: float) -> None:
-        for record in self.tailer.poll(timeout):
+    def advance(self) -> int:
+        """Take some of the records that have arrived, without waiting, and say how many."""
+        records = list(self.tailer.poll(most=_BATCH_RECORDS))
+        for record in records:
             update = None if record.value() is None else self._decode(record)
             if isinstance(update, str):
                 self.skipped += 1
@@ -40,6 +43,7 @@ class ThresholdTopicReader:
                 log.warning("Ignoring %s, partition %s, offset %s: %s", *location, update)
             else:
                 self._touched.add(add_record(self._histories, record, update))
+        return len(records)
 
     def _decode(self, record: Message) -> ServedThreshold | str:
         update = self._codec.read(ServedThreshold, record)

@@ -1,7 +1,7 @@
 """Keep every model's threshold in memory."""
 
-import logging
 import math
+import os
 import threading
 import time
 from collections.abc import Callable
@@ -10,18 +10,28 @@ from typing import Any, Self
 from rcps_ops._util.containers import as_plain
 from rcps_ops.config.sections import Topics
 from rcps_ops.errors import ArgumentTypeError, BrokerError, RcpsOpsError
-from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.clients import Properties
+from rcps_ops.io.kafka.waiting import wait_until
 from rcps_ops.messages import model_key, qualified_model
 from rcps_ops.serving import three_way
-from rcps_ops.serving.connection import check_brokers, codec_for
-from rcps_ops.serving.reading import ThresholdTopicReader
+from rcps_ops.serving.connection import check_brokers
+from rcps_ops.serving.follower import ThresholdFollower
 from rcps_ops.serving.threshold import ServedThreshold
 
-log = logging.getLogger(__name__)
+# A new child may still close its files or patch itself for gevent, and many end within this time.
+_DELAY_AFTER_FORK = 0.5
+_CATCH_UP_SECONDS = 5.0
 
-_POLL_INTERVAL = 2.0
-_POLL_TIMEOUT = 3.0
+_running: set["ThresholdSubscriber"] = set()
+
+
+def _follow_in_child() -> None:
+    for subscriber in _running.copy():
+        subscriber._replace_inherited_follower(_DELAY_AFTER_FORK)
+
+
+if hasattr(os, "register_at_fork"):  # Windows has no fork.
+    os.register_at_fork(after_in_child=_follow_in_child)
 
 
 def _segment_name(segment: Any) -> str:
@@ -36,7 +46,8 @@ class ThresholdSubscriber:
     """Holds the latest threshold of every model in memory, for the process that serves them.
 
     Entering the `with` block reads the thresholds topic to its end. A thread then follows the
-    topic, so `get` and `decide` never wait. In an outage the last thresholds stay in use.
+    topic, so `get` and `decide` never wait. In an outage the last thresholds stay in use. A
+    forked child goes on following the topic with a thread of its own, which calls `on_change` too.
 
     Args:
         properties: librdkafka properties, with at least `bootstrap.servers`.
@@ -69,17 +80,11 @@ class ThresholdSubscriber:
         registry: Properties | None = None,
     ) -> None:
         check_brokers(properties)
-        self._properties, self._topic = dict(properties), topic
-        self._on_change, self._ready_timeout = on_change, ready_timeout
-        # Any registry format reads them all. An outage is waited out by reading again.
-        self._codec = codec_for(topic, "avro" if registry else "json", registry, outage_timeout=0)
-        self._served: dict[str, ServedThreshold] = {}
-        self._ready, self._stopped = threading.Event(), threading.Event()
-        self._thread: threading.Thread | None = None
-        self._reader: ThresholdTopicReader | None = None
-        self._has_caught_up = False
-        self._current_at = -math.inf
-        self._problem: str | None = None
+        self._ready_timeout = ready_timeout
+        self._follower = ThresholdFollower(dict(properties), topic, registry, on_change)
+        self._follower.codec()  # refuses wrong registry settings now
+        self._has_started = False
+        self._replacing = threading.Lock()
 
     def get(
         self,
@@ -107,14 +112,16 @@ class ThresholdSubscriber:
             RcpsOpsError: The subscriber has not been entered.
             ArgumentTypeError: The segment is neither text nor a whole number.
         """
-        if self._thread is None:
+        if not self._has_started:
             raise RcpsOpsError("the subscriber has not started: use it in a `with` block")
-        if segment is not None or name is not None:
-            segment = None if segment is None else _segment_name(segment)
-            if "" in (segment, name):  # these would give the key of a wider threshold
-                return None
-            model = qualified_model(model, name, segment)
-        return self._served.get(model_key(model, version))
+        if segment is not None:
+            segment = _segment_name(segment)
+        key = model_key(qualified_model(model, name, segment), version)
+        update = self._own_follower().served.get(key)
+        # With an @ or a / in them, other arguments can spell the same key.
+        if update is None or update.name != name or update.segment != segment:
+            return None
+        return update if version is None or update.model_version == f"{version}" else None
 
     def decide(
         self,
@@ -162,35 +169,39 @@ class ThresholdSubscriber:
         Returns:
             Whether the end has been reached.
         """
-        return self._ready.wait(timeout)
+        return wait_until(lambda: self.staleness < math.inf, timeout)
 
     @property
     def staleness(self) -> float:
         """Seconds since the subscriber last had all that was published. Infinite until ready."""
-        return time.monotonic() - self._current_at
+        current_at = self._own_follower().current_at
+        return time.monotonic() - current_at
 
     @property
     def skipped(self) -> int:
         """How many messages on the topic could not be used. The log has the reasons."""
-        reader = self._reader
+        reader = self._own_follower().reader
         return reader.skipped if reader else 0
 
     def __enter__(self) -> Self:
-        if self._thread is not None:
+        if self._has_started:
             raise RcpsOpsError("a subscriber starts only once: make a new one")
-        deadline = time.monotonic() + self._ready_timeout
-        admin = KafkaAdmin(self._properties)
-        if self._ready_timeout:
-            admin.connect(self._ready_timeout)
-        self._thread = threading.Thread(
-            target=self._follow, args=(admin,), name="rcps-ops-thresholds", daemon=True
-        )
-        self._thread.start()
+        timeout = self._ready_timeout
+        deadline = time.monotonic() + timeout
+        if self._follower.is_inherited():
+            self._follower = self._follower.successor()
+        follower = self._follower
+        admin = follower.admin()
+        if timeout:
+            admin.connect(timeout)
+        follower.start()
+        self._has_started = True
+        _running.add(self)
         try:
-            if self._ready_timeout and not self._ready.wait(deadline - time.monotonic()):
+            if timeout and not self.wait_until_ready(deadline - time.monotonic()):
                 raise BrokerError(
-                    f"did not reach the end of {self._topic!r} within {self._ready_timeout:g} s "
-                    f"(ready_timeout): {self._problem or 'it is still being read'}"
+                    f"did not reach the end of {follower.topic!r} within {timeout:g} s "
+                    f"(ready_timeout): {follower.problem or 'it is still being read'}"
                 )
         except BaseException:
             self.__exit__()
@@ -198,85 +209,22 @@ class ThresholdSubscriber:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._stopped.set()
-        if self._thread not in (None, threading.current_thread()):
-            self._thread.join()
+        _running.discard(self)
+        if self._has_started:
+            self._follower.stop()
 
-    def _follow(self, admin: KafkaAdmin) -> None:
-        while not self._stopped.is_set():
-            try:
-                self._poll_and_read(admin)
-            except Exception as error:  # the thread must survive any error, and try again
-                self._report(str(error) if isinstance(error, RcpsOpsError) else repr(error))
-                self._stopped.wait(_POLL_INTERVAL)
-        self._end_reading()
+    def _own_follower(self) -> ThresholdFollower:
+        # A server that forks in C, such as uWSGI, runs none of Python's hooks. The inherited
+        # thresholds may then be old by the time of the first call.
+        if self._follower.is_inherited() and self in _running:
+            noticed_at = time.monotonic()
+            self._replace_inherited_follower(delay=0)
+            timeout = min(self._ready_timeout, _CATCH_UP_SECONDS)
+            wait_until(lambda: self._follower.current_at >= noticed_at, timeout)
+        return self._follower
 
-    def _poll_and_read(self, admin: KafkaAdmin) -> None:
-        polled_at = time.monotonic()
-        try:
-            offsets = admin.topic_offsets(self._topic, _POLL_TIMEOUT)
-        except BrokerError:
-            # One partition without a leader must not hold up the updates on the others.
-            if self._reader and self._has_caught_up:
-                self._read(self._reader, timeout=0)
-            raise
-        if not offsets.ends:
-            self._end_reading()
-            if not self._served:
-                self._mark_current(polled_at)
-            raise BrokerError(f"the topic {self._topic!r} does not exist")
-        if self._reader is None or not self._reader.tailer.is_current(self._topic, offsets):
-            self._end_reading()
-            self._reader = ThresholdTopicReader(self._properties, self._topic, offsets, self._codec)
-        next_poll = time.monotonic() + _POLL_INTERVAL
-        while time.monotonic() < next_poll and not self._stopped.is_set():
-            self._read(self._reader, timeout=0.1)
-            if self._current_at < polled_at and self._reader.tailer.has_reached(
-                self._topic, offsets.ends
-            ):
-                self._has_caught_up = True
-                self._serve(self._reader.take_updates())
-                self._mark_current(polled_at)
-                self._report(None)
-
-    def _read(self, reader: ThresholdTopicReader, timeout: float) -> None:
-        try:
-            reader.advance(timeout)
-        except Exception:
-            self._end_reading()  # records in hand were lost, so start again
-            raise
-        # Records before the end may hold thresholds that have since been replaced.
-        if self._has_caught_up:
-            self._serve(reader.take_updates())
-
-    def _end_reading(self) -> None:
-        reader, self._reader, self._has_caught_up = self._reader, None, False
-        if reader:
-            reader.tailer.close()
-
-    def _mark_current(self, as_of: float) -> None:
-        self._current_at = as_of
-        self._ready.set()
-
-    def _serve(self, updates: dict[str, ServedThreshold | None]) -> None:
-        changes = {
-            key: update for key, update in updates.items() if update != self._served.get(key)
-        }
-        for key, update in changes.items():
-            if update is None:
-                del self._served[key]
-            else:
-                self._served[key] = update
-        if self._on_change:
-            for key, update in changes.items():
-                try:
-                    self._on_change(key, update)
-                except Exception:
-                    log.exception("on_change failed for %s.", key)
-
-    def _report(self, problem: str | None) -> None:
-        if problem and not self._problem:
-            log.warning("Thresholds are not being updated: %s. Trying again.", problem)
-        elif self._problem and not problem:
-            log.info("Thresholds are being updated again.")
-        self._problem = problem
+    def _replace_inherited_follower(self, delay: float) -> None:
+        with self._replacing:
+            if self._follower.is_inherited():
+                self._follower = self._follower.successor()
+                self._follower.start(delay)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from rcps_ops import ConfigError, RcpsOpsError
+from rcps_ops.config.models import ModelConfig
 from rcps_ops.serving import ServedThreshold
 from rcps_ops.serving.three_way import decide
 from tests.serving.test_subscriber import subscribe
@@ -55,6 +56,13 @@ def test_a_segment_or_a_name_never_falls_back_to_another_threshold(kafka):
         for absent in ({"segment": "fr"}, {"segment": 7}, {"name": "other"}):
             assert get("spam", **absent) is None
         assert get("spam", name="block", segment="") is None
+        # Each of these spells the key of another threshold.
+        assert get("spam", "@/de") is None
+        assert get("spam", "@block/de") is None
+        assert get("spam", "@/7@2") is None
+        assert get("spam@@/de") is None
+        assert get("spam", name="/a%40b", segment="c") is None
+        assert get("spam", name="", segment="de") is None
         with pytest.raises(TypeError, match="not float"):
             get("spam", segment=7.0)
 
@@ -65,6 +73,14 @@ def test_a_segment_or_a_name_never_falls_back_to_another_threshold(kafka):
             subscriber.decide("spam", 0.5, block="approve")
         with pytest.raises(ConfigError, match=r"'block' .* cannot approve"):
             subscriber.decide("spam", 0.5, approve="block")
+
+
+@pytest.mark.parametrize(
+    ("version", "complaint"), [("@/north", "starts with an @"), ("v" * 513, "more than 512")]
+)
+def test_a_warm_start_cannot_name_a_version_that_no_event_could_have(version, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        ModelConfig(risk="recall", at_least=0.8, warm_start={version: "labelled.csv"})
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 import itertools
 import math
-import threading
 import uuid
 from contextlib import closing
 
@@ -52,7 +51,7 @@ def test_it_serves_only_the_end_of_the_history_then_follows_changes(kafka):
         publish(kafka, None)
         wait_for(subscriber, None)
     assert changes[2:] == [("spam", 0.4), ("spam", None)]
-    assert "rcps-ops-thresholds" not in [thread.name for thread in threading.enumerate()]
+    assert subscriber._follower._has_ended
 
 
 def test_it_survives_bad_messages_and_those_of_a_newer_release(kafka, caplog):

@@ -1,7 +1,9 @@
 """Questions and requests to the brokers about topics."""
 
+import os
 import time
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -16,6 +18,7 @@ from confluent_kafka.admin import ConfigResource, NewTopic, OffsetSpec, Resource
 
 from rcps_ops.errors import BrokerError
 from rcps_ops.io.kafka.clients import ClientErrorTracker, Properties, group_of, make_admin
+from rcps_ops.io.kafka.waiting import wait_until
 
 TIMEOUT = 20.0
 _FIRST_TRY_SECONDS = 1.5
@@ -55,6 +58,14 @@ class KafkaAdmin:
         self.properties = properties
         self._errors = ClientErrorTracker()
         self._client = make_admin(properties, self._errors)
+        self._pid = os.getpid()
+
+    def _result(self, answer: Future[_Answer]) -> _Answer:
+        wait_until(lambda: os.getpid() != self._pid or answer.done())
+        # A greenlet that waits here is copied into a forked child, where no answer can come.
+        if os.getpid() != self._pid:
+            raise BrokerError("a Kafka client cannot be used after a fork")
+        return answer.result()
 
     def _retry(self, request: Callable[[float], _Answer], timeout: float) -> _Answer:
         """Try until `timeout`, since a moving leader fails a few tries. A refusal ends it early."""
@@ -83,7 +94,7 @@ class KafkaAdmin:
     def connect(self, outage_timeout: float) -> None:
         """Wait for a broker to answer. A refused password or certificate ends the wait at once."""
         self._retry(
-            lambda limit: self._client.describe_cluster(request_timeout=limit).result(),
+            lambda limit: self._result(self._client.describe_cluster(request_timeout=limit)),
             outage_timeout,
         )
 
@@ -95,7 +106,7 @@ class KafkaAdmin:
             include_authorized_operations=with_rights,
         )
         try:
-            return answers[topic].result()
+            return self._result(answers[topic])
         except KafkaException as failure:
             if failure.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
                 raise TopicDeniedError(topic, "describe") from None
@@ -115,7 +126,7 @@ class KafkaAdmin:
         if not wanted:
             return {}
         answers = self._client.list_offsets(wanted, isolation_level=level, request_timeout=timeout)
-        offsets = {each.partition: answer.result().offset for each, answer in answers.items()}
+        offsets = {each.partition: self._result(answer).offset for each, answer in answers.items()}
         # If a partition's leader does not answer, librdkafka gives a negative offset and no error.
         if min(offsets.values()) < 0:
             raise KafkaException(KafkaError(KafkaError._TIMED_OUT))

@@ -65,11 +65,11 @@ class TopicTailer:
         """Whether every record before these offsets has been given out."""
         return all(self._positions[topic][partition] >= end for partition, end in ends.items())
 
-    def poll(self, timeout: float = 0) -> Iterator[Message]:
+    def poll(self, timeout: float = 0, most: int = _BATCH_RECORDS) -> Iterator[Message]:
         """The records that have arrived. It waits up to `timeout` seconds for the first."""
         if (first := self._consumer.poll(timeout)) is None:
             return
-        for record in [first, *self._consumer.consume(_BATCH_RECORDS, 0)]:
+        for record in [first, *self._consumer.consume(most - 1, 0)]:
             error = record.error()
             if error is not None and error.code() != KafkaError._PARTITION_EOF:
                 raise_if_unreadable(record, error)
