@@ -42,7 +42,14 @@ def add_arguments(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="a further field of each call, such as temperature=0; may be repeated",
+        help="a further field of each call, such as seed=1; may be repeated",
+    )
+    add(
+        "--max-payload-chars",
+        type=int,
+        default=100_000,
+        metavar="N",
+        help="a longer payload is not sent to the judge (default: 100000)",
     )
     add_call_arguments(parser, timeout="2m")
 
@@ -50,6 +57,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def build(arguments: Namespace, config: Config, model_filter: ModelFilter) -> CallBridge:
     limits = CallLimits.from_arguments(arguments)
     prompt = Prompt.from_file(arguments.prompt)
+    if arguments.max_payload_chars < 1:
+        raise ConfigError("--max-payload-chars must be 1 or more")
     parameters = dict(map(_parameter, arguments.param))
     for model in model_filter.names:
         _require_classes(model, model_filter.parser(model))
@@ -60,7 +69,14 @@ def build(arguments: Namespace, config: Config, model_filter: ModelFilter) -> Ca
             raise UnusableAnswerError("the event has no payload to judge, so no call was made")
         parser = model_filter.parser(request.model)
         _require_classes(request.model, parser)  # a model that matches a pattern is new here
-        reply = await endpoint.complete(prompt.messages(request, parser))
+        messages = prompt.messages(request, parser)
+        length = len(messages[-1]["content"])
+        if length > arguments.max_payload_chars:
+            raise UnusableAnswerError(
+                f"the payload has {length:,} characters, so no call was made. If the judge's "
+                "context can hold that many, raise --max-payload-chars"
+            )
+        reply = await endpoint.complete(messages)
         try:
             return read_reply(reply, parser)
         except ValueError as reason:
@@ -82,7 +98,7 @@ def _parameter(text: str) -> tuple[str, Any]:
     """A field's name, and its value as JSON or else as text."""
     name, equals, value = text.partition("=")
     if not name or not equals:
-        raise ConfigError("--param takes NAME=VALUE, such as temperature=0")
+        raise ConfigError("--param takes NAME=VALUE, such as seed=1")
     if name in _RESERVED_PARAMETERS:
         raise ConfigError(f"--param cannot set {name}, which the bridge decides: leave it out")
     try:

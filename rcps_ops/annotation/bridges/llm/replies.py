@@ -2,19 +2,31 @@
 
 import json
 import re
+from contextlib import suppress
 from typing import Any
 
 from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.core.risks.inputs import shown
 
-_REASONING = re.compile(r"\A\s*<think>.*?</think>", re.DOTALL)
+_END_OF_REASONING = re.compile(r"</(?:think|thinking|thought|reasoning)>|\[/THINK\]")
 _CODE_FENCE = re.compile(r"```(?:json\b)?(.*)```", re.DOTALL | re.IGNORECASE)
 
 
 def read_reply(reply: str, parser: LabelParser) -> Any:
     """The label in `{"label": ...}`, or in a reply that is a label alone. Raises `ValueError`."""
-    text = _REASONING.sub("", reply).strip()
-    if fenced := _CODE_FENCE.fullmatch(text):
+    # The opening tag may be missing, as some servers put it in the prompt. The closing tag may
+    # come more than once, as the reasoning or the answer can quote it from the item.
+    ends = [match.end() for match in _END_OF_REASONING.finditer(reply)]
+    for start in [0, ends[0]] if ends else []:
+        with suppress(ValueError):
+            return _read_answer(reply[start:], parser)
+    return _read_answer(reply[max(ends, default=0) :], parser)
+
+
+def _read_answer(answer: str, parser: LabelParser) -> Any:
+    text = answer.strip()
+    fenced = _CODE_FENCE.fullmatch(text)
+    if fenced:
         text = fenced[1].strip()
     if parser.names_a_class(text):
         return parser.read(text)
