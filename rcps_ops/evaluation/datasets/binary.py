@@ -134,13 +134,15 @@ def yes_no_labels(table: Table, column: int) -> Bools:
 
 
 def _one_against_the_rest(table: Table, column: int, positive: str) -> Bools:
-    wanted, negatives = spelling_key(positive), dict[str, None]()
+    wanted = spelling_key(positive)
+    negatives: dict[str, None] = {}
 
     def read(value: Any) -> bool:
         value = single(value)
         name = as_name(value)
         # With --positive 1, a label TRUE is the same answer in another spelling.
-        if spelling_key(name) == wanted or yes_no(name) == yes_no(wanted) is not None:
+        is_same_answer = yes_no(wanted) is not None and yes_no(name) == yes_no(wanted)
+        if spelling_key(name) == wanted or is_same_answer:
             return True
         if cells.is_missing(value):
             raise ValueError(NO_LABEL)

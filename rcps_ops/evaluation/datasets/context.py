@@ -1,9 +1,5 @@
 """Read the columns that describe an event: its features, its segment and its time."""
 
-import re
-from contextlib import suppress
-from datetime import UTC, datetime
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,11 +13,9 @@ from rcps_ops.evaluation.datasets.columns import (
     with_prefix,
 )
 from rcps_ops.evaluation.datasets.layout import Layout
-from rcps_ops.io.tables import Table, TableError, cells
+from rcps_ops.io.tables import Table, TableError, cells, dates
 
 _SEVERAL = (list, dict, np.ndarray)
-_DATES = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d %b %Y")
-_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 _TIME_NAMES = ("time", "timestamp", "event_time", "datetime", "date")
 
 
@@ -37,7 +31,8 @@ def read_features(table: Table, choice: str | None) -> Floats:
         if not isinstance(part, np.ndarray):
             odd = next((row for row, item in enumerate(part) if len(item) != len(part[0])), 0)
             raise table.error("expected a list of numbers, as long in every row", odd, column)
-        if len(bad := np.nonzero(~np.isfinite(part))[0]):
+        bad = np.nonzero(~np.isfinite(part))[0]
+        if len(bad):
             raise table.error("a feature is not a finite number", int(bad[0]), column)
     return np.column_stack(parts)
 
@@ -76,35 +71,11 @@ def read_times(table: Table, layout: Layout) -> tuple[Floats | None, bool]:
 
 def _times(table: Table, column: int) -> tuple[Floats, bool]:
     """The first row decides whether the column holds dates or numbers."""
-    if re.search(r"\d[-/:]\d|\d\.\d+\.\d{4}|\d [A-Za-z]{3}", str(table.columns[column][0])):
-        return np.array(_local_dates(table, column) or cells.each(table, column, _seconds)), True
+    first = cells.plain_value(table.columns[column][0])
+    if not (cells.is_number(first) or cells.is_missing(first) or cells.is_nested(first)):
+        return dates.unix_times(table, column), True
     times = cells.numbers(table, column)
-    if len(bad := np.flatnonzero(~np.isfinite(times))):
+    bad = np.flatnonzero(~np.isfinite(times))
+    if len(bad):
         raise table.error("the time is not a finite number", int(bad[0]), column)
     return times, False
-
-
-def _local_dates(table: Table, column: int) -> list[float] | None:
-    """Dates as a spreadsheet saves them, if just one order of day and month fits every row."""
-    first = str(table.columns[column][0]).strip()
-    forms = []
-    for date, clock in product(_DATES, _CLOCKS):
-        with suppress(ValueError):
-            datetime.strptime(first, date + clock)
-            forms.append(date + clock)
-    readings = []
-    for form in forms:
-        with suppress(ValueError):
-            moments = [datetime.strptime(str(cell).strip(), form) for cell in table.columns[column]]
-            readings.append([moment.replace(tzinfo=UTC).timestamp() for moment in moments])
-    return readings[0] if readings and readings[0] == readings[-1] else None
-
-
-def _seconds(value: Any) -> float:
-    try:
-        moment = datetime.fromisoformat(str(value))
-    except ValueError:
-        raise ValueError(
-            f"{str(value)[:60]!r} is not an ISO 8601 time: write it as 2025-01-31T09:30:00Z"
-        ) from None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

@@ -28,6 +28,7 @@ logger = logging.getLogger(__name__)
 
 _LABEL_NAMES = ("label", "labels", "y_true", "true_label", "ground_truth")
 _TOTALS = ("total", "totals", "grand_total", "sum", "average")
+_FEWEST_ROWS_WITH_SUMS = 4  # Among fewer, one row is the sum of the others by chance.
 
 
 def load_labelled(path: Path, risk: Risk, *, segment_column: str | None = None) -> Dataset:
@@ -80,7 +81,28 @@ def load_dataset(
         if need_labels:
             raise
         table.notes.append(f"the labels are not used: {table.reason_of(error)}")
+    if table.delimiter or table.worksheet:
+        _refuse_sums(table, data)
     return data, table.notes
+
+
+def _refuse_sums(table: Table, data: Dataset) -> None:
+    """Refuse a first or last row in which every score and label is the sum of the other rows'."""
+    parts = [
+        part.reshape(len(table), -1)
+        for part in (data.items, data.labels)
+        if isinstance(part, np.ndarray) and part.dtype.kind in "fi"
+    ]
+    if not parts or len(table) < _FEWEST_ROWS_WITH_SUMS:
+        return
+    for row, others in ((len(table) - 1, slice(-1)), (0, slice(1, None))):
+        # A spreadsheet adds up exact values, and may save rounded ones.
+        if all(
+            np.allclose(part[others].sum(axis=0), part[row], rtol=0.005, atol=0)
+            and np.count_nonzero(part[others], axis=0).max() > 1
+            for part in parts
+        ):
+            raise table.error("this row holds the totals of the other rows: remove it", row)
 
 
 def _check_layout(risk: Risk, layout: Layout) -> None:
@@ -197,6 +219,7 @@ def _read_labels(
 
 
 def _with_location(table: Table, error: InvalidRowsError) -> TableError:
-    row, others = min(error.reasons), len(error.reasons) - 1
+    row = min(error.reasons)
+    others = len(error.reasons) - 1
     reason = error.reasons[row].replace("declare logits", "pass --logits")
     return table.error(reason + (f" (and {others:,} more rows)" if others else ""), row)

@@ -12,11 +12,10 @@ from itertools import islice
 from numbers import Real
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from rcps_ops._util.arrays import Floats
-from rcps_ops.io.tables.packed import SEPARATOR, PackedText
+from rcps_ops.io.tables.arrow_csv import ArrowText
 from rcps_ops.io.tables.table import Table
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n", "-", "?"}
@@ -63,13 +62,16 @@ def yes_or_no(value: Any) -> bool | None:
         return bool(value) if isinstance(value, Real) and value in (0, 1) else None
     if re.fullmatch(r"[01]([.,]0+)?(e\+00)?", value, re.IGNORECASE):
         return value[0] == "1"
-    return True if value.casefold() in _YES else False if value.casefold() in _NO else None
+    if value.casefold() in _YES:
+        return True
+    return False if value.casefold() in _NO else None
 
 
 def _readings(text: str) -> dict[str, float]:
     """The number that a text spells with each decimal mark that fits it."""
     text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY).strip()
-    digits, readings = text.removesuffix("%").rstrip(), {}
+    digits = text.removesuffix("%").rstrip()
+    readings = {}
     for mark, pattern in _WITH_MARK.items():
         if pattern.fullmatch(digits):
             number = re.sub(rf"[^\deE+\-{mark}]", "", digits).replace(mark, ".")
@@ -98,9 +100,12 @@ def is_text(table: Table, column: int) -> bool:
 def _proven_marks(cells: Iterable[Any]) -> set[str]:
     marks: set[str] = set()
     for cell in cells:
-        may_tell = isinstance(cell, str) and any(m in cell for m in ".," if m not in marks)
-        if may_tell and len(readings := _readings(cell)) == 1:
-            marks.update(readings)
+        if not isinstance(cell, str):
+            continue
+        if ("." in cell and "." not in marks) or ("," in cell and "," not in marks):
+            readings = _readings(cell)
+            if len(readings) == 1:
+                marks.update(readings)
     return marks
 
 
@@ -119,7 +124,7 @@ def each(table: Table, column: int, read: Callable[[Any], Any]) -> list[Any]:
     """Apply `read` to a column's values. Its `ValueError` becomes an error with the location."""
     stored = table.columns[column]
     with suppress(ValueError):  # The loop below finds the row of an error.
-        if isinstance(stored, PackedText):
+        if table.delimiter:
             return list(map(lru_cache(4096)(read), stored))
         if isinstance(stored, np.ndarray) and stored.ndim == 1 and stored.dtype.kind in "biuU":
             return list(map(lru_cache(4096)(lambda cell: read(plain_value(cell))), stored.tolist()))
@@ -132,21 +137,12 @@ def each(table: Table, column: int, read: Callable[[Any], Any]) -> list[Any]:
     return values
 
 
-def _packed_numbers(cells: PackedText) -> Floats | None:
-    """The numbers by way of a JSON parser, or None unless all are plain and their mark is clear."""
-    marks = {mark for mark in ".," if any(mark in block for block in cells.blocks)}
-    if len(marks) > 1 or marks != _proven_marks(islice(cells, _SAMPLED_CELLS)):
+def _plain_numbers(cells: ArrowText) -> Floats | None:
+    """The numbers, or None unless all are plain and the first cells settle their decimal mark."""
+    marks = set(filter(cells.has, ".,"))
+    if len(marks) > 1 or marks != _proven_marks(cells[:_SAMPLED_CELLS]):
         return None
-    decoder, values, start = msgspec.json.Decoder(list[float]), np.empty(len(cells)), 0
-    for block in cells.blocks:
-        text = block.replace(",", ".").replace(SEPARATOR, ",")
-        try:
-            parsed = decoder.decode(f"[{text}]")
-        except msgspec.MsgspecError:
-            return None
-        values[start : start + len(parsed)] = parsed
-        start += len(parsed)
-    return values if start == len(values) else None
+    return cells.numbers("," if "," in marks else ".")
 
 
 def numbers(table: Table, column: int, *, booleans: bool = True) -> Floats:
@@ -154,7 +150,8 @@ def numbers(table: Table, column: int, *, booleans: bool = True) -> Floats:
     cells = table.columns[column]
     if isinstance(cells, np.ndarray) and cells.dtype.kind in "fiu" and cells.size == len(cells):
         return cells.astype(np.float64).ravel()
-    if isinstance(cells, PackedText) and (values := _packed_numbers(cells)) is not None:
+    values = _plain_numbers(cells) if isinstance(cells, ArrowText) else None
+    if values is not None:
         return values
     mark = _decimal_mark(table, column)
 

@@ -7,22 +7,29 @@ from collections.abc import Collection, Iterator
 from itertools import islice
 from pathlib import Path
 
+from rcps_ops.io.tables.arrow_csv import read_with_arrow
 from rcps_ops.io.tables.header import SAMPLED_ROWS, find_header, gather_rows
 from rcps_ops.io.tables.table import Table, TableError
 
-SAMPLED_CHARACTERS = 2_000_000
+_LARGE = 2**20  # characters
+_SAMPLED_CHARACTERS = 2_000_000
 _HINT = re.compile(r'"?sep=([^\r\n"])"?[\r\n]')  # Excel writes and obeys this first line.
 _DELIMITERS = ",;\t|"
 _LONGEST_CELL = 2**31 - 1  # A cell may hold every score of an image.
 
 
 def read_delimited(path: Path, text: str, expected: Collection[str], notes: list[str]) -> Table:
-    delimiter, header_number = find_dialect(text, expected)
-    records = islice(numbered_records(path, text, delimiter), 1 if _HINT.match(text) else 0, None)
+    delimiter, header_number = _find_dialect(text, expected)
+    if len(text) > _LARGE and header_number == 1 and not _HINT.match(text):
+        header = [name.strip() for name in _sample(text, delimiter).get(1, [])]
+        table = read_with_arrow(path, text, header, delimiter, notes) if header else None
+        if table is not None:
+            return table
+    records = islice(_numbered_records(path, text, delimiter), 1 if _HINT.match(text) else 0, None)
     return gather_rows(path, records, header_number, delimiter, notes)
 
 
-def find_dialect(text: str, expected: Collection[str]) -> tuple[str, int]:
+def _find_dialect(text: str, expected: Collection[str]) -> tuple[str, int]:
     """The delimiter, and the number of the header's row."""
     csv.field_size_limit(_LONGEST_CELL)
     declared = _HINT.match(text)
@@ -37,7 +44,7 @@ def find_dialect(text: str, expected: Collection[str]) -> tuple[str, int]:
 def _sample(text: str, delimiter: str) -> dict[int, list[str]]:
     """The first rows that are not empty, by row number."""
     records = csv.reader(
-        io.StringIO(text[:SAMPLED_CHARACTERS], newline=""),
+        io.StringIO(text[:_SAMPLED_CHARACTERS], newline=""),
         delimiter=delimiter,
         skipinitialspace=True,
     )
@@ -45,7 +52,7 @@ def _sample(text: str, delimiter: str) -> dict[int, list[str]]:
     return dict(islice(filled, SAMPLED_ROWS))
 
 
-def numbered_records(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _numbered_records(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     lines = io.StringIO(_without_spaces_after_quotes(text, delimiter), newline="")
     # Without `strict`, a quote that never closes would swallow the rest of the file in silence.
     records = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)

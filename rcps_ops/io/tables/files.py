@@ -7,12 +7,10 @@ from collections.abc import Collection
 from pathlib import Path
 
 from rcps_ops.io.tables.delimited import read_delimited
-from rcps_ops.io.tables.large_csv import read_large_csv
 from rcps_ops.io.tables.stored import is_json, read_json, read_npz, read_parquet
 from rcps_ops.io.tables.table import Table, TableError
 from rcps_ops.io.tables.workbook import read_workbook
 
-_LARGE = 2**20  # bytes
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # This mark begins with UTF-16's, so it comes first.
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,9 +23,6 @@ _MARKS = (
 def read_table(path: Path, expected: Collection[str] = ()) -> Table:
     """Read a whole file. `expected` column names tell its header from any title above it."""
     try:
-        # A pipe has no size, and could not be read a second time.
-        if path.stat().st_size > _LARGE and (table := read_large_csv(path, expected)) is not None:
-            return table
         content = path.read_bytes()
         if content.startswith(b"\x1f\x8b"):
             content = gzip.decompress(content)
@@ -42,7 +37,8 @@ def read_table(path: Path, expected: Collection[str] = ()) -> Table:
         return read_npz(path, content, expected)
     notes: list[str] = []
     text = _decode(path, content, notes).lstrip("\ufeff").rstrip("\x1a")
-    if not text.strip():
+    del content  # A large file is not held twice.
+    if not text or text.isspace():
         raise TableError(f"{path} is empty")
     if is_json(text):
         return read_json(path, text, expected, notes)
@@ -54,7 +50,8 @@ def _declared_encoding(content: bytes) -> str | None:
         if content.startswith(mark):
             return encoding
     # In UTF-16 every other byte of digits and Latin letters is zero.
-    even, odd = content[:2000:2].count(0), content[1:2000:2].count(0)
+    even = content[:2000:2].count(0)
+    odd = content[1:2000:2].count(0)
     if max(even, odd) > max(4 * min(even, odd), len(content[:2000]) / 10):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None

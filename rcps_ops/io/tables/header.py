@@ -5,7 +5,7 @@ from pathlib import Path
 from statistics import mode
 from typing import Any, NamedTuple
 
-from rcps_ops.io.tables.table import Cells, Table, TableError, name_key
+from rcps_ops.io.tables.table import Cells, Table, TableError, name_key, refuse_scattered
 
 SAMPLED_ROWS = 50
 """The header is sought among this many rows that are not empty."""
@@ -25,7 +25,8 @@ def find_header(
     """The fit of these rows, which are keyed by row number, and the number of their header."""
     if not rows:
         return HeaderFit(0, False, 0), 1
-    width, wanted = mode(len(row) for row in rows.values()), set(map(name_key, expected))
+    width = mode(len(row) for row in rows.values())
+    wanted = set(map(name_key, expected))
 
     def merit(number: int) -> tuple[int, bool]:
         names = list(map(name_key, rows[number]))
@@ -44,9 +45,14 @@ def gather_rows(
     delimiter: str | None,
     notes: list[str],
 ) -> Table:
-    """Make a table of numbered rows, whose text is trimmed and whose empty cells are `""`."""
+    """Make a table of numbered rows, whose text is trimmed and whose empty cells are `""`.
+
+    A column with neither a name nor a value is left out.
+    """
     header: list[str] = []
-    rows, numbers, repeats = [], [], 0
+    rows = []
+    numbers = []
+    repeats = 0
     for number, cells in records:
         if cells.count("") == len(cells):
             continue
@@ -56,16 +62,21 @@ def gather_rows(
             header = list(map(str, cells))
         elif [str(cells[0]).lstrip("\ufeff"), *cells[1:]] == header:
             repeats += 1
-        elif any(cell != "" for cell in cells[len(header) :]):
+        elif len(cells) > len(header) and any(cell != "" for cell in cells[len(header) :]):
             raise TableError(
                 f"{path}, row {number}: there are {len(cells)} cells, but the header in row "
                 f"{header_number} has {len(header)}. Put quotes around any cell that holds "
                 f"{delimiter!r}"
             )
         else:
-            rows.append(cells[: len(header)] + [""] * (len(header) - len(cells)))
+            rows.append(cells)
             numbers.append(number)
     if repeats:
         notes.append(f"rows that repeat the header are not read as data ({repeats:,} of them)")
-    columns: list[Cells] = [[row[at] for row in rows] for at in range(len(header))]
-    return Table(path, header, columns, numbers, delimiter, notes)
+    kept = [at for at, name in enumerate(header) if name]
+    if len(kept) < len(header):
+        filled = {at for row in rows for at, cell in enumerate(row) if cell != ""}
+        kept = sorted(filled.union(kept))
+    refuse_scattered(path, len(rows), len(kept), sum(map(len, rows)))
+    columns: list[Cells] = [[row[at] if at < len(row) else "" for row in rows] for at in kept]
+    return Table(path, [header[at] for at in kept], columns, numbers, delimiter, notes)

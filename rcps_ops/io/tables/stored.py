@@ -3,6 +3,7 @@
 import io
 import json
 import re
+import sys
 import zipfile
 import zlib
 from collections.abc import Collection
@@ -13,7 +14,14 @@ from typing import Any
 import numpy as np
 
 from rcps_ops.errors import import_extra
-from rcps_ops.io.tables.table import Cells, Table, TableError, name_key, plain_name
+from rcps_ops.io.tables.table import (
+    Cells,
+    Table,
+    TableError,
+    name_key,
+    plain_name,
+    refuse_scattered,
+)
 
 _PICKLED = (
     "holds neither plain numbers nor text. Python objects are never loaded, because they can run "
@@ -28,27 +36,40 @@ def is_json(text: str) -> bool:
 
 def read_json(path: Path, text: str, expected: Collection[str], notes: list[str]) -> Table:
     """One object after another, one list of objects, or a whole data frame in one object."""
-    decoder, records, numbers = json.JSONDecoder(), [], []
+    decoder = json.JSONDecoder()
+    records = []
+    numbers = []
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    line, counted, end = 1, 0, 0
-    while (start := _SPACE.match(text, end).end()) < len(text):  # type: ignore[union-attr]
-        line, counted = line + text.count("\n", counted, start), start
+    line = 1
+    counted = 0
+    start = _after_spaces(text, 0)
+    while start < len(text):
+        line += text.count("\n", counted, start)
+        counted = start
         try:
             record, end = decoder.raw_decode(text, start)
         except (ValueError, RecursionError) as error:
             raise TableError(f"{path}, row {line}: this is not valid JSON ({error})") from None
         records.append(record)
         numbers.append(line)
-    if len(records) == 1 and (rows := _rows_in(path, records[0], expected)) is not None:
-        records, numbers = rows, list(range(1, len(rows) + 1))
+        start = _after_spaces(text, end)
+    rows = _rows_in(path, records[0], expected) if len(records) == 1 else None
+    if rows is not None:
+        records = rows
+        numbers = list(range(1, len(rows) + 1))
 
     titles: dict[str, str] = {}
     for number, record in zip(numbers, records, strict=True):
         if not isinstance(record, dict):
             raise TableError(f"{path}, row {number}: expected a JSON object")
         titles.update(dict.fromkeys(record, ""))
+    refuse_scattered(path, len(records), len(titles), sum(map(len, records)))
     columns: list[Cells] = [[record.get(title) for record in records] for title in titles]
     return Table(path, list(titles), columns, numbers, notes=notes)
+
+
+def _after_spaces(text: str, start: int) -> int:
+    return _SPACE.match(text, start).end()  # type: ignore[union-attr]
 
 
 def _rows_in(path: Path, document: Any, expected: Collection[str]) -> list[Any] | None:
@@ -81,18 +102,13 @@ def _rows_in(path: Path, document: Any, expected: Collection[str]) -> list[Any] 
         return parts
     # Each column maps the frame's index to its values, and cells are paired by that index.
     index = dict.fromkeys(key for part in parts for key in part)
+    refuse_scattered(path, len(index), len(parts), sum(map(len, parts)))
     return [{title: part.get(key) for title, part in document.items()} for key in index]
 
 
 def read_parquet(path: Path, content: bytes) -> Table:
     arrow = import_extra("pyarrow", "parquet")
     parquet = import_extra("pyarrow.parquet", "parquet")
-    try:
-        stored = parquet.ParquetFile(arrow.BufferReader(content)).read(use_threads=False)
-    except MemoryError:
-        raise
-    except (arrow.ArrowException, OSError) as error:
-        raise TableError(f"{path}: this Parquet file is damaged ({error})") from None
 
     def cells(column: Any) -> Any:
         kind = column.type
@@ -103,13 +119,33 @@ def read_parquet(path: Path, content: bytes) -> Table:
         is_number = arrow.types.is_floating(kind) or arrow.types.is_integer(kind)
         return column.to_numpy() if is_number and not column.null_count else column.to_pylist()
 
-    columns = [cells(column) for column in stored.columns]
-    return Table(path, stored.column_names, columns, range(1, stored.num_rows + 1))
+    try:
+        stored = parquet.ParquetFile(arrow.BufferReader(content)).read(use_threads=False)
+        stored.validate(full=True)
+        header = stored.column_names
+        columns = [cells(column) for column in stored.columns]
+    except MemoryError:
+        raise
+    except (arrow.ArrowException, OSError, ValueError) as error:
+        raise TableError(f"{path}: this Parquet file is damaged ({error})") from None
+    return Table(path, header, columns, range(1, stored.num_rows + 1))
+
+
+def _checked(array: Any) -> np.ndarray[Any, Any]:
+    """numpy gives the bytes of a member that is no array, and does not check text."""
+    if not isinstance(array, np.ndarray):
+        raise ValueError("it is no array")
+    if array.dtype.kind == "U":
+        codes = np.frombuffer(array.tobytes(), f"{array.dtype.byteorder}u4")
+        if codes.max(initial=0) > sys.maxunicode:
+            raise ValueError("its text is not Unicode")
+    return array
 
 
 def read_npz(path: Path, content: bytes, expected: Collection[str]) -> Table:
     """Arrays with one entry a row become columns. The others are kept apart."""
-    arrays, unreadable = {}, {}
+    arrays = {}
+    unreadable = {}
     names = {plain_name(name) for name in expected}
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
@@ -119,14 +155,23 @@ def read_npz(path: Path, content: bytes, expected: Collection[str]) -> Table:
                 )
             for name in archive.files:
                 try:
-                    arrays[name] = archive[name]
-                except ValueError as error:
+                    arrays[name] = _checked(archive[name])
+                except MemoryError:
+                    raise
+                except Exception as error:  # numpy passes on whatever its parsers raise.
                     problem = _PICKLED if "pickle" in str(error) else f"is damaged ({error})"
                     reason = f"the array {name!r} {problem}"
                     if plain_name(name) in names:
                         raise TableError(f"{path}: {reason}") from None
                     unreadable[name] = reason
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError) as error:
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        OSError,
+        ValueError,
+        NotImplementedError,
+    ) as error:
         raise TableError(f"{path}: this .npz file is damaged ({error})") from None
 
     lengths = {name: len(array) for name, array in arrays.items() if array.ndim}

@@ -17,6 +17,8 @@ Cells = Sequence[Any] | np.ndarray[Any, Any]
 An empty cell of a CSV file or a worksheet is `""`.
 """
 
+_MOST_EMPTY_CELLS = 30_000_000
+
 
 class TableError(RcpsOpsError):
     """A file cannot be read, or could be read in more than one way."""
@@ -35,6 +37,15 @@ def plain_name(name: str) -> str:
 def name_key(name: str) -> str:
     """What two spellings of one column's name have in common."""
     return plain_name(name).replace("_", "")
+
+
+def refuse_scattered(path: Path, rows: int, columns: int, filled: int) -> None:
+    """Refuse `filled` cells that lie so far apart that a table of them would exhaust memory."""
+    if rows * columns > max(_MOST_EMPTY_CELLS, 20 * filled):
+        raise TableError(
+            f"{path}: there are {rows:,} rows and {columns:,} columns, but only {filled:,} cells "
+            "are filled. Remove the columns that are not needed"
+        )
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:

@@ -1,6 +1,7 @@
 """Excel's `.xlsx`. Text stays text, numbers stay numbers, and no formula is ever evaluated."""
 
 import io
+import re
 import warnings
 from collections.abc import Collection
 from dataclasses import replace
@@ -10,10 +11,14 @@ from typing import Any
 
 from rcps_ops.errors import import_extra
 from rcps_ops.io.tables.header import SAMPLED_ROWS, find_header, gather_rows
-from rcps_ops.io.tables.table import Table, TableError, listed
+from rcps_ops.io.tables.table import Table, TableError, listed, name_key, refuse_scattered
 
 _Rows = dict[int, list[Any]]
 """The rows of a worksheet that are not empty, by row number."""
+_FilledCells = dict[int, dict[int, Any]]
+"""The cells that are not empty, by the numbers of their row and their column."""
+
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]*?ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 
 
 def read_workbook(path: Path, content: bytes, expected: Collection[str]) -> Table:
@@ -36,8 +41,20 @@ def read_workbook(path: Path, content: bytes, expected: Collection[str]) -> Tabl
             "Hide or delete all but one"
         )
     notes = [f"only the worksheet {title!r} is read"] if len(sheets) > 1 else []
-    table = gather_rows(path, sheets[title].items(), headers[title][1], None, notes)
+    header_number = _last_header_row(sheets[title], headers[title][1], expected)
+    table = gather_rows(path, sheets[title].items(), header_number, None, notes)
     return replace(table, worksheet=title)
+
+
+def _last_header_row(rows: _Rows, number: int, expected: Collection[str]) -> int:
+    """Names that are merged down over several rows make the last of these the header."""
+    wanted = set(map(name_key, expected))
+    names = {at: cell for at, cell in enumerate(rows[number]) if name_key(str(cell)) in wanted}
+    while (
+        names and number + 1 in rows and names.items() <= dict(enumerate(rows[number + 1])).items()
+    ):
+        number += 1
+    return number
 
 
 def _read_sheets(path: Path, content: bytes) -> dict[str, _Rows]:
@@ -50,7 +67,7 @@ def _read_sheets(path: Path, content: bytes) -> dict[str, _Rows]:
                 for data_only in (True, False)
             )
             sheets = {
-                sheet.title: _read_rows(sheet, formulas[sheet.title])
+                sheet.title: _filled_cells(sheet, formulas[sheet.title])
                 for sheet in results.worksheets
                 if sheet.sheet_state == "visible"
             }
@@ -58,21 +75,40 @@ def _read_sheets(path: Path, content: bytes) -> dict[str, _Rows]:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise.
         raise TableError(f"{path}: this .xlsx file is damaged ({error})") from None
-    return {title: rows for title, rows in sheets.items() if rows}
+    return {title: _as_rows(path, cells) for title, cells in sheets.items() if cells}
 
 
-def _read_rows(results: Any, formulas: Any) -> _Rows:
+def _filled_cells(results: Any, formulas: Any) -> _FilledCells:
     for sheet in (results, formulas):
         sheet.reset_dimensions()  # Some programs declare a wrong size, which would hide rows.
     rows = {}
     for number, (saved, typed) in enumerate(zip(results.rows, formulas.rows, strict=True), 1):
-        cells = list(map(_value, saved, typed))
-        while cells and cells[-1] == "":
-            cells.pop()
+        values = enumerate(map(_value, saved, typed), 1)
+        cells = {column: value for column, value in values if value != ""}
         if cells:
             rows[number] = cells
-    width = max(map(len, rows.values()), default=0)
-    return {number: cells + [""] * (width - len(cells)) for number, cells in rows.items()}
+    _fill_merged(results, rows)
+    return rows
+
+
+def _fill_merged(sheet: Any, rows: _FilledCells) -> None:
+    """A cell that is merged down stores its value in its first row, but holds it for them all."""
+    boundaries = import_extra("openpyxl.utils", "xlsx").range_boundaries
+    with sheet._get_source() as source:  # In its streaming mode, openpyxl lists no merged cells.
+        ranges = _MERGED.findall(source.read())
+    last_row = max(rows, default=0)
+    for cells in ranges:
+        column, top, _, bottom = boundaries(cells.decode())
+        if column in rows.get(top, ()):
+            for number in filter(rows.__contains__, range(top + 1, min(bottom, last_row) + 1)):
+                rows[number][column] = rows[top][column]
+
+
+def _as_rows(path: Path, cells: _FilledCells) -> _Rows:
+    """Rows of one length. Empty columns are left out, so a stray cell far away costs nothing."""
+    columns = sorted(set().union(*cells.values()))
+    refuse_scattered(path, len(cells), len(columns), sum(map(len, cells.values())))
+    return {number: [row.get(column, "") for column in columns] for number, row in cells.items()}
 
 
 def _value(saved: Any, typed: Any) -> Any:

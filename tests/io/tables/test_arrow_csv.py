@@ -1,12 +1,12 @@
 """The reader of large files gives the plain reader's table, or leaves the file to it."""
 
-import gzip
 import random
+import sys
 
 import pytest
 
-from rcps_ops.io.tables import TableError, cells, large_csv, read_table
-from rcps_ops.io.tables.packed import PackedText
+from rcps_ops.io.tables import TableError, cells, delimited, read_table
+from rcps_ops.io.tables.arrow_csv import ArrowText
 
 NAMES = ["score", "label"]
 ODD_CELLS = [
@@ -17,12 +17,19 @@ ODD_CELLS = [
 ]
 
 
-@pytest.fixture(autouse=True)
-def small_blocks(monkeypatch):
-    monkeypatch.setattr(large_csv, "_BLOCK_CHARACTERS", 60)
+def read(path, monkeypatch, large):
+    """The table or the error, if texts of over `large` characters go to pyarrow."""
+    monkeypatch.setattr(delimited, "_LARGE", large)
+    try:
+        return read_table(path, NAMES)
+    except TableError as error:
+        return str(error)
 
 
 def contents(table):
+    if isinstance(table, str):
+        return table
+
     def numbers(column):
         try:
             return [str(value + 0) for value in cells.numbers(table, column)]
@@ -50,29 +57,24 @@ def random_csv(rng):
     return rng.choice(["", "\ufeff"]) + end.join(lines) + rng.choice(["", end])
 
 
-def test_any_file_reads_as_with_the_plain_reader(tmp_path):
-    rng, path, compared = random.Random(0), tmp_path / "file", 0
-    for _ in range(400):
+def test_any_file_reads_as_with_the_plain_reader(tmp_path, monkeypatch):
+    rng = random.Random(0)
+    path = tmp_path / "file"
+    by_arrow = 0
+    for _ in range(600):
         path.write_bytes(random_csv(rng).encode())
-        if (table := large_csv.read_large_csv(path, NAMES)) is not None:
-            assert contents(table) == contents(read_table(path, NAMES)), path.read_bytes()
-            compared += 1
-    assert compared > 150
+        table = read(path, monkeypatch, 0)
+        assert contents(table) == contents(read(path, monkeypatch, 10**9)), path.read_bytes()
+        by_arrow += not isinstance(table, str) and isinstance(table.columns[0], ArrowText)
+    assert by_arrow > 100
 
 
-@pytest.mark.parametrize("save", [bytes, gzip.compress])
-def test_an_ordinary_large_file_is_packed(tmp_path, monkeypatch, save):
-    monkeypatch.setattr("rcps_ops.io.tables.files._LARGE", 10)
-    (tmp_path / "file").write_bytes(save(b"score,label\n" + b'0.25,"a"\n' * 50 + b"\n0.5,b\n"))
-    table = read_table(tmp_path / "file", NAMES)
-    assert all(isinstance(column, PackedText) for column in table.columns)
+@pytest.mark.parametrize("has_arrow", [True, False])
+def test_an_ordinary_large_file_needs_no_pyarrow_but_uses_it(tmp_path, monkeypatch, has_arrow):
+    if not has_arrow:
+        monkeypatch.setitem(sys.modules, "pyarrow", None)
+    (tmp_path / "file").write_bytes(b"score,label\n" + b'0.25,"a"\n' * 50 + b"\n0.5,b\n")
+    table = read(tmp_path / "file", monkeypatch, 0)
+    assert isinstance(table.columns[0], ArrowText) == has_arrow
     assert cells.numbers(table, 0).tolist() == [0.25] * 50 + [0.5]
     assert (table.columns[1][0], table.columns[1][-1], table.row_numbers[-1]) == ("a", "b", 53)
-
-
-@pytest.mark.parametrize(
-    "content", [b'{"score": 1}\n', b"sep=;\nscore\n1\n", "score\n1\n".encode("utf-16-le"), b"\xe9"]
-)
-def test_other_formats_are_left_to_their_readers(tmp_path, content):
-    (tmp_path / "file").write_bytes(content)
-    assert large_csv.read_large_csv(tmp_path / "file", NAMES) is None
