@@ -18,6 +18,7 @@ from rcps_ops.io.serialization.documents import (
     Documents,
     parse_if_json,
 )
+from rcps_ops.io.serialization.headers import headers_of
 from rcps_ops.messages.decoding import MAX_NESTING
 from rcps_ops.messages.fields import Unusable, shape_of
 
@@ -150,7 +151,7 @@ class RecordColumns:
                 keys[index] = key
             return keys
         if steps[:-1] == ("header",):
-            raw = [dict(record.headers() or ()).get(steps[1]) for record in self._records]
+            raw = [dict(pairs or ()).get(steps[1]) for pairs in headers_of(self._records)]
             return self._texts(raw, f"the header {steps[1]}")
         found = self._find(steps[:-1])
         step = steps[-1]

@@ -26,6 +26,7 @@ from rcps_ops.io.serialization.documents import (
     share_prefix,
     too_deep,
 )
+from rcps_ops.io.serialization.headers import headers_of
 from rcps_ops.io.serialization.protobuf_reader import ProtobufReader
 from rcps_ops.io.serialization.registry import Registry
 from rcps_ops.io.serialization.registry_writer import RegistryWriter
@@ -93,9 +94,10 @@ class FramedReader:
     def framed(self, records: Sequence[Message]) -> dict[int, Any]:
         """The documents of the records that have a frame, by the record's index."""
         groups: dict[bytes, dict[int, bytes]] = {}
+        headers = headers_of(records)
         for index, record in enumerate(records):
             data = (record.key() if self._part == "key" else record.value()) or b""
-            frame, body = self._split(data, record.headers())
+            frame, body = self._split(data, headers[index])
             if frame:
                 groups.setdefault(frame, {})[index] = body
         documents: dict[int, Any] = {}
@@ -108,7 +110,7 @@ class FramedReader:
         """The frame and the bodies, if all values start with the same schema id, as is usual."""
         values: list[Any] = list(map(Message.value, records))
         frame = values[0][:_ID_FRAME]
-        headers = chain.from_iterable(filter(None, map(Message.headers, records)))
+        headers = chain.from_iterable(filter(None, headers_of(records)))
         if frame[:1] != b"\0" or len(frame) < _ID_FRAME or not share_prefix(values, frame):
             return None
         bodies = list(map(bytes.removeprefix, values, repeat(frame)))
