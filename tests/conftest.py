@@ -13,9 +13,9 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import HealthCheck, settings
 
-from rcps_ops.cli.local_broker import ApacheKafka, EmbeddedBroker
+from rcps_ops.cli.local_broker import EmbeddedBroker
+from tests.support.apache_kafka import ConfiguredKafka
 from tests.support.kafka import KafkaHelper
-from tests.support.needs import needs_java
 
 # Tests whose paths start so run many trials or start processes, and count as marked `slow`.
 SLOW_PATHS = (
@@ -95,9 +95,8 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session")
 def apache_kafka():
     """Apache Kafka, shared by a worker's tests. A test that stops a broker starts its own."""
-    needs_java()
     # By default an idle node writes a record twice a second, which is a third of its work.
-    with ApacheKafka(server_properties={"metadata.max.idle.interval.ms": 0}) as running:
+    with ConfiguredKafka({"metadata.max.idle.interval.ms": 0}) as running:
         yield running
 
 

@@ -17,13 +17,15 @@ from rcps_ops.dataflow.source import (
     LabelSourcePartition,
     SourceState,
 )
+from rcps_ops.errors import BrokerError
 from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.commits import Committer
-from rcps_ops.io.kafka.fencing import open_writer
+from rcps_ops.io.kafka.fencing import Fence
 from rcps_ops.io.kafka.metadata_poller import MetadataPoller
 from rcps_ops.io.kafka.outbox import Outbox
-from rcps_ops.io.kafka.published import PublishedThresholds
+from rcps_ops.io.kafka.published import PublishedThresholds, read_published
 from rcps_ops.io.kafka.topics import ThresholdsTopicMonitor, create_topics, fitted_to_kafka
+from rcps_ops.io.kafka.writing import Writer
 from rcps_ops.io.serialization import make_codec
 
 _FIRST_CONTACT_SECONDS = 30.0
@@ -64,7 +66,8 @@ class KafkaIO:
     """
 
     def __init__(self, config: Config) -> None:
-        topics, outage_timeout = config.topics, config.service.outage_timeout
+        topics = config.topics
+        outage_timeout = config.service.outage_timeout
         admin = KafkaAdmin(config.kafka)
         admin.connect(min(outage_timeout, _FIRST_CONTACT_SECONDS))
         create_topics(admin, config)
@@ -75,7 +78,8 @@ class KafkaIO:
         self.host = OperatorContext(
             limits=config.limits, codec=codec, published=self._published, reads_kafka=True
         )
-        inputs, optional = [*topics.events, topics.labels], [topics.control, topics.thresholds]
+        inputs = [*topics.events, topics.labels]
+        optional = [topics.control, topics.thresholds]
         poller = MetadataPoller(admin, inputs, optional, outage_timeout)
         self.source_state = SourceState(config, poller, self.host.active_keys, stopping)
         self.events = KafkaSource(
@@ -87,6 +91,13 @@ class KafkaIO:
         self._committer = Committer(config.kafka, self.source_state.positions)
         self._sink = KafkaSink()
         self._outbox: Outbox | None = None
+        self._admin = admin
+        self._fence = Fence(config)
+
+    @property
+    def _has_fencing(self) -> bool | None:
+        """None in a process that does not write, and if the configuration wants no fencing."""
+        return self._fence.is_active
 
     def publish(self, step_id: str, out: CalibrateOut) -> None:
         """Add the steps that write requests, thresholds and dead letters to their topics.
@@ -107,16 +118,38 @@ class KafkaIO:
         """Become the only writer. No step of any worker runs before this has returned."""
         if self._outbox:
             return
-        config, poller = self.source_state.config, self.source_state.poller
+        config = self.source_state.config
+        poller = self.source_state.poller
+        stopping = self.source_state.stopping
         topic = config.topics.thresholds
-        writer = open_writer(config)
+        writer = self._fence.open_writer()
         # Only now can no other service add to the thresholds.
         self._published.read()
         writer.pin_keys_to_partitions(topic, self._published.partitions)
-        self._outbox = Outbox(writer, self.source_state.stopping, poller)
+        self._outbox = Outbox(writer, stopping, poller, config.service.outage_timeout)
         sink = KafkaSinkPartition(config, self.host.codec, self._outbox, dict(self._published))
         self._sink.partition = sink
         poller.on_poll = ThresholdsTopicMonitor(topic, poller.first, sink.republish)
+        if self._fence.is_active is False:
+            threading.Thread(target=self._fence_late, name="kafka-fence", daemon=True).start()
+
+    def _fence_late(self) -> None:
+        try:
+            self._fence.keep_trying(self._go_on_with, self.source_state.stopping)
+        except Exception as error:  # whatever ends this thread must end the service too
+            self.source_state.poller.fail(error)
+
+    def _go_on_with(self, fenced: Writer) -> None:
+        assert self._outbox and self._sink.partition
+        topic = self.source_state.config.topics.thresholds
+        # Subscribers would ignore this service for good behind another one's later generation.
+        for key, update in read_published(self._admin, topic, self.host.codec).items():
+            if self._sink.partition.is_behind(update):
+                raise BrokerError(
+                    f"another service published {key!r} on the topic {topic!r} while there was "
+                    "no fencing. Run one service for each thresholds topic, and start it again"
+                )
+        self._outbox.replace_writer(fenced)
 
     def stop(self) -> None:
         """End the flow after a last checkpoint. Safe to call from a signal handler."""

@@ -58,6 +58,11 @@ class KafkaSinkPartition(StatefulSinkPartition[Output, None]):
         with self._lock:
             self._outbox.put([self._record(update) for update in list(self._latest.values())])
 
+    def is_behind(self, update: ThresholdUpdate) -> bool:
+        """Whether this update is of a later generation than any that this sink knows of."""
+        own = self._latest.get(update.key)
+        return own is None or own.generation < update.generation
+
     def snapshot(self) -> None:
         self._outbox.flush()
 

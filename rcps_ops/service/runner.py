@@ -8,6 +8,7 @@ import sys
 import time
 from contextlib import ExitStack
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 
 import bytewax.operators as op
@@ -23,6 +24,7 @@ from rcps_ops.dataflow.state.recovery_store import FLOW_ID
 from rcps_ops.errors import RcpsOpsError
 from rcps_ops.service.cluster.coordinator import ClusterCoordinator, ProcessInfo
 from rcps_ops.service.cluster.local_workers import LocalWorkers, is_local_worker
+from rcps_ops.service.fencing_note import note_fencing_problem
 from rcps_ops.service.monitoring.server import serve_monitoring
 from rcps_ops.service.output_log import OutputLogger
 from rcps_ops.service.rollback import warn_if_rolled_back
@@ -90,7 +92,8 @@ def _run_flow(
     peers: ClusterCoordinator,
     state: LockedState,
 ) -> None:
-    kafka, output_logger = KafkaIO(config), OutputLogger(config.models)
+    kafka = KafkaIO(config)
+    output_logger = OutputLogger(config.models)
     kafka.host.state_is_new, kafka.host.state_created_at = state.info
     warn_if_rolled_back(config.kafka, state.positions)
     flow = build_flow(config, kafka, output_logger)
@@ -98,6 +101,7 @@ def _run_flow(
     port_offset = process.process_id if is_local_worker() else 0
     with serve_monitoring(config, kafka, output_logger.dead_letters, port_offset=port_offset):
         if not process.process_id:
+            kafka._fence.on_change = partial(note_fencing_problem, config.state.dir)
             kafka._take_over()  # the flow would do it too, but only after "Running" is logged
         shutdown.graceful_stop = kafka.stop
         peers.start_together()

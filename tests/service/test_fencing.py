@@ -20,6 +20,12 @@ from tests.support.waiting import wait_until
 TAKEN_OVER = "another service has taken over the topic"
 
 
+def fenced_writer(config):
+    writer = FencedWriter(config)
+    writer.fence()
+    return writer
+
+
 def test_a_second_service_ends_an_idle_first_whatever_its_group(kafka, tmp_path):
     other = configure(tmp_path / "second", kafka, kafka={"group.id": "another"})
     with (
@@ -51,13 +57,14 @@ def test_a_frozen_service_publishes_nothing_when_it_wakes(real_kafka, tmp_path):
 def test_records_that_were_on_their_way_are_discarded(real_kafka, tmp_path):
     config, topic = load_config(configure(tmp_path, real_kafka)), real_kafka.topics["requests"]
     real_kafka.create(topic)
-    old, successors = FencedWriter(config), []
+    old = fenced_writer(config)
+    successors = []
     old.write([Record(topic, None, b"1")])
 
     def replaced_in_mid_batch():
         yield Record(topic, None, b"2")
         old.flush()
-        successors.append(FencedWriter(config))
+        successors.append(fenced_writer(config))
         yield Record(topic, None, b"3")
 
     with pytest.raises(BrokerError, match=TAKEN_OVER):
@@ -92,7 +99,8 @@ def test_a_transaction_that_kafka_wants_aborted_is_written_again(kafka, tmp_path
     """A broker cannot be made to forget a producer at will, so one delivery report says so."""
     config, topic = load_config(configure(tmp_path, kafka)), kafka.topics["requests"]
     kafka.create(topic)
-    writer, errors = FencedWriter(config), [KafkaError(KafkaError.OUT_OF_ORDER_SEQUENCE_NUMBER)]
+    writer = fenced_writer(config)
+    errors = [KafkaError(KafkaError.OUT_OF_ORDER_SEQUENCE_NUMBER)]
     report = writer._on_delivery
     monkeypatch.setattr(
         writer, "_on_delivery", lambda error, sent: report(errors.pop() if errors else error, sent)

@@ -21,8 +21,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from rcps_ops._util.ports import HOST, free_port
-from rcps_ops.cli.local_broker import ApacheKafka
-from tests.support.needs import needs_java
+from tests.support.apache_kafka import ConfiguredKafka
 from tests.support.waiting import wait_until
 
 MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
@@ -73,7 +72,7 @@ class CertificateAuthority:
         )
 
 
-class SecureKafka(ApacheKafka):
+class SecureKafka(ConfiguredKafka):
     """`client()` gives settings for the SASL_SSL listener. The limited user starts with no rights.
 
     `properties` still leads to the plain listener, which the node needs for itself, and where
@@ -81,7 +80,6 @@ class SecureKafka(ApacheKafka):
     """
 
     def __init__(self, directory):
-        needs_java()
         self.secure_port = free_port()
         self.passwords = {user: secrets.token_hex(12) for user in (SUPER_USER, LIMITED_USER)}
         self.authority = CertificateAuthority(directory / "authority.pem")
@@ -95,8 +93,7 @@ class SecureKafka(ApacheKafka):
             'unsecuredLoginStringClaim_sub="broker";'
         )
         super().__init__(
-            listeners={"SASL_SSL": self.secure_port},
-            server_properties={
+            {
                 "auto.create.topics.enable": "true",  # Kafka's default, which clients must resist
                 "ssl.keystore.type": "PEM",
                 "ssl.keystore.location": keystore,
@@ -109,12 +106,23 @@ class SecureKafka(ApacheKafka):
                 "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
                 "super.users": f"User:{SUPER_USER};User:ANONYMOUS",
             },
-            format_arguments=[
+        )
+
+    def _settings(self):
+        settings = super()._settings()
+        for key in ("listeners", "advertised.listeners"):
+            settings[key] += f",SASL_SSL://{HOST}:{self.secure_port}"
+        settings["listener.security.protocol.map"] += ",SASL_SSL:SASL_SSL"
+        return settings
+
+    def run_tool(self, main_class, *arguments):
+        if main_class == "kafka.tools.StorageTool":
+            arguments += tuple(
                 f"--add-scram={mechanism}=[name={user},password={password}]"
                 for mechanism in MECHANISMS[1:]
                 for user, password in self.passwords.items()
-            ],
-        )
+            )
+        return super().run_tool(main_class, *arguments)
 
     def client(self, mechanism="SCRAM-SHA-512", user=SUPER_USER):
         return {

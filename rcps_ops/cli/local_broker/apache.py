@@ -2,7 +2,6 @@
 
 import base64
 import uuid
-from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 
@@ -37,28 +36,13 @@ _SINGLE_NODE = {
 
 
 class ApacheKafka(LocalBroker):
-    """Apache Kafka 4, from jars that Maven fetches on the first start. It needs Java 17.
-
-    `server_properties` override ours. `listeners` maps further security protocols, such as
-    SASL_SSL, to their ports. `format_arguments` go to the storage tool for a new data directory.
-    """
+    """Apache Kafka 4, from jars that Maven fetches on the first start. It needs Java 17."""
 
     name = "Apache Kafka"
 
-    def __init__(
-        self,
-        port: int | None = None,
-        data_dir: str | Path | None = None,
-        *,
-        server_properties: Mapping[str, object] | None = None,
-        listeners: Mapping[str, int] | None = None,
-        format_arguments: Sequence[str] = (),
-    ) -> None:
+    def __init__(self, port: int | None = None, data_dir: str | Path | None = None) -> None:
         self._java = find_java()
         super().__init__(port, data_dir)
-        self._server_properties = dict(server_properties or {})
-        self._listeners = {"PLAINTEXT": self.port, **(listeners or {})}
-        self._format_arguments = format_arguments
 
     @cached_property
     def class_path(self) -> str:
@@ -76,31 +60,24 @@ class ApacheKafka(LocalBroker):
         return [self._java, *_JVM_OPTIONS, _LOG_LEVEL, "-cp", self.class_path, *arguments]
 
     def _prepare(self) -> list[list[str]]:
-        storage = self.data_dir / "kafka"
         config = self.data_dir / "server.properties"
-        settings = {"log.dirs": storage, **_SINGLE_NODE, **self._network()}
-        settings.update(self._server_properties)
-        config.touch(mode=0o600)  # Server properties may hold passwords.
-        config.write_text("".join(f"{key}={_escape(value)}\n" for key, value in settings.items()))
-        if not (storage / "meta.properties").exists():
+        lines = [f"{key}={_escape(value)}\n" for key, value in self._settings().items()]
+        config.write_text("".join(lines))
+        if not (self.data_dir / "kafka" / "meta.properties").exists():
             cluster_id = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
-            self.run_tool(
-                "kafka.tools.StorageTool",
-                *("format", f"--cluster-id={cluster_id}", f"--config={config}"),
-                *self._format_arguments,
-            )
+            options = [f"--cluster-id={cluster_id}", f"--config={config}"]
+            self.run_tool("kafka.tools.StorageTool", "format", *options)
         return [self._java_command("kafka.Kafka", str(config))]
 
-    def _network(self) -> dict[str, str]:
-        controller = f"{HOST}:{free_port(besides=self._listeners.values())}"
-        for_clients = ",".join(f"{name}://{HOST}:{port}" for name, port in self._listeners.items())
+    def _settings(self) -> dict[str, object]:
+        controller = f"{HOST}:{free_port(besides=[self.port])}"
         return {
-            "listeners": f"{for_clients},CONTROLLER://{controller}",
-            "advertised.listeners": for_clients,
+            **_SINGLE_NODE,
+            "log.dirs": self.data_dir / "kafka",
+            "listeners": f"PLAINTEXT://{self.address},CONTROLLER://{controller}",
+            "advertised.listeners": f"PLAINTEXT://{self.address}",
             "controller.quorum.voters": f"1@{controller}",
-            "listener.security.protocol.map": ",".join(
-                ["CONTROLLER:PLAINTEXT", *(f"{name}:{name}" for name in self._listeners)]
-            ),
+            "listener.security.protocol.map": "CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT",
         }
 
 

@@ -91,12 +91,16 @@ class KafkaAdmin:
         servers = self.properties.get("bootstrap.servers")
         return BrokerError(f"cannot reach Kafka at {servers}: {cause}")
 
-    def connect(self, outage_timeout: float) -> None:
-        """Wait for a broker to answer. A refused password or certificate ends the wait at once."""
-        self._retry(
+    def connect(self, outage_timeout: float) -> list[int]:
+        """Wait for a broker to answer, and give the ids of those that are up.
+
+        A refused password or certificate ends the wait at once.
+        """
+        cluster = self._retry(
             lambda limit: self._result(self._client.describe_cluster(request_timeout=limit)),
             outage_timeout,
         )
+        return [node.id for node in cluster.nodes]
 
     def _describe(self, topic: str, timeout: float, *, with_rights: bool = False) -> Any:
         """Gives None for a missing topic."""
@@ -154,7 +158,13 @@ class KafkaAdmin:
 
     def settings(self, topic: str) -> dict[str, str]:
         """The topic's configuration, or nothing if the broker will not tell."""
-        resource = ConfigResource(ResourceType.TOPIC, topic)
+        return self._settings_of(ConfigResource(ResourceType.TOPIC, topic))
+
+    def broker_settings(self, broker: int) -> dict[str, str]:
+        """The broker's configuration, or nothing if it will not tell."""
+        return self._settings_of(ConfigResource(ResourceType.BROKER, str(broker)))
+
+    def _settings_of(self, resource: ConfigResource) -> dict[str, str]:
         answer = self._client.describe_configs([resource], request_timeout=TIMEOUT)[resource]
         try:
             return {name: entry.value for name, entry in answer.result().items()}
@@ -167,7 +177,7 @@ class KafkaAdmin:
         return _names(found and found.authorized_operations)
 
     def group_rights(self) -> set[str] | None:
-        """The same, for our consumer group."""
+        """The same, for our consumer group. It raises `BrokerError` if that has no coordinator."""
         group = group_of(self.properties)
         answers = self._client.describe_consumer_groups(
             [group], include_authorized_operations=True, request_timeout=TIMEOUT
@@ -175,8 +185,10 @@ class KafkaAdmin:
         try:
             return _names(answers[group].result().authorized_operations)
         except KafkaException as failure:
-            is_denied = failure.args[0].code() == KafkaError.GROUP_AUTHORIZATION_FAILED
-            return set() if is_denied else None
+            code = failure.args[0].code()
+            if code in (KafkaError._TIMED_OUT, KafkaError.COORDINATOR_NOT_AVAILABLE):
+                raise BrokerError("no coordinator answers for it") from None
+            return set() if code == KafkaError.GROUP_AUTHORIZATION_FAILED else None
 
     def ask_to_create(
         self, topic: str, settings: Mapping[str, str] | None = None, *, dry_run: bool = False

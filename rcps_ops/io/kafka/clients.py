@@ -122,6 +122,14 @@ def make_consumer(properties: Properties, **fixed: Any) -> Consumer:
     return _build(Consumer, {**defaults, **properties, **required, **named})
 
 
+def make_offsets_client(properties: Properties) -> Consumer:
+    """A consumer that only asks the group's coordinator about offsets, and never joins."""
+    # The session's time-out is how long a request waits for a coordinator.
+    return make_consumer(
+        properties, group_protocol="classic", session_timeout_ms=2000, heartbeat_interval_ms=500
+    )
+
+
 def make_producer(
     properties: Properties,
     errors: ClientErrorTracker,

@@ -6,7 +6,7 @@ import time
 
 from confluent_kafka import KafkaException, TopicPartition
 
-from rcps_ops.io.kafka.clients import Properties, group_of, make_consumer
+from rcps_ops.io.kafka.clients import Properties, group_of, make_offsets_client
 
 log = logging.getLogger(__name__)
 _INTERVAL = 1.0
@@ -27,11 +27,9 @@ class Committer:
     """
 
     def __init__(self, properties: Properties, positions: Positions) -> None:
-        self._group, self._positions = group_of(properties), positions
-        # It never joins. The session's time-out is how long a commit waits for a coordinator.
-        self._consumer = make_consumer(
-            properties, group_protocol="classic", session_timeout_ms=2000, heartbeat_interval_ms=500
-        )
+        self._group = group_of(properties)
+        self._positions = positions
+        self._consumer = make_offsets_client(properties)
         self._committed: Positions = {}
         self._refresh_at = 0.0
         self._failures = 0

@@ -5,22 +5,25 @@ id's epoch and refuses all writes of the one before, even those that were alread
 """
 
 import logging
+import math
+import threading
 import time
 from collections.abc import Callable, Sequence
-from contextlib import closing, suppress
-from typing import Any
+from contextlib import suppress
 
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from rcps_ops.config import Config
 from rcps_ops.errors import BrokerError
-from rcps_ops.io.kafka.clients import group_of, make_consumer
+from rcps_ops.io.kafka.clients import group_of, make_offsets_client
 from rcps_ops.io.kafka.writing import Record, Writer
 
 log = logging.getLogger(__name__)
 
 _INIT_SECONDS = 20.0
 _BRIEF_SECONDS = 2.0
+_COORDINATOR_SECONDS = 1.0
+_COORDINATOR_PAUSE = 5.0
 _LONGEST_TRANSACTION = 900.0  # the default of the brokers' transaction.max.timeout.ms
 _PURGED = (KafkaError._PURGE_QUEUE, KafkaError._PURGE_INFLIGHT)
 _FENCED = (KafkaError._FENCED, KafkaError.PRODUCER_FENCED, KafkaError.INVALID_PRODUCER_EPOCH)
@@ -39,7 +42,12 @@ def transactional_id(config: Config) -> str:
 
 
 class FencingUnavailableError(BrokerError):
-    """Kafka will not run transactions for this client."""
+    """Kafka has not started transactions for this client."""
+
+    def __init__(self, remedy: str, *, may_pass: bool) -> None:
+        super().__init__(remedy)
+        self.may_pass = may_pass
+        """Whether Kafka gave no answer in time, as opposed to a refusal."""
 
 
 class _RetriableError(BrokerError):
@@ -51,23 +59,29 @@ class _RetriableError(BrokerError):
 
 
 class FencedWriter(Writer):
-    """Writes each batch as one transaction. Creating it fences every earlier writer."""
+    """Writes each batch as one transaction, once `fence` has succeeded."""
 
     def __init__(self, config: Config) -> None:
-        self._id, self._thresholds = transactional_id(config), config.topics.thresholds
+        self._id = transactional_id(config)
+        self._thresholds = config.topics.thresholds
         timeout = min(config.service.outage_timeout, _LONGEST_TRANSACTION)
         settings = {"transaction.timeout.ms": max(int(timeout * 1000), 60_000), **config.kafka}
         timeout = min(timeout, int(str(settings["transaction.timeout.ms"])) / 1000)
         super().__init__(settings, timeout, self._id)
         self._topics = config.output_topics
         self.fetch_metadata(self._topics)
+        self._group = group_of(config.kafka)
+        self._group_client = make_offsets_client(config.kafka)
+        self._next_heartbeat = 0.0
+
+    def fence(self) -> None:
+        """Fence every earlier writer. After a time-out, another call goes on waiting."""
         try:
             self._producer.init_transactions(_INIT_SECONDS)
         except KafkaException as failure:
-            raise FencingUnavailableError(self._why_unavailable(failure.args[0])) from None
-        self._group = group_of(config.kafka)
-        with closing(make_consumer(config.kafka)) as consumer:
-            self._group_metadata: Any = consumer.consumer_group_metadata()
+            error = failure.args[0]
+            remedy = self._why_unavailable(error)
+            raise FencingUnavailableError(remedy, may_pass=error.retriable()) from None
 
     def _why_unavailable(self, error: KafkaError) -> str:
         if error.code() == KafkaError.TRANSACTIONAL_ID_AUTHORIZATION_FAILED:
@@ -152,22 +166,43 @@ class FencedWriter(Writer):
 
         The transaction offers an offset for the consumer group, and is then aborted.
         """
-        if self._group_metadata is None:
+        if time.monotonic() < self._next_heartbeat or not self._coordinator_answers():
             return
         offsets = [TopicPartition(self._thresholds, 0, 0)]
+        group = self._group_client.consumer_group_metadata()
         self._call(self._producer.begin_transaction)
         try:
-            self._producer.send_offsets_to_transaction(offsets, self._group_metadata, self._timeout)
+            self._producer.send_offsets_to_transaction(offsets, group, self._timeout)
         except KafkaException as failure:
-            if (error := failure.args[0]).code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
-                self._group_metadata = None
-                log.info(
-                    "Without Read on the group %r, a takeover is noticed only at the next write.",
-                    self._group,
-                )
-            elif not error.txn_requires_abort():
+            error = failure.args[0]
+            if not error.txn_requires_abort():
                 raise self._describe(error, self._thresholds) from None
+            self._put_off_heartbeats(error)
         self._abort()
+
+    def _coordinator_answers(self) -> bool:
+        """Without the group's coordinator, librdkafka would offer an offset for ever."""
+        partition = TopicPartition(self._thresholds, 0)
+        try:
+            # A refusal to name the coordinator comes this way, and would otherwise pile up.
+            notice = self._group_client.poll(0)
+            if notice is not None and notice.error():
+                raise KafkaException(notice.error())
+            self._group_client.committed([partition], _COORDINATOR_SECONDS)
+        except KafkaException as failure:
+            self._put_off_heartbeats(failure.args[0])
+            return False
+        return True
+
+    def _put_off_heartbeats(self, error: KafkaError) -> None:
+        if error.code() != KafkaError.GROUP_AUTHORIZATION_FAILED:
+            self._next_heartbeat = time.monotonic() + _COORDINATOR_PAUSE
+            return
+        self._next_heartbeat = math.inf
+        log.info(
+            "Without Read on the group %r, a takeover is noticed only at the next write.",
+            self._group,
+        )
 
     def _call(self, operation: Callable[..., object], *arguments: float) -> None:
         try:
@@ -176,17 +211,58 @@ class FencedWriter(Writer):
             raise self._describe(failure.args[0], self._last_topic) from None
 
 
-def open_writer(config: Config) -> Writer:
-    """A fenced writer, or with a warning a plain one where Kafka allows no transactions."""
-    if config.service.fencing:
-        try:
-            return FencedWriter(config)
-        except FencingUnavailableError as remedy:
+class Fence:
+    """Opens the service's writer, and knows whether it has fencing."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._waiting_writer: FencedWriter | None = None
+        self.is_active: bool | None = None
+        """None until a writer has been opened, and if the configuration wants no fencing."""
+        self.on_change: Callable[[str | None], None] = lambda problem: None
+        """Is told why fencing is wanted and missing, or None when that is not so."""
+
+    def open_writer(self) -> Writer:
+        """A fenced writer, or with a warning a plain one while Kafka starts no transactions."""
+        config = self._config
+        if config.service.fencing:
+            fenced = FencedWriter(config)
+            try:
+                fenced.fence()
+            except FencingUnavailableError as problem:
+                self._report(str(problem))
+                self._waiting_writer = fenced if problem.may_pass else None
+            else:
+                self._report(None)
+                return fenced
+        else:
+            self.on_change(None)
+        writer = Writer(config.kafka, config.service.outage_timeout)
+        writer.fetch_metadata(config.output_topics)
+        return writer
+
+    def keep_trying(self, use: Callable[[Writer], None], stopping: threading.Event) -> None:
+        """If `open_writer` timed out, wait until there is a fenced writer to `use`."""
+        writer = self._waiting_writer
+        while writer and not stopping.wait(_BRIEF_SECONDS):
+            try:
+                writer.fence()
+            except FencingUnavailableError as problem:
+                if problem.may_pass:
+                    continue
+                self._report(str(problem))
+            else:
+                use(writer)
+                self._report(None)
+                log.info("Kafka has started transactions, and fencing is now active.")
+            return
+
+    def _report(self, problem: str | None) -> None:
+        self.is_active = problem is None
+        self.on_change(problem)
+        if problem:
             log.warning(
                 "Running without fencing, so a second service on these topics would go "
                 "unnoticed: %s. To accept that, set fencing = false under [service].",
-                remedy,
+                problem,
             )
-    writer = Writer(config.kafka, config.service.outage_timeout)
-    writer.fetch_metadata(config.output_topics)
-    return writer

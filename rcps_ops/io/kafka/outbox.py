@@ -1,5 +1,6 @@
 """Write the service's outputs from a thread, so that the dataflow waits for no transaction."""
 
+import math
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -21,8 +22,18 @@ class Outbox:
     a failure that the poller has found, as a write to a deleted topic can wait for minutes.
     """
 
-    def __init__(self, writer: Writer, stopping: threading.Event, poller: MetadataPoller) -> None:
-        self._writer, self._stopping, self._poller = writer, stopping, poller
+    def __init__(
+        self,
+        writer: Writer,
+        stopping: threading.Event,
+        poller: MetadataPoller,
+        outage_timeout: float,
+    ) -> None:
+        self._writer = self._next_writer = writer
+        self._stopping = stopping
+        self._poller = poller
+        self._outage_timeout = outage_timeout
+        self._heartbeat_began = math.inf
         self._changed = threading.Condition()
         self._queued: list[Record] = []
         self._queued_bytes = self._unwritten = 0
@@ -45,6 +56,10 @@ class Outbox:
         with self._changed:
             self._wait_until(lambda: not self._unwritten)
 
+    def replace_writer(self, writer: Writer) -> None:
+        """Use this writer from the next batch on."""
+        self._next_writer = writer
+
     def close(self) -> None:
         with self._changed:
             self._is_closed = True
@@ -60,6 +75,13 @@ class Outbox:
             silence = time.monotonic() - max(started, self._writer.acknowledged_at)
             if self._stopping.is_set() and silence > STOP_GRACE_SECONDS:
                 raise BrokerError(STOPPED_IN_OUTAGE)
+            # A coordinator that goes away in the middle of a heartbeat blocks it without limit.
+            if time.monotonic() - max(started, self._heartbeat_began) > self._outage_timeout:
+                raise BrokerError(
+                    f"gave up after {self._outage_timeout:g} s (service.outage_timeout): nothing "
+                    "can be written, since the coordinator of the consumer group or of the "
+                    "transactions does not answer"
+                )
 
     def _run(self) -> None:
         try:
@@ -71,8 +93,14 @@ class Outbox:
     def _write_next_batch(self) -> None:
         with self._changed:
             self._changed.wait_for(lambda: self._queued or self._is_closed, _HEARTBEAT_SECONDS)
-            batch, self._queued, self._queued_bytes = self._queued, [], 0
+            batch = self._queued
+            self._queued = []
+            self._queued_bytes = 0
             self._changed.notify_all()
+        writer = self._next_writer
+        if writer is not self._writer:
+            writer.continue_from(self._writer)
+            self._writer = writer
         if batch:
             self._writer.write(batch)
             with self._changed:
@@ -80,4 +108,6 @@ class Outbox:
                 self._changed.notify_all()
             time.sleep(_PAUSE_SECONDS)
         elif not self._stopping.is_set():
+            self._heartbeat_began = time.monotonic()
             self._writer.heartbeat()
+            self._heartbeat_began = math.inf

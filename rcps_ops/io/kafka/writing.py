@@ -65,6 +65,10 @@ class Writer:
         """
         self._partition_by_key[topic] = dict(partitions)
 
+    def continue_from(self, earlier: "Writer") -> None:
+        """Keep keys on the partitions where `earlier` has put them."""
+        self._partition_by_key = earlier._partition_by_key
+
     def _describe(self, error: KafkaError, topic: str | None) -> BrokerError:
         # A client that may write to no topic at all is refused as a whole.
         if error.code() in _DENIED:

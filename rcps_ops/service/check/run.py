@@ -8,14 +8,17 @@ from rcps_ops.dataflow import require_bytewax
 from rcps_ops.errors import BrokerError, RcpsOpsError
 from rcps_ops.io.kafka.admin import KafkaAdmin, TopicDeniedError
 from rcps_ops.io.kafka.clients import ClientErrorTracker, group_of, make_consumer, make_producer
+from rcps_ops.io.kafka.fencing import transactional_id
 from rcps_ops.io.kafka.topics import COMPACTED, cleanup_fault, payload_room, with_payload_limit
 from rcps_ops.service.check.events import try_events
 from rcps_ops.service.check.finding import Finding
 from rcps_ops.service.check.models import check_models
 from rcps_ops.service.check.state import check_state_directory, check_stored_offsets
+from rcps_ops.service.fencing_note import noted_fencing_problem
 
 _CONNECT_SECONDS = 10.0
 _LEAST_MESSAGE_BYTES = 2048  # a threshold or a request, with no payload and ordinary names
+_TRANSACTION_LOG = ("transaction.state.log.replication.factor", "transaction.state.log.min.isr")
 _ACTIONS = {"READ": "read", "WRITE": "write to"}
 
 
@@ -32,7 +35,7 @@ def check(config: Config) -> Iterator[Finding]:
     make_producer(config.kafka, ClientErrorTracker(), config.service.outage_timeout)
     make_consumer(config.kafka).close()
     try:
-        admin.connect(min(config.service.outage_timeout, _CONNECT_SECONDS))
+        brokers = admin.connect(min(config.service.outage_timeout, _CONNECT_SECONDS))
     except BrokerError as error:
         yield Finding("FAIL", "connection", str(error))
         return
@@ -47,6 +50,7 @@ def check(config: Config) -> Iterator[Finding]:
         if topic in config.topics.events and all(each.verdict == "ok" for each in findings):
             readable.append(topic)
     yield from _check_control_topic(admin, config.topics.control)
+    yield _check_fencing(admin, config, brokers)
     yield _check_group(admin)
     yield from check_stored_offsets(admin, config)
     room = payload_room(admin, config)
@@ -115,7 +119,27 @@ def _check_control_topic(admin: KafkaAdmin, topic: str) -> Iterator[Finding]:
 
 
 def _check_group(admin: KafkaAdmin) -> Finding:
-    subject, granted = f"group {group_of(admin.properties)}", admin.group_rights()
+    subject = f"group {group_of(admin.properties)}"
+    try:
+        granted = admin.group_rights()
+    except BrokerError as error:
+        return Finding("warn", subject, f"lag dashboards will show nothing: {error}")
     if granted is not None and "READ" not in granted:
         return Finding("warn", subject, "lag dashboards will show nothing: grant Read")
     return Finding("ok", subject, "offsets will be committed here, for lag dashboards")
+
+
+def _check_fencing(admin: KafkaAdmin, config: Config, brokers: list[int]) -> Finding:
+    if not config.service.fencing:
+        return Finding("ok", "fencing", "off, so a second service would go unnoticed")
+    problem = noted_fencing_problem(config.state.dir)
+    if problem:
+        return Finding("warn", "fencing", f"the service has had none since it started: {problem}")
+    settings = admin.broker_settings(brokers[0]) if brokers else {}
+    for name in _TRANSACTION_LOG:
+        needed = int(settings.get(name) or 0)
+        if needed > len(brokers):
+            shortage = f"{name} is {needed}, with {counted(len(brokers), 'broker')} up"
+            return Finding("warn", "fencing", f"Kafka may start no transactions: {shortage}")
+    identifier = transactional_id(config)
+    return Finding("ok", "fencing", f"on, if this client may write as {identifier!r} (not tried)")
