@@ -81,7 +81,8 @@ def _are_all_plain(values: Sequence[bytes], max_bytes: int) -> bool:
 
 def parse(value: bytes, max_bytes: int) -> Any:
     """The JSON value, or `Unusable`."""
-    if fault := _outer_fault(value, max_bytes):
+    fault = _outer_fault(value, max_bytes)
+    if fault:
         return Unusable(fault)
     value = value.removeprefix(_BYTE_ORDER_MARK)
     try:
@@ -174,7 +175,8 @@ def try_clean(
 
 def decode_events(values: Sequence[bytes], max_bytes: int) -> DecodedEvents:
     """Events from JSON in our own shape."""
-    if clean := try_clean(lambda each: list(map(_decode_clean_event, each)), values, max_bytes):
+    clean = try_clean(lambda each: list(map(_decode_clean_event, each)), values, max_bytes)
+    if clean:
         return clean
     parsed = decode_all(msgspec.json.decode, values, max_bytes)
     results: list[Any] = list(map(_document_fault, parsed))

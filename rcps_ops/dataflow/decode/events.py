@@ -128,7 +128,8 @@ class EventDecoder:
             self._host.active_keys.clear()
             batch = join(rows.batches)
             rows.batches.clear()
-            ids, checked = batch.ids, dict(self._check(batch, rows))
+            ids = batch.ids
+            checked = dict(self._check(batch, rows))
             for number, sender in enumerate(rows.numbers):
                 if number in checked:
                     outputs += self._admit(sender, *checked[number], rows)
@@ -136,10 +137,12 @@ class EventDecoder:
         yield from outputs
 
     def _reader_for(self, sender: _Sender) -> ModelReader | str:
-        if known := self._known.get(sender):
+        known = self._known.get(sender)
+        if known:
             return known[1]
         name, version = (sender, "") if isinstance(sender, str) else sender
-        reason, model = unconfigured(self._models, name), find_model(self._models, name)
+        reason = unconfigured(self._models, name)
+        model = find_model(self._models, name)
         if reason or model is None:
             return str(reason)
         if version.startswith("@"):  # Its key could be that of a named or a segment's threshold.
@@ -150,9 +153,11 @@ class EventDecoder:
     def _decode(self, chunk: list[Message], rows: _Rows) -> None:
         decoded = self._host.codec.decode_events(chunk)
         rows.refused += ((chunk[index], reason) for index, reason in decoded.reasons.items())
-        if not (events := decoded.events):
+        events = decoded.events
+        if not events:
             return
-        first, senders = len(rows.records), _number_senders(events, rows.numbers)
+        first = len(rows.records)
+        senders = _number_senders(events, rows.numbers)
         records = chunk if decoded.indices is None else [chunk[at] for at in decoded.indices]
         rows.records += records
         rows.senders.append(senders)
@@ -223,7 +228,8 @@ class EventDecoder:
             self._known[sender] = key, cast(ModelReader, rows.readers[rows.numbers[sender]])
             self._admitted.add(key)
         key, reader = self._known[sender]
-        if (now := time.monotonic()) >= self._report_activity_at.get(key, now):
+        now = time.monotonic()
+        if now >= self._report_activity_at.get(key, now):
             self._report_activity_at[key] = now + ACTIVITY_SECONDS
             yield ActiveKey(key)
         self._host.active_keys[key] = reader.most_thresholds
@@ -231,13 +237,15 @@ class EventDecoder:
 
     def _dead_letters(self, rows: _Rows, ids: Column) -> Iterator[DeadLetter]:
         """One for each record, even if it was split and several of its events are refused."""
-        records, faults = rows.records, defaultdict[int, list[str]](list)
+        records = rows.records
+        faults = defaultdict[int, list[str]](list)
         refused = {}
         for record, reason in rows.refused:
             refused[id(record)] = record
             faults[id(record)].append(reason)
         for row in sorted(rows.reasons):
-            record, reason = records[row], rows.reasons[row]
+            record = records[row]
+            reason = rows.reasons[row]
             neighbours = records[max(row - 1, 0) : row + 2]
             is_split = sum(each is record for each in neighbours) > 1
             refused[id(record)] = record

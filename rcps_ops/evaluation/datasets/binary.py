@@ -25,7 +25,8 @@ def positive_class(risk: Risk, layout: Layout) -> str | None:
     if layout.classes is None:
         return layout.positive
     if layout.positive is not None:
-        if (name := ClassNames(layout.classes).find(layout.positive)) is None:
+        name = ClassNames(layout.classes).find(layout.positive)
+        if name is None:
             raise ConfigError(f"--positive must be one of the classes {listed(layout.classes)}")
         return name
     if risk.label_kind == "yes_no" and not risk.class_names:
@@ -45,7 +46,9 @@ def positive_scores(table: Table, risk: Risk, layout: Layout, outputs: Outputs) 
         return replace(outputs, classes=layout.classes)
     if outputs.is_by_name:
         outputs = _as_columns(outputs)
-    items, names, columns = outputs.items, outputs.classes, outputs.columns
+    items = outputs.items
+    names = outputs.classes
+    columns = outputs.columns
     positive = positive_class(risk, layout)
     remedy = "Save the score of the positive class alone, in a column named score"
     if len(columns) > 1:
@@ -69,7 +72,8 @@ def positive_scores(table: Table, risk: Risk, layout: Layout, outputs: Outputs) 
         raise several
     elif names is None or set(names) == {"0", "1"}:
         if names == ["1", "0"]:
-            items, columns = items[:, ::-1], columns[::-1]
+            items = items[:, ::-1]
+            columns = columns[::-1]
         names = None
         if risk.class_names:  # Only the risk knows the order in which its classes were declared.
             return Outputs(risk.convert_scores(items), columns, layout.classes)
@@ -99,7 +103,8 @@ def _as_columns(outputs: Outputs) -> Outputs:
 
 def binary_labels(table: Table, column: int, risk: Risk, layout: Layout, outputs: Outputs) -> Bools:
     """Whether each row is of the class that the score stands for."""
-    positive, classes = positive_class(risk, layout), outputs.classes
+    positive = positive_class(risk, layout)
+    classes = outputs.classes
     if positive is None:
         return yes_no_labels(table, column)
     if classes is None or len(classes) != 2 or not (name := ClassNames(classes).find(positive)):
@@ -111,7 +116,8 @@ def binary_labels(table: Table, column: int, risk: Risk, layout: Layout, outputs
 
     def read(value: Any) -> bool:
         value = single(value)
-        if (name := names.find(value)) is None and cells.is_missing(value):
+        name = names.find(value)
+        if name is None and cells.is_missing(value):
             raise ValueError(NO_LABEL)
         return bool(is_positive(name or as_name(value)))
 
@@ -123,7 +129,8 @@ def yes_no_labels(table: Table, column: int) -> Bools:
         value = single(value)
         if cells.is_missing(value):
             raise ValueError(NO_LABEL)
-        if (answer := cells.yes_or_no(value)) is None:
+        answer = cells.yes_or_no(value)
+        if answer is None:
             raise ValueError(
                 f"label {shown(value)} is not 0 or 1, true or false, yes or no. "
                 "If labels are class names, give the one that scores high with --positive"

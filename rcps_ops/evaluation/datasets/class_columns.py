@@ -78,7 +78,8 @@ def _distance_from_1(totals: Floats) -> float:
 
 def _bare_columns(table: Table, label: int | None) -> ByClass:
     """Columns named just for their class: all named by labels, or else summing to 1."""
-    named, values = _labelled_names(table, label), {}
+    named = _labelled_names(table, label)
+    values = {}
     for column, title in enumerate(table.header):
         if column != label:
             try:
@@ -119,7 +120,8 @@ def _summaries(table: Table, found: ByClass, unlabelled: list[str]) -> list[str]
     by_name = [name for name in unlabelled if _SUMMARY.fullmatch(spelling_key(name))]
     rest = [name for name in found if name not in by_name]
     if len(rest) < 2:
-        by_name, rest = [], list(found)
+        by_name = []
+        rest = list(found)
     scores = stack(table, [found[name] for name in rest])
     totals = scores.sum(axis=1)
     # A class may be called "top" or "true", and then the probabilities need it to sum to 1.

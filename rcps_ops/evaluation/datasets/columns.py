@@ -20,20 +20,23 @@ def one_column(table: Table, choice: str | None, option: str, *defaults: str) ->
     """The column that the user named, which must exist, or else one with a usual name."""
     if choice is None:
         return table.find(*defaults)
-    if (column := table.find(choice)) is None:
+    column = table.find(choice)
+    if column is None:
         raise table.lacks(f"column {choice!r}", f"Check {option}.")
     return column
 
 
 def select(table: Table, choice: str, option: str) -> ByClass:
     """The columns that a name, a list `a,b` or a pattern `p_*` gives."""
-    if (whole := None if "*" in choice else table.find(choice)) is not None:
+    whole = None if "*" in choice else table.find(choice)
+    if whole is not None:
         return {table.header[whole]: whole}
     chosen = []
     for part in (part.strip() for part in choice.split(",")):
         found = []
         if "*" in part:
-            before, after = part.index("*"), len(part) - part.rindex("*") - 1
+            before = part.index("*")
+            after = len(part) - part.rindex("*") - 1
             found = [
                 (title[before : len(title) - after], column)
                 for column, title in enumerate(table.header)

@@ -38,7 +38,8 @@ class Dataset:
 
     def read_labels(self, risk: Risk) -> list[Any]:
         """The same as `risk.read_labels`, without a call for each row where the rows are alike."""
-        items, labels = self.items, self.labels
+        items = self.items
+        labels = self.labels
         if isinstance(items, np.ndarray) and isinstance(labels, np.ndarray) and labels.ndim == 1:
             if risk.label_kind == "number" and (np.abs(labels) <= LARGEST_INPUT).all():
                 return labels.astype(np.float64).tolist()  # type: ignore[no-any-return]

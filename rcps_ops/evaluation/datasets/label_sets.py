@@ -26,7 +26,8 @@ _MASK_WORDS = {"0": 0, "1": 1, "255": 255, "false": 0, "true": 1}
 def labels_by_column(table: Table, columns: ByClass, outputs: Outputs) -> Items:
     """True classes given as one column of yes and no for each class."""
     flags = np.column_stack([yes_no_labels(table, column) for column in columns.values()])
-    names, reader = list(columns), ClassReader(outputs)
+    names = list(columns)
+    reader = ClassReader(outputs)
     if not (outputs.is_by_name or outputs.classes):
         if all(name.isascii() and name.isdigit() for name in names):
             flags = flags[:, np.argsort(list(map(int, names)))]
@@ -42,7 +43,8 @@ def labels_by_column(table: Table, columns: ByClass, outputs: Outputs) -> Items:
             check_index(each, len(outputs.classes or ()))
     except ValueError as error:
         raise table.error(f"among the columns of labels, {error}") from None
-    if unlabelled := [name for name in outputs.classes or () if reader.read(name) not in classes]:
+    unlabelled = [name for name in outputs.classes or () if reader.read(name) not in classes]
+    if unlabelled:
         raise table.error(f"there is no column of labels for {listed(unlabelled)}")
     if len(set(classes)) < len(classes):
         raise table.error(f"two of the columns of labels {listed(names)} are for one class")
@@ -55,7 +57,8 @@ def label_sets(table: Table, column: int, outputs: Outputs) -> Items:
     """Each row's true classes: a mask, a list, or names with `|`, `;` or `,` between them."""
     stored = table.columns[column]
     rows = cells.each(table, column, lambda value: _split(value, outputs.classes or []))
-    if blank := sum(isinstance(cell, str) and not cell for cell in stored):
+    blank = sum(isinstance(cell, str) and not cell for cell in stored)
+    if blank:
         table.notes.append(f"an empty label means that the row has no true class ({blank:,} rows)")
     masks = list(map(_as_mask, rows, outputs.shaped))
     first_other = next((row for row, mask in enumerate(masks) if mask is None), None)
@@ -122,7 +125,8 @@ def _is_no_list_of_classes(values: _Values) -> bool:
 
 
 def _read_lists(table: Table, column: int, rows: list[_Values], outputs: Outputs) -> Items:
-    reader, lists = ClassReader(outputs), []
+    reader = ClassReader(outputs)
+    lists = []
     for row, (values, item) in enumerate(zip(rows, outputs.items, strict=True)):
         try:
             classes = list(dict.fromkeys(map(reader.read, values.ravel().tolist())))

@@ -40,8 +40,10 @@ class ClassReader:
         self._unscored: dict[str, None] = {}
 
     def read(self, value: Any) -> int | str:
-        outputs, positions = self._outputs, self._names.positions
-        if (known := self._names.find(value)) is not None:
+        outputs = self._outputs
+        positions = self._names.positions
+        known = self._names.find(value)
+        if known is not None:
             return known if outputs.is_by_name else positions[known]
         if cells.is_missing(value):
             raise ValueError(NO_LABEL)

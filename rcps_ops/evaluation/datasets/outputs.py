@@ -63,14 +63,16 @@ def find_predictions(table: Table, layout: Layout) -> Outputs:
         one_column(table, name, f"--{usual}-column", *(() if layout.scale else [usual]))
         for name, usual in ((layout.lower, "lower"), (layout.upper, "upper"))
     ]
-    if found := [column for column in bounds if column is not None]:
+    found = [column for column in bounds if column is not None]
+    if found:
         if len(found) == 1:
             raise table.error("lower and upper go together, but only one of them is there")
         if layout.scores or table.find("scale", *SCORE_NAMES) is not None:
             table.notes.append("lower and upper replace the prediction and its scale")
         return Outputs(np.column_stack(rules.centre_and_scale(*stack(table, found).T)), found)
     names = ("prediction", "predictions", *SCORE_NAMES, "y_pred")
-    if (column := one_column(table, layout.scores, "--score-column", *names)) is None:
+    column = one_column(table, layout.scores, "--score-column", *names)
+    if column is None:
         raise table.lacks("column of predictions", "Name it with --score-column.")
     if scale is None:
         return Outputs(cells.numbers(table, column), [column])

@@ -28,7 +28,8 @@ def _predicted_classes(table: Table, column: int) -> Bools | None:
     seen: set[str] = set()
 
     def read(value: object) -> int:
-        answer, name = cells.yes_or_no(value), as_name(value)
+        answer = cells.yes_or_no(value)
+        name = as_name(value)
         seen.add(name if answer is None else str(int(answer)))
         if len(seen) > 2 or (answer is None and not is_integer(name)):
             raise ValueError
@@ -79,7 +80,8 @@ def score_beside(table: Table, column: int, label: int | None, *, logits: bool) 
             table.notes.append(f"the scores in {table.header[column]!r} are all {both}")
         return column
     for name in SCORE_NAMES:
-        if (usual := table.find(name)) in candidates:
+        usual = table.find(name)
+        if usual in candidates:
             return usual
     # A name such as `prob_ham` may be that of the negative class, so the predictions must agree.
     predicted = _predicted_classes(table, column)

@@ -97,12 +97,14 @@ class Codec:
 
     def mapping_warnings(self, topic: str, records: Sequence[Message]) -> Iterator[str]:
         """What the mapping of an events topic seems to leave unread in these records."""
-        if reader := self._reader(ScoredEvent, topic):
+        reader = self._reader(ScoredEvent, topic)
+        if reader:
             yield from reader.warnings(records)
 
     def read_labels(self, record: Message) -> list[Label | str]:
         """A record's labels, then the reason if any is refused. A skipped record gives nothing."""
-        if reader := self._reader(Label, record.topic()):
+        reader = self._reader(Label, record.topic())
+        if reader:
             return reader.read_labels(record)
         return [decode(Label, record.value() or b"", self._max_bytes)]
 
@@ -121,7 +123,8 @@ class Codec:
         """One message in our own shape, in its topic's format."""
         if kind is Label:
             return self.read_label(record)  # type: ignore[return-value]
-        if not (serde := self._serde_of(record.topic())):
+        serde = self._serde_of(record.topic())
+        if not serde:
             return decode(kind, record.value() or b"", self._max_bytes)
         document = serde.read_value(record)
         if isinstance(document, Unusable):

@@ -59,7 +59,8 @@ class ColumnarDocuments:
     """Objects with the same fields, held as a column for each. Iteration builds the objects."""
 
     def __init__(self, columns: dict[str, "Documents"], count: int) -> None:
-        self.columns, self._count = columns, count
+        self.columns = columns
+        self._count = count
 
     def __len__(self) -> int:
         return self._count

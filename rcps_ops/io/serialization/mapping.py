@@ -257,7 +257,8 @@ class FieldMapping:
             for depth in range(1, len(steps)):
                 if steps[depth] == "0" and EACH_ROW not in steps:
                     lists = filter(_is_batch, records.column(steps[:depth]))
-                    if most := max(map(len, lists), default=0):
+                    most = max(map(len, lists), default=0)
+                    if most:
                         yield (
                             f"{name} = {self._locations[name]!r} reads one row of up to {most}. "
                             "If each row is a prediction, write [*] in place of that [0]"

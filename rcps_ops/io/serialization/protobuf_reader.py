@@ -119,7 +119,8 @@ class ProtobufReader:
         self._parsers: dict[str, Any] = {}
 
     def _batch_parser(self, indexes: list[int]) -> Any:
-        names, choices = [self._file.package], self._file.message_type
+        names = [self._file.package]
+        choices = self._file.message_type
         for index in indexes:
             names.append(choices[index].name)
             choices = choices[index].nested_type

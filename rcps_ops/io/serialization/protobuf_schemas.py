@@ -80,7 +80,8 @@ def batch_parser(descriptor: Any) -> Callable[[list[bytes]], list[Any]]:
     On the wire, that is the same as a repeated field of bytes. Each item has its length there, so
     a message that was cut short fails the batch and cannot run into the next.
     """
-    package, pool = f"rcps_ops_batch.{descriptor.full_name}", descriptor.file.pool
+    package = f"rcps_ops_batch.{descriptor.full_name}"
+    pool = descriptor.file.pool
     file = FileDescriptorProto(name=package, package=package, dependency=[descriptor.file.name])
     field: dict[str, Any] = {"name": "items", "number": 1, "label": "LABEL_REPEATED"}
     file.message_type.add(name="Raw").field.add(**field, type="TYPE_BYTES")

@@ -82,7 +82,8 @@ class Registry:
         stopping: threading.Event | None = None,
     ) -> None:
         settings = _client_settings(given)
-        self._outage_timeout, self._stopping = outage_timeout, stopping or threading.Event()
+        self._outage_timeout = outage_timeout
+        self._stopping = stopping or threading.Event()
         self._url = settings["url"]
         self._has_credentials = any(key.startswith(("basic.", "bearer.")) for key in settings)
         self._secrets = [
@@ -132,7 +133,8 @@ class Registry:
         return answer.result()
 
     def _with_retries(self, request: Callable[[], _Answer]) -> _Answer:
-        deadline, failures = time.monotonic() + self._outage_timeout, 0
+        deadline = time.monotonic() + self._outage_timeout
+        failures = 0
         while True:
             try:
                 answer = self._unless_stopped(request)

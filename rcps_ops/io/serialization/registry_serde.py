@@ -76,15 +76,18 @@ class FramedReader:
     def __init__(
         self, registry: Registry, part: Part, selection: Selection, max_bytes: int
     ) -> None:
-        self._registry, self._part = registry, part
-        self._selection, self._max_bytes = selection, max_bytes
+        self._registry = registry
+        self._part = part
+        self._selection = selection
+        self._max_bytes = max_bytes
         self._header = f"__{part}_schema_id"
         self._decode_json = json_decoder(selection)
         self._readers: dict[tuple[str | None, bytes], _BodyReader] = {}
 
     def _split(self, data: bytes, headers: Any) -> tuple[bytes, bytes]:
         """The frame and the body. Protobuf's message indexes count as the start of the body."""
-        if header := dict(headers or ()).get(self._header):
+        header = dict(headers or ()).get(self._header)
+        if header:
             data = header + data
         length = _FRAME_LENGTHS.get(data[:1], 0)
         if len(data) <= length and not header:
@@ -125,7 +128,8 @@ class FramedReader:
 
     def values(self, records: Sequence[Message]) -> Documents:
         """A document for each record. Plain JSON is read too."""
-        if framed := self._with_one_frame(records):
+        framed = self._with_one_frame(records)
+        if framed:
             return self._read(records[0].topic(), *framed)
         values: list[Any] = list(map(Message.value, records))
         documents = self.framed(records)
@@ -145,7 +149,8 @@ class FramedReader:
         return decode_all(self._decode_json, bodies, self._max_bytes)
 
     def _read(self, topic: str | None, frame: bytes, bodies: list[bytes]) -> Documents:
-        if (size := max(map(len, bodies)) + len(frame)) > self._max_bytes:
+        size = max(map(len, bodies)) + len(frame)
+        if size > self._max_bytes:
             if len(bodies) > 1:
                 return [each for body in bodies for each in self._read(topic, frame, [body])]
             limit = f"limits.max_message_bytes ({self._max_bytes})"
@@ -184,7 +189,8 @@ class SchemaRegistrySerde:
         outage_timeout: float,
         stopping: threading.Event | None,
     ) -> None:
-        self._registry, self._max_bytes = Registry(settings, outage_timeout, stopping), max_bytes
+        self._registry = Registry(settings, outage_timeout, stopping)
+        self._max_bytes = max_bytes
         self.writer = RegistryWriter(self._registry)
         self.read_framed_keys = FramedReader(self._registry, "key", None, max_bytes).framed
         self._read_whole_values = self.value_reader(None).values

@@ -10,7 +10,8 @@ from rcps_ops.messages.assembly import OUTPUTS
 
 def validate_topic_formats(config: Config) -> None:
     for name, topic in config.formats.topics.items():
-        if fault := _fault(config, name, topic):
+        fault = _fault(config, name, topic)
+        if fault:
             raise ConfigError(f'formats.topics."{name}": {fault}')
 
 

@@ -62,18 +62,21 @@ class TopicReader:
         return reason
 
     def _read_clean(self, records: Sequence[Message]) -> DecodedEvents | None:
-        if not (decode_clean := self._mapping.decode_clean):
+        decode_clean = self._mapping.decode_clean
+        if not decode_clean:
             return None
         if not self._framed:
             values: list[Any] = list(map(Message.value, records))
             return try_clean(decode_clean, values, self._max_bytes)
-        if not (bodies := self._framed.json_bodies(records)):
+        bodies = self._framed.json_bodies(records)
+        if not bodies:
             return None
         frame_bytes = len(records[0]) - len(bodies[0])
         return try_clean(decode_clean, bodies, self._max_bytes - frame_bytes)
 
     def read_events(self, records: Sequence[Message]) -> DecodedEvents:
-        if clean := self._read_clean(records):
+        clean = self._read_clean(records)
+        if clean:
             return clean
         columns = self._columns(records)
         indices, reasons = self._mapping.select(columns)

@@ -43,7 +43,8 @@ def _struct(
     attributes: dict[str, str] = {}
     for number, key in enumerate(dict.fromkeys(path[0] for path in paths.values())):
         rests = {name: path[1:] for name, path in paths.items() if path[0] == key}
-        attribute, name = f"field_{number}", next(iter(rests))
+        attribute = f"field_{number}"
+        name = next(iter(rests))
         kind, inner = _struct(rests, optional, {}) if rests[name] else (_TYPES[name], {})
         attributes |= {each: f"{attribute}.{inner[each]}" if inner else attribute for each in rests}
         if inner:
