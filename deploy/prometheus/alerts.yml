@@ -119,8 +119,9 @@ groups:
             $labels.model $labels.version $labels.name $labels.segment -}}
             {{ range query (printf `{__name__=~"rcps(_qualified)?_served_risk", %s}` $own) -}}
             The risk served so far is about {{ humanizePercentage .Value }}. {{ end -}}
-            {{ range query (printf `{__name__=~"rcps(_qualified)?_risk_bound", %s}` $own) -}}
-            Its bound is {{ humanizePercentage .Value }}. {{ end -}}
+            {{ range query (printf `ceil(1e4 * {__name__=~"rcps(_qualified)?_settled_risk_bound", %s}
+            - 1e-9) / 1e4` $own) -}}
+            Its settled bound is {{ humanizePercentage .Value }}. {{ end -}}
             {{ range query (printf `{__name__=~"rcps(_qualified)?_target_risk", %s}` $own) -}}
             The target is {{ humanizePercentage .Value }}.{{ end }}
       - alert: RcpsAllowanceLow
@@ -162,3 +163,27 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The scores of {{ $labels.model }} put its certified thresholds in doubt."
+      - alert: RcpsBiasedAnswers
+        # All thresholds of a model have the same annotators, so one alert covers them.
+        expr: >-
+          max without (instance, pod, name, segment) (
+            {__name__=~"rcps(_qualified)?_why", reason="answer_bias"}
+          ) == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            Whether a request of {{ $labels.model }} is answered depends on its outcome,
+            so its guarantee says little about the traffic.
+      - alert: RcpsUncoveredEvents
+        # A backlog from before the first threshold soon ends. A wrong clock does not.
+        expr: >-
+          max without (instance, pod, name, segment, cause) (delta(
+            {__name__=~"rcps(_qualified)?_uncovered_events", cause="unknown_threshold"}[10m]
+          )) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            Events of {{ $labels.model }} are older than its first threshold,
+            so the risk served leaves them out.

@@ -12,6 +12,15 @@ def counted(number: float, noun: str) -> str:
     return f"{number:,.0f} {noun}{'' if round(number) == 1 else 's'}"
 
 
+def aligned(rows: list[list[str]]) -> str:
+    """A table whose first column is aligned to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for name, *cells in rows:
+        lines.append("  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+    return "\n".join(lines)
+
+
 def print_any_name() -> None:
     """Have standard output spell out what its encoding lacks, as standard error does."""
     if isinstance(sys.stdout, io.TextIOWrapper):

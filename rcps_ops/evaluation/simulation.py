@@ -11,6 +11,7 @@ from rcps_ops._util.arrays import Bools, Floats, Ints
 from rcps_ops.core.calibrator import Calibrator
 from rcps_ops.core.risks import make_risk
 from rcps_ops.core.risks.base import Risk
+from rcps_ops.core.settings import Settings
 from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.trial import run_trial
 
@@ -43,7 +44,8 @@ def paper_population(rows: int = 200_000) -> Population:
     The rows form a lattice, so their risk is the exact (1 − β)² / 2 to four decimals.
     """
     midpoints = np.arange(rows) + 0.5
-    scores, uniforms = midpoints / rows, midpoints * (5**0.5 - 1) / 2 % 1
+    scores = midpoints / rows
+    uniforms = midpoints * (5**0.5 - 1) / 2 % 1
     return Population(make_risk("false_positive", 0.1), Dataset(scores, uniforms < scores))
 
 
@@ -89,12 +91,13 @@ def run_trials(
 ) -> Outcomes:
     risk = population.risk
     true_risks = dict(zip(risk.thresholds.tolist(), population.curve.tolist(), strict=True))
-    table, ever_unsafe = [], []
+    table = []
+    ever_unsafe = []
     for trial in range(trials):
         calibrator = Calibrator(
             risk,
             confidence=CONFIDENCE,
-            budget=1.0 if policy == "all" else budget,
+            budget=Settings(policy=policy).effective_budget(budget),
             policy=policy,
             predictor=predictor,
             seed=f"{seed}/{trial}",

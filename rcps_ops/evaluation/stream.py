@@ -1,13 +1,13 @@
 """Feed a calibrator whole batches of rows, as tracking and several thresholds need."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from rcps_ops._util.arrays import Ints
 from rcps_ops.core.calibrator import Calibrator
 from rcps_ops.core.controller import ThresholdKey
 from rcps_ops.core.progress import ThresholdState
-from rcps_ops.core.settings import Settings
+from rcps_ops.core.settings import Mode, Settings
 from rcps_ops.evaluation.datasets.dataset import Dataset
 from rcps_ops.evaluation.trial import Annotator, Step, observe_rows, take
 
@@ -15,14 +15,31 @@ _LABELS_PER_BATCH = 10  # a quarter of tracking's usual cap on the debt
 _FEWEST_BATCHES = 50
 _MANY_BATCHES = 1000
 _SHORT_BATCHES = 32, 200  # rows, in a short and in a long file
+_FEW_THRESHOLDS = 12
+_FEWEST_LONG_BATCHES = 25
+_MOST_LABELS_PER_BATCH = Settings.max_pending // 4
 
 
-def batch_size(rows: int, share: float) -> int:
-    """Few enough rows for the threshold to follow the stream, if `share` of them are labelled."""
+def batch_sizes(rows: int, budget: float, thresholds: int, mode: Mode) -> Callable[[int], int]:
+    """Gives the size of the next batch, from the number of rows that have been read.
+
+    A batch has few enough rows for the threshold to follow the stream. But it takes time for each
+    threshold, however few of its rows are in that segment, so many thresholds get longer batches.
+    """
+    # Among several thresholds, none can count on more than half of the budget.
+    share = budget / min(thresholds, 2)
     # A generous budget has a larger cap, so it need not go ten rows at a time.
     shortest = min(max(rows // _MANY_BATCHES, _SHORT_BATCHES[0]), _SHORT_BATCHES[1])
     size = max(math.ceil(_LABELS_PER_BATCH / share), shortest)
-    return max(min(size, rows // _FEWEST_BATCHES), 1)
+    size = max(min(size, rows // _FEWEST_BATCHES), 1)
+    if thresholds <= _FEW_THRESHOLDS:
+        return lambda read: size
+    factor = thresholds / _FEW_THRESHOLDS
+    long_size = max(min(factor * size, rows // _FEWEST_LONG_BATCHES), size)
+    # Certify's threshold settles, so its batches can grow with the evidence.
+    growth = min(factor / 16, 0.5) if mode == "certify" else 0
+    longest = max(_MOST_LABELS_PER_BATCH / budget, size)
+    return lambda read: math.ceil(min(max(long_size, growth * read), longest))
 
 
 def state_of(calibrator: Calibrator, key: ThresholdKey) -> ThresholdState:
@@ -37,26 +54,20 @@ def current_step(
     rows: int = 0,
     labels: int = 0,
     lost: int = 0,
-    *,
-    may_have_skipped: bool = False,
 ) -> Step:
     """Where the calibrator stands after `rows`. The counts are those of the first of `keys`."""
-    if len(keys) == 1 and not may_have_skipped:  # The estimates in a state take time.
-        is_certified = calibrator.status == "certified"
-        return Step(
-            rows, labels, calibrator.threshold, calibrator.generation, lost, 0, is_certified
-        )
-    first, *others = (state_of(calibrator, key) for key in keys)
-    skipped = first.progress.skipped
+    # `Calibrator.get` would also work out every threshold's estimates, which takes long.
+    controllers = calibrator._group.controllers
+    first = controllers[keys[0]]
     return Step(
-        rows - skipped,
+        rows - first.skipped,
         labels,
-        first.threshold,
+        first.current.threshold,
         first.generation,
         lost,
-        skipped,
+        first.skipped,
         first.status == "certified",
-        {key: state.threshold for key, state in zip(keys[1:], others, strict=True)},
+        {key: controllers[key].current.threshold for key in keys[1:]},
     )
 
 
@@ -65,31 +76,30 @@ def run_stream(
     keys: list[ThresholdKey],
     data: Dataset,
     order: Ints,
-    size: int,
+    next_size: Callable[[int], int],
     annotator: Annotator,
     max_labels: float = math.inf,
 ) -> Iterator[Step]:
-    """Feed the rows of `order`, `size` at a time, until a batch reaches `max_labels`.
+    """Feed the rows of `order`, in batches, until a batch reaches `max_labels`.
 
     Each batch is served with the thresholds of the step before it. No batch is cut short, since
     the rows after the cut would be served and not counted. A last step waits for late labels.
     """
     segments = data.segments if any(key.segment for key in keys) else None
     clock = spent = 0
-    was_full = False
 
     def settle(now: float) -> Step:
         calibrator.settle(*annotator.answer(data.labels, now))
-        return current_step(
-            calibrator, keys, clock, spent, annotator.lost, may_have_skipped=was_full
-        )
+        return current_step(calibrator, keys, clock, spent, annotator.lost)
 
     while clock < len(order) and spent < max_labels:
-        rows = order[clock : clock + size]
+        # A long batch must not go far past `max_labels`.
+        rows_left = max(max_labels - spent, _LABELS_PER_BATCH) / calibrator.budget
+        rows = order[clock : clock + math.ceil(min(next_size(clock), rows_left))]
         requests = observe_rows(calibrator, data, rows, segments=segments and take(segments, rows))
         annotator.request(requests.ids, rows[requests.rows], clock + requests.rows)
-        clock, spent = clock + len(rows), spent + len(requests.ids)
-        was_full = was_full or len(annotator) >= Settings.max_pending
+        clock = clock + len(rows)
+        spent = spent + len(requests.ids)
         yield settle(clock)
     if len(annotator):
         yield settle(math.inf)

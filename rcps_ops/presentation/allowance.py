@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from rcps_ops._util.text import counted
 from rcps_ops.core.allowance import Allowance
+from rcps_ops.core.progress import Progress
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.presentation.wording import (
@@ -21,8 +22,8 @@ _EVENT_COUNTS = [factor * 10**power for power in range(3, 13) for factor in (1, 
 _TELLING_EXCESS = 0.25  # of the target; over a shorter period, the limit says little
 _EXAMPLE_DENOMINATOR_SHARE = 0.1
 RATE_NOTE = (
-    "Under a rate budget, it limits a risk in which each hour of reading counts alike, however "
-    "many events that hour had."
+    "Under a rate budget, the limit is on a risk in which each hour of reading counts alike, "
+    "however many events that hour had."
 )
 
 
@@ -38,6 +39,19 @@ class PeriodLimit:
     """The budget of that period."""
     risk_limit: float
     """θ + A / (labels × the share of events in the denominator), and at most 1."""
+
+
+@dataclass(frozen=True)
+class PresentLimit:
+    """The most risk that a running threshold serves over a number of events."""
+
+    events: int
+    risk_limit: float
+    denominator_share: float
+    is_exact: bool
+    """False if it rests on an estimated share, or on a budget for each event that can change."""
+    counts_hours_alike: bool
+    """Under a rate budget, the limit is on a risk in which each hour of reading counts alike."""
 
 
 def is_ratio(risk: Risk) -> bool:
@@ -58,12 +72,55 @@ def period_limit(
     alpha = 1 - confidence
     allowance = Allowance.choose(budget, horizon, risk.target, alpha).labels(alpha)
     per_unit = budget_part * (budget.per_second if isinstance(budget, LabelRate) else budget)
-    counting = max(per_unit * denominator_share, 1e-300)
     periods = DURATIONS if isinstance(budget, LabelRate) else _EVENT_COUNTS
-    needed = allowance / (_TELLING_EXCESS * risk.target * counting)
-    period = period or horizon or next((each for each in periods if each >= needed), periods[-1])
-    limit = min(risk.target + allowance / (counting * period), 1.0)
+    period, limit = _limit(
+        risk, allowance, per_unit * denominator_share, periods, period or horizon
+    )
     return PeriodLimit(allowance, period, per_unit * period, limit)
+
+
+def _limit(
+    risk: Risk, allowance: float, labels_per_unit: float, periods: list[int], period: float | None
+) -> tuple[float, float]:
+    """A period and its limit. Only the labels of events in the risk's denominator count."""
+    excess_over_unit = allowance / max(labels_per_unit, 1e-300)
+    needed = excess_over_unit / (_TELLING_EXCESS * risk.target)
+    period = period or next((each for each in periods if each >= needed), periods[-1])
+    return period, min(risk.target + excess_over_unit / period, 1.0)
+
+
+def present_limit(
+    risk: Risk,
+    progress: Progress,
+    budget: float | LabelRate,
+    horizon: float | None,
+    *,
+    has_exclusions: bool,
+    is_segment: bool = False,
+) -> PresentLimit | None:
+    """From the threshold's own allowance and part of the budget. None until those are known."""
+    is_estimated = is_ratio(risk) or has_exclusions
+    share = progress.denominator_share if is_estimated else 1.0
+    if progress.allowance is None or not progress.label_weight or not share:
+        return None
+    is_rate = isinstance(budget, LabelRate)
+    labels_per_event = progress.label_weight * share
+    period = None if is_rate else horizon
+    events, limit = _limit(risk, progress.allowance, labels_per_event, _EVENT_COUNTS, period)
+    is_exact = not (is_estimated or is_rate or is_segment)
+    return PresentLimit(round(events), limit, share, is_exact, is_rate)
+
+
+def describe_limit(risk: Risk, limit: PresentLimit, confidence: float) -> str:
+    text = _promise(
+        risk,
+        limit.risk_limit,
+        counted(limit.events, "event"),
+        confidence,
+        limit.denominator_share,
+        is_exact=limit.is_exact,
+    )
+    return f"{text} {RATE_NOTE}" if limit.counts_hours_alike else text
 
 
 def describe_allowance(
@@ -91,15 +148,17 @@ def describe_allowance(
         share = denominator_share or _EXAMPLE_DENOMINATOR_SHARE
     limit = period_limit(risk, budget, horizon, confidence, share, budget_part)
     period = period_text(budget, limit.period)
-    is_rate = isinstance(budget, LabelRate)
-    text = _promise(risk, limit.risk_limit, period, confidence, share, is_rate=is_rate)
+    text = _promise(risk, limit.risk_limit, period, confidence, share, is_exact=not is_ratio(risk))
     if is_ratio(risk) and not denominator_share:
         text += " That share of events is an example: `rcps-ops plan` finds it from a file."
-    return text
+    text += " The limit is looser while many labels are still out"
+    if isinstance(budget, LabelRate):
+        return f"{text} or events are fewer than the budget. {RATE_NOTE}"
+    return f"{text}."
 
 
 def promised_text(risk: Target, risk_limit: float, *, is_exact: bool) -> str:
-    """Such as "at least about 87%". A ratio's limit rests on an estimate, and is not exact."""
+    """Such as "at least 87%", or "at least about 87%"."""
     about = "" if is_exact else "about "
     return f"{right_side(risk)} {about}{bound_percent(risk, risk_limit)}"
 
@@ -111,22 +170,18 @@ def _promise(
     confidence: float,
     denominator_share: float,
     *,
-    is_rate: bool,
+    is_exact: bool,
 ) -> str:
     condition = ""
     if is_ratio(risk):
         condition = f" if {percent(denominator_share)} of events are {_denominator_text(risk)}"
     if risk_limit == 1:
         return f"Over any given {period}, the budget is too small to promise anything{condition}."
-    limit = promised_text(risk, risk_limit, is_exact=not is_ratio(risk))
-    text = (
+    limit = promised_text(risk, risk_limit, is_exact=is_exact)
+    return (
         f"Over any given {period}, the served {short_name(risk)} is {limit}{condition}, with "
-        f"{exact_percent(confidence)} confidence. The limit is looser while many labels are "
-        "still out"
+        f"{exact_percent(confidence)} confidence."
     )
-    if is_rate:
-        return f"{text} or events are fewer than the budget. {RATE_NOTE}"
-    return f"{text}."
 
 
 def _denominator_text(risk: Risk) -> str:

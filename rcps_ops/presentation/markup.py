@@ -50,7 +50,11 @@ def link(*children: Child, **parameters: object) -> Element:
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[Child]]) -> Element:
     head = tag("tr", *(tag("th", heading, scope="col") for heading in headings))
-    body = (tag("tr", *(tag("td", cell) for cell in row)) for row in rows)
+    body = []
+    for row in rows:
+        # A narrow screen stacks the cells, and shows each one's heading beside it.
+        cells = zip(headings, row, strict=True)
+        body.append(tag("tr", *(tag("td", cell, data_heading=heading) for heading, cell in cells)))
     return tag("div.card.table", tag("table", tag("thead", head), tag("tbody", *body)))
 
 

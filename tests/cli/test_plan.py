@@ -48,11 +48,11 @@ def test_labels_are_used_if_every_row_has_one(capsys):
         Path("scores.csv").write_text("score,label\n" + "".join(rows))
         assert main(["plan", "scores.csv", "--risk", "recall", "--at-least", "90%"]) == 0
         printed = capsys.readouterr()
-        return int(re.search(r"all +([\d,]+)", printed.out)[1].replace(",", "")), printed
+        return int(re.search(r"\nall +([\d,]+)", printed.out)[1].replace(",", "")), printed
 
     rare_positives = [int(row % 20 == 0) for row in range(1000)]
     informed, printed = plan(rare_positives)
-    assert "recall at least 0.9 with a threshold whose recall is about 0.92" in printed.out
+    assert "recall at least 90% with a threshold whose recall is about 92%" in printed.out
     assert "the labels from 'label'" in printed.out
     trusting, printed = plan([*rare_positives[:-1], ""])
     assert "the labels are not used: row 1001" in printed.err
@@ -105,3 +105,13 @@ def test_a_ratios_limit_takes_its_denominator_from_the_file(capsys):
 def test_a_wrong_option_is_explained(capsys, options, message):
     assert main([*PLAN, *options.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_the_trade_off_gives_the_share_flagged_at_each_target(capsys):
+    assert main(["plan", "unlabelled.csv", "--risk", "recall", "--at-least", "0.9", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["effect_name"] == "share flagged"
+    shares = {each["target_risk"]: each["effect"] for each in found["trade_off"]}
+    # Of evenly spread probabilities, the share s with the lowest scores holds s² of the positives.
+    expected = {risk: 1 - risk**0.5 for risk in (0.025, 0.05, 0.1, 0.2, 0.3, 0.5)}
+    assert shares == pytest.approx(expected, abs=0.002)

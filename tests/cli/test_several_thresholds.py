@@ -94,7 +94,7 @@ def scene(broker, tmp_path_factory):
 
 
 def shown(status, most_models=None):
-    console = Console(file=io.StringIO(), width=100)
+    console = Console(file=io.StringIO(), width=120)
     console.print(as_table(status, most_models))
     print(console.file.getvalue())  # shown when the test fails
     return console.file.getvalue()
@@ -131,9 +131,13 @@ def test_the_log_speaks_as_the_user_did(scene):
 
 def test_tracking_shows_a_bound_that_is_rounded_to_the_safe_side(scene):
     late = scene.status.models[1]
-    row = re.search(r"^late +(\S+)% +at least (\S+)% +95% +\d+% +0$", shown(scene.status), re.M)
-    assert float(row[1]) / 100 == pytest.approx(1 - late.served_risk, abs=0.001)
-    assert 0 <= 1 - late.risk_bound - float(row[2]) / 100 < 0.001
+    pattern = r"^late +recall at least (\S+)% +20\S+ \S+ +(\S+)% +at least \S+ +95% +(\d+)$"
+    bound, estimate, uncovered = map(float, re.search(pattern, shown(scene.status), re.M).groups())
+    assert estimate / 100 == pytest.approx(1 - late.served_risk, abs=0.001)
+    assert 0 <= 1 - late.settled_risk_bound - bound / 100 < 0.001
+    assert late.covered_events + uncovered == COUNT
+    assert scene.metrics("rcps_settled_risk_bound", model="late") == [late.settled_risk_bound]
+    assert sum(scene.metrics("rcps_uncovered_events", model="late")) == uncovered
     (bound,) = scene.metrics("rcps_qualified_risk_bound", segment=HOSTILE_NAME)
     assert bound == pytest.approx(late.thresholds[1].risk_bound)
     assert scene.metrics("rcps_allowance_used") == [pytest.approx(late.allowance_used)]
@@ -149,10 +153,13 @@ def test_the_review_share_is_the_share_of_uniform_scores_between_the_thresholds(
 
 def test_versions_that_rank_events_alike_cost_about_the_same(scene):
     costs = re.findall(
-        r"^spam@\d +recall >= 90% +(\S+)% of events flagged", shown(scene.status), re.M
+        r"^spam@\d +recall >= 90% +(\S+)% \((\S+)% to (\S+)%\) of events flagged",
+        shown(scene.status),
+        re.M,
     )
     # With uniform, calibrated scores, a recall of 0.9 flags 1 − √0.1 of the events.
-    assert list(map(float, costs)) == pytest.approx([68.4, 68.4], abs=12)
+    assert [float(cost) for cost, _, _ in costs] == pytest.approx([68.4, 68.4], abs=12)
+    assert all(float(low) < float(cost) < float(high) for cost, low, high in costs)
 
 
 def test_the_share_left_out_is_given(scene):
@@ -196,7 +203,7 @@ def test_a_reset_covers_the_thresholds_that_it_names(scene):
     ]
     assert [each["generation"] for each in models_of(scene.config)["fraud"]["thresholds"]] == [1, 2]
     text = shown(read_status(load_config(scene.config)))
-    assert re.search(r"^late +n/a +nothing served yet", text, re.MULTILINE)
+    assert re.search(r"^late +none yet +- +n/a ", text, re.MULTILINE)
 
 
 def edited(scene, **models):

@@ -158,7 +158,7 @@ def test_a_stopped_service_is_shown_as_it_was_and_its_state_is_not_touched(scene
     before, healthy = files(), models_of(scene.config)["healthy"]
     table = command("status", scene.config).out
     assert table.startswith("The service is not running.")
-    row, counts = (line.split() for line in table.splitlines() if line.startswith("healthy "))
+    _, row, counts = (line.split() for line in table.splitlines() if line.startswith("healthy "))
     assert row[1:3] == ["certified", str(healthy["threshold"])]
     names = ("events", "requests", "labels", "pending", "timed_out", "given_up")
     assert counts[1:] == [f"{healthy[name]:,}" for name in names]

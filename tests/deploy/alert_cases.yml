@@ -190,7 +190,7 @@ tests:
       - {series: 'rcps_qualified_skipped_events_total{model="m", segment="de"}', values: 0+9x10 90x30}
       - {series: 'rcps_qualified_allowance_used{model="m", segment="de"}', values: 1.2x40}
       - {series: 'rcps_qualified_served_risk{model="m", segment="de"}', values: 0.12x40}
-      - {series: 'rcps_qualified_risk_bound{model="m", segment="de"}', values: 0.15x40}
+      - {series: 'rcps_qualified_settled_risk_bound{model="m", segment="de"}', values: 0.15x40}
       - {series: 'rcps_qualified_target_risk{model="m", segment="de"}', values: 0.1x40}
       - {series: 'rcps_status{model="certified", status="tracking"}', values: 0x40}
       - {series: 'rcps_skipped_events_total{model="certified"}', values: 0+100x40}
@@ -201,7 +201,7 @@ tests:
           - exp_labels: {severity: critical, model: m, segment: de, reason: allowance_used_up}
             exp_annotations:
               summary: m (segment "de") has used up its allowance, and serves the safe end.
-              description: The risk served so far is about 12%. Its bound is 15%. The target is 10%.
+              description: The risk served so far is about 12%. Its settled bound is 15%. The target is 10%.
       - {alertname: RcpsAllowanceLow, eval_time: 35m}
       - alertname: RcpsNothingPromised
         eval_time: 5m
@@ -218,7 +218,7 @@ tests:
       - {series: 'rcps_served_risk{model="m"}', values: 0.09x40}
       - {series: 'rcps_qualified_allowance_used{model="m", segment="5%s\"}"}', values: 0.7x40}
       - {series: 'rcps_qualified_served_risk{model="m", segment="5%s\"}"}', values: 0.11x40}
-      - {series: 'rcps_qualified_risk_bound{model="m", segment="5%s\"}"}', values: 0.13x40}
+      - {series: 'rcps_qualified_settled_risk_bound{model="m", segment="5%s\"}"}', values: 0.13001x40}
       - {series: 'rcps_qualified_target_risk{model="m", segment="5%s\"}"}', values: 0.1x40}
     alert_rule_test:
       - alertname: RcpsAllowanceLow
@@ -227,7 +227,7 @@ tests:
           - exp_labels: {severity: warning, model: m, segment: '5%s"}'}
             exp_annotations:
               summary: m (segment "5%s\"}") has used 70% of its allowance.
-              description: The risk served so far is about 11%. Its bound is 13%. The target is 10%.
+              description: The risk served so far is about 11%. Its settled bound is 13.01%. The target is 10%.
 
   - name: scores that are not independent, once for the model
     interval: 1m
@@ -241,3 +241,32 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, model: m, reason: not_independent}
             exp_annotations: {summary: The scores of m put its certified thresholds in doubt.}
+
+  - name: answers that depend on the outcome, once for the model
+    interval: 1m
+    input_series:
+      - {series: 'rcps_why{model="m", reason="answer_bias"}', values: 1x10}
+      - {series: 'rcps_qualified_why{model="m", segment="de", reason="answer_bias"}', values: 1x10}
+      - {series: 'rcps_why{model="fine", reason="answer_bias"}', values: 0x10}
+    alert_rule_test:
+      - alertname: RcpsBiasedAnswers
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, model: m, reason: answer_bias}
+            exp_annotations:
+              summary: >-
+                Whether a request of m is answered depends on its outcome,
+                so its guarantee says little about the traffic.
+
+  - name: old events that keep coming, but not a backlog that has ended
+    interval: 1m
+    input_series:
+      - {series: 'rcps_uncovered_events{model="m", cause="unknown_threshold"}', values: 0+50x40}
+      - {series: 'rcps_uncovered_events{model="new", cause="unknown_threshold"}', values: 0 900x40}
+    alert_rule_test:
+      - alertname: RcpsUncoveredEvents
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {severity: warning, model: m}
+            exp_annotations:
+              summary: Events of m are older than its first threshold, so the risk served leaves them out.

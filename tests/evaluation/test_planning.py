@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 
-from rcps_ops import RcpsOpsError, make_risk
+from rcps_ops import Calibrator, RcpsOpsError, make_risk
 from rcps_ops.errors import ConfigError
 from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.planning import forecast
 from rcps_ops.evaluation.planning.costs import _alpha_share
 from rcps_ops.evaluation.planning.goal import goal_from_scores
+from rcps_ops.evaluation.planning.trade_off import period_intervals
 from rcps_ops.evaluation.simulation import Population, paper_population, run_trials
 from tests.support.needs import shared_data
 
@@ -120,3 +121,21 @@ def test_alpha_is_passed_on_only_by_starting_points_that_have_events(highest, sh
     risk = make_risk("precision", at_least=(highest + 0.55) / 2)
     goal = goal_from_scores(risk, np.linspace(0, highest, 50_000), slack=0.002)
     assert _alpha_share(risk, goal) == shares / 7
+
+
+@pytest.mark.parametrize("name", ["false_positive", "false_negative_rate", "false_discovery_rate"])
+def test_the_planned_bound_is_near_the_one_that_tracking_proves(name):
+    risk = make_risk(name, 0.1)
+    rng = np.random.default_rng(0)
+    scores = rng.random(100_000)
+    labels = rng.random(len(scores)) < scores
+    intervals = period_intervals(risk, Dataset(scores, labels), 0.05, 0.95)
+    [planned] = (each for each in intervals if each.period == len(scores))
+    calibrator = Calibrator(risk, mode="track", budget=0.05, seed=0)
+    for rows in np.split(np.arange(len(scores)), 100):
+        requests = calibrator.observe(scores[rows])
+        calibrator.settle(requests.ids, labels[rows][requests.rows])
+    margin = calibrator.progress.settled_risk_bound - calibrator.progress.served_risk
+    print(margin, planned)
+    assert 0.5 < (planned.risk_bound - 0.1) / margin < 2
+    assert planned.interval[0] < 0.1 < planned.interval[1] < planned.risk_bound

@@ -2,7 +2,7 @@ import pytest
 
 from rcps_ops import Calibrator, make_risk
 from rcps_ops.core.sampling.rate_limit import LabelRate
-from rcps_ops.presentation.allowance import describe_allowance, period_limit
+from rcps_ops.presentation.allowance import describe_allowance, period_limit, present_limit
 
 MEAN = make_risk("false_positive", 0.02)
 
@@ -47,3 +47,13 @@ def test_a_ratio_depends_on_its_denominator(name, events):
 
 def test_a_part_of_the_budget_gives_a_looser_limit():
     assert "at most 2.8%" in describe_allowance(MEAN, 0.25, 100_000, 0.95, budget_part=0.5)
+
+
+def test_a_threshold_that_shares_its_budget_has_the_limit_of_its_own_part():
+    risks = {"strict": MEAN, "easy": make_risk("false_positive", 0.1)}
+    calibrator = Calibrator(risks, mode="track", budget=0.1)
+    calibrator.observe([0.5] * 10)
+    progress = calibrator.get(name="strict").progress
+    limit = present_limit(MEAN, progress, 0.1, None, has_exclusions=False)
+    assert limit.risk_limit == pytest.approx(0.02 + progress.allowance / (0.05 * limit.events))
+    assert limit.is_exact

@@ -1,4 +1,4 @@
-"""Estimate the labels that a threshold will take, or what tracking promises for a budget.
+"""Say what a target costs: the share flagged, the labels, and what a budget will prove.
 
 It uses the file's labels if every row has one. Otherwise it trusts the scores as probabilities.
 """
@@ -7,14 +7,18 @@ import argparse
 import json
 import textwrap
 from dataclasses import asdict
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from rcps_ops._util.text import counted
+from rcps_ops._util.text import aligned, counted
 from rcps_ops.cli.data_options import add_data_arguments, load_data, read_horizon, share
 from rcps_ops.errors import ConfigError
 
 if TYPE_CHECKING:
+    from rcps_ops.core.risks.base import Risk
     from rcps_ops.evaluation.datasets import Dataset
+
+_Part = tuple[dict[str, Any], list[str]]
+"""One topic of the plan: its fields in the JSON, and its blocks of text."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,58 +34,76 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     horizon = read_horizon(arguments)
-    if arguments.mode == "track":
-        if arguments.slack is not None:
-            raise ConfigError("--slack goes with --mode certify only: remove it")
-        _plan_tracking(arguments, horizon)
-    elif isinstance(arguments.budget, float):
-        _plan_certifying(arguments)
-    else:
+    if arguments.mode == "track" and arguments.slack is not None:
+        raise ConfigError("--slack goes with --mode certify only: remove it")
+    if arguments.mode == "certify" and not isinstance(arguments.budget, float):
         raise ConfigError(
             "a rate for --budget needs --mode track. For certify, give the share of events that "
             "the rate would label, such as 0.05"
         )
-
-
-def _columns(data: "Dataset") -> dict[str, list[str]]:
-    return {"score_columns": data.score_columns, "label_columns": data.label_columns}
-
-
-def _plan_tracking(arguments: argparse.Namespace, horizon: float | None) -> None:
-    from rcps_ops.evaluation.planning.tracking import forecast_tracking
-    from rcps_ops.presentation import allowance as words
-    from rcps_ops.presentation.wording import bound_percent
-
     risk, data = load_data(arguments, need_labels=False)
-    budget = arguments.budget
-    confidence = arguments.confidence
-    found = forecast_tracking(risk, data, budget, horizon, confidence)
+    parts = [_trade_off(risk, data)]
+    if arguments.mode == "track":
+        parts.append(_tracking(arguments, risk, data, horizon))
+    else:
+        parts.append(_certifying(arguments, risk, data))
+    parts += [_intervals(arguments, risk, data), _sources(data)]
     if arguments.json:
-        print(json.dumps(asdict(found) | _columns(data)))
-        return
-    text = words.describe_allowance(risk, budget, horizon, confidence, found.denominator_share)
-    print(textwrap.fill(text, 88))
+        print(json.dumps({name: value for fields, _ in parts for name, value in fields.items()}))
+    else:
+        print(*(block for _, blocks in parts for block in blocks), sep="\n\n")
+
+
+def _paragraph(text: str) -> str:
+    return textwrap.fill(text, 88, break_on_hyphens=False)
+
+
+def _trade_off(risk: "Risk", data: "Dataset") -> _Part:
+    from rcps_ops.evaluation.planning.trade_off import target_costs
+    from rcps_ops.presentation import wording
+
+    name, costs = target_costs(risk, data)
+    fields = {"effect_name": name, "trade_off": list(map(asdict, costs))}
+    if name is None:
+        return fields, []
+    rows = [[f"{wording.short_name(risk)} {wording.right_side(risk)}", "threshold", name]]
+    for each in costs:
+        target = wording.exact_percent(risk.stated(each.target_risk))
+        effect = wording.amount_text(name, each.effect)
+        rows.append([target, wording.threshold_text(each.threshold), effect])
+    own = min(costs, key=lambda each: abs(each.target_risk - risk.target))
+    text = (
+        f"For {wording.target_text(risk)}, the {name} is {wording.amount_text(name, own.effect)} "
+        "on this file, before any margin for chance. Other targets compare as follows."
+    )
+    return fields, [_paragraph(text), aligned(rows)]
+
+
+def _tracking(
+    arguments: argparse.Namespace, risk: "Risk", data: "Dataset", horizon: float | None
+) -> _Part:
+    from rcps_ops.evaluation.planning.tracking import forecast_tracking
+    from rcps_ops.presentation import wording
+    from rcps_ops.presentation.allowance import describe_allowance, period_text
+
+    budget = arguments.budget
+    found = forecast_tracking(risk, data, budget, horizon, arguments.confidence)
     if not found.limits:
-        print("\nOn this file, no threshold that meets the target counts any row toward it.")
-        return
-    heading = "risk at most" if risk.at_least is None else f"{risk.measure} at least"
-    width = len(heading) + 4
-    print(f"\n{'over any given':<22}{'labels':>12}{heading:>{width}}")
+        text = "On this file, no threshold that meets the target counts any row toward it."
+        return asdict(found), [text]
+    text = describe_allowance(risk, budget, horizon, arguments.confidence, found.denominator_share)
+    text += " These limits hold for any stream. `replay --mode track` shows what is really served."
+    rows = [["over any given", "labels", f"{wording.short_name(risk)} {wording.right_side(risk)}"]]
     for each in found.limits:
-        period = words.period_text(budget, each.period)
-        limit = bound_percent(risk, each.risk_limit)
-        print(f"{period:<22}{each.labels:>12,.0f}{limit:>{width}}")
-    print("\nThese are limits for any stream. `replay --mode track` shows what is really served.")
-    if words.is_ratio(risk):
-        source = "its labels" if data.label_columns else "its scores, trusted as probabilities"
-        print(f"The share of events that count comes from the file, by {source}.")
-        print(data.describe_columns())
+        limit = wording.bound_percent(risk, each.risk_limit)
+        rows.append([period_text(budget, each.period), f"{each.labels:,.0f}", limit])
+    return asdict(found), [_paragraph(text), aligned(rows)]
 
 
-def _plan_certifying(arguments: argparse.Namespace) -> None:
+def _certifying(arguments: argparse.Namespace, risk: "Risk", data: "Dataset") -> _Part:
     from rcps_ops.evaluation.planning import forecast
+    from rcps_ops.presentation import wording
 
-    risk, data = load_data(arguments, need_labels=False)
     slack = risk.target / 5 if arguments.slack is None else arguments.slack
     found = forecast(
         risk,
@@ -91,36 +113,58 @@ def _plan_certifying(arguments: argparse.Namespace) -> None:
         confidence=arguments.confidence,
         budget=arguments.budget,
     )
-    if arguments.json:
-        print(json.dumps(asdict(found) | _columns(data)))
-        return
+    text = (
+        f"To prove {wording.target_text(risk)} with a threshold whose {wording.short_name(risk)} "
+        f"is about {wording.stated_percent(risk, risk.target - found.slack)}, at "
+        f"{wording.exact_percent(arguments.confidence)} confidence and a budget of "
+        f"{wording.exact_percent(arguments.budget)} of events, expect:"
+    )
     if found.slack > slack:
-        print(f"On this file no threshold comes within {slack:.3g} of the target.")
-    bound, measure = ("at most", "risk") if risk.at_least is None else ("at least", risk.measure)
-    reached = risk.stated(float(f"{risk.target - found.slack:.3g}"))
-    print(
-        f"To prove {risk.stated_name} {bound} {risk.stated_target:g} with a threshold whose "
-        f"{measure} is about {reached:.10g},\nat {arguments.confidence * 100:g}% confidence and a "
-        f"budget of {arguments.budget * 100:g}% of events, expect:\n"
-    )
-    print(f"{'policy':<8}{'labels':>12}{'events':>14}")
+        text = f"On this file no threshold comes within {slack:.3g} of the target. {text}"
+    rows = [["policy", "labels", "events"]]
     for policy, cost in found.policies.items():
-        print(f"{policy:<8}{_roughly(cost.labels):>12}{_roughly(cost.events):>14}")
+        rows.append([policy, _roughly(cost.labels), _roughly(cost.events)])
     optimum = found.optimum
-    print(
-        f"\nThe paper's optimal policy would bet {optimum.bet:.2g} and grow its log-wealth by at "
-        f"least {optimum.growth_rate:.2g}\nan event. That cautious bound gives "
-        f"{_roughly(optimum.labels)} labels in {_roughly(optimum.events)} events.\n"
+    of_optimum = (
+        f"The paper's optimal policy would bet {optimum.bet:.2g} and grow its log-wealth by at "
+        f"least {optimum.growth_rate:.2g} an event. That cautious bound gives "
+        f"{_roughly(optimum.labels)} labels in {_roughly(optimum.events)} events."
     )
-    print(data.describe_columns())
+    return asdict(found), [_paragraph(text), aligned(rows), _paragraph(of_optimum)]
+
+
+def _intervals(arguments: argparse.Namespace, risk: "Risk", data: "Dataset") -> _Part:
+    from rcps_ops.evaluation.planning.trade_off import period_intervals
+    from rcps_ops.presentation import wording
+    from rcps_ops.presentation.allowance import period_text
+    from rcps_ops.presentation.served import bound_text
+
+    intervals = period_intervals(risk, data, arguments.budget, arguments.confidence)
+    fields = {"intervals": list(map(asdict, intervals))}
+    if not intervals:
+        return fields, []
+    text = (
+        f"If the {wording.measure_name(risk)} served is just {wording.target_percent(risk)}, the "
+        "labels of one period will say about this much of it:"
+    )
+    rows = [["period", "labels", "estimate, 19 times in 20", "proven"]]
+    for each in intervals:
+        period = period_text(arguments.budget, each.period)
+        estimate = wording.interval_text(risk, each.interval)
+        rows.append([period, f"{each.labels:,.0f}", estimate, bound_text(risk, each.risk_bound)])
+    return fields, [_paragraph(text), aligned(rows)]
+
+
+def _sources(data: "Dataset") -> _Part:
     rows = counted(len(data.items), "row")
-    if data.label_columns:
-        print(f"These estimates take the file's {rows} for the whole of the traffic.")
-    else:
-        print(
-            f"These estimates trust the model's probabilities in {rows}, and can be several\n"
-            "times too low if those are off. With a label in every row, `plan` uses the labels."
+    text = f"These estimates take the file's {rows} for the whole of the traffic."
+    if not data.label_columns:
+        text = (
+            f"These estimates trust the model's probabilities in {rows}, and can be far off if "
+            "those are. With a label in every row, `plan` uses the labels."
         )
+    fields = {"score_columns": data.score_columns, "label_columns": data.label_columns}
+    return fields, [f"{data.describe_columns()}\n{_paragraph(text)}"]
 
 
 def _roughly(count: int) -> str:

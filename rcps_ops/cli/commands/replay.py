@@ -13,6 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from rcps_ops._util.text import aligned
 from rcps_ops.cli.data_options import add_data_arguments, load_data, names, read_horizon, share
 from rcps_ops.cli.threshold_options import (
     add_threshold_arguments,
@@ -157,10 +158,8 @@ def _print_paragraph(text: str) -> None:
 
 
 def _print_table(rows: list[list[str]], title: str = "") -> None:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     print(f"\n{title}:" if title else "")
-    for name, *cells in rows:
-        print(name.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), sep="  ")
+    print(aligned(rows))
 
 
 def _print_result(result: "Outcome") -> None:

@@ -64,14 +64,19 @@ def fraud(rng: np.random.Generator) -> list[DemoModel]:
     """A simulated fraud model in each mode. After the shift, much of the fraud looks harmless."""
     scores = sigmoid(rng.normal(-1.2, 1.8, 100_000))
     labels = (rng.random(len(scores)) < scores).astype(np.intp)
-    is_disguised = (labels == 1) & (rng.random(len(scores)) < 0.55)
+    # Disguised fraud swaps scores with honest payments, so only the labels can show the shift.
+    disguised = np.flatnonzero((labels == 1) & (rng.random(len(scores)) < 0.7))
+    honest = rng.choice(np.flatnonzero(labels == 0), len(disguised), replace=False)
+    shifted_scores = scores.copy()
+    shifted_scores[disguised] = scores[honest]
+    shifted_scores[honest] = scores[disguised]
     certified = DemoModel(
         "fraud",
         "simulated payments; flags the suspicious ones",
         {"risk": "false_negative", "target_risk": 0.05, **_SHARED_SETTINGS},
         scores,
         labels,
-        shifted_scores=np.where(is_disguised, scores / 4, scores),
+        shifted_scores=shifted_scores,
     )
     tracked = replace(
         certified,

@@ -9,7 +9,7 @@ from rcps_ops.messages import ThresholdUpdate
 
 COLUMNS = ("time", "threshold", "risk", "low", "high", "events", "requests", "generation")
 """`risk` is the served risk in track, and the served threshold's estimated risk in certify. `high`
-is tracking's bound, or with `low` the estimate's interval. NaN stands for what is not known."""
+is tracking's settled bound, or with `low` the estimate's interval. NaN stands for the unknown."""
 
 _MOST_POINTS = 128
 _LONGEST_SPAN = 30 * 86_400.0
@@ -25,12 +25,12 @@ class History:
         self, now: float, update: ThresholdUpdate, progress: Progress, counters: Counters
     ) -> Floats:
         """Gives all the rows, as an array that is never changed afterwards."""
-        risk, (low, high) = (
-            progress.estimated_risk,
-            progress.estimated_risk_interval or (None, None),
-        )
+        risk = progress.estimated_risk
+        low, high = progress.estimated_risk_interval or (None, None)
         if update.status == "tracking":
-            risk, low, high = progress.served_risk, None, progress.risk_bound
+            risk = progress.served_risk
+            low = None
+            high = progress.settled_risk_bound
         counts = counters.events, counters.requests, update.generation
         point = np.array([[now, update.threshold, risk, low, high, *counts]], np.float64)
         rows = self.rows[self.rows[:, 0] > now - _LONGEST_SPAN]

@@ -71,19 +71,24 @@ def forecast(
         raise ConfigError(f"slack must lie between 0 and {most}, not {slack}")
     Settings(confidence=confidence)
     arguments.budget(budget)
-    rows = np.random.default_rng(0).permutation(len(items))[:_MOST_ROWS]
-    scores = risk.read(items)[rows]
-    if is_labelled := bool(len(labels)):
-        read = Dataset(items, labels).read_labels(risk)
-        goal = goal_from_labels(risk, scores, [read[row] for row in rows], slack)
-    else:
-        goal = goal_from_scores(risk, scores, slack)
+    is_labelled = bool(len(labels))
+    goal = find_goal(risk, items, labels, slack)
     level = -math.log(_alpha_share(risk, goal) * (1 - confidence))
     costs = {
-        policy: _cost(risk, goal, _sampler(risk, goal, policy, budget, is_labelled), level)
+        policy: _cost(risk, goal, late_sampler(risk, goal, policy, budget, is_labelled), level)
         for policy in _PLANNED_POLICIES
     }
     return Forecast(goal.slack, costs, _optimum(risk, goal, budget, level, is_labelled))
+
+
+def find_goal(risk: Risk, items: Items, labels: Items, slack: float) -> Goal:
+    """On a sample of a large file. Without `labels`, the scores are trusted."""
+    rows = np.random.default_rng(0).permutation(len(items))[:_MOST_ROWS]
+    scores = risk.read(items)[rows]
+    if not len(labels):
+        return goal_from_scores(risk, scores, slack)
+    read = Dataset(items, labels).read_labels(risk)
+    return goal_from_labels(risk, scores, [read[row] for row in rows], slack)
 
 
 def _alpha_share(risk: Risk, goal: Goal) -> float:
@@ -92,7 +97,8 @@ def _alpha_share(risk: Risk, goal: Goal) -> float:
     Each starting point has an equal share, and passes on what it holds once every threshold down
     to the next one is certified. That counts here if it should take at most half the goal's events.
     """
-    starts, held = risk.test_starts, 1
+    starts = risk.test_starts
+    held = 1
     if goal.totals is None:
         return held / len(starts)
     errors, counts = goal.totals
@@ -108,9 +114,11 @@ def _alpha_share(risk: Risk, goal: Goal) -> float:
     return held / len(starts)
 
 
-def _sampler(risk: Risk, goal: Goal, policy: str, budget: float, is_labelled: bool) -> Sampler:
+def late_sampler(risk: Risk, goal: Goal, policy: str, budget: float, is_labelled: bool) -> Sampler:
     """The sampler as it would be late in a run."""
-    events, sampler = goal.events, Sampler(make_policy(policy, risk))
+    budget = Settings(policy=policy).effective_budget(budget)
+    events = goal.events
+    sampler = Sampler(make_policy(policy, risk))
     sampler.record(events, len(events.breakpoints), requested=0)
     if is_labelled:
         sampler.policy.learn(events, goal.raw_losses[0], np.ones(len(events.breakpoints)))

@@ -127,11 +127,6 @@ def several_thresholds(outcome: Outcome) -> Iterator[str]:
             f"The confidence holds for {scope}. The column `under overall` gives a segment's "
             "figure under the threshold for all rows, which promises nothing within a segment."
         )
-        if settings.mode == "track":
-            text += (
-                " A segment's bound weighs each row by the segment's share of the budget at that "
-                "time."
-            )
         overall, *own = (
             each.own.rows if each.own else 0
             for each in outcome.thresholds[: len(settings.segments) + 1]
@@ -154,13 +149,10 @@ def _band(outcome: Outcome, found: BandOutcome) -> Iterator[str]:
     # A flag above the lower threshold misses no more positives than a flag from the higher one.
     is_possible = replay.truths[band.block].best < replay.truths[band.approve].best
     on_file = f"With every label known, {'one' if is_possible else 'none'} does on this file."
-    if band.common_threshold is None:
+    if replay.settings.mode == "track":
+        yield f"Tracking does not look for one threshold that meets both targets. {on_file}"
+    elif band.common_threshold is None:
         yield f"No single threshold was found to meet both targets. {on_file}"
-    elif replay.settings.mode == "track":
-        yield (
-            "The two thresholds had crossed at the end, so that "
-            f"`score > {threshold_text(band.common_threshold)}` appeared to meet both targets then."
-        )
     else:
         yield (
             f"The two thresholds have crossed, so one rule is certified for both targets: "

@@ -1,5 +1,6 @@
 """A replay's result as JSON. Programs rely on these field names."""
 
+from dataclasses import asdict
 from typing import Any
 
 from rcps_ops.core.progress import ThresholdState
@@ -7,6 +8,9 @@ from rcps_ops.evaluation.replay.caveats import share_left_out
 from rcps_ops.evaluation.replay.outcome import BandOutcome, Outcome, ThresholdOutcome
 from rcps_ops.evaluation.replay.run import Trial
 from rcps_ops.evaluation.replay.truth import Served, cost_name
+from rcps_ops.presentation.served import (
+    SERVED_FIELDS,
+)
 
 
 def _served(served: Served) -> dict[str, Any]:
@@ -15,8 +19,9 @@ def _served(served: Served) -> dict[str, Any]:
 
 
 def _promise(state: ThresholdState) -> dict[str, Any]:
-    names = ("risk_bound", "allowance", "allowance_used")
-    return {"status": state.status} | {name: getattr(state.progress, name) for name in names}
+    names = (*SERVED_FIELDS, "before_alarm", "answer_bias", "allowance", "allowance_used")
+    progress = asdict(state.progress)
+    return {"status": state.status} | {name: progress[name] for name in names}
 
 
 def _threshold(each: ThresholdOutcome) -> dict[str, Any]:

@@ -14,8 +14,10 @@ from rcps_ops.evaluation.replay.summary import Summary, summarise
 from rcps_ops.evaluation.replay.tables import Rows, figures_of
 from rcps_ops.presentation import chart
 from rcps_ops.presentation.markup import Child, html_document, tag
+from rcps_ops.presentation.served import (
+    bound_text,
+)
 from rcps_ops.presentation.wording import (
-    bound_percent,
     percent,
     short_name,
     stated_percent,
@@ -31,10 +33,11 @@ def _figures(outcome: Outcome) -> Element:
     target = target_percent(truth.risk)
     if replay.settings.mode == "track":
         served = outcome.served["track"]
+        bound = trials[0].state.progress.settled_risk_bound
         figures = {
+            "proven bound": bound_text(truth.risk, bound),
             f"{short_name(truth.risk)} as served": stated_percent(truth.risk, served.risk),
             "target": target,
-            "proven bound": bound_percent(truth.risk, trials[0].state.progress.risk_bound),
             "worst tenth": stated_percent(truth.risk, served.worst_tenth),
             "at the safe end": percent(served.safe_end_share),
         }

@@ -13,10 +13,11 @@ from rcps_ops.core.controller import ThresholdKey
 from rcps_ops.core.progress import ThresholdState
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.settings import MissingLabels, Mode
+from rcps_ops.core.settings import Settings as CalibratorSettings
 from rcps_ops.core.summary import Band
 from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.replay.truth import RiskCurve, with_threshold
-from rcps_ops.evaluation.stream import batch_size, current_step, run_stream, state_of
+from rcps_ops.evaluation.stream import batch_sizes, current_step, run_stream, state_of
 from rcps_ops.evaluation.trial import Annotator, Step, run_trial
 
 
@@ -44,6 +45,9 @@ class Settings:
     joint_confidence: bool = False
     compares_modes: bool = False
     """Whether the other mode also runs, for the first risk alone. It needs `in_order`."""
+
+    def effective_budget(self, policy: str) -> float:
+        return CalibratorSettings(policy=policy).effective_budget(self.budget)
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,17 @@ class Replay:
     def truth(self) -> RiskCurve:
         """For the first risk."""
         return next(iter(self.truths.values()))
+
+    @property
+    def confidence(self) -> float:
+        """Of each threshold, as several may divide the confidence among them."""
+        settings = self.settings
+        shared = CalibratorSettings(
+            confidence=settings.confidence,
+            segments=settings.segments,
+            joint_confidence=settings.joint_confidence,
+        )
+        return shared.confidence_of_each(len(self.truths))
 
     @property
     def has_several_thresholds(self) -> bool:
@@ -176,9 +191,8 @@ def _steps(
     annotator = Annotator(settings.label_delay, settings.label_loss, annotator_seed)
     if settings.mode == "certify" and len(keys) == 1:
         return run_trial(calibrator, data, draw, [settings.max_labels or rows], annotator)
-    # Among several thresholds, none can count on more than half of the budget.
-    share = (1.0 if policy == "all" else settings.budget) / min(len(keys), 2)
-    size = batch_size(rows, share)
+    budget = settings.effective_budget(policy)
+    size = batch_sizes(rows, budget, len(keys), settings.mode)
     most = settings.max_labels or math.inf
     return run_stream(calibrator, keys, data, draw(rows), size, annotator, most)
 

@@ -1,11 +1,12 @@
 """The result of a replay in sentences, which the terminal and the report both give."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from statistics import fmean, median_low
 
 from rcps_ops._util.text import counted
-from rcps_ops.core.settings import Settings as CalibratorSettings
+from rcps_ops.core.answer_bias import explain
 from rcps_ops.evaluation.replay.caveats import (
     incidents,
     initial_threshold_fate,
@@ -27,12 +28,19 @@ from rcps_ops.evaluation.replay.tables import (
     threshold_table,
 )
 from rcps_ops.evaluation.replay.truth import RiskCurve, cost_name
-from rcps_ops.presentation.allowance import describe_allowance
+from rcps_ops.presentation.allowance import (
+    describe_limit,
+    present_limit,
+)
+from rcps_ops.presentation.served import (
+    describe_before_alarm,
+    describe_gaps,
+    describe_served,
+    served_figures,
+)
 from rcps_ops.presentation.wording import (
-    bound_percent,
     exact_percent,
     percent,
-    right_side,
     short_name,
     stated_percent,
     target_percent,
@@ -148,7 +156,8 @@ def _method(replay: Replay) -> str:
         part = "" if events == truth.rows else f"{events:,.0f} of "
         order = "in the file's order" if settings.in_order else "shuffled"
         how = f"one pass over {part}{counted(truth.rows, 'row')}, {order}"
-    budget = "" if policy == "all" else f" with a budget of {exact_percent(settings.budget)}"
+    share = settings.effective_budget(policy)
+    budget = "" if share == 1 else f" with a budget of {exact_percent(share)}"
     aims = " and ".join(map(_aim, replay.truths.values()))
     aims += ", each by a threshold of its own" * (len(replay.truths) > 1)
     text = (
@@ -195,6 +204,8 @@ def _certify_findings(replay: Replay) -> list[str]:
         )
     if not truth.is_useful(threshold) and not _is_infeasible(replay):
         said.append(_advice(replay))
+    if replay.settings.in_order:
+        said.extend(_proven(replay))
     return [*said, *initial_threshold_fate(replay), *incidents(replay), scope(replay)]
 
 
@@ -241,7 +252,7 @@ def _advice(replay: Replay) -> str:
         remedies.insert(0, "a higher --max-labels")
     elif not settings.trials:
         remedies[:0] = ["a longer file"] + ["--trials"] * (not replay.has_several_thresholds)
-        if settings.budget < 1 and settings.policies[0] != "all":
+        if settings.effective_budget(settings.policies[0]) < 1:
             remedies[:0] = [
                 "--policy all, which uses every label in the file,",
                 "a higher --budget",
@@ -286,13 +297,13 @@ def _track_findings(outcome: Outcome) -> list[str]:
             "hindsight."
         )
     said = [
+        *_proven(replay),
         f"The threshold for the rule `{truth.risk.rule}` began at {start} and ended at "
         f"{threshold_text(trial.last.threshold)}.",
         "Each row is counted by its label in the file, at the threshold that it was served with. "
         f"In the worst tenth of the rows the {short_name(truth.risk)} was "
         f"{stated_percent(truth.risk, served.worst_tenth)}, and "
         f"{percent(served.safe_end_share)} of the rows were served at the safe end.{cost}",
-        _bound(replay),
         _promise(replay, served.denominator_share),
     ]
     if not truth.is_useful(truth.best):
@@ -305,36 +316,35 @@ def _track_findings(outcome: Outcome) -> list[str]:
     ]
 
 
-def _bound(replay: Replay) -> str:
+def _proven(replay: Replay) -> Iterator[str]:
+    """What the calibrator itself can say of the rows that it served."""
     risk = replay.truth.risk
     progress = replay.main[0].state.progress
-    return (
-        f"From the labels that it asked for, the calibrator estimates the served "
-        f"{short_name(risk)} at {stated_percent(risk, progress.served_risk)}, and proves it to be "
-        f"{right_side(risk)} {bound_percent(risk, progress.risk_bound)}. The run ended with "
-        f"{percent(progress.allowance_used)} of its allowance of "
-        f"{counted(progress.allowance or 0, 'label')} in use."
-    )
+    if progress.answer_bias and replay.settings.missing_labels != "error":
+        yield explain(progress.answer_bias)
+        return
+    served = served_figures(progress)
+    since = " since its last drift alarm" if progress.before_alarm else ""
+    sentences = [describe_served(risk, served, replay.confidence), *describe_gaps(served)]
+    yield f"The calibrator knows only the labels that it asked for{since}. {' '.join(sentences)}"
+    if progress.before_alarm:
+        yield describe_before_alarm(risk, progress.before_alarm, replay.confidence)
 
 
 def _promise(replay: Replay, denominator_share: float) -> str:
     settings = replay.settings
-    named = len(replay.truths)
-    shared = CalibratorSettings(
-        confidence=settings.confidence,
-        segments=settings.segments,
-        joint_confidence=settings.joint_confidence,
-    )
-    budget = 1.0 if settings.policies[0] == "all" else settings.budget
-    # With every label asked for, thresholds have no budget to divide.
-    part = 1.0 if budget == 1 else 1 / (named * (2 if settings.segments else 1))
-    if settings.missing_labels != "error":
-        part *= 1 - settings.label_loss
-    return describe_allowance(
+    progress = replay.main[0].state.progress
+    has_exclusions = settings.missing_labels != "error"
+    if has_exclusions:
+        denominator_share *= 1 - settings.label_loss
+    limit = present_limit(
         replay.truth.risk,
-        budget,
+        replace(progress, denominator_share=denominator_share),
+        settings.budget,
         settings.horizon,
-        shared.confidence_of_each(named),
-        denominator_share or None,
-        budget_part=part,
+        has_exclusions=has_exclusions,
     )
+    used = f"The run ended with {percent(progress.allowance_used)} of its allowance in use."
+    if limit is None:
+        return used
+    return f"{describe_limit(replay.truth.risk, limit, replay.confidence)} {used}"

@@ -53,7 +53,7 @@ def threshold_table(outcome: Outcome, name: str | None) -> Rows:
             measure: stated_percent(truth.risk, own.risk if own else None),
         }
         if settings.mode == "track":
-            found["bound"] = bound_percent(truth.risk, state.progress.risk_bound)
+            found["bound"] = bound_percent(truth.risk, state.progress.settled_risk_bound)
         if settings.segments:
             found["under overall"] = stated_percent(truth.risk, overall.risk if overall else None)
         if settings.in_order:

@@ -8,13 +8,14 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints
 from rcps_ops.core.risks import rules
-from rcps_ops.core.risks.base import Risk
+from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.served import locate_one
 from rcps_ops.evaluation.datasets import Dataset
 
 _EFFECTS = {"flag": "share flagged", "set": "mean set size", "answer": "share answered"}
 _ROWS_AT_ONCE = 2**15
 """The working arrays take some hundred bytes a row, so a large file is summed in parts."""
+_ROUNDING = 1e-12  # A running sum can leave a risk that equals the target this far above it.
 _POINTS = 400  # of a line in a plot
 _MEDIAN_WIDTH = "median width"  # The safe end's width is infinite, so a mean would say nothing.
 
@@ -30,7 +31,10 @@ def with_threshold(risk: Risk, threshold: float | None) -> Risk:
 
 
 class RiskCurve:
-    """A threshold's risk, and its *effect*: the share flagged or answered, set size or width."""
+    """A threshold's risk, and its *effect*: the share flagged or answered, set size or width.
+
+    For a file without labels, the scores are trusted as probabilities.
+    """
 
     def __init__(self, risk: Risk, data: Dataset) -> None:
         self.risk = risk
@@ -49,8 +53,12 @@ class RiskCurve:
         for start in range(0, self.rows, _ROWS_AT_ONCE):
             part = data.between(start, start + _ROWS_AT_ONCE)
             scores = risk.read(part.items)
-            labels = part.read_labels(risk)
-            totals = totals + risk.totals(risk.breakpoints(scores), risk.raw_losses(scores, labels))
+            labels = part.read_labels(risk) if len(data.labels) else []
+            if len(labels):
+                raw_losses = risk.raw_losses(scores, labels)
+            else:
+                raw_losses = StepFunctions.constant(risk.estimate(scores, 0))
+            totals = totals + risk.totals(risk.breakpoints(scores), raw_losses)
             if self._rule is not None:
                 measured = self._rule.measured(scores)
                 # Rows shorter than the longest are padded, and padding is no class.
@@ -58,18 +66,19 @@ class RiskCurve:
                 self._measured.append(measured[np.isfinite(scores)] if is_padded else measured)
             elif risk.rule == rules.INTERVAL:
                 scale_sum += scores[:, 1].sum() if scores.shape[1] > 1 else len(scores)
-            if risk.label_kind == "yes_no":
+            if risk.label_kind == "yes_no" and len(labels):
                 positive_scores.append(scores[np.array(labels, np.bool_)])
         self._mean_scale = float(scale_sum / self.rows)
         self._positive_scores = np.concatenate(positive_scores) if positive_scores else None
 
         # A ratio with nothing in its denominator counts as 0.
         self.curve = np.maximum(totals[0], 0) / np.maximum(totals[1], 1)
-        # A running sum can leave a risk that is exactly the target a rounding error above it.
-        self._meets_target = self.curve <= risk.target + 1e-12
-        self.best = float(risk.thresholds[np.argmax(self._meets_target)])
-        """The least conservative threshold that meets the target on the file."""
+        self.best = self.best_for(risk.target)
         self.effect_of = cache(self._effect_of)
+
+    def best_for(self, target: float) -> float:
+        """The least conservative threshold that meets a target on the file."""
+        return float(self.risk.thresholds[np.argmax(self.curve <= target + _ROUNDING)])
 
     def index_of(self, threshold: float) -> int:
         return self._indices[threshold]
@@ -82,7 +91,7 @@ class RiskCurve:
         return self.risk.stated(self.risk_of(threshold))
 
     def meets_target(self, threshold: float) -> bool:
-        return bool(self._meets_target[self._indices[threshold]])
+        return self.risk_of(threshold) <= self.risk.target + _ROUNDING
 
     def precision_and_recall(self, threshold: float) -> dict[str, float | None]:
         """Empty unless the labels are yes or no. A share of nothing is None."""

@@ -55,9 +55,7 @@ def _unused_outcomes(name: str, model: ModelConfig) -> Iterator[Finding]:
 
 def _allowances(name: str, model: ModelConfig) -> Iterator[Finding]:
     count = len(model.all_thresholds)
-    budget = model.budget
-    if model.policy == "all" and not isinstance(budget, LabelRate):
-        budget = 1.0
+    budget = model.settings().effective_budget(model.budget)
     # A rate is split in the same proportions as any share below 1.
     share = DEFAULT_BUDGET if isinstance(budget, LabelRate) else budget
     _, weight = BudgetAllocator(count, has_segments=bool(model.segments)).allocate(share, None)

@@ -1,16 +1,26 @@
 """Why a threshold is or is not moving, and what limits its guarantee."""
 
 from collections.abc import Iterable, Iterator
-from typing import Literal, NamedTuple, get_args
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple, get_args
 
+from rcps_ops.config.models import ModelConfig
+from rcps_ops.core.answer_bias import explain
 from rcps_ops.dataflow.controller.report import ModelReport
+from rcps_ops.presentation.allowance import (
+    PresentLimit,
+    present_limit,
+)
+from rcps_ops.presentation.served import (
+    describe_served,
+    served_figures,
+)
 from rcps_ops.presentation.wording import (
     duration_text,
-    exact_percent,
     limit_text,
     measure_name,
     percent,
-    served_text,
+    target_percent,
 )
 
 Reason = Literal[
@@ -18,6 +28,7 @@ Reason = Literal[
     "no_answers",
     "paused",
     "empty_segment",
+    "answer_bias",
     "allowance_used_up",
     "missing_labels",
     "target_out_of_reach",
@@ -44,6 +55,13 @@ ROUTINE_REASONS: tuple[Reason, ...] = (
 _COSTLY_SHARE = 0.25  # of the target, spent on labels that never came
 _FEWEST_MISSING = 10
 _STILL_CAPPED = 0.9  # tracking leaves the safe end once the used share falls below this
+_REMEDY_FOR_MISSING = (
+    "Raise label_timeout or, if labels go missing whatever the outcome, set missing_labels."
+)
+_FROM_ANSWERS: tuple[str, ...] = (
+    *("estimated_risk", "estimated_risk_interval", "safe_side_share_at_target"),
+    *("served_risk", "risk_bound", "settled_risk_bound", "before_alarm", "denominator_share"),
+)
 
 
 class Diagnosis(NamedTuple):
@@ -56,9 +74,36 @@ class Diagnosis(NamedTuple):
 NEVER_SEEN = Diagnosis("no_events", "None has come. Check the events topic and the model's name.")
 
 
-def served_risk(report: ModelReport) -> float | None:
-    """Without a label, the estimate would only repeat the model's own scores."""
-    return report.progress.served_risk if report.update.labels else None
+def has_biased_exclusion(report: ModelReport) -> bool:
+    """Whether the risk leaves out unanswered events, though answers depend on the outcome."""
+    return report.progress.answer_bias is not None and report.update.excluded_share is not None
+
+
+def as_shown(report: ModelReport) -> ModelReport:
+    """The report without the figures that biased answers would make misleading."""
+    if has_biased_exclusion(report):
+        hidden = _FROM_ANSWERS
+    elif report.progress.answer_bias == "one_class":
+        # The bounds hold, since they count each unanswered request as an error.
+        hidden = ("served_risk",)
+    else:
+        return report
+    unknown: dict[str, Any] = dict.fromkeys(hidden)
+    return replace(report, progress=replace(report.progress, **unknown))
+
+
+def limit_of(report: ModelReport, model: ModelConfig) -> PresentLimit | None:
+    """What tracking promises now. None in certify, and while sampling is paused."""
+    if report.paused:
+        return None
+    return present_limit(
+        report.risk,
+        report.progress,
+        model.budget,
+        model.horizon_length,
+        has_exclusions=report.update.excluded_share is not None,
+        is_segment=report.update.segment is not None,
+    )
 
 
 def serves_safe_end(report: ModelReport) -> bool:
@@ -118,6 +163,14 @@ def _in_evidence(report: ModelReport) -> Iterator[Diagnosis]:
     progress = report.progress
     feasibility = report.feasibility
     risk = report.risk
+    bias = progress.answer_bias
+    if bias and has_biased_exclusion(report):
+        yield Diagnosis(
+            "answer_bias",
+            f"{explain(bias)} Until then the threshold does not relax, and no figure of its risk "
+            "is shown, because missing_labels leaves the unanswered events out.",
+        )
+        return
     if (progress.allowance_used or 0) >= (_STILL_CAPPED if serves_safe_end(report) else 1):
         yield Diagnosis(
             "allowance_used_up",
@@ -130,11 +183,12 @@ def _in_evidence(report: ModelReport) -> Iterator[Diagnosis]:
     # A threshold that acts on nothing is charged nothing, so the cost shows only further down.
     cost = max(progress.missing_cost, share * feasibility.worst_missing_cost if feasibility else 0)
     if charged >= _FEWEST_MISSING and cost >= _COSTLY_SHARE * risk.target:
+        remedy = explain(bias) if bias else _REMEDY_FOR_MISSING
         yield Diagnosis(
             "missing_labels",
             f"{share:.0%} of requests got no label and count as errors, which costs about "
             f"{percent(cost)} of {measure_name(risk)} against a target of "
-            f"{exact_percent(risk.stated_target)}. Raise label_timeout, or set missing_labels.",
+            f"{target_percent(risk)}. {remedy}",
         )
     elif feasibility and feasibility.infeasible:
         remedy = "Raise target_risk" if risk.at_least is None else "Lower at_least"
@@ -158,12 +212,7 @@ def _progress(report: ModelReport) -> Diagnosis:
 
 def _describe_tracking(report: ModelReport) -> str:
     progress = report.progress
-    risk = report.risk
-    if progress.risk_bound is None:
-        return "No event has come since this generation's first threshold was published."
-    served = "There are too few labels yet to bound what has been served."
-    if progress.risk_bound < 1:
-        served = served_text(risk, progress.risk_bound, report.update.confidence)
+    served = describe_served(report.risk, served_figures(progress), report.update.confidence)
     return f"{served} Errors have used {progress.allowance_used:.0%} of the allowance."
 
 

@@ -14,14 +14,18 @@ from rcps_ops.config.models import is_pattern
 from rcps_ops.core.settings import Status
 from rcps_ops.dataflow import KafkaIO
 from rcps_ops.dataflow.controller.report import ModelReport
+from rcps_ops.presentation.served import (
+    UNCOVERED_CAUSES,
+)
+from rcps_ops.service.monitoring.costs import flagged_share
 from rcps_ops.service.monitoring.diagnosis import (
     REASONS,
     SHARED_REASONS,
     Diagnosis,
+    as_shown,
     diagnose,
     diagnose_model,
     is_own,
-    served_risk,
 )
 from rcps_ops.service.monitoring.health import why_not_ready
 
@@ -60,8 +64,16 @@ _OF_THRESHOLD: _Table = {
     "estimated_risk_low": (_interval_end(0), "The low end of the estimate's 95% interval."),
     "estimated_risk_high": (_interval_end(1), "The high end of the estimate's 95% interval."),
     "safe_side_share": ("progress.safe_side_share", "Events that get the safe end's decision."),
-    "served_risk": (served_risk, "In track, the estimated risk served so far."),
-    "risk_bound": ("progress.risk_bound", "In track, an upper bound on the risk served so far."),
+    "flagged_share": (flagged_share, "The share of recent events that the threshold flags."),
+    "served_risk": ("progress.served_risk", "The estimated risk served so far."),
+    "risk_bound": ("progress.risk_bound", "An upper bound on the risk served so far."),
+    "covered_events": ("progress.covered_events", "Events that the risk served counts."),
+    "settled_risk_bound": (
+        "progress.settled_risk_bound",
+        "An upper bound on the risk served before the oldest open request.",
+    ),
+    "settled_until_seconds": ("progress.settled_until", "The Unix time that this bound reaches."),
+    "events_beyond_grid": ("progress.events_beyond_grid", "Events served beyond the risk's grid."),
     "allowance": ("progress.allowance", "In track, the allowance, in labels."),
     "allowance_used": ("progress.allowance_used", "In track, the used share of the allowance."),
     "missing_label_cost": ("progress.missing_cost", "The risk charged for missing labels."),
@@ -81,7 +93,9 @@ class ServiceMetrics(Collector):
     """The dataflow's thread writes to what this reads, so each mapping is copied first."""
 
     def __init__(self, config: Config, kafka: KafkaIO, dead_letters: Mapping[str, int]) -> None:
-        self._config, self._kafka, self._dead_letters = config, kafka, dead_letters
+        self._config = config
+        self._kafka = kafka
+        self._dead_letters = dead_letters
         self._inputs = [*config.topics.events, config.topics.labels]
         self._started = time.time()
 
@@ -150,8 +164,9 @@ def model_metrics(
     qualified: dict[_Labels, ModelReport] = {}
     bands: dict[_Labels, ModelReport] = {}
     qualified_reasons: dict[_Labels, list[str]] = {}
-    for report in reports:
-        update, found = report.update, diagnose(report, now, quiet_after)
+    for report in map(as_shown, reports):
+        update = report.update
+        found = diagnose(report, now, quiet_after)
         labels = (update.model, update.model_version or "")
         versions.setdefault(labels, []).append((report, found))
         if is_own(report):
@@ -168,6 +183,7 @@ def model_metrics(
     yield from _figures("rcps", _OF_BAND, (*_MODEL, "segment"), bands)
     for prefix, names, chosen in (("rcps", _MODEL, own), ("rcps_qualified", _QUALIFIED, qualified)):
         yield from _figures(prefix, _OF_THRESHOLD, names, chosen)
+        yield _uncovered(prefix, names, chosen)
         statuses = {labels: [report.update.status] for labels, report in chosen.items()}
         yield _state_set(f"{prefix}_status", (*names, "status"), get_args(Status), statuses)
     reasons = {
@@ -190,6 +206,18 @@ def _figures(
             if (value := read(report)) is not None:
                 family.add_metric(labels, value)
         yield family
+
+
+def _uncovered(prefix: str, label_names: _Labels, reports: Mapping[_Labels, ModelReport]) -> Metric:
+    family = GaugeMetricFamily(
+        f"{prefix}_uncovered_events",
+        "Events of this generation that the risk served leaves out.",
+        labels=[*label_names, "cause"],
+    )
+    for labels, report in reports.items():
+        for cause in UNCOVERED_CAUSES:
+            family.add_metric([*labels, cause], report.progress.uncovered_events.get(cause, 0))
+    return family
 
 
 def _state_set(

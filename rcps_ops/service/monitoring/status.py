@@ -14,23 +14,33 @@ from typing import Any
 
 from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, find_model, is_pattern
+from rcps_ops.core.controller import ThresholdKey
+from rcps_ops.core.progress import ServedFigures
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.dataflow.controller.model_controller import ModelController
 from rcps_ops.dataflow.controller.report import ModelReport
 from rcps_ops.dataflow.state.recovery_store import STORE, WRITE_AHEAD_LOG
 from rcps_ops.errors import ConfigError, StateError
 from rcps_ops.messages import model_key, split_key
+from rcps_ops.presentation.allowance import (
+    PresentLimit,
+)
+from rcps_ops.presentation.served import (
+    SERVED_FIELDS,
+)
 from rcps_ops.presentation.wording import (
     listed,
 )
+from rcps_ops.service.monitoring.costs import flagged_share, share_at_target_interval
 from rcps_ops.service.monitoring.diagnosis import (
     NEVER_SEEN,
     SHARED_REASONS,
     Diagnosis,
+    as_shown,
     diagnose,
     diagnose_model,
     is_own,
-    served_risk,
+    limit_of,
 )
 from rcps_ops.service.monitoring.stored_models import (
     naming_directory,
@@ -55,7 +65,8 @@ _FROM_UPDATE = (
 _FROM_PROGRESS = (
     *("estimated_risk", "estimated_risk_interval"),
     *("safe_side_share", "safe_side_share_at_target"),
-    *("risk_bound", "allowance", "allowance_used"),
+    *("allowance", "allowance_used", "before_alarm", "answer_bias"),
+    *SERVED_FIELDS,
 )
 
 
@@ -82,8 +93,20 @@ class ThresholdStatus:
     estimated_risk_interval: tuple[float, float] | None = None
     safe_side_share: float | None = None
     safe_side_share_at_target: float | None = None
+    safe_side_share_at_target_interval: tuple[float, float] | None = None
+    flagged_share: float | None = None
+    settled_risk_bound: float | None = None
+    settled_events: int = 0
+    settled_until: float | None = None
     served_risk: float | None = None
     risk_bound: float | None = None
+    covered_events: int = 0
+    counted_since: float | None = None
+    uncovered_events: dict[str, int] = field(default_factory=dict)
+    events_beyond_grid: int = 0
+    before_alarm: ServedFigures | None = None
+    answer_bias: str | None = None
+    limit: PresentLimit | None = None
     allowance: float | None = None
     allowance_used: float | None = None
     excluded_share: float | None = None
@@ -165,7 +188,7 @@ def read_status(config: Config, pattern: str | None = None) -> ServiceStatus:
         if name not in seen
         and not (is_pattern(name) and any(fnmatchcase(each, name) for each in seen))
     }
-    # Silences end at the last checkpoint: what came after it is not known.
+    # A silence is measured up to the last checkpoint, since what came after it is not known.
     models = [
         _model_status(key, states[key], model, config, written_at)
         for key, model in stored.items()
@@ -207,7 +230,7 @@ def _unseen(name: str, model: ModelConfig) -> ModelStatus:
     return ModelStatus(model=name, why=[NEVER_SEEN], thresholds=named, **own_target)
 
 
-def _figures(report: ModelReport, *, is_changed: bool) -> dict[str, Any]:
+def _figures(report: ModelReport, model: ModelConfig, *, is_changed: bool) -> dict[str, Any]:
     update = report.update
     progress = report.progress
     figures = _target(report.risk) | {
@@ -223,7 +246,7 @@ def _figures(report: ModelReport, *, is_changed: bool) -> dict[str, Any]:
         figures
         | {name: getattr(update, name) for name in _FROM_UPDATE}
         | {name: getattr(progress, name) for name in _FROM_PROGRESS}
-        | {"served_risk": served_risk(report)}
+        | {"flagged_share": flagged_share(report), "limit": limit_of(report, model)}
         | {"generation_labels": update.labels}
     )
 
@@ -235,15 +258,19 @@ def _model_status(
     # The service has published nothing under the settings of these thresholds.
     changed = controller.group.controllers.keys() - stored_labels(state).keys()
     changed |= {each.key for each in controller.voided}
-    reports = controller.reports(now)
+    reports = list(map(as_shown, controller.reports(now)))
     diagnoses = [(each, diagnose(each, now, config.monitoring.quiet_after)) for each in reports]
     own: dict[str, Any] = {"why": diagnose_model(diagnoses)}
     others = []
     bands = {}
     for report, reasons in diagnoses:
         update = report.update
-        is_changed = (update.name, update.segment) in changed
-        figures = _figures(report, is_changed=is_changed)
+        threshold_key = ThresholdKey(update.name, update.segment)
+        is_changed = threshold_key in changed
+        figures = _figures(report, model, is_changed=is_changed)
+        if figures.get("safe_side_share_at_target") is not None:
+            current = controller.group.controllers[threshold_key].current
+            figures["safe_side_share_at_target_interval"] = share_at_target_interval(current)
         if is_changed:
             figures["why"] = [_CONFIG_CHANGED]
         if is_own(report):

@@ -9,26 +9,41 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from rcps_ops._util.text import printable
+from rcps_ops._util.text import counted, printable
 from rcps_ops.core.risks.rules import ABOVE, AT_LEAST
 from rcps_ops.messages.titles import title
+from rcps_ops.presentation.allowance import (
+    RATE_NOTE,
+    promised_text,
+)
+from rcps_ops.presentation.served import (
+    bound_text,
+    describe_before_alarm,
+    describe_gaps,
+    served_figures,
+)
 from rcps_ops.presentation.wording import (
     duration_text,
+    exact_percent,
     interval_text,
-    limit_text,
     listed,
     percent,
+    short_name,
     stated_percent,
     target_percent,
     threshold_text,
+    time_text,
     words,
 )
-from rcps_ops.service.monitoring.diagnosis import ROUTINE_REASONS, Diagnosis
+from rcps_ops.service.monitoring.diagnosis import ROUTINE_REASONS
 from rcps_ops.service.monitoring.status import ModelStatus, ServiceStatus, ThresholdStatus
 
 _PIPE_WIDTH = 1000  # a pipe gets lines that are not wrapped
 _SAFE_DECISIONS = {ABOVE.text: "not flagged", AT_LEAST.text: "flagged"}
-_LEFT_ALIGNED = ("model", "status", "target", "estimate", "bound", "cost", "one for both risks")
+_LEFT_ALIGNED = (
+    *("model", "status", "target", "estimate", "settled bound", "up to (UTC)", "bound on all"),
+    *("limit", "cost", "one for both risks"),
+)
 _SHOWN_IN_TABLES = ("tracking", "answered_only")
 
 _Rows = Iterator[dict[str, str]]
@@ -61,10 +76,11 @@ def as_table(status: ServiceStatus, most_models: int | None = None) -> Group:
             )
         )
     sections = {
+        "Served in this generation. The settled bound reaches to the oldest open request": _served,
         "Thresholds, with the estimate for each on recent events and its 95% interval": _thresholds,
-        "Tracking: what this generation has served. No guarantee covers skipped events": _tracking,
+        "What tracking promises": _tracking,
         "Events between the approve and block thresholds": _bands,
-        "Versions, each at the threshold that is estimated to meet the target exactly": _versions,
+        "Versions, at the threshold that just meets the target, with a 95% interval": _versions,
         "These guarantees cover answered events only": _exclusions,
         "Events and labels, over all generations": _counts,
     }
@@ -81,7 +97,7 @@ def _table(rows: list[dict[str, str]]) -> Table:
         table.add_column(
             heading,
             justify="left" if heading in _LEFT_ALIGNED else "right",
-            no_wrap=heading not in ("model", "target", "estimate"),
+            no_wrap=heading not in ("model", "target", "estimate", "up to (UTC)", "cost"),
             overflow="fold",
         )
     for row in rows:
@@ -125,15 +141,54 @@ def _estimate(each: ThresholdStatus) -> str:
     return f"{stated_percent(each, each.estimated_risk)} ({interval})"
 
 
+def _row_title(full_title: str, each: ThresholdStatus) -> str:
+    """The segments of a threshold follow it, so their rows need not repeat its title."""
+    return full_title if each.segment is None else f"  segment {each.segment!r}"
+
+
+def _is_biased(each: ThresholdStatus) -> bool:
+    return any(why.reason == "answer_bias" for why in each.why)
+
+
+def _served(models: list[ModelStatus]) -> _Rows:
+    for full_title, each in _each(models):
+        if each.status is None:
+            continue
+        until = each.settled_until
+        row = {
+            "model": _row_title(full_title, each),
+            "settled bound": _bound(each, each.settled_risk_bound),
+            "up to (UTC)": "-" if until is None else time_text(until).removesuffix(" UTC"),
+            "estimate": stated_percent(each, each.served_risk),
+            "bound on all": bound_text(each, each.risk_bound),
+            "confidence": exact_percent(each.confidence or 0),
+            "not covered": f"{sum(each.uncovered_events.values()):,}",
+        }
+        if _is_biased(each):
+            row |= {"settled bound": "biased answers", "bound on all": "-"}
+        yield row
+
+
+def _bound(each: ThresholdStatus, bound: float | None) -> str:
+    text = bound_text(each, bound)
+    return text if bound is None or bound == 1 else f"{short_name(each)} {text}"
+
+
+def _status(each: ThresholdStatus) -> str:
+    if _is_biased(each):
+        return "FAULT"
+    return "uncertified" if each.fallback else words(each.status or "-")
+
+
 def _thresholds(models: list[ModelStatus]) -> _Rows:
     for full_title, each in _each(models):
         if each.risk is None:
             continue
-        # The segments of a threshold follow it, so their rows need not repeat its title.
         yield {
-            "model": full_title if each.segment is None else f"  segment {each.segment!r}",
-            "status": "uncertified" if each.fallback else words(each.status or "-"),
+            "model": _row_title(full_title, each),
+            "status": _status(each),
             "threshold": "-" if each.threshold is None else threshold_text(each.threshold),
+            "flagged": "-" if each.flagged_share is None else percent(each.flagged_share),
             "target": _target(each) if each.segment is None else "",
             "estimate": _estimate(each),
             "gen": str(each.generation or "-"),
@@ -143,19 +198,15 @@ def _thresholds(models: list[ModelStatus]) -> _Rows:
 
 def _tracking(models: list[ModelStatus]) -> _Rows:
     for full_title, each in _each(models):
-        if each.allowance_used is None or each.target_risk is None:
+        if each.allowance_used is None:
             continue
-        bound = "nothing served yet" if each.risk_bound is None else "too few labels"
-        if each.risk_bound is not None and each.risk_bound < 1:
-            bound = limit_text(each, each.risk_bound)
-        yield {
-            "model": full_title if each.segment is None else f"  segment {each.segment!r}",
-            "served": stated_percent(each, each.served_risk),
-            "bound": bound,
-            "confidence": f"{100 * (each.confidence or 0):g}%",
-            "allowance used": f"{each.allowance_used:.0%}",
-            "skipped": f"{each.skipped:,}",
-        }
+        row = {"model": _row_title(full_title, each), "over any given": "-", "limit": "none now"}
+        limit = each.limit
+        if limit and limit.risk_limit < 1:
+            figure = promised_text(each, limit.risk_limit, is_exact=limit.is_exact)
+            row["over any given"] = counted(limit.events, "event")
+            row["limit"] = f"{short_name(each)} {figure}"
+        yield row | {"allowance used": f"{each.allowance_used:.0%}"}
 
 
 def _bands(models: list[ModelStatus]) -> _Rows:
@@ -174,10 +225,11 @@ def _bands(models: list[ModelStatus]) -> _Rows:
 def _cost(each: ThresholdStatus) -> str:
     if each.safe_side_share is None and each.threshold is not None:
         return f"threshold {threshold_text(each.threshold)}, as served"
-    if each.safe_side_share_at_target is None:
-        return "no labels yet"
+    if each.safe_side_share_at_target_interval is None:
+        return "not known"
+    low, high = map(percent, each.safe_side_share_at_target_interval)
     decision = _SAFE_DECISIONS.get(each.rule or "", "abstained on")
-    return f"{percent(each.safe_side_share_at_target)} of events {decision}"
+    return f"{percent(each.safe_side_share_at_target)} ({low} to {high}) of events {decision}"
 
 
 def _versions(models: list[ModelStatus]) -> _Rows:
@@ -210,10 +262,21 @@ def _counts(models: list[ModelStatus]) -> _Rows:
 
 def _notes(models: list[ModelStatus]) -> Iterator[Text]:
     """Each distinct sentence once, with the problems first."""
-    titles: defaultdict[Diagnosis, list[str]] = defaultdict(list)
+    titles: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
     for full_title, each in _each(models):
-        for why in each.why:
-            if why.reason not in _SHOWN_IN_TABLES:
-                titles[why].append(full_title)
-    for why in sorted(titles, key=lambda why: why.reason in ROUTINE_REASONS):
-        yield Text.assemble((f"{listed(titles[why])}: {words(why.reason)}. ", "bold"), why.detail)
+        for note in _notes_on(each):
+            titles[note].append(full_title)
+    for reason, detail in sorted(titles, key=lambda note: note[0] in (*ROUTINE_REASONS, "limit")):
+        heading = f"{listed(titles[reason, detail])}: {words(reason)}. "
+        yield Text.assemble((heading, "bold red" if reason == "answer_bias" else "bold"), detail)
+
+
+def _notes_on(each: ThresholdStatus) -> Iterator[tuple[str, str]]:
+    yield from (why for why in each.why if why.reason not in _SHOWN_IN_TABLES)
+    gaps = " ".join(describe_gaps(served_figures(each)))
+    if gaps:
+        yield "coverage", gaps
+    if each.before_alarm:
+        yield "drift", describe_before_alarm(each, each.before_alarm, each.confidence or 0)
+    if each.limit and each.limit.counts_hours_alike:
+        yield "limit", RATE_NOTE

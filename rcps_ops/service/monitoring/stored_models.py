@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from rcps_ops.core.controller import ThresholdKey
-from rcps_ops.core.generation import Counts
 from rcps_ops.core.migration import migrate
 from rcps_ops.dataflow.state.recovery_store import FLOW_ID, read_snapshots
 from rcps_ops.errors import StateError
@@ -40,6 +39,6 @@ def read_model_states(directory: Path) -> dict[str, dict[str, Any]]:
 def stored_labels(state: dict[str, Any]) -> dict[ThresholdKey, int]:
     """The thresholds that a model version's state holds, with the labels of their generations."""
     return {
-        ThresholdKey(*stored["key"]): Counts(*stored["current"]["counts"]).labels
+        ThresholdKey(*stored["key"]): stored["current"]["counts"]["labels"]
         for stored in migrate(state["calibrator"])["controllers"]
     }

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rcps_ops.core import arguments
-from rcps_ops.service.monitoring.diagnosis import diagnose, served_risk
+from rcps_ops.service.monitoring.diagnosis import as_shown, diagnose
 from tests.support.controllers import ControllerDriver, answer
 
 QUIET = 300
@@ -131,8 +131,8 @@ def test_tracking_says_when_the_cap_forces_the_safe_end_and_when_that_ends():
     while driver.report.update.threshold == 1:
         assert list(details(driver)) == ["allowance_used_up"]
         driver.work(200)
-    bound = math.ceil(1000 * driver.report.progress.risk_bound) / 10
-    assert f"false positive risk served so far is at most {bound}%" in details(driver)["tracking"]
+    bound = math.ceil(1000 * driver.report.progress.settled_risk_bound) / 10
+    assert f"false positive risk served was at most {bound:g}%" in details(driver)["tracking"]
 
 
 def test_tracking_that_only_starts_at_the_safe_end_has_not_used_up_its_allowance():
@@ -145,8 +145,7 @@ def test_tracking_shows_neither_an_estimate_nor_a_bound_before_any_label():
     driver = ControllerDriver(mode="track", initial_threshold=0.5)
     driver.send(np.full(5, 0.9))
     driver.send(np.full(200, 0.9))
-    assert driver.report.progress.served_risk > 0
-    assert served_risk(driver.report) is None
+    assert driver.report.progress.served_risk is None
     assert "too few labels yet to bound" in details(driver)["tracking"]
 
 
@@ -195,3 +194,52 @@ def test_a_listed_segment_that_gets_no_events_is_named():
     overall, segment = driver.controller.reports(driver.now)
     reasons = [diagnose(each, driver.now, QUIET)[0].reason for each in (overall, segment)]
     assert reasons == ["collecting", "empty_segment"]
+
+
+def answered_where(is_answered, **settings):
+    """A recall, whose other requests are given up."""
+    driver = ControllerDriver(risk="false_negative_rate", budget=0.5, mode="track", **settings)
+    for _ in range(5):
+        first = driver.sent
+        scores, truths = calibrated(driver.rng, 400)
+        ids = [int(each.event_id) for each in driver.send(scores) if hasattr(each, "event_id")]
+        labels = [
+            bool(truths[at - first])
+            if is_answered(scores[at - first], truths[at - first])
+            else None
+            for at in ids
+        ]
+        driver.controller.on_labels(list(map(answer, ids, labels)), driver.now)
+        driver.checkpoint()
+    return driver
+
+
+BIASES = {
+    "Have the requests on both sides answered": lambda score, truth: score > 0.5,
+    "Have both classes labelled": lambda score, truth: truth,
+}
+
+
+@pytest.mark.parametrize("remedy", BIASES)
+def test_biased_answers_under_an_exclusion_are_a_fault_and_hide_the_figures(remedy):
+    driver = answered_where(BIASES[remedy], missing_labels="exclude", initial_threshold=0.5)
+    assert remedy in details(driver)["answer_bias"]
+    assert "tracking" not in details(driver)
+    assert driver.report.progress.settled_risk_bound is not None
+    shown = as_shown(driver.report).progress
+    assert {shown.served_risk, shown.risk_bound, shown.settled_risk_bound} == {None}
+    assert shown.estimated_risk is None
+
+
+@pytest.mark.parametrize("remedy", BIASES)
+def test_biased_answers_that_count_as_errors_bring_no_advice_to_exclude_them(remedy):
+    said = details(answered_where(BIASES[remedy], initial_threshold=0.5))
+    assert "answer_bias" not in said
+    assert remedy in said["missing_labels"]
+    assert "set missing_labels" not in said["missing_labels"]
+
+
+def test_labels_that_go_missing_at_random_do_bring_that_advice():
+    rng = np.random.default_rng(0)
+    driver = answered_where(lambda *_: rng.random() < 0.5, initial_threshold=0.5)
+    assert "set missing_labels" in details(driver)["missing_labels"]

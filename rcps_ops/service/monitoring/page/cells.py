@@ -1,103 +1,125 @@
 """A report's figures as text and as table cells."""
 
-import math
 from xml.etree.ElementTree import Element
 
+from rcps_ops._util.text import counted
+from rcps_ops.config.models import ModelConfig
 from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.dataflow.controller.report import ModelReport
-from rcps_ops.presentation.allowance import is_ratio
+from rcps_ops.presentation.allowance import describe_limit
 from rcps_ops.presentation.markup import tag
+from rcps_ops.presentation.served import bound_text, reach_text, served_figures
 from rcps_ops.presentation.wording import (
     exact_percent,
     interval_text,
-    limit_text,
-    measure_name,
+    percent,
     stated_percent,
+    target_text,
     threshold_text,
     words,
 )
+from rcps_ops.service.monitoring.costs import flagged_share
 from rcps_ops.service.monitoring.diagnosis import (
     Diagnosis,
-    served_risk,
+    has_biased_exclusion,
+    limit_of,
     serves_safe_end,
 )
 from rcps_ops.service.monitoring.page.views import ThresholdView, is_problem
 
 _TONES = {"warming_up": "warn", "certified": "good", "drifted": "bad", "tracking": "info"}
+_BIASED = "not shown, as the answers are biased"
 
 
 def is_tracking(report: ModelReport) -> bool:
     return report.update.status == "tracking"
 
 
-def risk_text(report: ModelReport) -> tuple[str, str]:
-    """The estimate, and its bound or interval."""
-    risk = report.risk
-    progress = report.progress
-    estimate = served_risk(report) if is_tracking(report) else report.progress.estimated_risk
-    if estimate is None:
-        return "–", "no estimate yet"
-    detail = "estimate"
-    if (bound := progress.risk_bound) is not None:
-        detail = f"bound: {limit_text(risk, bound)}" if bound < 1 else "too few labels for a bound"
-    elif (interval := progress.estimated_risk_interval) and interval[1] > 0:
-        detail = f"likely {interval_text(risk, interval)}"
-    return stated_percent(risk, estimate), detail
+def estimate_text(report: ModelReport) -> tuple[str, str]:
+    """The estimate for the threshold served now, and its interval."""
+    estimate = report.progress.estimated_risk
+    interval = report.progress.estimated_risk_interval
+    if estimate is None or interval is None:
+        return "–", _BIASED if has_biased_exclusion(report) else "no estimate yet"
+    detail = f"likely {interval_text(report.risk, interval)}" if interval[1] else "estimate"
+    return stated_percent(report.risk, estimate), detail
+
+
+def settled_text(report: ModelReport) -> tuple[str, str]:
+    """The settled bound, and how far it reaches beside what is not covered."""
+    if has_biased_exclusion(report):
+        return "–", _BIASED
+    served = served_figures(report.progress)
+    details = []
+    if served.settled_events:
+        details.append(f"over {reach_text(served)}")
+    if served.served_risk is not None:
+        details.append(f"estimate {stated_percent(report.risk, served.served_risk)}")
+    if served.uncovered_events:
+        details.append(f"{counted(sum(served.uncovered_events.values()), 'event')} not covered")
+    return bound_text(report.risk, served.settled_risk_bound), "; ".join(details)
+
+
+def threshold_notes(report: ModelReport) -> list[str]:
+    notes = ["safe end"] if serves_safe_end(report) else []
+    share = flagged_share(report)
+    if share is not None:
+        notes.append(f"{percent(share)} flagged")
+    return notes
 
 
 def threshold_cell(report: ModelReport) -> Element:
-    note = tag("small", "safe end" * serves_safe_end(report))
+    note = tag("small", ", ".join(threshold_notes(report)))
     return tag("div", threshold_text(report.update.threshold), note)
 
 
 def risk_cell(report: ModelReport) -> Element:
-    estimate, detail = risk_text(report)
-    return tag("div", estimate, tag("small", detail))
+    """What the mode promises: the risk served in track, and the threshold's risk in certify."""
+    figure, detail = settled_text(report) if is_tracking(report) else estimate_text(report)
+    return tag("div.figure", figure, tag("small", detail))
 
 
 def status_pill(report: ModelReport) -> Element:
+    if has_biased_exclusion(report):
+        return tag("span.pill.bad", "fault")
     update = report.update
     text = words(update.status) + (", on its fallback" if update.fallback else "")
     return tag(f"span.pill.{_TONES[update.status]}", text)
 
 
 def reason_text(diagnosis: Diagnosis) -> Element:
-    return tag(
-        "strong.warn" if is_problem(diagnosis) else "span", words(diagnosis.reason).capitalize()
-    )
+    text = words(diagnosis.reason).capitalize()
+    if diagnosis.reason == "answer_bias":
+        return tag("strong.bad", text)
+    return tag("strong.warn" if is_problem(diagnosis) else "span", text)
 
 
 def why_cell(view: ThresholdView) -> Element:
     first, *others = sorted(view.diagnoses, key=lambda each: not is_problem(each))
     more = f" and {len(others)} more" if others else None
-    return tag("div", reason_text(first), more, tag("small", first.detail))
+    # The cell of the risk already gives tracking's figures.
+    detail = None if first.reason == "tracking" else first.detail
+    return tag("div", reason_text(first), more, tag("small", detail))
 
 
 def budget_text(budget: float | LabelRate) -> str:
     if not isinstance(budget, LabelRate):
         return f"{exact_percent(budget)} of events"
-    units = {1: "a second", 60: "a minute", 3600: "an hour", 86_400: "a day", 604_800: "a week"}
+    units = {1: "a second", 60: "a minute", 3600: "an hour", 86_400: "a day"}
     period = units.get(round(budget.seconds), f"in {budget.seconds:,g} s")
     return f"{budget.labels:,.10g} {period}"
 
 
-def guarantee_text(report: ModelReport) -> str | None:
-    """None where nothing is guaranteed. The diagnoses then say so."""
+def guarantee_text(report: ModelReport, model: ModelConfig) -> str | None:
+    """None where nothing is guaranteed, or no figure can be given yet."""
     update = report.update
-    risk = report.risk
-    if update.fallback or (report.paused and is_tracking(report)):
+    if update.fallback or has_biased_exclusion(report):
         return None
-    opening = f"With {exact_percent(update.confidence)} confidence, "
-    target = f"{measure_name(risk)} {limit_text(risk)}"
-    if update.allowance is None:
-        return (
-            f"{opening}every certified threshold of this generation keeps {target}, "
-            "provided that events are independent draws from one distribution."
-        )
-    sign = "+" if risk.at_least is None else "−"
-    ratio = " For this ratio, multiply n by the share of events in its denominator."
+    if is_tracking(report):
+        limit = limit_of(report, model)
+        return None if limit is None else describe_limit(report.risk, limit, update.confidence)
     return (
-        f"{opening}the decisions served keep {target} {sign} "
-        f"{math.ceil(update.allowance):,}/n, over a given period in which this threshold's budget "
-        f"is n labels.{ratio if is_ratio(risk) else ''}"
+        f"With {exact_percent(update.confidence)} confidence, every certified threshold of this "
+        f"generation keeps {target_text(report.risk)}, provided that events are independent draws "
+        "from one distribution."
     )

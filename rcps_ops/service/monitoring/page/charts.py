@@ -77,7 +77,7 @@ class HistoryCharts:
             level("target", risk.stated_target, self._across),
         ]
         if tracks:
-            layers.append(Layer("bound", "bound", self._times, risk.stated(high)))
+            layers.append(Layer("settled bound", "bound", self._times, risk.stated(high)))
             layers.append(Layer("", "band", self._times, risk.stated(estimate), risk.stated(high)))
         else:
             layers.append(

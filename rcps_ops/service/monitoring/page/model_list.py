@@ -19,7 +19,7 @@ from rcps_ops.service.monitoring.page.charts import charts_of
 from rcps_ops.service.monitoring.page.views import ModelView
 
 _MODELS_A_PAGE = 25
-_HEADINGS = ("Model", "Status", "Threshold", "History", "Estimate", "Target", "Labels", "Why")
+_HEADINGS = ("Model", "Status", "Threshold", "History", "Result", "Target", "Labels", "Why")
 
 
 def model_list(

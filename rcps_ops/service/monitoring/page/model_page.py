@@ -6,18 +6,24 @@ from rcps_ops._util.text import counted
 from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.dataflow.controller.report import ModelReport
 from rcps_ops.presentation.markup import Child, link, table, tag, tile, user_text
+from rcps_ops.presentation.served import (
+    describe_before_alarm,
+    describe_gaps,
+    served_figures,
+)
 from rcps_ops.presentation.wording import (
     duration_text,
     limit_text,
     measure_name,
+    percent,
     threshold_text,
 )
-from rcps_ops.service.monitoring.diagnosis import serves_safe_end
+from rcps_ops.service.monitoring.diagnosis import has_biased_exclusion
 from rcps_ops.service.monitoring.page import cells
 from rcps_ops.service.monitoring.page.charts import charts_of, risk_title
 from rcps_ops.service.monitoring.page.views import ModelView, ThresholdView
 
-_SEGMENT_HEADINGS = ("Segment", "Status", "Threshold", "Estimate", "Events", "Labels", "Why")
+_SEGMENT_HEADINGS = ("Segment", "Status", "Threshold", "Result", "Events", "Labels", "Why")
 
 
 def _page(key: str, *content: Child) -> list[Element]:
@@ -58,7 +64,7 @@ def _band(model: ModelView) -> Element | None:
     if band is None or band.review_share is None:
         return None
     approve, block = (name or "the model's own threshold" for name in (band.approve, band.block))
-    text = f"{band.review_share:.1%} of recent events lie between {approve} and {block}."
+    text = f"{percent(band.review_share)} of recent events lie between {approve} and {block}."
     if band.common_threshold is not None:
         common = threshold_text(band.common_threshold)
         text += f" The two have crossed, so score > {common} meets both targets."
@@ -74,13 +80,15 @@ def _section(model: ModelView, view: ThresholdView, now: float) -> Element:
     generation = tag("span.muted", f"generation {report.update.generation}")
     figures = []
     if charts := charts_of(report, now):
-        figures = [charts.threshold(), charts.risk()]
+        figures.append(charts.threshold())
+        if not has_biased_exclusion(report):
+            figures.append(charts.risk())
         # The thresholds share their labels, so only the first one shows them.
         figures += [charts.labels(_budget(model))] if view is model.overall[0] else []
     return tag(
         "section.stack",
         tag("div.row", heading, cells.status_pill(report), generation),
-        _why(view),
+        _why(model, view),
         _tiles(model, report),
         tag("div.charts", *figures),
         table(_SEGMENT_HEADINGS, map(_segment_row, segments)) if segments else None,
@@ -88,38 +96,46 @@ def _section(model: ModelView, view: ThresholdView, now: float) -> Element:
 
 
 def _budget(model: ModelView) -> float | LabelRate:
-    return 1.0 if model.config.policy == "all" else model.config.budget
+    return model.config.settings().effective_budget(model.config.budget)
 
 
-def _why(view: ThresholdView) -> Element:
+def _why(model: ModelView, view: ThresholdView) -> Element:
+    report = view.report
     reasons = [tag("p", cells.reason_text(why), f". {why.detail}") for why in view.diagnoses]
-    if view.report.update.status == "drifted":
+    if report.update.status == "drifted":
         alarm = ". The risk was above the target, so calibration has started afresh."
         reasons.insert(0, tag("p", tag("strong.bad", "Drift alarm"), alarm))
-    if guarantee := cells.guarantee_text(view.report):
-        reasons.append(tag("p.muted", guarantee))
-    return tag(f"div.card.why.{'warn' if view.needs_attention else 'good'}", *reasons)
+    notes = [" ".join(describe_gaps(served_figures(report.progress)))]
+    if report.progress.before_alarm:
+        confidence = report.update.confidence
+        notes.append(describe_before_alarm(report.risk, report.progress.before_alarm, confidence))
+    notes.append(cells.guarantee_text(report, model.config) or "")
+    tone = "warn" if view.needs_attention else "good"
+    if has_biased_exclusion(report):
+        tone = "bad"
+    return tag(f"div.card.why.{tone}", *reasons, *(tag("p.muted", note) for note in notes if note))
 
 
 def _tiles(model: ModelView, report: ModelReport) -> Element:
     progress = report.progress
-    counters = model.counters
+    measure = measure_name(report.risk).capitalize()
+    notes = "".join(f", {note}" for note in cells.threshold_notes(report))
     rule = tag("code", report.update.rule)
-    safe_end = ", at the safe end" if serves_safe_end(report) else None
+    tiles = [
+        tile(f"{measure} served", *cells.settled_text(report)),
+        tile("Threshold", threshold_text(report.update.threshold), rule, notes),
+    ]
     if progress.allowance_used is None:
-        guard = tile("Drift alarms", f"{progress.drift_alarms:,}", "over all generations")
+        tiles.append(tile(risk_title(report), *cells.estimate_text(report)))
+        tiles.append(tile("Drift alarms", f"{progress.drift_alarms:,}", "over all generations"))
     else:
         used = f"{progress.allowance_used:.0%}"
-        guard = tile("Allowance used", used, "at 100%, the safe end is served")
-    budget = (report.monitoring and model.config.monitor_budget) or _budget(model)
+        tiles.append(tile("Allowance used", used, "at 100%, the safe end is served"))
+    budget = (report.monitoring and model.config.monitor_budget) or model.config.budget
+    budget = model.config.settings().effective_budget(budget)
     spending = f"budget: {cells.budget_text(budget)}; {progress.pending:,} pending"
-    return tag(
-        "dl.tiles",
-        tile("Threshold", threshold_text(report.update.threshold), rule, safe_end),
-        tile(risk_title(report), *cells.risk_text(report)),
-        guard,
-        tile("Labels requested", f"{counters.requests:,}", spending),
-    )
+    tiles.append(tile("Labels requested", f"{model.counters.requests:,}", spending))
+    return tag("dl.tiles", *tiles)
 
 
 def _segment_row(view: ThresholdView) -> list[Child]:

@@ -8,7 +8,7 @@ from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.dataflow.controller.report import Counters, ModelReport
 from rcps_ops.messages import model_key
-from rcps_ops.service.monitoring.diagnosis import ROUTINE_REASONS, Diagnosis, diagnose
+from rcps_ops.service.monitoring.diagnosis import ROUTINE_REASONS, Diagnosis, as_shown, diagnose
 
 
 def is_problem(diagnosis: Diagnosis) -> bool:
@@ -66,8 +66,11 @@ def group_by_model(reports: Iterable[ModelReport]) -> dict[str, list[ModelReport
 
 
 def view_of(reports: list[ModelReport], config: Config, now: float) -> ModelView:
-    update, quiet_after = reports[0].update, config.monitoring.quiet_after
+    update = reports[0].update
+    quiet_after = config.monitoring.quiet_after
     section = find_model(config.models, update.model)
     assert section is not None  # Only a configured model has a controller.
-    thresholds = [ThresholdView(each, diagnose(each, now, quiet_after)) for each in reports]
+    thresholds = [
+        ThresholdView(each, diagnose(each, now, quiet_after)) for each in map(as_shown, reports)
+    ]
     return ModelView(model_key(update.model, update.model_version), section, thresholds)

@@ -86,3 +86,10 @@ def test_it_follows_the_colour_scheme_and_fits_a_phone(page):
             backgrounds.add(page.evaluate("getComputedStyle(document.body).backgroundColor"))
             assert page.evaluate("document.documentElement.scrollWidth") == 375
     assert len(backgrounds) == 2
+
+
+def test_on_a_phone_a_models_warning_is_on_the_screen(page):
+    page.set_viewport_size({"width": 375, "height": 700})
+    with serving(MODELS, simulate("m", SETTINGS, answers=False), free_port()) as address:
+        page.goto(address)
+        expect(page.locator("td strong.warn")).to_be_in_viewport(ratio=1)

@@ -46,11 +46,19 @@ def listed(html):
 def test_a_tracked_recall_is_told_and_drawn_as_a_recall():
     reports = simulate("m", RECALL | TRACK, 30)
     html, progress = render(RECALL | TRACK, reports, model="m"), reports["m"].progress
-    recall, bound, title = 1 - progress.served_risk, 1 - progress.risk_bound, "Recall served so far"
+    recall, bound, title = (
+        1 - progress.served_risk,
+        1 - progress.settled_risk_bound,
+        "Recall served so far",
+    )
     rounded_down = np.floor(1000 * bound) / 1000
-    assert f"{title} {100 * recall:.3g}% bound: at least {100 * rounded_down:.3g}%" in text_of(html)
-    assert f"recall at least 90% − {np.ceil(progress.allowance):.0f}/n" in text_of(html)
-    assert "multiply n by the share of events" in html
+    text = text_of(html)
+    assert f"Recall served at least {100 * rounded_down:.3g}% over 12,000 events" in text
+    assert f"estimate {100 * recall:.3g}%" in text
+    assert f"{100 * progress.safe_side_share:.3g}% flagged" in text
+    events, limit = re.search(r"any given (\S+) events, .* at least about (\S+)%", text).groups()
+    labels = 0.2 * int(events.replace(",", "")) * progress.denominator_share
+    assert 0 <= 0.9 - progress.allowance / labels - float(limit) / 100 < 0.001
     assert plotted(html, title, "series")[-1] == pytest.approx(recall, abs=0.002)
     assert plotted(html, title, "bound")[-1] == pytest.approx(bound, abs=0.002)
     assert plotted(html, title, "limit") == pytest.approx(0.9, abs=0.002)
@@ -82,6 +90,7 @@ def test_a_drift_alarm_shows_as_a_new_generation_at_the_safe_end():
     text = text_of(render(FLAGS, drifted, model="m"))
     assert "at the safe end new generation" in text
     assert "Drift alarms 1 " in text
+    assert re.search("last drift alarm ended .*? risk served was at most", text)
 
 
 def test_a_fallback_gets_an_estimate_but_no_guarantee():
@@ -100,7 +109,27 @@ def test_paused_tracking_claims_no_guarantee():
     settings = FLAGS | TRACK | {"max_pending": 50}
     html = render(settings, simulate("m", settings, answers=False), model="m")
     assert "Nothing is promised" in html
-    assert "% confidence, the decisions" not in html
+    assert "Over any given" not in html
+    assert "Over any given" in render(FLAGS | TRACK, simulate("m", FLAGS | TRACK), model="m")
+    assert re.search(r"[\d,]+ events not covered", html)
+    assert re.search(r"leave out [\d,]+ events skipped", html)
+
+
+def test_a_rate_says_that_its_limit_counts_hours_alike():
+    settings = FLAGS | TRACK | {"budget": "6000/hour"}
+    assert "each hour of reading counts" in render(settings, simulate("m", settings), model="m")
+
+
+def test_biased_answers_leave_nothing_green_and_no_figure_of_the_risk():
+    settings = RECALL | {"missing_labels": "exclude"}
+    report = simulate("m", settings)["m"]
+    biased = replace(report, progress=replace(report.progress, answer_bias="one_side"))
+    for query in ({}, {"model": "m"}):
+        healthy, html = (render(settings, {"m": each}, **query) for each in (report, biased))
+        assert ("good" in healthy, "likely" in healthy) == (True, True)
+        assert ("good" in html, "likely" in html) == (False, False)
+        assert "Answer bias" in html
+        assert "on both sides answered" in html
 
 
 def test_each_named_threshold_has_its_own_segments():
