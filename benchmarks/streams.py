@@ -1,7 +1,7 @@
 """Real streams in time order, and what a series of thresholds does on one."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from rcps_ops import make_risk
 
 INTERVAL = "interval_miscoverage"
+RECALL = "false_negative_rate"
+PRECISION = "false_discovery_rate"
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,8 @@ class Stream:
     target: float
     budget: float = 0.05
     batch: int = 400
+    first_share: float = 0.02
+    """The initial threshold is fitted to this first part of the stream."""
 
     @cached_property
     def risk(self):
@@ -32,7 +36,7 @@ class Stream:
 
     @cached_property
     def initial_threshold(self):
-        return self.fitted_threshold(0.02)
+        return self.fitted_threshold(self.first_share)
 
     @cached_property
     def best_cost(self):
@@ -40,19 +44,22 @@ class Stream:
 
     def losses(self, thresholds, rows=slice(None)):
         """The numerators and denominators, written out apart from the package."""
-        scores, labels = self.scores[rows], self.labels[rows]
+        scores = self.scores[rows]
+        labels = self.labels[rows]
         if self.risk_name == INTERVAL:
             return np.abs(scores - labels) > thresholds, np.ones(len(scores))
         if self.risk_name == "false_positive":
             return (scores > thresholds) & (labels == 0), np.ones(len(scores))
-        counted = labels == 1 if self.risk_name == "false_negative_rate" else np.ones(len(scores))
+        if self.risk_name == PRECISION:
+            return (scores > thresholds) & (labels == 0), scores > thresholds
+        counted = labels == 1 if self.risk_name == RECALL else np.ones(len(scores))
         return (scores < thresholds) & (labels == 1), counted
 
     def cost(self, thresholds):
         """What the thresholds cost on the other side: the median width, misses, or false alarms."""
         if self.risk_name == INTERVAL:
             return np.median(thresholds)
-        if self.risk_name == "false_positive":
+        if self.risk_name in ("false_positive", PRECISION):
             return np.mean((self.scores <= thresholds) & (self.labels == 1))
         return np.mean((self.scores >= thresholds) & (self.labels == 0))
 
@@ -60,13 +67,19 @@ class Stream:
         """Risk and worst tenth over the target, time at the safe end, and cost over the best."""
         errors, counted = (np.r_[0, each.cumsum()] for each in self.losses(thresholds))
         tenth = len(thresholds) // 10
-        rolling = (errors[tenth:] - errors[:-tenth]) / (counted[tenth:] - counted[:-tenth])
+        counted_in_tenth = np.maximum(counted[tenth:] - counted[:-tenth], 1)
+        rolling = (errors[tenth:] - errors[:-tenth]) / counted_in_tenth
         return (
             errors[-1] / counted[-1] / self.target,
             rolling.max() / self.target,
             np.mean(thresholds == self.risk.thresholds[-1]),
             self.cost(thresholds) / self.best_cost,
         )
+
+    def with_odds(self, factor):
+        """The same stream from a model whose odds are all too high by this factor."""
+        scaled = factor * self.scores
+        return replace(self, scores=scaled / (scaled + 1 - self.scores))
 
     def batches(self):
         return (slice(at, at + self.batch) for at in range(0, len(self.scores), self.batch))
@@ -102,7 +115,7 @@ def flights(directory):
     return {names.get(name, name): column.to_numpy() for name, column in scored_flights().items()}
 
 
-def all_streams(directory):
+def common_streams(directory):
     arrays = flights(directory)
     late, weak = arrays["labels"], arrays["scores_weak"]
     streams = {
@@ -119,3 +132,49 @@ def all_streams(directory):
             prices = Stream(arrays["scores"], arrays["labels"], INTERVAL, 0.1, budget=0.3, batch=24)
             streams[f"power prices, {market.upper()}"] = prices
     return streams
+
+
+def _with_fewer_positives(arrays, share):
+    draws = np.random.default_rng(0).random(len(arrays["labels"]))
+    kept = (arrays["labels"] == 0) | (draws < share)
+    return arrays["scores"][kept], arrays["labels"][kept]
+
+
+def _drawn(arrays, size):
+    rows = np.random.default_rng(0).integers(len(arrays["labels"]), size=size)
+    return arrays["scores"][rows], arrays["labels"][rows]
+
+
+def _with_new_false_alarms(scores, labels):
+    """From halfway on, 1% of the negatives score high."""
+    generator = np.random.default_rng(1)
+    is_late = np.arange(len(scores)) >= len(scores) // 2
+    is_changed = is_late & (labels == 0) & (generator.random(len(scores)) < 0.01)
+    return np.where(is_changed, generator.uniform(0.5, 0.99, len(scores)), scores), labels
+
+
+def rare_streams(directory):
+    """Streams with 1% to 3% positives."""
+    arrays = flights(directory)
+    very_late = (arrays["actual_delay"] > 120).astype(int)
+    few_late = _with_fewer_positives(arrays, 0.06)
+    streams = {
+        "A": Stream(arrays["scores"], very_late, RECALL, 0.1, budget=0.05),
+        "B": Stream(*few_late, RECALL, 0.3, budget=0.02),
+        "E": Stream(*few_late, PRECISION, 0.3, budget=0.01),
+    }
+    if directory:
+        census = _with_fewer_positives(read_arrays(directory, "census_employment"), 0.02)
+        comments = _drawn(read_arrays(directory, "toxicity_perspective"), 500_000)
+        relations = _drawn(read_arrays(directory, "ontonotes_relation"), 500_000)
+        shifted = _with_new_false_alarms(*relations)
+        streams["C"] = Stream(*census, RECALL, 0.2, budget=0.02)
+        streams["D"] = Stream(*comments, RECALL, 0.2, budget=0.02, batch=1000)
+        streams["F"] = Stream(*shifted, PRECISION, 0.2, budget=0.01, batch=1000)
+    return {name: replace(streams[name], first_share=0.05) for name in sorted(streams)}
+
+
+def moderation_stream(directory):
+    """Three days of 2 million comments, in batches of an hour, with 2,000 labels a day."""
+    comments = _drawn(read_arrays(directory, "toxicity_perspective"), 6_000_000)
+    return Stream(*comments, RECALL, 0.1, budget=0.001, batch=83_334)
