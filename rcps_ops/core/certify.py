@@ -10,7 +10,6 @@ import numpy as np
 from rcps_ops._util.arrays import Floats, Ints
 from rcps_ops.core.batch import Batch
 from rcps_ops.core.diagnostics.feasibility import Feasibility, assess_feasibility
-from rcps_ops.core.diagnostics.risk_curve import wilson_interval
 from rcps_ops.core.eprocess.drift import DriftDetector
 from rcps_ops.core.eprocess.fixed_sample import FIXED_SAMPLE_SHARE, p_values
 from rcps_ops.core.eprocess.fixed_sequence import FixedSequenceTests
@@ -18,6 +17,7 @@ from rcps_ops.core.eprocess.prefix_sums import PrefixSums
 from rcps_ops.core.eprocess.records import RequestRecords, Served
 from rcps_ops.core.eprocess.wealth import Increments, add_unsampled
 from rcps_ops.core.generation import Generation
+from rcps_ops.core.risk_curve import wilson_interval
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.sampling.boundary import BoundaryEstimate, estimate_lowest_boundary, z_score
 from rcps_ops.core.served import locate_one

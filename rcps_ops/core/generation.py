@@ -10,11 +10,11 @@ from rcps_ops._util.arrays import Floats, Ints, Keys
 from rcps_ops.core.answer_bias import AnswerCounts
 from rcps_ops.core.batch import Batch
 from rcps_ops.core.diagnostics.recent_outcomes import RecentOutcomes
-from rcps_ops.core.diagnostics.risk_curve import RecentRiskCurve
 from rcps_ops.core.eprocess.records import REQUEST_RECORD, RequestRecords, Served
 from rcps_ops.core.eprocess.served_risk import ServedRisk
 from rcps_ops.core.pending import Pending
 from rcps_ops.core.progress import ServedFigures
+from rcps_ops.core.risk_curve import RecentRiskCurve
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.sampling.policies import make_policy
 from rcps_ops.core.sampling.policies.base import Features, PolicyInputs, loss_ranges

@@ -6,10 +6,10 @@ import numpy as np
 
 from rcps_ops.core.certify import CertifyingGeneration
 from rcps_ops.core.controller import RiskController
-from rcps_ops.core.diagnostics.risk_curve import wilson_interval
 from rcps_ops.core.generation import Generation
 from rcps_ops.core.group import ControllerGroup
 from rcps_ops.core.progress import Progress
+from rcps_ops.core.risk_curve import wilson_interval
 from rcps_ops.core.risks.rules import ABOVE, AT_LEAST
 from rcps_ops.core.track import TrackingGeneration
 

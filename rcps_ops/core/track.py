@@ -18,6 +18,7 @@ from rcps_ops.core.steering import Steering
 
 _RESUME_SHARE = 0.9  # of the cap; the gap keeps the threshold from flapping at the cap
 _TIME_ROUNDING = 0.001  # seconds, on the wire
+_FIRST_BLOCK_EVENTS = 500
 _STAY = -1
 """A decision to keep the threshold that is being served."""
 
@@ -41,8 +42,9 @@ class TrackingGeneration(Generation):
         is_checkpointed: bool,
     ) -> None:
         super().__init__(risk, settings, alpha)
+        self.sampler.policy.wait_for_labels()
         self.account = ServedAccount(risk, alpha, allowance.b)
-        self.cap = allowance.cap
+        self._highest_cap = allowance.cap
         self._steering = Steering(risk.target, allowance)
         self.is_capped = False
         self._is_checkpointed = is_checkpointed
@@ -62,7 +64,8 @@ class TrackingGeneration(Generation):
         return self._indices
 
     def _serve(self, threshold: float) -> None:
-        self._threshold, self._indices = float(threshold), locate_one(self.risk, threshold)
+        self._threshold = float(threshold)
+        self._indices = locate_one(self.risk, threshold)
 
     def adopt(self, threshold: float, time: float) -> None:
         """Take up a threshold that was published after the last checkpoint, at this time."""
@@ -72,7 +75,12 @@ class TrackingGeneration(Generation):
 
     @property
     def allowance(self) -> float:
-        return self.account.allowance(self.cap)
+        return self.account.allowance(self._highest_cap)
+
+    @property
+    def cap(self) -> float:
+        """The debt at which the safe end is served. It is never above the allowance's cap."""
+        return self._steering.cap
 
     @property
     def debt(self) -> float:
@@ -83,12 +91,17 @@ class TrackingGeneration(Generation):
         self.label_weight = weight
         served = self.served_index
         if self.sampler.needs_plan(budget, served):
-            start = min(self._steering.window_start(self.curve.counts()), served)
-            target = served if served < self.risk.safe_index else start
+            start = self._steering.plan_window(self.curve, served, budget)
+            is_leaving_safe_end = served == self.risk.safe_index and self.curve.has_labels
+            target = start if is_leaving_safe_end else served
             # Blocks stay shorter than the memory, so that the window follows the stream.
             requests = min(self.counts.requests, int(3 * self._steering.memory))
             boundary = BoundaryEstimate(start, start, target)
             self.sampler.start_block(budget, served, boundary, requests)
+            if not self.counts.events:
+                # This plan has seen no traffic. Its labels are thinly spread, and an error among
+                # them would outweigh many later ones.
+                self.sampler.events_left = min(self.sampler.events_left, _FIRST_BLOCK_EVENTS)
         return self.sampler.events_left
 
     def _judged_at(self, events: Batch, assumed: Served, actual: Served) -> Served:
@@ -117,7 +130,6 @@ class TrackingGeneration(Generation):
             breakpoints, r_hat, records, self.label_weight, labels / self._steering.memory
         )
         self.account.add(breakpoints, r_hat, served, sampled, records)
-        self._steering.note_debt(self.debt, labels)
         if self.is_capped and self.risk.denominator[1] == (0, 0):
             # Such a ratio counts nothing at the safe end, so its debt would never fall. It
             # may try again when a mean would have. The debt stays in the allowance.
@@ -129,8 +141,10 @@ class TrackingGeneration(Generation):
     ) -> None:
         self.account.close_labelled(records, raw_losses, was_missing=not was_open)
         if was_open:
-            delays = (self.counts.requests - records["ordinal"]).astype(np.float64)
-            self._steering.note_labels(delays, self.outcomes.denominator_share)
+            counts = self.counts
+            labels_per_request = self.label_weight * counts.events / counts.requests
+            delays = labels_per_request * (counts.requests - records["ordinal"])
+            self._steering.note_labels(records, delays)
         else:
             self.curve.add_labels(records, self._worst_raw_losses(records), sign=-1)
         self._has_changed = True
@@ -156,18 +170,19 @@ class TrackingGeneration(Generation):
             self.on_checkpoint_complete(self.on_snapshot())
 
     def _decide(self) -> int:
-        self._relief = min(self._relief, max(self.account.debt.expected - self.cap / 2, 0.0))
+        cap = self.cap
+        self._relief = min(self._relief, max(self.account.debt.expected - cap / 2, 0.0))
         debt = self.debt
+        aim = self._steering.update_aim(self.account.estimated_totals, debt)
         # Step T4: the cap.
-        self.is_capped = debt >= self.cap * (_RESUME_SHARE if self.is_capped else 1)
+        self.is_capped = debt >= cap * (_RESUME_SHARE if self.is_capped else 1)
         if self.is_capped:
             return self.risk.safe_index
         if not self.curve.has_labels:
             return self._decision
         served = self.served_index if self._decision == _STAY else self._decision
-        lowest = min(self.sampler.plan.window_start, served)
-        totals = self.account.estimated_totals
-        index = self._steering.choose(self.curve.counts(), totals, debt, served, lowest)
+        window_start = self.sampler.plan.window_start
+        index = self._steering.choose(self.curve.counts(), aim, served, window_start)
         if not self.may_relax:
             index = max(index, served)
         return self._decision if index == served else index
@@ -187,12 +202,14 @@ class TrackingGeneration(Generation):
             self._decision = _STAY if self._decision == mark else self._decision
 
     def warm_start(self, scores: Floats, raw_losses: StepFunctions, sample_size: int) -> None:
-        # However large the sample is, it is forgotten as quickly as the stream's own labels.
-        self._add_sample(scores, raw_losses, weight=min(self._steering.memory / sample_size, 1.0))
+        self._add_sample(scores, raw_losses, weight=1.0)
 
     def finish_warm_start(self, totals: Floats) -> None:
-        if not self.counts.events and self.served_index == self.risk.safe_index:
-            index = self._steering.choose(totals, (0.0, 0.0), 0.0, self.served_index, 0)
+        safe_index = self.risk.safe_index
+        aim = self._steering.update_aim(self.account.estimated_totals, self.debt)
+        index = self._steering.choose(totals, aim, safe_index, 0)
+        self.curve.grow_older(self._steering.ageing_of_sample(float(totals[1, index])))
+        if not self.counts.events and self.served_index == safe_index:
             self.on_checkpoint_complete(index)
 
     def snapshot(self) -> dict[str, Any]:

@@ -24,6 +24,8 @@ RATIO_EVEN_SHARE, RATIO_OUTSIDE_FLOOR = 0.9, 0.25
 """For a ratio whose denominator needs the labels of events outside the window too. Those keep
 this share of the floor, so a misplaced window costs less, and it can be narrower."""
 MAX_Q_OVER_FLOOR = 8
+_LEAST_SIGMA = 0.01
+"""Spreads the rest of the budget evenly for as long as no loss is predicted."""
 
 
 class Auto(Policy):
@@ -38,6 +40,9 @@ class Auto(Policy):
         super().__init__(risk)
         self._recalibration = Recalibration()
         self._q_scale, self._q_max, self._target_index = 0.0, 1.0, 0
+
+    def wait_for_labels(self) -> None:
+        self._recalibration.trust = 0.0
 
     def plan(self, context: PlanningContext) -> SamplingPlan:
         self._recalibration.fit()
@@ -65,7 +70,7 @@ class Auto(Policy):
         self._q_max = min(MAX_Q_OVER_FLOOR * plan.q_min_in_window, 1)
         floors, r_hat = plan.floors(w), self._recalibration.apply(context.recent_model_r_hat)
         at_target = loss_ranges(self.risk, context.recent_breakpoints, plan.target_index)
-        sigma_hat = at_target * bernoulli_sigma(r_hat)
+        sigma_hat = at_target * _sigma_hat(r_hat)
 
         def fits(q_scale: float) -> Any:
             return np.minimum(np.maximum(q_scale * sigma_hat, floors), self._q_max).mean() <= budget
@@ -76,7 +81,7 @@ class Auto(Policy):
     def propose(self, events: PolicyInputs) -> tuple[Floats, Floats]:
         r_hat = self._recalibration.apply(events.model_r_hat)
         at_target = loss_ranges(self.risk, events.breakpoints, self._target_index)
-        return r_hat, np.minimum(self._q_scale * at_target * bernoulli_sigma(r_hat), self._q_max)
+        return r_hat, np.minimum(self._q_scale * at_target * _sigma_hat(r_hat), self._q_max)
 
     def learn(self, events: PolicyInputs, raw_losses: Floats, q: Floats) -> None:
         informative = events.loss_ranges > 0
@@ -84,18 +89,21 @@ class Auto(Policy):
 
     def snapshot(self) -> dict[str, Any]:
         return {
-            "counts": self._recalibration.counts.copy(),
-            "weights": self._recalibration.weights,
+            **self._recalibration.snapshot(),
             "lean": self._q_scale,
             "ceiling": self._q_max,
             "focus": self._target_index,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._recalibration.counts = state["counts"].copy()
-        self._recalibration.weights = state["weights"]
-        self._q_scale, self._q_max = state["lean"], state["ceiling"]
+        self._recalibration.restore(state)
+        self._q_scale = state["lean"]
+        self._q_max = state["ceiling"]
         self._target_index = state["focus"]
+
+
+def _sigma_hat(r_hat: Floats) -> Floats:
+    return np.maximum(bernoulli_sigma(r_hat), _LEAST_SIGMA)
 
 
 def _largest(fits: Callable[[float], Any], low: float, high: float) -> float:

@@ -81,6 +81,9 @@ class Policy(ABC):
     def __init__(self, risk: Risk) -> None:
         self.risk = risk
 
+    def wait_for_labels(self) -> None:  # noqa: B027
+        """Labels will come, so the scores need not be taken at their word as in a forecast."""
+
     @abstractmethod
     def plan(self, context: PlanningContext) -> SamplingPlan:
         """Fix the window and the floors of the next block."""
