@@ -103,8 +103,8 @@ class RecentRiskCurve:
         """The share of recent events that count in the risk of the threshold at `index`."""
         if not self.has_labels:
             return 0.0
-        unsafe = self._unsafe_sums()
-        unsafe = unsafe[:, [0, self._table.indices.searchsorted(index, "right")]]
+        column = int(self._table.indices.searchsorted(index, "right"))
+        unsafe = self._unsafe_sums().take([0, column], axis=1)
         denominator = self._denominator(unsafe, _or_all(unsafe, unsafe[:, :1]))
         return max(float(denominator[1] / unsafe[_EVENTS, 0]), 0.0)
 
@@ -130,7 +130,7 @@ class RecentRiskCurve:
 
     def _denominator(self, unsafe: Floats, unsafe_sample: Floats) -> Floats:
         on_unsafe_side, on_safe_side = self._risk.denominator
-        denominator = unsafe[_EVENTS] * self._mean(on_unsafe_side, unsafe_sample)
+        denominator: Floats = unsafe[_EVENTS] * self._mean(on_unsafe_side, unsafe_sample)
         if any(on_safe_side):
             totals = unsafe[:, :1]
             safe = totals - unsafe
