@@ -18,6 +18,7 @@ from rcps_ops.core.settings import (
     DriftResponse,
     MissingLabels,
     Mode,
+    Reviewed,
     Settings,
     ThresholdSettings,
     check_same_inputs,
@@ -26,7 +27,7 @@ from rcps_ops.messages import LONGEST_NAME, Segment
 
 _Finite = Annotated[float, Field(allow_inf_nan=False)]
 _ThresholdName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
-_INHERITED = ("logits", "classes", "positive", "grid_size")
+_INHERITED = ("logits", "classes", "positive", "grid_size", "threshold_range", "max_flagged_share")
 
 
 class ThresholdConfig(RiskConfig):
@@ -34,10 +35,18 @@ class ThresholdConfig(RiskConfig):
 
     initial_threshold: _Finite | None = None
     fallback: _Finite | None = None
+    threshold_range: tuple[_Finite, _Finite] | None = None
+    max_flagged_share: Share | None = None
 
     @property
     def threshold_settings(self) -> ThresholdSettings:
-        return ThresholdSettings(self.built_risk, self.initial_threshold, self.fallback)
+        return ThresholdSettings(
+            self.built_risk,
+            self.initial_threshold,
+            self.fallback,
+            self.threshold_range,
+            self.max_flagged_share,
+        )
 
     @model_validator(mode="after")
     def _can_be_built(self) -> Self:
@@ -70,6 +79,9 @@ class ModelConfig(ThresholdConfig):
     requests_topic: TopicName | None = None
     publish_requests: bool = True
     share_labels: bool = True
+    reviewed: Reviewed | None = Settings.reviewed
+    corrections: bool = Settings.corrections
+    max_weight: _Finite | None = Settings.max_weight
 
     @field_validator("warm_start")
     @classmethod

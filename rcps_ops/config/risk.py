@@ -1,9 +1,7 @@
 """The keys that say which risk a threshold controls."""
 
-from contextlib import suppress
-from decimal import Decimal
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import BeforeValidator, InstanceOf, StrictBool, StrictInt
 
@@ -11,17 +9,10 @@ from rcps_ops.config.values import Section
 from rcps_ops.core.risks import MEASURES, make_risk
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.risks.custom import CustomRisk
+from rcps_ops.core.settings import from_percentage
 from rcps_ops.errors import ConfigError
 
-
-def _from_percentage(value: Any) -> Any:
-    if isinstance(value, str) and value.strip().endswith("%"):
-        with suppress(ArithmeticError):
-            return float(Decimal(value.strip()[:-1]) / 100)
-    return value
-
-
-Share = Annotated[float, BeforeValidator(_from_percentage)]
+Share = Annotated[float, BeforeValidator(from_percentage)]
 """A number that may also be written as a percentage, such as "5%"."""
 
 _ClassName = str | StrictBool | StrictInt

@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Mapping, Sequence, Sized
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Items
+from rcps_ops._util.arrays import Bools, Floats, Items
 from rcps_ops._util.containers import as_items, as_plain
 from rcps_ops.core.group import Segments, ServedThresholds
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.settings import Settings, ThresholdSettings, check_number
+from rcps_ops.core.risks.grids import LARGEST_INPUT
+from rcps_ops.core.risks.inputs import read_yes_no
+from rcps_ops.core.settings import Settings, ThresholdSettings, check_number, from_percentage
 from rcps_ops.core.warm_start import Sample, sketch_of
 from rcps_ops.errors import ArgumentTypeError, ConfigError, InputError, InvalidRowsError
 
@@ -28,12 +31,39 @@ def budget(share: Any) -> float:
     return share  # type: ignore[no-any-return]
 
 
-def thresholds(risk: Any, initial: Any) -> dict[str | None, ThresholdSettings]:
+def thresholds(
+    risk: Any, initial: Any, threshold_range: Any = None, max_flagged_share: Any = None
+) -> dict[str | None, ThresholdSettings]:
     risks = dict(risk) if isinstance(risk, Mapping) else {None: risk}
-    initials = _by_name("initial_threshold", initial, list(risks))
+    names = list(risks)
+    initials = _by_name("initial_threshold", initial, names)
+    ranges = _for_each("threshold_range", threshold_range, names)
+    shares = _for_each("max_flagged_share", max_flagged_share, names)
     return {
-        name: ThresholdSettings(each, as_plain(initials.get(name))) for name, each in risks.items()
+        name: ThresholdSettings(
+            each,
+            as_plain(initials.get(name)),
+            threshold_range=_range(ranges.get(name)),
+            max_flagged_share=from_percentage(shares.get(name)),
+        )
+        for name, each in risks.items()
     }
+
+
+def _range(value: Any) -> tuple[float, float] | None:
+    if value is None:
+        return None
+    if np.shape(value) != (2,):
+        raise ArgumentTypeError(f"threshold_range must be [low, high], not {value!r}")
+    low, high = map(as_plain, value)
+    return low, high
+
+
+def _for_each(key: str, value: Any, names: list[str | None]) -> dict[str | None, Any]:
+    """One value for all thresholds, or a mapping by their names."""
+    return (
+        _by_name(key, value, names) if isinstance(value, Mapping) else dict.fromkeys(names, value)
+    )
 
 
 def _by_name(key: str, value: Any, names: list[str | None]) -> dict[str | None, Any]:
@@ -123,8 +153,64 @@ def served(values: Any, count: int, names: list[str | None]) -> ServedThresholds
     return columns
 
 
+def _one_for_each(name: str, values: Any, count: int) -> Items:
+    if np.ndim(values) == 0:
+        return [as_plain(values)] * count
+    items = as_items(values)
+    check_length(name, items, count)
+    return items[:, 0] if isinstance(items, np.ndarray) and items.shape[1:] == (1,) else items
+
+
+def _amounts(name: str, values: Any, count: int) -> Floats:
+    items = _one_for_each(f"{name}s", values, count)
+    if isinstance(items, np.ndarray) and items.ndim == 1 and items.dtype.kind in "iuf":
+        amounts = items.astype(np.float64)
+    else:
+        numbers = (each if isinstance(each, Real | Decimal) else np.nan for each in items)
+        amounts = np.fromiter(map(float, numbers), np.float64, count)
+    unusable = np.flatnonzero(~((amounts >= 0) & (amounts <= LARGEST_INPUT))).tolist()
+    if unusable:
+        reason = f"the {name} is missing, negative or no finite number: give one from 0 up"
+        raise InvalidRowsError(dict.fromkeys(unusable, reason))
+    return amounts
+
+
+def weights(values: Any, count: int, settings: Settings) -> Floats | None:
+    if settings.max_weight is None:
+        if values is not None:
+            raise ConfigError("this calibrator has no weights: make it with max_weight")
+        return None
+    if values is None:
+        raise InputError("max_weight is set, so give a weight for each event, as weights")
+    return _amounts("weight", values, count)
+
+
+def reviewed(values: Any, count: int) -> Bools | None:
+    if values is None:
+        return None
+    items = _one_for_each("reviewed marks", values, count)
+    if isinstance(items, np.ndarray) and items.dtype == np.bool_ and items.ndim == 1:
+        return items
+    marks = np.zeros(count, np.bool_)
+    reasons = {}
+    for row, item in enumerate(items):
+        try:
+            marks[row] = item is not None and read_yes_no(item)
+        except ValueError:
+            reasons[row] = f"reviewed must be true or false, not {item!r}"
+    if reasons:
+        raise InvalidRowsError(reasons)
+    return marks
+
+
 def sample(
-    risks: list[Risk], settings: Settings, scores: Any, labels: Any, segment_column: Any
+    risks: list[Risk],
+    settings: Settings,
+    scores: Any,
+    labels: Any,
+    segment_column: Any,
+    weight_column: Any = None,
+    sample_weight: Any = None,
 ) -> tuple[Sample, Segments | None]:
     """A warm start's rows and their segments, without those that the risk leaves out."""
     risk = risks[0]
@@ -134,12 +220,22 @@ def sample(
     if isinstance(labels, np.ndarray) and labels.ndim == 1:
         labels = labels.tolist()
     rows = [row for row, label in enumerate(labels) if label is not None]
-    if len(rows) < len(labels) and settings.missing_labels == "error":
+    if len(rows) < len(labels) and not settings.has_exclusions:
         reason = 'the label is missing: label the row, or set missing_labels = "exclude_skipped"'
         raise InvalidRowsError(dict.fromkeys(set(range(len(labels))) - set(rows), reason))
     if not rows:
         raise InputError("a warm start needs at least one labelled row")
-    taken = Sample(read, list(items), list(labels), sketch_of(read)).take(np.array(rows))
+    shares = weights(weight_column, len(items), settings)
+    if shares is not None and settings.max_weight is not None:
+        shares = np.minimum(shares / settings.max_weight, 1)
+    if sample_weight is not None:
+        sample_weight = _amounts("sample weight", sample_weight, len(items))
+        if not sample_weight[rows].any():
+            raise InputError("a warm start needs at least one row whose sample weight is above 0")
+        if np.ptp(sample_weight) == 0:
+            sample_weight = None
+    whole = Sample(read, list(items), list(labels), sketch_of(read), shares, sample_weight)
+    taken = whole.take(np.array(rows))
     try:
         for each in risks:
             each.read_labels(taken.items, taken.labels)

@@ -17,8 +17,11 @@ class Batch(NamedTuple):
     served_thresholds: Floats | None = None
     """NaN where the event does not say."""
     timestamps: Floats | None = None
+    weights: Floats | None = None
+    """As shares of `max_weight`."""
+    is_reviewed: Bools | None = None
     is_in_segment: Bools | None = None
     """For a threshold over all events: which events have a segment's threshold as well."""
 
-    def take(self, which: Ints | slice) -> "Batch":
+    def take(self, which: Ints | Bools | slice) -> "Batch":
         return Batch(*(None if column is None else column[which] for column in self))  # type: ignore[arg-type]

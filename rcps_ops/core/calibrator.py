@@ -11,8 +11,10 @@ from rcps_ops._util.arrays import Bools
 from rcps_ops.core import arguments
 from rcps_ops.core.answer_bias import AnswerBias, explain
 from rcps_ops.core.controller import RiskController, ThresholdKey
+from rcps_ops.core.figures import is_in_doubt
 from rcps_ops.core.group import ControllerGroup
 from rcps_ops.core.progress import Progress, Requests, ThresholdState
+from rcps_ops.core.restraint import Pin
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.sampling.randomization import keys_of
 from rcps_ops.core.settings import (
@@ -20,6 +22,7 @@ from rcps_ops.core.settings import (
     DriftResponse,
     MissingLabels,
     Mode,
+    Reviewed,
     Settings,
     Status,
     check_number,
@@ -55,10 +58,21 @@ class Calibrator:
             the target. A longer one gives a larger allowance and a steadier threshold.
         missing_labels: With `error`, a label that never comes counts as an error. With
             `exclude_skipped`, events answered with None are left out of the risk, and with
-            `exclude`, expired ones too. The guarantee then covers answered events only.
+            `exclude`, expired ones too. The guarantee then covers answered events only. With
+            `negative`, no label by the deadline means the negative class.
         segments: The segments that get thresholds of their own, or True for all that come.
         max_segments: The most segments that True admits.
         joint_confidence: Whether the confidence holds for all segments together.
+        reviewed: Which events your team reviews anyway, besides those marked in `observe`:
+            `flagged` for all that a served threshold flags, or `review` for those between an
+            approving and a blocking threshold.
+        corrections: Whether the latest label before a request's deadline stands, and not the
+            first. The guarantee then uses a label only from that deadline on.
+        max_weight: Makes every risk count events by their weights, such as dollars or views. A
+            larger weight counts as this one.
+        threshold_range: `[low, high]`, which no threshold passes, or a mapping from names to such.
+        max_flagged_share: The largest share of recent events to flag, such as 0.1 or "10%", or a
+            mapping from names to such.
 
     Raises:
         ConfigError: A setting is out of range.
@@ -96,6 +110,11 @@ class Calibrator:
         segments: bool | Sequence[str] = Settings.segments,
         max_segments: int = Settings.max_segments,
         joint_confidence: bool = Settings.joint_confidence,
+        reviewed: Reviewed | None = Settings.reviewed,
+        corrections: bool = Settings.corrections,
+        max_weight: float | None = Settings.max_weight,
+        threshold_range: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
+        max_flagged_share: float | str | Mapping[str, float | str] | None = None,
     ) -> None:
         self.budget = budget
         settings = Settings(
@@ -110,8 +129,13 @@ class Calibrator:
             segments=arguments.listed_segments(segments),
             max_segments=max_segments,
             joint_confidence=joint_confidence,
+            reviewed=reviewed,
+            corrections=corrections,
+            max_weight=max_weight,
         )
-        thresholds = arguments.thresholds(risk, initial_threshold)
+        thresholds = arguments.thresholds(
+            risk, initial_threshold, threshold_range, max_flagged_share
+        )
         self._names = list(thresholds)
         self._warned_bias: AnswerBias | None = None
         self._group = ControllerGroup(
@@ -121,7 +145,7 @@ class Calibrator:
     def __repr__(self) -> str:
         parts = (
             f"{f'{each.key.name}: ' if each.key.name else ''}{each.risk!r}, "
-            f"threshold={each.current.threshold:g}, {each.status}, "
+            f"threshold={each.threshold:g}, {each.status}, "
             f"labels={each.current.counts.labels + each.current.counts.warm_start_labels}"
             for each in self._group
             if each.key.segment is None
@@ -146,7 +170,7 @@ class Calibrator:
     @property
     def threshold(self) -> float:
         """The threshold to serve for all events, in the units of the model's scores."""
-        return self._own.current.threshold
+        return self._own.threshold
 
     @property
     def beta(self) -> float:
@@ -199,7 +223,7 @@ class Calibrator:
             return None
         progress = progress_of(self._group, own)
         return ThresholdState(
-            *key, own.current.threshold, own.risk.rule, own.status, own.generation, progress
+            *key, own.threshold, own.risk.rule, own.status, own.generation, progress
         )
 
     def band(self, segment: str | None = None) -> Band | None:
@@ -215,7 +239,15 @@ class Calibrator:
         """
         return band_of(self._group, arguments.segment(segment))
 
-    def warm_start(self, scores: Any, labels: Any, *, segments: Any = None) -> bool:
+    def warm_start(
+        self,
+        scores: Any,
+        labels: Any,
+        *,
+        segments: Any = None,
+        weights: Any = None,
+        sample_weight: Any = None,
+    ) -> bool:
         """Start from a labelled sample, such as a validation set.
 
         In certify the rows are evidence, so they must be a random sample of the same traffic, on
@@ -226,6 +258,9 @@ class Calibrator:
             scores: As for `observe`.
             labels: One for each row, by position.
             segments: Each row's segment.
+            weights: With `max_weight`, each row's own weight.
+            sample_weight: For how many events of the traffic each row stands, such as 10 for the
+                negatives of a file that keeps one negative in ten.
 
         Returns:
             Whether the rows were taken. A generation takes one sample, and rows that have counted
@@ -244,7 +279,9 @@ class Calibrator:
         """
         group = self._group
         risks = [each.risk for each in group if each.key.segment is None]
-        sample = arguments.sample(risks, group.settings, scores, labels, segments)
+        sample = arguments.sample(
+            risks, group.settings, scores, labels, segments, weights, sample_weight
+        )
         if not (is_taken := group.warm_start(*sample)):
             _warn(
                 "these rows were not taken: they have counted before, or this generation has had "
@@ -262,6 +299,8 @@ class Calibrator:
         max_requests: int | None = None,
         segments: Any = None,
         served_threshold: Any = None,
+        weights: Any = None,
+        reviewed: Any = None,
     ) -> Requests:
         """Count a batch of events, and say whose labels are wanted.
 
@@ -281,6 +320,9 @@ class Calibrator:
             served_threshold: The threshold with which the events were decided: one for
                 all, one for each, or a mapping from names to either. The default is the
                 calibrator's own at the time of this call.
+            weights: With `max_weight`, each event's weight, from 0 up.
+            reviewed: True for each event that will be labelled anyway. It is never requested and
+                costs no budget. Give its label to `settle` like any other.
 
         Returns:
             The events to label. If `max_pending` requests are open, the rest of the batch is
@@ -295,7 +337,13 @@ class Calibrator:
             arguments.check_length("ids", ids := arguments.event_ids(ids), len(items))
         features = arguments.column("features", features, len(items))
         check_number("deadline", deadline, "time.time() + 3600")
-        first, skipped = group.received, sum(each.skipped for each in group)
+        if group.settings.waits_for_deadlines and deadline == math.inf:
+            raise ConfigError(
+                "labels become final only at their deadline, so give observe a deadline, and call "
+                "expire as time passes"
+            )
+        first = group.received
+        skipped = sum(each.skipped for each in group)
         differed = group.monitor.differs_from_sample
         rows, probabilities = group.observe(
             items,
@@ -304,11 +352,13 @@ class Calibrator:
             features=features,
             segments=arguments.segments(segments, len(items), group.settings),
             served=arguments.served(served_threshold, len(items), self._names),
+            weights=arguments.weights(weights, len(items), group.settings),
+            reviewed=arguments.reviewed(reviewed, len(items)),
             deadline=deadline,
             max_requests=max_requests,
         )
         has_skipped = sum(each.skipped for each in group) > skipped
-        if has_skipped and group.open_requests >= group.settings.max_pending:
+        if has_skipped and group.is_paused:
             _warn(
                 f"events were skipped, as {group.settings.max_pending} requests are open: "
                 "settle or expire them, or raise max_pending"
@@ -331,28 +381,37 @@ class Calibrator:
         Returns:
             Which labels were awaited. The others are ignored, because a label that sampling did
             not choose would bias the risk. A label still counts after its request has expired,
-            unless `missing_labels` is `exclude`.
+            unless `missing_labels` is `exclude` or `negative`. One that contradicts a final label
+            is counted in `progress.contradictions`.
 
         Raises:
             InputError: An awaited label is unusable, or the lengths differ. Nothing is taken.
         """
         ids, labels = arguments.event_ids(ids), self._group.risk.convert_labels(labels)
         arguments.check_length("labels", labels, len(ids), "ids")
-        awaited = self._group.settle(keys_of(ids), labels)[0]
+        settled = self._group.settle(keys_of(ids), labels)
         self._warn_of_bias()
-        return awaited
+        if settled.is_contradiction.any() and any(
+            is_in_doubt(each.current) for each in self._group
+        ):
+            _warn(
+                "so many final labels have been contradicted that the bounds are in doubt: "
+                "set corrections=True, with deadlines that leave time for them, and reset"
+            )
+        return settled.is_awaited
 
     def expire(self, now: float) -> int:
-        """Count the requests whose deadline has passed as missing.
+        """Close the requests whose deadline has passed, and end the pins whose time is up.
 
         Args:
             now: On the clock of the deadlines.
 
         Returns:
-            How many there were.
+            How many of those requests had had no answer.
         """
         check_number("now", now, "time.time()")
         expired = self._group.expire(now)
+        self._group.release_pins(now)
         self._warn_of_bias()
         return expired
 
@@ -361,6 +420,53 @@ class Calibrator:
         if bias and bias != self._warned_bias:
             _warn(f"the threshold has stopped relaxing. {explain(bias)}", stacklevel=4)
         self._warned_bias = bias
+
+    def pin(
+        self,
+        threshold: float,
+        *,
+        reason: str = "",
+        until: float = math.inf,
+        name: str | None = None,
+        segment: str | None = None,
+    ) -> None:
+        """Serve this threshold until it is released. Measuring and calibration go on.
+
+        Nothing is promised for a pinned threshold, but the figures of the risk served stay true.
+
+        Args:
+            threshold: In the units of the model's scores. Limits still apply to it.
+            reason: Why, for `progress.pin_reason`.
+            until: When `expire` releases it, on the clock of the deadlines.
+            name: One of the names given with `risk`.
+            segment: Leave it out for the threshold over all events.
+
+        Raises:
+            ConfigError: There is no such threshold, or the value is outside `threshold_range`.
+        """
+        check_number("threshold", threshold, "0.5")
+        check_number("until", until, "time.time() + 3600")
+        self._controller(name, segment).pin(Pin(float(threshold), str(reason), float(until)))
+
+    def unpin(self, *, name: str | None = None, segment: str | None = None) -> None:
+        """Release a pinned threshold.
+
+        Args:
+            name: One of the names given with `risk`.
+            segment: Leave it out for the threshold over all events.
+
+        Raises:
+            ConfigError: There is no such threshold.
+        """
+        self._controller(name, segment).pin(None)
+
+    def _controller(self, name: str | None, segment: str | None) -> RiskController:
+        if name not in self._names:
+            raise ConfigError(f"no threshold has the name {name!r}: the names are {self._names}")
+        key = ThresholdKey(name, arguments.segment(segment))
+        if key not in self._group.controllers:
+            raise ConfigError(f"the segment {segment!r} has no threshold of its own")
+        return self._group.controllers[key]
 
     def reset(self) -> None:
         """Start a new generation of every threshold, with no evidence and its own α."""
@@ -377,8 +483,9 @@ class Calibrator:
     def restore(self, state: dict[str, Any]) -> None:
         """Go on from a snapshot.
 
-        If the risk, target, confidence, grid, mode or `missing_labels` has changed, the evidence
-        is void, and the next generation starts.
+        If the risk, target, confidence, grid, mode, `missing_labels` or `max_weight` has changed,
+        the evidence is void, and the next generation starts. In track, a new target keeps the
+        threshold and what the labels have taught.
 
         Args:
             state: From `snapshot`.

@@ -1,7 +1,6 @@
 """The mode `certify`: publish only thresholds whose risk is proven to be at most the target."""
 
 import sys
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,6 +16,7 @@ from rcps_ops.core.eprocess.prefix_sums import PrefixSums
 from rcps_ops.core.eprocess.records import RequestRecords, Served
 from rcps_ops.core.eprocess.wealth import Increments, add_unsampled
 from rcps_ops.core.generation import Generation
+from rcps_ops.core.restraint import Hold
 from rcps_ops.core.risk_curve import wilson_interval
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.sampling.boundary import BoundaryEstimate, estimate_lowest_boundary, z_score
@@ -24,6 +24,7 @@ from rcps_ops.core.served import locate_one
 from rcps_ops.core.settings import Settings
 
 _MEMORY_REQUESTS = 1000  # of the estimate of the recent risk
+_AGE_OF_REVIEWED = 0.02  # in requests; free labels are many, and tell of few scores
 _CONCLUSIVE_Z_SCORE = 3.0
 _CONVERGED_SLACK = 0.1
 """The share of the target that may stay unused when more labels count as hardly helping."""
@@ -47,7 +48,6 @@ class CertifyingGeneration(Generation):
         is_checkpointed: bool,
     ) -> None:
         super().__init__(risk, settings, alpha)
-        self._alpha = alpha
         self.sums = PrefixSums(risk)
         self.tests = FixedSequenceTests(risk)
         self.detector = DriftDetector(risk)
@@ -81,12 +81,6 @@ class CertifyingGeneration(Generation):
                 self.sums, self.tests.certified, self.risk.test_starts
             )
             self.converged = self._has_converged(boundary)
-            # The window must hold an interim threshold, for labels to be able to refute it.
-            boundary = replace(
-                boundary,
-                window_start=min(boundary.window_start, served),
-                best_index=min(boundary.best_index, served),
-            )
             self.sampler.start_block(budget, served, boundary, self.counts.requests)
         return self.sampler.events_left
 
@@ -112,28 +106,43 @@ class CertifyingGeneration(Generation):
         self,
         breakpoints: Ints,
         r_hat: Floats,
+        weights: Floats | None,
         served: Served,
         sampled: Ints,
         records: RequestRecords,
     ) -> None:
         plan = self.sampler.plan
-        scales = plan.scales(self.risk.target)
+        scales = plan.scales(self._offset_of_scale)
         records["s_below_window"], records["s_in_window"] = scales
         records["position"] = self.sums.events + sampled
-        self.curve.add_events(breakpoints, r_hat, records, 1.0, len(sampled) / _MEMORY_REQUESTS)
-        self.detector.observe(breakpoints <= served.index, sampled, records["ordinal"], scales[1])
+        paid = np.count_nonzero(~records["is_reviewed"])
+        ageing = (paid + _AGE_OF_REVIEWED * (len(sampled) - paid)) / _MEMORY_REQUESTS
+        self.curve.add_events(breakpoints, weights, records, 1.0, ageing)
+        on_safe_side = breakpoints <= served.index
+        self.detector.observe(on_safe_side, weights, sampled, records["ordinal"], scales[1])
         if len(sampled) < len(breakpoints):
             rest = np.ones(len(breakpoints), np.bool_)
             rest[sampled] = False
             block = self.sums.blocks[-1].sums
             add_unsampled(
-                block, self.risk, breakpoints[rest], r_hat[rest], plan.window_start, scales
+                block,
+                self.risk,
+                breakpoints[rest],
+                r_hat[rest],
+                plan.window_start,
+                scales,
+                None if weights is None else weights[rest],
             )
         if len(sampled):
             self.sums.open(records)
             self.detector.open(records)
         self.sums.events += len(breakpoints)
-        self._total_scale += len(breakpoints) * scales[1]
+        self._total_scale += scales[1] * (len(breakpoints) if weights is None else weights.sum())
+
+    @property
+    def _offset_of_scale(self) -> float:
+        """Step 2 has s = 1 / (1/f − θ). With weights it is f, as q falls with the weight."""
+        return self.risk.target if self._settings.max_weight is None else 0.0
 
     def _add_labels(
         self, records: RequestRecords, raw_losses: StepFunctions, *, was_open: bool
@@ -149,6 +158,22 @@ class CertifyingGeneration(Generation):
             outcome = Increments.worst_case(self.risk, records, is_open=False)
         self.sums.close(records, outcome, was_open=True)
         self.detector.close(records, None, was_open=True)
+
+    def _undo_exclusion(self, records: RequestRecords) -> None:
+        missing = Increments.worst_case(self.risk, records, is_open=False)
+        excluded = Increments.excluded(self.risk, records)
+        self.sums.replace(records, excluded, missing, was_open=False)
+
+    def set_hold(self, hold: Hold | None) -> None:
+        # A ratio need not fall toward the safe end, so a more cautious threshold may be untested.
+        if (
+            hold
+            and hold.by is None
+            and self.is_certified
+            and not self.tests.covers(hold.indices[0])
+        ):
+            hold = hold._replace(by="limit")
+        super().set_hold(hold)
 
     def check_for_drift(self) -> bool:
         is_alarm = False
@@ -173,7 +198,7 @@ class CertifyingGeneration(Generation):
         if self.tests.certified <= min(self._interim_indices[0], self.risk.safe_index - 1):
             self.end_interim()
 
-    def adopt(self, threshold: float, time: float) -> bool:
+    def adopt(self, threshold: float) -> bool:
         """Take up a threshold certified after the last checkpoint. False if it is off the grid."""
         indices = np.flatnonzero(self.risk.thresholds == threshold)
         if len(indices):
@@ -181,7 +206,6 @@ class CertifyingGeneration(Generation):
             self.end_interim()
             # The topic is compacted, so the thresholds on the way to this one are not known.
             self.history.widen_last(int(indices[0]))
-            self.mark_published(time)
         return bool(len(indices))
 
     def end_interim(self) -> None:
@@ -201,22 +225,23 @@ class CertifyingGeneration(Generation):
             self._is_just_restored = False
             self.advance()
 
-    def warm_start(self, scores: Floats, raw_losses: StepFunctions, sample_size: int) -> None:
-        records = self._add_sample(scores, raw_losses, weight=1.0)
+    def warm_start(self, scores: Floats, raw_losses: StepFunctions, weights: Floats | None) -> None:
+        records = self._add_sample(scores, raw_losses, weights)
         scale = 1 / (1 - self.risk.target)  # step 2, for q = 1
         records["s_below_window"] = records["s_in_window"] = scale
         Increments.labelled(self.risk, records, raw_losses).add_to(self.sums.blocks[-1].sums)
         self.sums.events += len(records)
-        self._total_scale += len(records) * scale
+        self._total_scale += records["weight"].sum() * scale
 
-    def finish_warm_start(self, totals: Floats) -> None:
+    def finish_warm_start(self, totals: Floats, *, is_weighted: bool) -> None:
         # α can be split only before the e-process has been tested with the whole of it.
-        if not self.counts.events:
+        if not self.counts.events and not is_weighted:
             self._has_fixed_sample_test = True
             p = p_values(self.risk, *totals)
             self.tests.advance(
                 lambda low, high, level: p[low:high] <= level, FIXED_SAMPLE_SHARE * self._alpha
             )
+        if not self.counts.events:
             # No draw chose these rows, so a crash cannot give them a second try.
             self._checkpointed_events = max(self._checkpointed_events, self.sums.events)
         self.sums.end_block(self._checkpointed_events)
@@ -240,7 +265,7 @@ class CertifyingGeneration(Generation):
             "converged": self.converged,
             "interim_is_over": self._interim_is_over,
             "has_fixed_sample_test": self._has_fixed_sample_test,
-            "total_scale": self._total_scale,
+            "total_scale": float(self._total_scale),
             "sums": self.sums.snapshot(),
             "detector": self.detector.snapshot(),
         }

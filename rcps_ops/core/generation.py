@@ -6,21 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats, Ints, Keys
+from rcps_ops._util.arrays import Bools, Floats, Ints
 from rcps_ops.core.answer_bias import AnswerCounts
 from rcps_ops.core.batch import Batch
 from rcps_ops.core.diagnostics.recent_outcomes import RecentOutcomes
-from rcps_ops.core.eprocess.records import REQUEST_RECORD, RequestRecords, Served
+from rcps_ops.core.eprocess.records import (
+    LABELLED,
+    NO_ANSWER,
+    SKIPPED,
+    RequestRecords,
+    Served,
+    new_records,
+)
 from rcps_ops.core.eprocess.served_risk import ServedRisk
 from rcps_ops.core.pending import Pending
-from rcps_ops.core.progress import ServedFigures
-from rcps_ops.core.risk_curve import RecentRiskCurve
+from rcps_ops.core.restraint import Hold
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.sampling.policies import make_policy
 from rcps_ops.core.sampling.policies.base import Features, PolicyInputs, loss_ranges
 from rcps_ops.core.sampling.sampler import Sampler
 from rcps_ops.core.served import PublishedHistory, with_stated
 from rcps_ops.core.settings import Settings
+from rcps_ops.core.weighted_curve import RecentRiskCurve
 
 
 @dataclass
@@ -28,6 +35,8 @@ class Counts:
     """Of one generation. The names are stored."""
 
     requests: int = 0
+    """Events that were sampled, the reviewed ones among them."""
+    reviewed: int = 0
     labels: int = 0
     missing: int = 0
     excluded: int = 0
@@ -39,29 +48,37 @@ class Counts:
     before_upgrade: int = 0
     """Events from a state of format 1 or 2, which kept no account of the risk served."""
     beyond_grid: int = 0
+    contradicted_weight: float = 0.0
+    """The events that contradicted labels stand for."""
 
 
 class Generation(ABC):
-    """One run of a mode for one threshold, from no evidence and with its own α."""
+    """One run of a mode for one threshold, from no evidence and with its own α.
+
+    A request is *open* until its answer is final, and the proofs count it at its worst until then.
+    The estimates take a label as soon as it comes, and give it back if it is corrected.
+    """
 
     def __init__(self, risk: Risk, settings: Settings, alpha: float) -> None:
         self.risk = risk
         self._settings = settings
+        self._alpha = alpha
         self.sampler = Sampler(make_policy(settings.policy, risk, settings.predictor))
         self.counts = Counts()
         self.pending = Pending()
         self.overdue = Pending()
-        """Requests past their deadline. They count as missing, unless a label still comes."""
+        """Requests that have timed out or been given up. A label that still comes counts."""
         self.curve = RecentRiskCurve(risk, has_exclusions=settings.has_exclusions)
         self.outcomes = RecentOutcomes()
         self.history = PublishedHistory()
         self.served_risk = ServedRisk(risk, alpha, has_exclusions=settings.has_exclusions)
         self.answers = AnswerCounts(risk)
+        self.hold: Hold | None = None
 
     @property
     @abstractmethod
     def threshold(self) -> float:
-        """The threshold to serve."""
+        """The mode's own threshold, which is served unless a pin or a limit holds another."""
 
     @property
     @abstractmethod
@@ -72,8 +89,21 @@ class Generation(ABC):
     def served_index(self) -> int:
         return self.served_indices[0]
 
+    @property
+    def published_indices(self) -> tuple[int, int]:
+        return self.served_indices if self.hold is None else self.hold.indices
+
+    @property
+    def is_suspended(self) -> bool:
+        """Whether a pin or a limit keeps the mode from making its promise."""
+        return self.hold is not None and self.hold.by is not None
+
+    def set_hold(self, hold: Hold | None) -> None:
+        self.hold = hold
+        self.sampler.held_index = self.risk.safe_index if hold is None else hold.indices[0]
+
     def mark_published(self, time: float) -> None:
-        self.history.add(time, self.served_indices)
+        self.history.add(time, self.published_indices)
 
     @property
     def may_relax(self) -> bool:
@@ -100,6 +130,7 @@ class Generation(ABC):
         self,
         breakpoints: Ints,
         r_hat: Floats,
+        weights: Floats | None,
         served: Served,
         sampled: Ints,
         records: RequestRecords,
@@ -109,10 +140,15 @@ class Generation(ABC):
     @abstractmethod
     def _add_labels(
         self, records: RequestRecords, raw_losses: StepFunctions, *, was_open: bool
-    ) -> None: ...
+    ) -> None:
+        """Take in final labels, of requests that were open or else counted as missing."""
 
     @abstractmethod
     def _add_missing(self, records: RequestRecords, *, is_excluded: bool) -> None: ...
+
+    @abstractmethod
+    def _undo_exclusion(self, records: RequestRecords) -> None:
+        """Count these excluded requests as missing instead."""
 
     def _forget(self, records: RequestRecords) -> None:  # noqa: B027
         """Nothing more will be heard of these requests."""
@@ -139,169 +175,295 @@ class Generation(ABC):
         """Let the events of that checkpoint move the threshold."""
 
     @abstractmethod
-    def warm_start(self, scores: Floats, raw_losses: StepFunctions, sample_size: int) -> None:
+    def warm_start(self, scores: Floats, raw_losses: StepFunctions, weights: Floats | None) -> None:
         """Take in a part of a fully labelled sample."""
 
     @abstractmethod
-    def finish_warm_start(self, totals: Floats) -> None:
+    def finish_warm_start(self, totals: Floats, *, is_weighted: bool) -> None:
         """`totals` has the sample's numerator and denominator at each threshold."""
+
+    def locate(self, events: Batch) -> tuple[Served, Served]:
+        """Step F5: our own threshold at each event's time, and the one that it was served with."""
+        assumed = Served(*self.published_indices)
+        if events.timestamps is not None:
+            assumed = self.history.served(events.timestamps)
+        return assumed, with_stated(self.risk, assumed, events.served_thresholds)
 
     def count(
         self, events: Batch, features: Features, room: int
     ) -> tuple[int, Ints, RequestRecords]:
-        """Count events, up to the one that makes `room` requests.
+        """Count events, up to the one that makes `room` paid requests.
 
         Gives how many were counted, the rows that were sampled, and the records of those.
         """
         inputs = self._policy_inputs(events.scores, features)
         breakpoints = inputs.breakpoints
-        assumed = Served(*self.served_indices)
-        if events.timestamps is not None:
-            assumed = self.history.served(events.timestamps)
-        actual = with_stated(self.risk, assumed, events.served_thresholds)
+        assumed, actual = self.locate(events)
         served = self._judged_at(events, assumed, actual)
-        r_hat, q = self.sampler.assess(inputs)
+        if events.weights is not None:
+            served = served._replace(w=served.w * events.weights)
+        r_hat, q = self.sampler.assess(inputs, events.weights)
         q = self._raise_q(q, breakpoints, r_hat, served)
-        room = min(room, self.sampler.requests_left)
-        sampled = np.flatnonzero(events.draws < q)[:room]
-        # Step 7: stopping just after a request depends on no later draw.
-        counted = int(sampled[-1]) + 1 if len(sampled) == room else len(q)
+        if events.is_reviewed is not None:
+            q = np.maximum(q, self._q_of_reviewed(events.is_reviewed, events.weights))
 
-        plan = self.sampler.plan
-        records = np.zeros(len(sampled), REQUEST_RECORD)
-        records["key"] = events.keys[sampled]
+        is_sampled = events.draws < q
+        is_paid = is_sampled if events.is_reviewed is None else is_sampled & ~events.is_reviewed
+        room = min(room, self.sampler.requests_left)
+        paid = np.flatnonzero(is_paid)[:room]
+        # Step 7: stopping just after a request depends on no later event.
+        counted = int(paid[-1]) + 1 if len(paid) == room else len(q)
+        taken = slice(counted)
+        sampled = np.flatnonzero(is_sampled[taken])
+
+        records = self._new_records(events, inputs, sampled)
         records["q"] = q[sampled]
-        records["budget"] = self.sampler.budget
-        records["ordinal"] = self.counts.requests + np.arange(len(sampled))
-        records["breakpoint"] = breakpoints[sampled]
         records["r_hat"] = r_hat[sampled]
-        records["model_r_hat"] = inputs.model_r_hat[sampled]
-        records["window_start"] = plan.window_start
-        records["target_index"] = plan.target_index
         records["served_index"], records["served_neighbour"], records["w"] = served.take(sampled)
         records["actual_index"], records["actual_neighbour"], covered = actual.take(sampled)
         records["is_covered"] = covered
-
-        taken = slice(counted)
-        self._add_events(breakpoints[taken], r_hat[taken], served.take(taken), sampled, records)
-        self._add_served(
-            events.take(taken), breakpoints[taken], q[taken], actual.take(taken), records
+        events = events.take(taken)
+        breakpoints = breakpoints[taken]
+        self._add_events(
+            breakpoints, r_hat[taken], events.weights, served.take(taken), sampled, records
         )
+        self._add_served(events, breakpoints, q[taken], actual.take(taken), records)
         self.counts.events += counted
         self.counts.requests += len(sampled)
-        self.sampler.record(inputs, counted, len(sampled))
+        self.counts.reviewed += len(sampled) - len(paid)
+        self.sampler.record(inputs, counted, len(paid), events.weights, events.is_reviewed)
         return counted, sampled, records
+
+    def _q_of_reviewed(self, is_reviewed: Bools, weights: Floats | None) -> Floats:
+        """1 for a reviewed event, until half of the room for them is used. 0 for the others."""
+        capacity = self._settings.max_reviewed
+        room = max(capacity - self.pending.reviewed, 0)
+        q = min(2 * room / capacity, room / max(int(np.count_nonzero(is_reviewed)), 1), 1.0)
+        return np.where(is_reviewed if weights is None else is_reviewed & (weights > 0), q, 0.0)
+
+    def _new_records(self, events: Batch, inputs: PolicyInputs, sampled: Ints) -> RequestRecords:
+        records = new_records(len(sampled))
+        records["key"] = events.keys[sampled]
+        records["ordinal"] = self.counts.requests + np.arange(len(sampled))
+        records["breakpoint"] = inputs.breakpoints[sampled]
+        records["model_r_hat"] = inputs.model_r_hat[sampled]
+        records["window_start"] = self.sampler.plan.window_start
+        records["target_index"] = self.sampler.plan.target_index
+        if events.weights is not None:
+            records["weight"] = events.weights[sampled]
+        if events.is_reviewed is not None:
+            records["is_reviewed"] = events.is_reviewed[sampled]
+        return records
 
     def _add_served(
         self, events: Batch, breakpoints: Ints, q: Floats, actual: Served, records: RequestRecords
     ) -> None:
         """Add events to the risk served, and count those that it cannot cover."""
-        timestamps = events.timestamps
-        if isinstance(actual.w, np.ndarray) and timestamps is not None:
+        if isinstance(actual.w, np.ndarray):
             is_covered = actual.w > 0
             self.counts.unknown_threshold += int(np.count_nonzero(~is_covered))
+            events = events.take(is_covered)
             breakpoints = breakpoints[is_covered]
             q = q[is_covered]
-            timestamps = timestamps[is_covered]
             actual = actual.take(is_covered)
             records = records[records["is_covered"]]
         if self.risk.label_kind == "custom":
             is_beyond = np.broadcast_to(actual.index < 0, q.shape)
             self.counts.beyond_grid += int(np.count_nonzero(is_beyond))
-        self.served_risk.add(breakpoints, q, actual, records, timestamps)
-
-    @property
-    def served_figures(self) -> ServedFigures:
-        served = self.served_risk
-        bound, settled_bound = served.bounds()
-        causes = ("skipped", "unknown_threshold", "before_upgrade")
-        uncovered = {cause: getattr(self.counts, cause) for cause in causes}
-        return ServedFigures(
-            served_risk=served.estimate(),
-            risk_bound=bound,
-            settled_risk_bound=settled_bound,
-            settled_events=served.settled_events,
-            settled_until=served.settled_until,
-            covered_events=served.events,
-            counted_since=served.first_time,
-            uncovered_events={cause: count for cause, count in uncovered.items() if count},
-            events_beyond_grid=self.counts.beyond_grid,
-        )
+        self.served_risk.add(breakpoints, q, actual, events.weights, records, events.timestamps)
 
     def _policy_inputs(self, scores: Floats, features: Features) -> PolicyInputs:
-        risk, plan = self.risk, self.sampler.plan
+        risk = self.risk
+        plan = self.sampler.plan
         breakpoints = risk.breakpoints(scores)
         ranges = loss_ranges(risk, breakpoints, plan.window_start)
         return PolicyInputs(breakpoints, risk.estimate(scores, plan.target_index), ranges, features)
 
     def _add_sample(
-        self, scores: Floats, raw_losses: StepFunctions, weight: float
+        self, scores: Floats, raw_losses: StepFunctions, weights: Floats | None
     ) -> RequestRecords:
         """Count a warm start's rows in the estimates, as events that were all sampled."""
         inputs = self._policy_inputs(scores, None)
-        self.sampler.remember(inputs, len(scores))
-        records = np.zeros(len(scores), REQUEST_RECORD)
-        records["breakpoint"], records["q"], records["budget"] = inputs.breakpoints, 1.0, 1.0
-        self.curve.add_events(inputs.breakpoints, records["r_hat"], records, weight, ageing=0.0)
+        self.sampler.remember_sample(inputs, weights)
+        records = new_records(len(scores))
+        records["breakpoint"] = inputs.breakpoints
+        records["q"] = 1.0
+        if weights is not None:
+            records["weight"] = weights
+        self.curve.add_events(inputs.breakpoints, weights, records, 1.0, ageing=0.0)
         self.curve.add_labels(records, raw_losses)
         self.counts.warm_start_labels += len(scores)
         return records
 
-    def label(self, requests: Pending, indices: Ints, raw_losses: StepFunctions) -> None:
-        """Take in the labels of these `requests`, which are `pending` or `overdue`."""
-        records, _, features = requests.take(indices)
+    def open(self, records: RequestRecords, items: list[Any], features: list[Any]) -> None:
+        """Keep the requests that `count` has made, until they close."""
+        self.pending.add(records, items, features)
+        if self._curve_assumes_negatives:
+            self.curve.add_labels(records, StepFunctions.constant(np.zeros(len(records))))
+        # The floor of step 2 can overfill the room for reviewed events.
+        capacity = self._settings.max_reviewed
+        if self.pending.reviewed > 2 * capacity:
+            slots = self.pending.slots
+            reviewed = slots[self.pending.take(slots)["is_reviewed"]]
+            self._close(reviewed[: -(3 * capacity // 2)], is_due=False)
+
+    @property
+    def _curve_assumes_negatives(self) -> bool:
+        """Whether the risk curve counts each open request as negative until a label comes.
+
+        If only positives are reported, the requests answered so far are no sample of the rest, and
+        the estimates wait for the deadline. Recall need not, as it counts positives alone.
+        """
+        return self._settings.missing_labels == "negative" and self.risk.measure == "recall"
+
+    def label(self, requests: Pending, slots: Ints, labels: list[Any]) -> None:
+        """Take in labels, as the risk has read them, for requests in `pending` or `overdue`."""
+        records = requests.take(slots)
+        raw_losses = self._raw_losses(requests, slots, labels)
+        was_open = requests is self.pending
+        is_correction = records["answer"] == LABELLED
+        self.counts.labels += int(np.count_nonzero(~is_correction))
+        if not was_open:
+            self._undo_missing(records)
+        if not was_open or self._settings.missing_labels != "negative":
+            if is_correction.any():
+                earlier = self._provisional_losses(slots[is_correction])
+                self._estimate_with(records[is_correction], earlier, sign=-1)
+            self._estimate_with(records, raw_losses)
+            self._teach_policy(requests, slots[~is_correction], raw_losses.take(~is_correction))
+        elif self._curve_assumes_negatives:
+            self.curve.add_labels(records, self._provisional_losses(slots), sign=-1)
+            self.curve.add_labels(records, raw_losses)
+        if was_open and self._settings.waits_for_deadlines:
+            requests.answer(slots, LABELLED, labels)
+        else:
+            self._close_labelled(requests, slots, raw_losses)
+
+    def _raw_losses(self, requests: Pending, slots: Ints, labels: list[Any]) -> StepFunctions:
+        return self.risk.raw_losses(self.risk.read(requests.items[slots].tolist()), labels)
+
+    def _provisional_losses(self, slots: Ints) -> StepFunctions:
+        """A request without a label stands for the negative class."""
+        labels = [0.0 if label is None else label for label in self.pending.labels[slots].tolist()]
+        return self._raw_losses(self.pending, slots, labels)
+
+    def _estimate_with(
+        self, records: RequestRecords, raw_losses: StepFunctions, sign: int = 1
+    ) -> None:
+        self.curve.add_labels(records, raw_losses, sign)
+        self.outcomes.add(
+            self.risk, _per_weight(records), raw_losses.at(records["served_index"]), sign
+        )
+        self.served_risk.estimate_with(records, raw_losses, sign)
+        self.answers.add(records, raw_losses.at(0), sign)
+
+    def _teach_policy(self, requests: Pending, slots: Ints, raw_losses: StepFunctions) -> None:
+        if not len(slots):
+            return
+        records = requests.take(slots)
+        ranges = loss_ranges(self.risk, records["breakpoint"], records["window_start"])
+        features = requests.features[slots].tolist()
+        inputs = PolicyInputs(records["breakpoint"], records["model_r_hat"], ranges, features)
+        q = records["q"] / records["weight"]
+        self.sampler.policy.learn(inputs, raw_losses.at(records["target_index"]), q)
+
+    def _close_labelled(self, requests: Pending, slots: Ints, raw_losses: StepFunctions) -> None:
+        records = requests.take(slots)
         was_open = requests is self.pending
         self._add_labels(records, raw_losses, was_open=was_open)
         self._forget(records)
         self.served_risk.close_labelled(records, raw_losses, was_open=was_open)
-        self.answers.add(records, raw_losses.at(0))
-        self.curve.add_labels(records, raw_losses)
-        self.counts.labels += len(indices)
-        if not was_open:
-            self.counts.missing -= len(indices)
-            self.outcomes.add(self.risk, records, None, sign=-1)
-            self.answers.add(records, None, sign=-1)
-        self.outcomes.add(self.risk, records, raw_losses.at(records["served_index"]))
-        ranges = loss_ranges(self.risk, records["breakpoint"], records["window_start"])
-        inputs = PolicyInputs(records["breakpoint"], records["model_r_hat"], ranges, features)
-        self.sampler.policy.learn(inputs, raw_losses.at(records["target_index"]), records["q"])
+        requests.remove(slots)
 
-    def skip(self, indices: Ints) -> None:
-        """Close the pending requests that the annotator gave up."""
-        records = self.pending.take(indices)[0]
-        self._close_unanswered(records, is_excluded=self._settings.has_exclusions)
-        self._forget(records)
+    def skip(self, slots: Ints) -> None:
+        """Take in that the annotator gave up on these pending requests."""
+        slots = slots[self.pending.answers(slots) != LABELLED]
+        if self._settings.waits_for_deadlines:
+            self.pending.answer(slots, SKIPPED, [None])
+        else:
+            self._close_unanswered(slots, is_excluded=self._settings.has_exclusions)
 
-    def expire(self, now: float) -> Keys:
-        """Close the requests whose deadline has passed, and give their keys."""
-        indices = np.flatnonzero(self.pending.records["deadline"] <= now)
-        if not len(indices):
-            return np.empty(0, np.uint64)
-        records, items, features = self.pending.take(indices)
-        self.pending.remove(indices)
-        # An exclusion is final: if a late label could undo it, it would depend on our memory.
-        is_excluded = self._settings.missing_labels == "exclude"
-        self._close_unanswered(records, is_excluded=is_excluded)
-        if is_excluded:
+    def expire(self, now: float) -> RequestRecords:
+        """Close the requests whose deadline has passed, and give their records."""
+        slots = self.pending.due(now)
+        records = self.pending.take(slots)
+        if len(slots):
+            self._close(slots, is_due=True)
+        return records
+
+    def _close(self, slots: Ints, *, is_due: bool) -> None:
+        """Make the answers of pending requests final. Silence means nothing before a deadline."""
+        settings = self._settings
+        records = self.pending.take(slots)
+        is_labelled = records["answer"] == LABELLED
+        is_silent = records["answer"] == NO_ANSWER
+        if self._curve_assumes_negatives:
+            self.curve.add_labels(records, self._provisional_losses(slots), sign=-1)
+        if settings.missing_labels == "negative" and is_due:
+            self.counts.labels += int(np.count_nonzero(is_silent))
+            is_labelled |= is_silent
+        if is_labelled.any():
+            raw_losses = self._provisional_losses(slots[is_labelled])
+            if settings.missing_labels == "negative":
+                self._estimate_with(records[is_labelled], raw_losses)
+                self._teach_policy(self.pending, slots[is_labelled], raw_losses)
+            self._close_labelled(self.pending, slots[is_labelled], raw_losses)
+        skipped = slots[records["answer"] == SKIPPED]
+        self._close_unanswered(skipped, is_excluded=settings.has_exclusions and is_due)
+        # A time-out's exclusion is final. If a late label could undo it, the events that the risk
+        # leaves out would depend on how long we remember them.
+        is_final = settings.missing_labels == "exclude" and is_due
+        silent = slots[is_silent & ~is_labelled]
+        self._close_unanswered(silent, is_excluded=is_final, is_final=is_final)
+
+    def _close_unanswered(self, slots: Ints, *, is_excluded: bool, is_final: bool = False) -> None:
+        if not len(slots):
+            return
+        records = self.pending.take(slots)
+        self._add_missing(records, is_excluded=is_excluded)
+        self.served_risk.close_unanswered(records, is_excluded=is_excluded)
+        self._count_unanswered(records, is_excluded=is_excluded)
+        if is_final:
             self._forget(records)
         else:
-            self.overdue.add(records, items, features)
-            oldest = np.arange(max(len(self.overdue) - self._settings.max_pending, 0))
-            self._forget(self.overdue.records[oldest])
+            records["is_excluded"] = is_excluded
+            records["answer"] = NO_ANSWER
+            self.overdue.add(records, self.pending.items[slots], self.pending.features[slots])
+            oldest = self.overdue.oldest(len(self.overdue) - self._settings.max_pending)
+            self._forget(self.overdue.take(oldest))
             self.overdue.remove(oldest)
-        return records["key"]
+        self.pending.remove(slots)
 
-    def _close_unanswered(self, records: RequestRecords, *, is_excluded: bool) -> None:
-        self._add_missing(records, is_excluded=is_excluded)
-        self.counts.missing += len(records)
-        self.answers.add(records, None)
+    def _count_unanswered(
+        self, records: RequestRecords, *, is_excluded: bool, sign: int = 1
+    ) -> None:
+        self.counts.missing += sign * len(records)
+        self.answers.add(records, None, sign)
         if is_excluded:
-            self.counts.excluded += len(records)
-            self.served_risk.close_excluded(records)
-            self.curve.add_labels(records, None)
+            self.counts.excluded += sign * len(records)
+            self.curve.add_labels(records, None, sign)
+            self.served_risk.estimate_with(records, None, sign)
         else:
-            self.served_risk.close_missing(records)
-            self.outcomes.add(self.risk, records, None)
+            self.outcomes.add(self.risk, _per_weight(records), None, sign)
+
+    def _undo_missing(self, records: RequestRecords) -> None:
+        """Prepare overdue requests for their labels."""
+        excluded = records[records["is_excluded"]]
+        if len(excluded):
+            self._undo_exclusion(excluded)
+            self.served_risk.undo_exclusion(excluded)
+            self._count_unanswered(excluded, is_excluded=True, sign=-1)
+        if len(excluded) < len(records):
+            self._count_unanswered(records[~records["is_excluded"]], is_excluded=False, sign=-1)
+
+    def restart_figures(self) -> None:
+        """From now on, count the risk served afresh."""
+        has_exclusions = self._settings.has_exclusions
+        self.served_risk = ServedRisk(self.risk, self._alpha, has_exclusions=has_exclusions)
+        self.pending.uncover()
+        self.overdue.uncover()
+        counts = self.counts
+        counts.skipped = counts.unknown_threshold = counts.before_upgrade = counts.beyond_grid = 0
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -319,9 +481,16 @@ class Generation(ABC):
     def restore(self, state: dict[str, Any]) -> None:
         self.counts = Counts(**state["counts"])
         self.sampler.restore(state["sampler"])
-        self.pending, self.overdue = Pending(state["pending"]), Pending(state["overdue"])
+        self.pending = Pending(state["pending"])
+        self.overdue = Pending(state["overdue"])
         self.outcomes = RecentOutcomes(*state["outcomes"])
         # A migrated state lacks the parts that its format did not have.
         for name in ("curve", "history", "served_risk", "answers"):
             if state.get(name):
                 getattr(self, name).restore(state[name])
+
+
+def _per_weight(records: RequestRecords) -> RequestRecords:
+    records = records.copy()
+    records["q"] /= records["weight"]
+    return records

@@ -10,24 +10,32 @@ from rcps_ops._util.arrays import Bools, Floats, Ints, Items, Keys
 from rcps_ops.core.allowance import Allowance
 from rcps_ops.core.answer_bias import AnswerBias
 from rcps_ops.core.batch import Batch
-from rcps_ops.core.controller import RiskController, ThresholdKey
+from rcps_ops.core.controller import CheckpointMark, RiskController, ThresholdKey
 from rcps_ops.core.deduplication import Deduplicator
 from rcps_ops.core.diagnostics.score_monitor import ScoreMonitor
+from rcps_ops.core.eprocess.records import NO_ANSWER
 from rcps_ops.core.migration import FORMAT, migrate
+from rcps_ops.core.pending import is_unanswered
 from rcps_ops.core.sampling.allocation import BudgetAllocator
 from rcps_ops.core.sampling.policies.base import Features
 from rcps_ops.core.sampling.randomization import KeyedUniform
 from rcps_ops.core.sampling.rate_limit import LabelRate
-from rcps_ops.core.settings import Settings, ThresholdSettings, check_number, check_same_inputs
-from rcps_ops.core.settlement import settle
+from rcps_ops.core.settings import (
+    Settings,
+    ThresholdSettings,
+    band_names,
+    check_labels_fit,
+    check_number,
+    check_same_inputs,
+)
+from rcps_ops.core.settlement import Settled, Settlement
 from rcps_ops.core.warm_start import Sample
 from rcps_ops.errors import ConfigError
 
 Segments = Sequence[str | None]
 ServedThresholds = Mapping[str | None, Floats]
 """By the threshold's name. NaN where an event does not say."""
-CheckpointMarks = dict[ThresholdKey, tuple[int, int]]
-"""For each controller, its generation and that generation's mark."""
+CheckpointMarks = dict[ThresholdKey, CheckpointMark]
 
 
 class ControllerGroup:
@@ -48,11 +56,14 @@ class ControllerGroup:
         is_checkpointed: bool,
     ) -> None:
         check_same_inputs(thresholds)
+        check_labels_fit(thresholds, settings)
         if horizon is not None:
             check_number("horizon", horizon, "100000")
             if settings.mode != "track" or not 0 < horizon < math.inf:
                 raise ConfigError('horizon must be a positive number, and needs mode = "track"')
-        self.settings, self._thresholds = settings, thresholds
+        self.settings = settings
+        self._thresholds = thresholds
+        self.band = band_names(thresholds)
         self.risk = next(iter(thresholds.values())).risk
         """Reads the scores and labels for all of them."""
         self._is_checkpointed = is_checkpointed
@@ -76,7 +87,10 @@ class ControllerGroup:
         self.allocator = BudgetAllocator(
             len(self._thresholds), has_segments=bool(settings.segments)
         )
+        self.settlement = Settlement(self.risk, settings)
         self.received = self.duplicates = 0
+        self.total_weight = self.cut_weight = 0.0
+        self._most_unanswered = math.inf  # an upper bound, which saves counting them
         self.controllers: dict[ThresholdKey, RiskController] = {}
         self.segments: set[str] = set()
         self._add_controllers(None)
@@ -87,7 +101,8 @@ class ControllerGroup:
         return iter(self.controllers.values())
 
     def _add_controllers(self, segment: str | None) -> None:
-        self.segments |= set() if segment is None else {segment}
+        if segment is not None:
+            self.segments.add(segment)
         for name, own in self._thresholds.items():
             key = ThresholdKey(name, segment)
             self.controllers[key] = RiskController(
@@ -125,11 +140,26 @@ class ControllerGroup:
 
     @property
     def open_requests(self) -> int:
+        """The events that wait for a paid label. With several thresholds, this visits them all."""
         if len(self.controllers) == 1:
-            return len(next(iter(self)).current.pending)
-        return len(
-            np.unique(np.concatenate([each.current.pending.records["key"] for each in self]))
-        )
+            return next(iter(self)).current.pending.unanswered
+        tables = (each.current.pending.records for each in self)
+        keys = [records["key"][is_unanswered(records)] for records in tables]
+        return len(np.unique(np.concatenate(keys)))
+
+    def _room_for_requests(self, wanted: int) -> int:
+        """How many more requests `max_pending` allows. From `wanted` up, it may be too low."""
+        limit = self.settings.max_pending
+        most = min(self._most_unanswered, sum(each.current.pending.unanswered for each in self))
+        if most + wanted > limit:
+            most = self.open_requests
+        self._most_unanswered = most
+        return limit - int(most)
+
+    @property
+    def is_paused(self) -> bool:
+        """Whether `max_pending` requests wait for their answers."""
+        return self._room_for_requests(1) <= 0
 
     def observe(
         self,
@@ -141,6 +171,8 @@ class ControllerGroup:
         segments: Segments | None = None,
         served: ServedThresholds | None = None,
         timestamps: Floats | None = None,
+        weights: Floats | None = None,
+        reviewed: Bools | None = None,
         deadline: float = math.inf,
         max_requests: int | None = None,
         scale: float = 1.0,
@@ -152,7 +184,7 @@ class ControllerGroup:
         raises, and changes nothing.
         """
         scores = self.risk.read(items)
-        events = self._new_events(scores, keys, timestamps)
+        events = self._new_events(scores, keys, timestamps, weights, reviewed)
         if segments is not None and len(events.rows) < len(scores):
             segments = [segments[row] for row in events.rows.tolist()]
         if self.settings.mode == "certify":
@@ -161,7 +193,9 @@ class ControllerGroup:
         by_segment = self._rows_by_segment(segments)
         if budget == 1:
             scale = 1.0
-        room = self.settings.max_pending - self.open_requests
+        if self.settings.reviewed is not None:
+            events = self._with_flags_reviewed(events, by_segment, served)
+        room = self._room_for_requests(len(scores))
         q = np.zeros(len(scores))
         for segment, part in _split(events, by_segment).items():
             share = self.allocator.allocate(budget, segment, scale)
@@ -169,22 +203,27 @@ class ControllerGroup:
             if max_requests is not None:
                 own_room = min(room, self._part_of_limit(max_requests, segment, len(by_segment)))
             for name in self._thresholds:
-                stated = (served or {}).get(name)
-                if stated is not None:
-                    stated = stated[part.rows]
                 controller = self.controllers[ThresholdKey(name, segment)]
-                own_part = part._replace(served_thresholds=stated)
+                own_part = _with_stated(part, served, name)
                 sampled, own_q = controller.observe(
                     own_part, items, features, share, own_room, deadline
                 )
                 q[sampled] = np.maximum(q[sampled], own_q)
         wanted = np.flatnonzero(q)
+        self._most_unanswered += len(wanted)
         if room > 0 and max_requests != 0:
             counts = {segment: len(rows) for segment, rows in by_segment.items()}
             self.allocator.record(scale * budget, len(events.rows), counts, len(wanted))
         return wanted, q[wanted]
 
-    def _new_events(self, scores: Floats, keys: Keys | None, timestamps: Floats | None) -> Batch:
+    def _new_events(
+        self,
+        scores: Floats,
+        keys: Keys | None,
+        timestamps: Floats | None,
+        weights: Floats | None,
+        reviewed: Bools | None,
+    ) -> Batch:
         """The events of a batch with their draws, without those whose id has come before."""
         rows = np.arange(len(scores))
         is_new = None
@@ -193,11 +232,47 @@ class ControllerGroup:
         else:
             is_new = self.seen.admit(keys)
         self.received += len(rows)
-        events = Batch(rows, scores, keys, self.uniform.draw(keys), timestamps=timestamps)
+        events = Batch(
+            rows,
+            scores,
+            keys,
+            self.uniform.draw(keys),
+            timestamps=timestamps,
+            weights=weights,
+            is_reviewed=reviewed,
+        )
         if is_new is not None:
             events = events.take(rows[is_new])
             self.duplicates += len(rows) - len(events.rows)
-        return events
+        largest = self.settings.max_weight
+        if largest is None or events.weights is None:
+            return events._replace(weights=None)
+        self.total_weight += float(events.weights.sum())
+        self.cut_weight += float(np.maximum(events.weights - largest, 0).sum())
+        return events._replace(weights=np.minimum(events.weights / largest, 1))
+
+    def _with_flags_reviewed(
+        self, events: Batch, by_segment: dict[str, Ints], served: ServedThresholds | None
+    ) -> Batch:
+        """Mark the events that the thresholds served have sent to the reviewers."""
+        is_reviewed = np.zeros(len(events.rows), np.bool_)
+        parts: dict[str | None, Ints | slice] = {None: slice(None)}
+        for segment, rows in (parts | by_segment).items():
+            part = events.take(rows)
+            flags = {
+                name: self.controllers[ThresholdKey(name, segment)].flags(
+                    _with_stated(part, served, name)
+                )
+                for name in self._thresholds
+            }
+            if self.band and self.settings.reviewed == "review":
+                approve, block = self.band
+                is_reviewed[rows] = flags[approve] & ~flags[block]
+            else:
+                is_reviewed[rows] = np.any(list(flags.values()), axis=0)
+        if events.is_reviewed is not None:
+            is_reviewed |= events.is_reviewed
+        return events._replace(is_reviewed=is_reviewed)
 
     def _part_of_limit(self, max_requests: int, segment: str | None, segments: int) -> int:
         """Step 7: one threshold's part of a limit on requests, in a batch with so many segments.
@@ -218,23 +293,46 @@ class ControllerGroup:
             return scores
         return scores[:, 0] if self.risk.label_kind == "number" else scores.max(axis=1)
 
-    def settle(self, keys: Keys, labels: Items) -> tuple[Bools, Bools]:
-        """Take in labels. Gives which were awaited, and which of those came after the deadline."""
-        return settle(list(self), keys, labels)
+    def settle(self, keys: Keys, labels: Items) -> Settled:
+        return self.settlement.settle(list(self), keys, labels)
 
     def expire(self, now: float) -> int:
-        """Close the requests whose deadline has passed, and say how many there were."""
-        expired: set[int] = set()
+        """Close the requests whose deadline has passed, and say how many had had no answer."""
+        silent: set[int] = set()
         for controller in self:
-            if len(keys := controller.current.expire(now)):
-                expired.update(keys.tolist())
-                controller.review()
-        return len(expired)
+            records = controller.current.expire(now)
+            if not len(records):
+                continue
+            records = records[records["answer"] == NO_ANSWER]
+            silent.update(records["key"].tolist())
+            if self.settings.missing_labels == "negative":
+                self.settlement.remember_negatives(controller, records)
+            self.settlement.review(controller)
+        return len(silent)
+
+    def release_pins(self, now: float) -> None:
+        """End the pins whose time is up."""
+        for controller in self:
+            pin = controller.restraint.wanted_pin
+            if pin is not None and pin.until <= now:
+                controller.pin(None)
+
+    @property
+    def next_release(self) -> float:
+        pins = (each.restraint.wanted_pin for each in self)
+        return min((pin.until for pin in pins if pin), default=math.inf)
+
+    def note_first_scores(self, items: Items) -> None:
+        """Let a limit on the share flagged hold for the first threshold that is published."""
+        for controller in self:
+            if controller.restraint.needs_scores and controller.key.segment is None:
+                controller.note_scores(self.risk.read(items))
 
     def reset(self, which: Callable[[RiskController], bool] = lambda _: True) -> None:
         """Start the next generation of these controllers."""
         for controller in filter(which, self):
             controller.begin(controller.generation + 1)
+            self.settlement.on_new_generation(controller)
             if controller.key.segment is None:
                 self.monitor = ScoreMonitor()
 
@@ -243,7 +341,8 @@ class ControllerGroup:
         taken = [
             self.controllers[ThresholdKey(name)].warm_start(sample) for name in self._thresholds
         ]
-        if any(taken) and self.settings.mode == "certify":
+        # The scores of a file that is no plain sample are meant to differ from the stream's.
+        if any(taken) and self.settings.mode == "certify" and sample.sample_weights is None:
             self.monitor.set_sample(self._one_score_each(sample.scores))
         for segment, rows in self._rows_by_segment(segments).items():
             part = sample.take(rows)
@@ -261,22 +360,27 @@ class ControllerGroup:
 
     @property
     def next_deadline(self) -> float:
+        """No request is due before this time."""
+        return min(each.current.pending.earliest_deadline for each in self)
+
+    @property
+    def oldest_deadline(self) -> float:
+        """Of the requests that are open now."""
         deadlines = (each.current.pending.records["deadline"] for each in self)
         return min(float(column.min(initial=math.inf)) for column in deadlines)
 
     @property
     def awaits_checkpoint(self) -> bool:
-        return any(each.current.awaits_checkpoint for each in self)
+        return any(each.awaits_checkpoint for each in self)
 
     def on_snapshot(self) -> CheckpointMarks:
         """Call when a checkpoint is taken."""
-        return {each.key: (each.generation, each.current.on_snapshot()) for each in self}
+        return {each.key: each.on_snapshot() for each in self}
 
     def on_checkpoint_complete(self, marks: CheckpointMarks) -> None:
         """Step 8: once that checkpoint is durable, its events may move the thresholds."""
-        for key, (generation, mark) in marks.items():
-            if (controller := self.controllers[key]).generation == generation:
-                controller.current.on_checkpoint_complete(mark)
+        for key, mark in marks.items():
+            self.controllers[key].on_checkpoint_complete(mark)
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -285,25 +389,38 @@ class ControllerGroup:
             "seen": list(self.seen.runs),
             "monitor": self.monitor.snapshot(),
             "allocator": self.allocator.snapshot(),
+            "settlement": self.settlement.snapshot(),
+            "total_weight": self.total_weight,
+            "cut_weight": self.cut_weight,
             "controllers": [controller.snapshot() for controller in self],
         }
 
     def restore(self, state: dict[str, Any]) -> list[RiskController]:
         """Gives the controllers whose stored evidence does not fit their settings."""
-        state, voided = migrate(state), []
+        state = migrate(state)
+        voided = []
         self._clear()
         self.received, self.duplicates = state["totals"]
         self.seen = Deduplicator(self.settings.remembered_ids, list(state["seen"]))
-        for part, name in ((self.monitor, "monitor"), (self.allocator, "allocator")):
+        self.total_weight = state["total_weight"]
+        self.cut_weight = state["cut_weight"]
+        for name in ("monitor", "allocator", "settlement"):
             if state[name]:
-                part.restore(state[name])
+                getattr(self, name).restore(state[name])
         for stored in state["controllers"]:
             key = ThresholdKey(*stored["key"])
             if (key.segment is None or self.admit(key.segment)) and key in self.controllers:
                 controller = self.controllers[key]
                 controller.restore(stored)
-                voided += [controller] if controller.generation != stored["generation"] else []
+                if controller.generation != stored["generation"]:
+                    voided.append(controller)
+                    self.settlement.on_new_generation(controller)
         return voided
+
+
+def _with_stated(events: Batch, served: ServedThresholds | None, name: str | None) -> Batch:
+    stated = (served or {}).get(name)
+    return events if stated is None else events._replace(served_thresholds=stated[events.rows])
 
 
 def _split(events: Batch, by_segment: dict[str, Ints]) -> dict[str | None, Batch]:

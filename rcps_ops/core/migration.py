@@ -47,7 +47,6 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     records["served_neighbour"], records["w"] = records["served_index"], np.zeros(count)
     # The estimate of the recent risk starts empty, so these events have no weight in it.
     records["log_curve_weight"] = np.full(count, -np.inf)
-    records["budget"] = np.ones(count)
     current = {
         "counts": [*old["counts"], 0, old["ledger"]["events"], 0],
         "sampler": old["sampler"],
@@ -84,10 +83,16 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
 def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
     """Format 2 kept no unweighted account of the risk served, so that account starts now."""
     controllers = [
-        controller | {"before_alarm": None, "current": _generation_from_format_2(controller)}
+        controller
+        | {
+            "before_alarm": None,
+            "restraint": None,
+            "current": _generation_from_format_2(controller),
+        }
         for controller in state["controllers"]
     ]
-    return state | {"format": 3, "controllers": controllers}
+    added = {"settlement": None, "total_weight": 0.0, "cut_weight": 0.0}
+    return state | added | {"format": 3, "controllers": controllers}
 
 
 def _generation_from_format_2(controller: dict[str, Any]) -> dict[str, Any]:
@@ -97,12 +102,28 @@ def _generation_from_format_2(controller: dict[str, Any]) -> dict[str, Any]:
     current["counts"] = counts | {"before_upgrade": counts["events"]}
     for name in ("pending", "overdue"):
         current[name] = _requests_from_format_2(current[name])
+    unweighted = {
+        "recent_by_cost": None,
+        "sums": np.zeros(3),
+        "typical_weight": 1.0,
+        "q_factor": 1.0,
+    }
+    current["sampler"] = current["sampler"] | unweighted
+    if "detector" in current:
+        detector = dict(current["detector"])
+        group_starts = 16 * np.arange(len(detector["growth"]))
+        detector["first_ordinals"] = detector.pop("first_ordinal") + group_starts
+        current["detector"] = detector
     if "account" in current:
         account = current["account"]
         current["label_weight"] = 0.0
+        current["allowance_since_event"] = 0
         current["account"] = {
             "b": account["b"],
-            "debt": account["debt"],
+            "first_ordinal": 0,
+            "debt": dict(
+                zip(("total", "ordinals", "upsides", "lows"), account["debt"], strict=True)
+            ),
             "estimated_totals": np.array(account["totals"][2:], np.float64),
         }
     return current
@@ -111,12 +132,8 @@ def _generation_from_format_2(controller: dict[str, Any]) -> dict[str, Any]:
 def _requests_from_format_2(requests: dict[str, Any]) -> dict[str, Any]:
     if not requests:
         return {}
-    records = requests["records"]
-    never = np.zeros(len(requests["items"]), np.bool_)
-    added = {
-        "is_predicted_at_worst": never,
-        "actual_index": records["served_index"],
-        "actual_neighbour": records["served_neighbour"],
-        "is_covered": never,
-    }
-    return requests | {"records": records | added}
+    records = {name: column for name, column in requests["records"].items() if name != "budget"}
+    # The new fields that are left out take their defaults. So these events are not covered.
+    records["actual_index"] = records["served_index"]
+    records["actual_neighbour"] = records["served_neighbour"]
+    return requests | {"records": records}

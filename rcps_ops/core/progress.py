@@ -1,7 +1,7 @@
 """What a calibrator tells of its thresholds."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from rcps_ops._util.arrays import Floats, Ints
 from rcps_ops.core.answer_bias import AnswerBias
@@ -53,9 +53,9 @@ class Progress:
 
     Attributes:
         events: Events counted.
-        requests: Labels asked for.
-        labels: Labels received.
-        pending: Requests that are open.
+        requests: Labels asked for. Reviewed events are not among them.
+        labels: Labels received, those of reviewed events too.
+        pending: Requests that wait for their answer.
         missing: Requests that timed out, or that the annotator gave up.
         estimated_risk: The risk of the threshold served now, estimated on recent events.
         missing_cost: Roughly, the risk that is charged for the missing labels.
@@ -92,6 +92,18 @@ class Progress:
             `one_class` if they are all of one class while other requests go unanswered.
         label_weight: In track, the share of a label that is now budgeted for each event.
         denominator_share: The estimated share of events that the risk's denominator counts.
+        reviewed: Reviewed events whose free label is used.
+        provisional: Labels that a correction may still replace.
+        contradictions: Labels that differed from a final one, over all thresholds and generations.
+        is_in_doubt: Whether this generation's contradictions could move the risk by a tenth of
+            the target.
+        cut_weight_share: With `max_weight`, the share of all weight that lay above it.
+        held_by: `pin` or `limit`, while one of them holds the threshold where nothing is promised.
+        pin_reason: The reason given for the pin.
+        pinned_until: When the pin ends, if it has an end.
+        own_threshold: While the threshold is held, the one that would be served otherwise.
+        allowance_since_event: In track, the number of the event from which the allowance holds.
+            It is 0 unless a pin, a limit or a new target has made the promise start anew.
 
     Examples:
         >>> from rcps_ops import Calibrator, make_risk
@@ -134,6 +146,16 @@ class Progress:
     answer_bias: AnswerBias | None = None
     label_weight: float | None = None
     denominator_share: float | None = None
+    reviewed: int = 0
+    provisional: int = 0
+    contradictions: int = 0
+    is_in_doubt: bool = False
+    cut_weight_share: float | None = None
+    held_by: Literal["pin", "limit"] | None = None
+    pin_reason: str | None = None
+    pinned_until: float | None = None
+    own_threshold: float | None = None
+    allowance_since_event: int = 0
 
 
 @dataclass(frozen=True)

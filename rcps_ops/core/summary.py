@@ -1,17 +1,18 @@
 """Put a group's state into the figures that users see."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rcps_ops.core.certify import CertifyingGeneration
-from rcps_ops.core.controller import RiskController
+from rcps_ops.core.controller import RiskController, ThresholdKey
+from rcps_ops.core.figures import is_in_doubt, served_figures
 from rcps_ops.core.generation import Generation
 from rcps_ops.core.group import ControllerGroup
 from rcps_ops.core.progress import Progress
 from rcps_ops.core.risk_curve import wilson_interval
-from rcps_ops.core.risks.rules import ABOVE, AT_LEAST
-from rcps_ops.core.track import TrackingGeneration
+from rcps_ops.core.track_restarts import TrackingGeneration
 
 
 class Band(NamedTuple):
@@ -33,38 +34,40 @@ class Band(NamedTuple):
 
 def band_of(group: ControllerGroup, segment: str | None) -> Band | None:
     """None unless the segment has one threshold of each kind."""
-    own = [each for each in group if each.key.segment == segment]
-    if sorted(each.risk.rule for each in own) != [ABOVE.text, AT_LEAST.text]:
+    if group.band is None or ThresholdKey(group.band[0], segment) not in group.controllers:
         return None
-    block, approve = sorted(own, key=lambda each: each.risk.rule)
+    approve, block = (group.controllers[ThresholdKey(name, segment)] for name in group.band)
     not_approved, not_blocked = (
-        each.current.curve.safe_side_share(each.current.served_index) for each in (approve, block)
+        each.current.curve.safe_side_share(each.current.published_indices[0])
+        for each in (approve, block)
     )
     review_share = None
     if not_approved is not None and not_blocked is not None:
         review_share = max(not_approved + not_blocked - 1, 0.0)
     # Fewer positives pass at any lower threshold, so the block threshold then meets both.
-    have_crossed = block.current.threshold < approve.current.threshold
+    have_crossed = block.threshold < approve.threshold
     # Tracking proves nothing of a threshold that it does not serve.
     is_proven = group.settings.mode == "certify" and not (block.is_fallback or approve.is_fallback)
-    common = block.current.threshold if have_crossed and is_proven else None
+    common = block.threshold if have_crossed and is_proven else None
     return Band(approve.key.name, block.key.name, review_share, common)
 
 
 def progress_of(group: ControllerGroup, controller: RiskController) -> Progress:
-    current, counts = controller.current, controller.current.counts
-    figures = _estimates(current) | vars(current.served_figures)
+    current = controller.current
+    counts = current.counts
+    figures = _estimates(current) | vars(served_figures(current)) | _restraint(controller)
     if isinstance(current, TrackingGeneration):
         figures |= {
             "label_weight": current.label_weight or None,
             "allowance": current.allowance,
+            "allowance_since_event": current.allowance_since_event,
             "allowance_used": current.debt / current.cap,
         }
     return Progress(
         events=counts.events,
-        requests=counts.requests,
+        requests=counts.requests - counts.reviewed,
         labels=counts.labels,
-        pending=len(current.pending),
+        pending=current.pending.unanswered,
         missing=counts.missing,
         missing_cost=current.outcomes.missing_cost,
         converged=isinstance(current, CertifyingGeneration) and current.converged,
@@ -79,12 +82,31 @@ def progress_of(group: ControllerGroup, controller: RiskController) -> Progress:
         before_alarm=controller.before_alarm,
         answer_bias=current.answers.bias,
         denominator_share=current.outcomes.denominator_share or None,
+        reviewed=counts.reviewed,
+        provisional=current.pending.provisional,
+        contradictions=group.settlement.contradictions,
+        is_in_doubt=is_in_doubt(current),
+        cut_weight_share=group.cut_weight / group.total_weight if group.total_weight else None,
         **figures,
     )
 
 
+def _restraint(controller: RiskController) -> dict[str, Any]:
+    hold = controller.current.hold
+    if hold is None:
+        return {}
+    figures: dict[str, Any] = {"held_by": hold.by, "own_threshold": controller.current.threshold}
+    pin = controller.restraint.pin
+    if pin is not None:
+        figures["pin_reason"] = pin.reason
+        figures["pinned_until"] = pin.until if math.isfinite(pin.until) else None
+    return figures
+
+
 def _estimates(current: Generation) -> dict[str, Any]:
-    risk, curve, index = current.risk, current.curve, max(current.served_index, 0)
+    risk = current.risk
+    curve = current.curve
+    index = max(current.published_indices[0], 0)
     has_sides = risk.label_kind == "yes_no" or risk.denominator[1] == (0, 0)
     figures: dict[str, Any] = {
         "safe_side_share": curve.safe_side_share(index) if has_sides else None

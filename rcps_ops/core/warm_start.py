@@ -7,6 +7,7 @@ import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from rcps_ops._util.arrays import Floats, Ints, Keys
+from rcps_ops.core.risks.base import Risk
 
 _SKETCH_ROWS = 256
 
@@ -20,12 +21,34 @@ class Sample:
     """The same scores as they were given, by which a risk reads the labels."""
     labels: list[Any]
     sketch: Keys
-    """Of the whole sample, also in a part of it."""
+    """Tells the sample from others. A part of a sample keeps the sketch of the whole."""
+    weights: Floats | None = None
+    """The events' own weights, as shares of `max_weight`."""
+    sample_weights: Floats | None = None
+    """For how many events of the traffic each row stands, in any unit."""
 
     def take(self, rows: Ints) -> "Sample":
         chosen = rows.tolist()
         items, labels = ([column[row] for row in chosen] for column in (self.items, self.labels))
-        return Sample(self.scores[rows], items, labels, self.sketch)
+        weights = (
+            None if each is None else each[rows] for each in (self.weights, self.sample_weights)
+        )
+        return Sample(self.scores[rows], items, labels, self.sketch, *weights)
+
+    def weights_for(self, risk: Risk) -> Floats | None:
+        """Each row's weight in a risk, from 0 to 1. None if all rows count alike."""
+        if self.sample_weights is None:
+            return self.weights
+        is_counted = np.ones(len(self.labels), np.bool_)
+        if risk.denominator == ((0, 1), (0, 1)):
+            # Such a risk counts one class only, so the other's weights must not dilute it.
+            read = risk.read_labels(self.items, self.labels)
+            is_counted = risk.raw_losses(self.scores, read).at(0) > 0
+        largest = self.sample_weights.max(where=is_counted, initial=np.finfo(np.float64).tiny)
+        shares = np.where(is_counted, self.sample_weights, largest) / largest
+        if self.weights is not None:
+            return shares * self.weights
+        return None if (shares == 1).all() else shares
 
 
 def sketch_of(scores: Floats) -> Keys:

@@ -107,12 +107,18 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
         self._has_changed |= bool(outputs)
         return outputs, self.RETAIN
 
+    def _note_checkpoint_is_durable(self) -> None:
+        """Step 3: only `on_batch` and `snapshot` may call this."""
+        if self._snapshotted is not None:
+            self._durable = self._snapshotted
+            self._snapshotted = None
+
     def on_batch(self, values: list[tuple[str, Any]]) -> tuple[list[ControllerOutput], bool]:
         if not self._controller and not self._dormant:
             self._open(values[0][0], None)
         if not (controller := self._controller):
             return [], self.RETAIN
-        self._durable, self._snapshotted = self._snapshotted or self._durable, None
+        self._note_checkpoint_is_durable()
         self._has_changed = True
         outputs, now = self._finish([])[0], time.time()
         # A call costs much the same whatever its size, so inputs of one kind are joined.
@@ -145,6 +151,7 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
             return None
         group = self._controller.group
         due = math.inf if self._host.reads_kafka else group.next_deadline
+        due = min(due, group.next_release)
         if self._durable:
             due = time.time()  # just restored
         elif group.awaits_checkpoint:
@@ -156,7 +163,7 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
     def snapshot(self) -> Snapshot | None:
         if not (controller := self._controller):
             return self._dormant
-        self._durable = self._snapshotted or self._durable
+        self._note_checkpoint_is_durable()
         self._snapshotted = controller.group.on_snapshot()
         if self._has_changed and time.time() >= self._report_due:
             self._report(controller)

@@ -148,7 +148,7 @@ class ThresholdUpdate(ModelMessage):
     logits: bool = False
     """Whether the model's scores are declared as logits."""
     fallback: bool = False
-    """Whether this is the configured initial threshold or fallback, which is not certified."""
+    """Whether nothing is promised for it: an initial threshold, a fallback, a pin or a limit."""
     beta: float | None
     """From 0, the least conservative, to 1, the safe end. Null for a fallback and in tracking."""
     risk: str
@@ -165,15 +165,25 @@ class ThresholdUpdate(ModelMessage):
     segment: Segment | None = None
     """The segment that this threshold is for. Null if it is for all events."""
     allowance: float | None = None
-    """In tracking: over a period with a budget of n labels, risk ≤ target_risk + allowance / n."""
+    """In tracking: the most by which the losses exceed the target, counted in budgeted labels."""
     risk_bound: float | None = None
-    """In tracking: an upper confidence bound on the risk served so far in this generation."""
+    """An upper confidence bound on the risk served so far in this generation."""
     missing_labels: Literal["error", "exclude_skipped", "exclude"] = "error"
     """Unless this is `error`, the guarantee covers only the events that get an answer."""
     excluded_share: float | None = None
     """The share of this generation's closed requests that the guarantee leaves out."""
     withdrawn_before: AwareDatetime | None = None
     """Requests of this model and version from before this time need no answer any more."""
+    settled_risk_bound: float | None = None
+    """The same as `risk_bound`, for the events before the oldest open request."""
+    settled_until: AwareDatetime | None = None
+    """The time up to which those events reach."""
+    uncovered_events: int = 0
+    """This generation's events that the two bounds do not count."""
+    held_by: Literal["pin", "limit"] | None = None
+    """What keeps the threshold from being the one that calibration would choose."""
+    silence_is_negative: bool = False
+    """Whether no label by the deadline means the negative class."""
 
     @property
     def key(self) -> str:

@@ -128,7 +128,8 @@ def test_one_bad_label_refuses_its_batch_and_loses_nothing():
     calibrator.observe([0.1, 0.2, 0.3], ["a", "b", "c"])
     with pytest.raises(InvalidRowsError, match="row 1: label 'maybe'"):
         calibrator.settle(["c", "a"], [1, "maybe"])
-    assert calibrator.settle(["c", "a", "a"], [1, 0, 1]).tolist() == [True, True, False]
+    with pytest.warns(RuntimeWarning, match="contradicted"):
+        assert calibrator.settle(["c", "a", "a"], [1, 0, 1]).tolist() == [True, True, False]
     assert (calibrator.progress.labels, calibrator.progress.pending) == (2, 1)
 
 

@@ -23,7 +23,7 @@ class FixedSequenceTests:
         self._ends = [*(start + 1 for start in self._starts[1:]), 0]
         self.frontiers = [start + 1 for start in self._starts]
         """For each sequence, the lowest index rejected, or its start + 1 if there is none."""
-        self.certified = risk.safe_index
+        self.certified = self._safe_index = risk.safe_index
 
     def advance(self, rejects: Rejects, alpha: float) -> None:
         """Take every sequence as far down as the evidence allows."""
@@ -37,10 +37,19 @@ class FixedSequenceTests:
             if reached > end:
                 shares = 0
 
+    def covers(self, index: int) -> bool:
+        """Whether the threshold at this index is certified, or is the safe end."""
+        if index > self._starts[0]:
+            return index == self._safe_index
+        return self.frontiers[self._sequence_of(index)] <= index
+
+    def _sequence_of(self, index: int) -> int:
+        return sum(start >= index for start in self._starts) - 1
+
     def accept(self, index: int) -> None:
         """Note that the sequence which covers `index` has been rejected down to it."""
         if index <= self._starts[0]:
-            number = sum(start >= index for start in self._starts) - 1
+            number = self._sequence_of(index)
             self.frontiers[number] = min(self.frontiers[number], index)
             self.certified = min(self.certified, index)
 

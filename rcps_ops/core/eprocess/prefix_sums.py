@@ -66,6 +66,11 @@ class PrefixSums:
     def close(self, records: RequestRecords, outcome: Increments, *, was_open: bool) -> None:
         """Replace the worst case by `outcome`, for each request in the block of its event."""
         imputed = Increments.worst_case(self._risk, records, is_open=was_open)
+        self.replace(records, imputed, outcome, was_open=was_open)
+
+    def replace(
+        self, records: RequestRecords, imputed: Increments, outcome: Increments, *, was_open: bool
+    ) -> None:
         starts = [block.start for block in self.blocks]
         owners = np.searchsorted(starts, records["position"], "right") - 1
         for owner in set(owners.tolist()):

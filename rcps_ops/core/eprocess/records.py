@@ -6,33 +6,46 @@ import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats, Ints
 
+NO_ANSWER, LABELLED, SKIPPED = range(3)
+"""The provisional answer of a request that is still open."""
+
 REQUEST_RECORD = np.dtype(
     [
         ("key", "<u8"),  # the hash of the event's id
         ("ordinal", "<i8"),  # its number among this generation's requests
         ("position", "<i8"),  # its number among this generation's events
         ("deadline", "<f8"),
-        ("breakpoint", "<i8"),
+        ("weight", "<f8"),  # the event's weight, as a share of `max_weight`
         ("r_hat", "<f8"),  # the policy's prediction of the raw loss
         ("q", "<f8"),  # the probability with which the event was sampled
-        ("window_start", "<i8"),
         ("s_in_window", "<f8"),  # the bet's scale s at the indices from `window_start` up
         ("s_below_window", "<f8"),
-        ("target_index", "<i8"),
         ("model_r_hat", "<f8"),  # the model's own prediction of the raw loss, at `target_index`
-        ("served_index", "<i8"),  # the threshold at which the mode judges it; see `Served`
-        ("served_neighbour", "<i8"),
         ("w", "<f8"),
-        ("is_predicted_at_worst", "?"),  # whether tracking has charged it its highest loss
-        ("actual_index", "<i8"),  # the threshold that it was really served with
-        ("actual_neighbour", "<i8"),
-        ("is_covered", "?"),  # whether that threshold is known, so that the figures count it
         ("log_curve_weight", "<f8"),  # its weight in the estimate of the recent risk
-        ("budget", "<f8"),  # the share of all events that its block was to sample
-    ]
+        ("breakpoint", "<i4"),
+        ("window_start", "<i4"),
+        ("target_index", "<i4"),
+        ("served_index", "<i4"),  # the threshold at which the mode judges it; see `Served`
+        ("served_neighbour", "<i4"),
+        ("actual_index", "<i4"),  # the threshold that it was really served with
+        ("actual_neighbour", "<i4"),
+        ("is_covered", "?"),  # whether that threshold is known, so that the figures count it
+        ("is_predicted_at_worst", "?"),  # whether tracking has charged it its highest loss
+        ("is_reviewed", "?"),  # whether its label comes unasked, and costs nothing
+        ("is_excluded", "?"),  # whether a skip has left it out of the risk
+        ("answer", "u1"),
+    ],
+    align=True,
 )
 
 RequestRecords = np.ndarray[tuple[int, ...], np.dtype[np.void]]
+
+
+def new_records(count: int) -> RequestRecords:
+    records = np.zeros(count, REQUEST_RECORD)
+    records["weight"] = 1.0
+    return records
 
 
 class Served(NamedTuple):

@@ -1,5 +1,6 @@
 """The weighted account that controls tracking's threshold: steps T1 to T3 of the proof."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,20 @@ class ServedAccount:
         self.b = b
         self.debt = Debt()
         self._estimated_totals = np.zeros(2)
+        self._first_ordinal: int | None = 0  # of the requests that the debt knows
+
+    def restart(self, next_ordinal: int | None) -> None:
+        """Forget the debt. The theorem holds from the next event on, or with None not at all."""
+        self.debt = Debt()
+        self._first_ordinal = next_ordinal
+
+    @property
+    def is_suspended(self) -> bool:
+        return self._first_ordinal is None
+
+    def _knows(self, records: RequestRecords) -> Bools:
+        first = math.inf if self._first_ordinal is None else self._first_ordinal
+        return records["ordinal"] >= first
 
     def lowest_q(self, breakpoints: Ints, r_hat: Floats, served: Served) -> Floats:
         """Step T1: the floor that keeps the highest possible charge finite."""
@@ -35,6 +50,8 @@ class ServedAccount:
         records: RequestRecords,
     ) -> None:
         """Charge consecutive events w·(r̂ − θ). `records` are those of the rows `sampled`."""
+        if self.is_suspended:
+            return
         risk = self._risk
         w = np.broadcast_to(served.w, r_hat.shape)
         sides = (breakpoints <= served.index).astype(np.intp)
@@ -66,7 +83,24 @@ class ServedAccount:
         self._close(records, nothing[0], nothing, was_missing=False)
 
     def close_missing(self, records: RequestRecords) -> None:
-        self.debt.revise(records["ordinal"], self._worst_charges(records))
+        self._revise(records, self._worst_charges(records))
+
+    def undo_exclusion(self, records: RequestRecords) -> None:
+        """Charge excluded requests as missing ones."""
+        excluded = self._charges(records, np.full(len(records), self._risk.target))
+        self._revise(records, self._worst_charges(records) - excluded)
+        self._estimated_totals += self._predicted_terms(records) @ self._estimate_weights(records)
+
+    def _revise(self, records: RequestRecords, changes: Floats) -> None:
+        is_known = self._knows(records)
+        self.debt.revise(records["ordinal"][is_known], changes[is_known])
+
+    def _predicted_terms(self, records: RequestRecords) -> Floats:
+        return self._risk.ratio_terms(served_sides(records), records["r_hat"])
+
+    def _estimate_weights(self, records: RequestRecords) -> Floats:
+        is_known = self._knows(records)
+        return is_known * records["w"] / records["q"]  # type: ignore[no-any-return]
 
     def _close(
         self, records: RequestRecords, excess: Floats, terms: Floats, *, was_missing: bool
@@ -74,9 +108,9 @@ class ServedAccount:
         charges = self._charges(records, excess + self._risk.target)
         if was_missing:
             charges -= self._worst_charges(records)
-        self.debt.revise(records["ordinal"], charges)
-        predicted = self._risk.ratio_terms(served_sides(records), records["r_hat"])
-        self._estimated_totals += (terms - predicted) @ (records["w"] / records["q"])
+        self._revise(records, charges)
+        residuals = terms - self._predicted_terms(records)
+        self._estimated_totals += residuals @ self._estimate_weights(records)
 
     def _charges(self, records: RequestRecords, losses: Floats) -> Floats:
         """What these losses add to the charges of their events' predictions."""
@@ -101,6 +135,7 @@ class ServedAccount:
     def snapshot(self) -> dict[str, Any]:
         return {
             "b": self.b,
+            "first_ordinal": self._first_ordinal,
             "debt": self.debt.snapshot(),
             "estimated_totals": self._estimated_totals.copy(),
         }
@@ -108,5 +143,6 @@ class ServedAccount:
     def restore(self, state: dict[str, Any]) -> None:
         # The proof needs one b for the whole generation, whatever the settings say now.
         self.b = state["b"]
+        self._first_ordinal = state["first_ordinal"]
         self._estimated_totals = state["estimated_totals"].copy()
         self.debt.restore(state["debt"])

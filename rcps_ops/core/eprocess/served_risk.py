@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats, Ints
+from rcps_ops._util.arrays import Bools, Floats, Ints
 from rcps_ops.core.eprocess import bet_mixture
 from rcps_ops.core.eprocess.bet_mixture import N_BETS
 from rcps_ops.core.eprocess.records import RequestRecords, Served
@@ -18,17 +18,14 @@ from rcps_ops.core.risks.base import Risk, StepFunctions
 
 MAX_BLOCKS = 64
 
-# The columns of a block's sums. Each of the last four has an entry for each side of the breakpoint.
+# The columns of a block's sums. The last has an entry for each side of the breakpoint.
 _CHARGES = slice(0, N_BETS)
 _CREDITS = slice(N_BETS, 2 * N_BETS)
 _EVENTS = 2 * N_BETS
 _OPEN_REQUESTS = _EVENTS + 1
 _KNOWN_DENOMINATOR = _EVENTS + 2
 _SIDE_WEIGHTS = slice(_EVENTS + 3, _EVENTS + 5)
-_ANSWERED = slice(_EVENTS + 5, _EVENTS + 7)
-_NUMERATORS = slice(_EVENTS + 7, _EVENTS + 9)
-_DENOMINATORS = slice(_EVENTS + 9, _EVENTS + 11)
-_N_SUMS = _EVENTS + 11
+_N_SUMS = _EVENTS + 5
 
 
 class ServedRisk:
@@ -49,12 +46,15 @@ class ServedRisk:
         self._first_ordinals = np.zeros(1, np.int64)  # of each block's requests
         self._earliest_times = np.full(1, math.inf)  # of each block's events
         self._latest_time = -math.inf
+        # By side: the events that the answers stand for, their numerator and their denominator.
+        self._answers = np.zeros((3, 2))
 
     def add(
         self,
         breakpoints: Ints,
         q: Floats,
         served: Served,
+        weights: Floats | None,
         records: RequestRecords,
         timestamps: Floats | None,
     ) -> None:
@@ -65,11 +65,15 @@ class ServedRisk:
         sums = np.zeros(_N_SUMS)
         sums[_EVENTS] = len(breakpoints)
         sums[_OPEN_REQUESTS] = len(records)
-        sums[_SIDE_WEIGHTS] = _count_by_side(can_err)
-        sums[_CHARGES] = bet_mixture.charges_without_label(q[can_err], 1.0)
+        sums[_SIDE_WEIGHTS] = _sum_by_side(can_err, weights)
+        if weights is None:
+            sums[_CHARGES] = bet_mixture.charges_without_label(q[can_err], 1.0)
+        else:
+            rows = np.flatnonzero(can_err & (weights > 0))
+            sums[_CHARGES] = bet_mixture.charges_without_label(q[rows], weights[rows])
         sums[_CHARGES] += _charges(records, _highest_errors(records)).sum(axis=0)
         # Off the grid, an event between the two neighbours is not sure to be in the denominator.
-        by_side = _count_by_side(breakpoints > served.neighbour)
+        by_side = _sum_by_side(breakpoints > served.neighbour, weights)
         sums[_KNOWN_DENOMINATOR] = self._denominator_by_side @ by_side
 
         earliest = math.inf
@@ -102,36 +106,52 @@ class ServedRisk:
         self, records: RequestRecords, raw_losses: StepFunctions, *, was_open: bool
     ) -> None:
         """Replace the highest errors by the true ones. Off the grid, the worse neighbour counts."""
+        numerators, denominators = self._terms_at_neighbours(records, raw_losses)
+        changes = _changes_of_errors(records, numerators.max(axis=0))
+        if not self._is_denominator_known:
+            successes = records["weight"] * (denominators - numerators).min(axis=0)
+            rows = np.flatnonzero(successes)
+            credits = bet_mixture.credits_of_labels(successes[rows], records["q"][rows])
+            changes[rows, _CREDITS] = credits
+        self._revise(records, changes, was_open=was_open)
+
+    def _terms_at_neighbours(self, records: RequestRecords, raw_losses: StepFunctions) -> Floats:
         indices = np.array([records["actual_index"], records["actual_neighbour"]])
         sides = (records["breakpoint"] <= indices).astype(np.intp)
         losses = np.array([raw_losses.at(index) for index in indices])
-        numerators, denominators = self._risk.ratio_terms(sides, losses)
-        changes = _changes_of_answers(records, numerators.max(axis=0))
-        by_side = _weights_by_side(records)
-        changes[:, _NUMERATORS] = by_side * numerators[0, :, None]
-        changes[:, _DENOMINATORS] = by_side * denominators[0, :, None]
-        if not self._is_denominator_known:
-            successes = (denominators - numerators).min(axis=0)
-            changes[:, _CREDITS] = bet_mixture.credits_of_labels(successes, records["q"])
-        self._revise(records, changes, was_open=was_open)
+        return self._risk.ratio_terms(sides, losses)
 
-    def close_excluded(self, records: RequestRecords) -> None:
-        changes = _changes_of_answers(records, np.zeros(len(records)))
-        self._revise(records, changes, was_open=True)
+    def close_unanswered(self, records: RequestRecords, *, is_excluded: bool) -> None:
+        """Unless they are excluded, the requests stay at their highest error."""
+        errors = np.zeros(len(records)) if is_excluded else _highest_errors(records)
+        self._revise(records, _changes_of_errors(records, errors), was_open=True)
 
-    def close_missing(self, records: RequestRecords) -> None:
-        """The requests stay at their highest error, and no longer hold back the prefix."""
-        self._revise(records, np.zeros((len(records), _N_SUMS)), was_open=True)
+    def undo_exclusion(self, records: RequestRecords) -> None:
+        changes = _changes_of_errors(records, np.zeros(len(records)))
+        self._revise(records, -changes, was_open=False)
 
     def _revise(self, records: RequestRecords, changes: Floats, *, was_open: bool) -> None:
         changes[:, _OPEN_REQUESTS] = -int(was_open)
         owners = self._first_ordinals.searchsorted(records["ordinal"], "right") - 1
-        is_owner = (owners == np.arange(len(self._sums))[:, None]) & records["is_covered"]
-        self._sums += is_owner.astype(np.float64) @ changes
+        blocks = np.arange(owners.min(), owners.max() + 1)
+        is_owner = (owners == blocks[:, None]) & records["is_covered"]
+        self._sums[blocks] += is_owner.astype(np.float64) @ changes
         is_kept = self._sums[:, _OPEN_REQUESTS] > 0
         is_kept[0] = True
         if not is_kept.all():
             self._keep_blocks(np.flatnonzero(is_kept))
+
+    def estimate_with(
+        self, records: RequestRecords, raw_losses: StepFunctions | None, sign: int
+    ) -> None:
+        """Add answers to the estimate. None excludes their events, and a `sign` of −1 undoes."""
+        sides = (records["breakpoint"] <= records["actual_index"]).astype(np.intp)
+        weights = sign * records["is_covered"] * records["weight"] / records["q"]
+        by_side = np.column_stack([weights * (1 - sides), weights * sides])
+        self._answers[0] += by_side.sum(axis=0)
+        if raw_losses is not None:
+            terms = self._risk.ratio_terms(sides, raw_losses.at(records["actual_index"]))
+            self._answers[1:] += terms @ by_side
 
     @property
     def events(self) -> int:
@@ -173,17 +193,16 @@ class ServedRisk:
 
     def estimate(self) -> float | None:
         """On each side, the answered requests stand for all events, each by 1/q."""
-        sums = self._sums.sum(axis=0)
-        weights = sums[_SIDE_WEIGHTS]
-        answered = sums[_ANSWERED]
+        weights = self._sums[:, _SIDE_WEIGHTS].sum(axis=0)
+        answered, numerators, denominators = self._answers
         needs_answers = (weights > 0) & [True, not self._is_denominator_known]
-        if (needs_answers & (answered == 0)).any():
+        if (needs_answers & (answered <= 0)).any():
             return None
         scales = weights / np.where(answered > 0, answered, math.inf)
-        denominator = scales @ sums[_DENOMINATORS]
+        denominator = scales @ denominators
         if self._is_denominator_known:
             denominator = weights @ self._denominator_by_side
-        return min(float(scales @ sums[_NUMERATORS] / denominator), 1.0) if denominator else None
+        return float(np.clip(scales @ numerators / denominator, 0, 1)) if denominator > 0 else None
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -191,6 +210,7 @@ class ServedRisk:
             "first_ordinals": self._first_ordinals.copy(),
             "earliest_times": self._earliest_times.copy(),
             "latest_time": self._latest_time,
+            "answers": self._answers.copy(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -198,9 +218,12 @@ class ServedRisk:
         self._first_ordinals = state["first_ordinals"].copy()
         self._earliest_times = state["earliest_times"].copy()
         self._latest_time = state["latest_time"]
+        self._answers = state["answers"].copy()
 
 
-def _count_by_side(is_before_breakpoint: Any) -> Floats:
+def _sum_by_side(is_before_breakpoint: Bools, weights: Floats | None) -> Floats:
+    if weights is not None:
+        return np.array([weights @ is_before_breakpoint, weights @ ~is_before_breakpoint])
     before = np.count_nonzero(is_before_breakpoint)
     return np.array([before, len(is_before_breakpoint) - before], np.float64)
 
@@ -214,18 +237,14 @@ def _charges(records: RequestRecords, errors: Floats) -> Floats:
     charges = np.zeros((len(records), N_BETS))
     rows = np.flatnonzero(errors)
     if len(rows):
-        charges[rows] = bet_mixture.charges_of_labels(errors[rows], records["q"][rows], 1.0)
+        weights = records["weight"][rows]
+        amounts = weights * errors[rows]
+        charges[rows] = bet_mixture.charges_of_labels(amounts, records["q"][rows], weights)
     return charges
 
 
-def _weights_by_side(records: RequestRecords) -> Floats:
-    """Of shape (n_requests, 2): the events that each request stands for, in its side's column."""
-    can_err = _highest_errors(records)
-    return np.column_stack([can_err, 1 - can_err]) / records["q"][:, None]  # type: ignore[no-any-return]
-
-
-def _changes_of_answers(records: RequestRecords, errors: Floats) -> Floats:
+def _changes_of_errors(records: RequestRecords, errors: Floats) -> Floats:
+    """What it adds to the sums if these errors replace the highest ones."""
     changes = np.zeros((len(records), _N_SUMS))
     changes[:, _CHARGES] = _charges(records, errors) - _charges(records, _highest_errors(records))
-    changes[:, _ANSWERED] = _weights_by_side(records)
     return changes

@@ -61,6 +61,7 @@ def add_unsampled(
     r_hat: Floats,
     window_start: int,
     scales: tuple[float, float],
+    weights: Floats | None = None,
 ) -> None:
     """Step 1 for L = 0: add z = s·(θ − r̂) to `sums`.
 
@@ -73,11 +74,14 @@ def add_unsampled(
         r_hat: The predicted raw losses, of shape (n_events,).
         window_start: The index at which s changes.
         scales: s below the window, and s in it.
+        weights: What each event's z is multiplied by, if the risk is weighted.
     """
     s_below, s_within = (s ** _POWERS_OF_S[:N_WEALTH_SUMS] for s in scales)
     payoffs = np.empty((2, 2, len(breakpoints)))  # z/s, by estimator, side and event
     payoffs[:] = (risk.target - risk.loss_intercept)[:, None]
     payoffs[0] -= risk.loss_slope[:, None] * r_hat
+    if weights is not None:
+        payoffs *= weights
     levels = np.concatenate(_moments(payoffs))
     steps, first = levels[:, 1] - levels[:, 0], levels[:, 0].sum(axis=1, keepdims=True)
     is_below = (breakpoints < window_start).astype(np.float64)
@@ -101,8 +105,8 @@ class Increments:
             levels: The moments of z/s, of shape (n_sums, n_events, n_steps + 1).
         """
         powers, windows = _POWERS_OF_S[: len(levels)], records["window_start"][:, None]
-        s_below = (records["s_below_window"] ** powers)[..., None]
-        s_within = (records["s_in_window"] ** powers)[..., None]
+        s_below = ((records["s_below_window"] * records["weight"]) ** powers)[..., None]
+        s_within = ((records["s_in_window"] * records["weight"]) ** powers)[..., None]
         is_below = breakpoints < windows
         steps, first = levels[..., 1:] - levels[..., :-1], levels[..., :1]
         at_window = first + (steps * is_below).sum(axis=2, keepdims=True)

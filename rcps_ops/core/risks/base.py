@@ -17,7 +17,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats, Ints, Items
+from rcps_ops._util.arrays import Bools, Floats, Ints, Items
 from rcps_ops.core.risks.inputs import as_rows, as_scores, only_value
 from rcps_ops.errors import InputError, InvalidRowsError
 
@@ -50,7 +50,7 @@ class StepFunctions(NamedTuple):
         reached = (self.breakpoints <= np.reshape(index, (-1, 1))).sum(axis=1)
         return self.levels[np.arange(len(reached)), reached]  # type: ignore[no-any-return, unused-ignore]
 
-    def take(self, rows: Ints) -> "StepFunctions":
+    def take(self, rows: Ints | Bools) -> "StepFunctions":
         return StepFunctions(self.breakpoints[rows], self.levels[rows])
 
     def split_at(self, breakpoints: Ints) -> "StepFunctions":
@@ -203,14 +203,19 @@ class Risk(ABC):
         predicted = self.loss_intercept[sides] + self.loss_slope[sides] * r_hat
         return self.highest_loss[sides] - predicted
 
-    def totals(self, breakpoints: Ints, raw_losses: StepFunctions) -> Floats:
+    def totals(
+        self, breakpoints: Ints, raw_losses: StepFunctions, weights: Floats | None = None
+    ) -> Floats:
         """The numerator and denominator summed over events, of shape (2, n_thresholds)."""
         steps = raw_losses.split_at(breakpoints)
         indices, size = steps.breakpoints.ravel(), self.safe_index + 1
+        both_terms = self.ratio_terms(sides_of(steps.levels), steps.levels)
+        if weights is not None:
+            both_terms *= weights[:, None]
         return np.array(
             [
                 terms[:, 0].sum() + np.bincount(indices, np.diff(terms).ravel(), size).cumsum()
-                for terms in self.ratio_terms(sides_of(steps.levels), steps.levels)
+                for terms in both_terms
             ]
         )
 

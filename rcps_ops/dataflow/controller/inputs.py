@@ -53,9 +53,13 @@ class EventBatch(NamedTuple):
     """Each event's segment as text, or None. Only for a model with `segments`."""
     served_thresholds: dict[str | None, Floats] | None = None
     """By the threshold's name, with None for the model's own. NaN where an event does not say.
-    Only for a tracked model, and a name that no event mentions may be absent."""
+    A name that no event mentions may be absent."""
     timestamps: Floats | None = None
-    """The records' Unix times, NaN where there is none. Only for a tracked model."""
+    """The records' Unix times, NaN where there is none."""
+    weights: Floats | None = None
+    """Checked to be finite and not negative. Only for a model with `max_weight`."""
+    reviewed: Bools | None = None
+    """Which events say that they are reviewed. It may be None if none does."""
 
     @property
     def readable(self) -> Items:
@@ -66,7 +70,14 @@ class EventBatch(NamedTuple):
 
 
 def join(batches: Sequence[EventBatch]) -> EventBatch:
-    """One batch with the events of all. They must have the same optional columns."""
+    """One batch with the events of all. They must be of one model."""
+    if any(batch.reviewed is not None for batch in batches):
+        batches = [
+            each._replace(reviewed=np.zeros(len(each.ids), np.bool_))
+            if each.reviewed is None
+            else each
+            for each in batches
+        ]
     if len({(batch.items.dtype, batch.items.shape[1:]) for batch in batches}) > 1:
         batches = [
             each._replace(items=np.fromiter(each.items.tolist(), object)) for each in batches

@@ -17,19 +17,30 @@ from rcps_ops.core.controller import RiskController
 from rcps_ops.core.group import ControllerGroup
 from rcps_ops.core.sampling.randomization import KeyedUniform, text_keys
 from rcps_ops.core.sampling.rate_limit import LabelRate, LabelRateLimiter
+from rcps_ops.core.settlement import Settled
 from rcps_ops.core.summary import band_of, progress_of
 from rcps_ops.dataflow.controller.class_count import ClassCount
 from rcps_ops.dataflow.controller.history import History
-from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, ReceivedLabel, Reset
-from rcps_ops.dataflow.controller.label_buffers import ParkedLabels, UsedLabels
+from rcps_ops.dataflow.controller.inputs import (
+    CheckedEvents,
+    EventBatch,
+    ReceivedLabel,
+    Reset,
+    SourceRecord,
+)
+from rcps_ops.dataflow.controller.parked_labels import ParkedLabels
 from rcps_ops.dataflow.controller.report import Counters, ModelReport
 from rcps_ops.dataflow.controller.updates import UpdateWriter
 from rcps_ops.dataflow.controller.version_share import VersionShare
+from rcps_ops.dataflow.decode.columns import paddable_spans
 from rcps_ops.errors import InvalidRowsError
+from rcps_ops.io.serialization.topic_reader import one_reason
 from rcps_ops.messages import DeadLetter, LabelRequest, ThresholdUpdate, split_key
 from rcps_ops.messages.titles import title
 
 log = logging.getLogger(__name__)
+
+_CONTRADICTION = "this event already has a different label, and the first one stands"
 
 
 class SharedRequest(NamedTuple):
@@ -68,7 +79,6 @@ class ModelController:
         state = state or {}
         self._counters = Counters(**state.get("tally", {}))
         self._parked = ParkedLabels(limits.max_parked_labels, state.get("parked"))
-        self._used = UsedLabels(state.get("used"))
         self._rate_limiter = LabelRateLimiter(*state.get("pacer", ()))
         self._version_share = VersionShare(*state.get("version_share", ()))
         self._class_count = ClassCount(state.get("width", 0), state.get("width_votes"))
@@ -81,6 +91,9 @@ class ModelController:
         """The controllers whose stored evidence a change of the configuration has voided."""
         if state:
             self._restore(state["calibrator"])
+        if "used" in state:
+            # Formats 1 and 2 kept the keys and digests of the used labels here.
+            self.group.settlement.adopt_digests(*state["used"])
         self._alarms = sum(each.alarms for each in self.group)
         self._seed = ""
 
@@ -118,9 +131,17 @@ class ModelController:
             return outputs
         self._counters.events += len(batch.ids)
         self._counters.last_event_at = now
+        self.group.note_first_scores(batch.readable)
         outputs += self.emit_thresholds(now)
-        outputs += self._sample(batch, now)
-        self._warn_of_inputs(batch)
+        if batch.items.dtype == object:
+            # Lists of very different lengths would take too much memory if padded together.
+            rows = np.arange(len(batch.ids))
+            parts = [batch.take(rows[span]) for span in paddable_spans(batch.items)]
+        else:
+            parts = [batch]
+        for part in parts:
+            outputs += self._sample(part, now)
+            self._warn_of_inputs(part)
         return outputs + self.on_labels(self._parked.pop_for(batch.ids), now)
 
     @property
@@ -154,6 +175,8 @@ class ModelController:
             segments=None if batch.segments is None else batch.segments.tolist(),
             served=batch.served_thresholds,
             timestamps=None if timestamps is None else np.where(timestamps > 0, timestamps, now),
+            weights=batch.weights,
+            reviewed=batch.reviewed,
             deadline=now + model.label_timeout,
             scale=scale,
         )
@@ -210,70 +233,81 @@ class ModelController:
             )
 
     def _warn_if_paused(self) -> None:
-        pending = self.group.open_requests
-        if pending >= self._model.max_pending:
+        limit = self._model.max_pending
+        if self.group.is_paused:
             self._warn_once(
                 "paused",
-                f"sampling is paused, as {pending} requests are unanswered (max_pending). "
+                f"sampling is paused, as {limit} requests are unanswered (max_pending). "
                 "It resumes when labels arrive or requests time out.",
             )
-        elif pending <= self._model.max_pending // 2:
+        elif max(each.current.pending.unanswered for each in self.group) <= limit // 2:
             self._warnings.discard("paused")
 
     def on_labels(self, labels: list[ReceivedLabel], now: float) -> list[ControllerOutput]:
         if not self.shares_labels:
             labels = [each for each in labels if not each.is_shared]
-        outputs: list[ControllerOutput] = []
-        counters = self._counters
+        refused: list[tuple[ReceivedLabel, str]] = []
         while labels:
             keys = text_keys([each.event_id for each in labels])
             try:
-                awaited, late = self.group.settle(keys, [each.label for each in labels])
+                settled = self.group.settle(keys, [each.label for each in labels])
             except InvalidRowsError as error:
-                # The request stays open, so a corrected label can still answer it.
-                reasons = error.reasons
-                for row, reason in reasons.items():
-                    outputs += self._refuse(labels[row], reason)
-                labels = [each for row, each in enumerate(labels) if row not in reasons]
+                # The request stays open, so a usable label can still answer it.
+                refused += [(labels[row], reason) for row, reason in error.reasons.items()]
+                labels = [each for row, each in enumerate(labels) if row not in error.reasons]
                 continue
-            used = [labels[row] for row in np.flatnonzero(awaited).tolist()]
-            if answered := [each for each in used if each.label is not None]:
-                self._used.add(answered)
-                counters.labels += len(answered)
-                counters.late_labels += int(late.sum())
-                counters.last_label_at = now
-            self._version_share.add(own=len(used), others_only=0)
-            counters.given_up += len(used) - len(answered)
-            if len(used) < len(labels):
-                rest = np.flatnonzero(~awaited)
-                outputs += self._set_aside([labels[row] for row in rest.tolist()], keys[rest])
+            self._count_labels(labels, settled, now)
+            self._set_aside(labels, keys, settled)
+            contradictions = np.flatnonzero(settled.is_contradiction).tolist()
+            refused += [(labels[row], _CONTRADICTION) for row in contradictions]
             break
-        return outputs
+        return [*self._dead_letters(refused)]
 
-    def _refuse(self, label: ReceivedLabel, reason: str) -> list[DeadLetter]:
-        # The version that the label names reports it, so that it is dead-lettered once.
+    def _count_labels(self, labels: list[ReceivedLabel], settled: Settled, now: float) -> None:
+        counters = self._counters
+        is_null = np.fromiter((each.label is None for each in labels), np.bool_, len(labels))
+        is_new = settled.is_awaited & ~is_null & ~settled.is_correction
+        is_paid = is_new & ~settled.is_reviewed
+        given_up = int(np.count_nonzero(settled.is_awaited & is_null & ~settled.is_correction))
+        paid = int(np.count_nonzero(is_paid))
+        counters.labels += paid
+        counters.given_up += given_up
+        counters.late_labels += int(np.count_nonzero(is_paid & settled.is_late))
+        counters.reviewed_labels += int(np.count_nonzero(is_new)) - paid
+        counters.corrections += int(np.count_nonzero(settled.is_correction & ~is_null))
+        if is_new.any():
+            counters.last_label_at = now
+        self._version_share.add(own=paid + given_up, others_only=0)
+
+    def _dead_letters(self, refused: list[tuple[ReceivedLabel, str]]) -> list[DeadLetter]:
+        """One for each record, however many of its labels are refused."""
+        reasons: dict[int, tuple[SourceRecord, list[str]]] = {}
+        for label, reason in refused:
+            # The version that the label names reports it, so that it is dead-lettered once.
+            if not label.is_shared:
+                reasons.setdefault(id(label.origin), (label.origin, []))[1].append(reason)
         room = self._limits.max_payload_bytes
-        return [] if label.is_shared else [label.origin.refused(reason, room)]
+        return [origin.refused(one_reason(own), room) for origin, own in reasons.values()]
 
-    def _set_aside(self, labels: list[ReceivedLabel], keys: Keys) -> list[DeadLetter]:
-        """Deal with labels that answer no request."""
-        refusals, counters = [], self._counters
-        were_used, were_seen = self._used.holds(keys), self.group.seen.holds(keys)
-        for label, key, was_used, was_seen in zip(labels, keys, were_used, were_seen, strict=True):
-            if was_used and not self._used.agrees(key, label.label):
-                reason = "this event already has a different label, and the first one stands"
-                refusals += self._refuse(label, reason)
-            elif was_used:
+    def _set_aside(self, labels: list[ReceivedLabel], keys: Keys, settled: Settled) -> None:
+        """Count the labels that answer no request, and park those whose event has not come."""
+        counters = self._counters
+        rows = np.flatnonzero(~settled.is_awaited & ~settled.is_contradiction)
+        were_seen = self.group.seen.holds(keys[rows]).tolist()
+        for row, was_seen in zip(rows.tolist(), were_seen, strict=True):
+            label = labels[row]
+            if settled.is_repeat[row]:
                 counters.repeated_labels += not label.is_shared
             elif was_seen:
                 counters.unawaited_labels += not label.is_shared
                 self._version_share.add(own=0, others_only=label.is_shared)
             else:
                 counters.evicted_labels += self._parked.park(label)
-        return refusals
 
     def expire(self, time: float) -> None:
-        self._counters.timed_out += self.group.expire(time)
+        silent = self.group.expire(time)
+        if self._model.missing_labels != "negative":
+            self._counters.timed_out += silent
 
     def reset(self, reset: Reset) -> None:
         def is_meant(each: RiskController) -> bool:
@@ -290,6 +324,7 @@ class ModelController:
         if (alarms := sum(each.alarms for each in self.group)) > self._alarms:
             self._alarms = alarms
             log.warning("%s: drift alarm: the served risk is above the target.", self.key)
+        self.group.release_pins(now)
         bias = self.group.answer_bias
         if bias:
             self._warn_once("answers", f"the threshold has stopped relaxing. {explain(bias)}")
@@ -299,10 +334,8 @@ class ModelController:
     def reports(self, now: float) -> list[ModelReport]:
         """One for each threshold, the model's own first. It also adds to their histories."""
         group, counters, reports = self.group, replace(self._counters), []
-        is_paused, is_monitoring = (
-            group.open_requests >= self._model.max_pending,
-            self._is_monitoring,
-        )
+        is_paused = group.is_paused
+        is_monitoring = self._is_monitoring
         for controller in group:
             current, progress = controller.current, progress_of(group, controller)
             update, (name, segment) = self.updates.update(controller, now), controller.key
@@ -334,7 +367,6 @@ class ModelController:
             "calibrator": self.group.snapshot(),
             "tally": asdict(self._counters),
             "parked": self._parked.snapshot(),
-            "used": self._used.table,
             "pacer": self._rate_limiter.snapshot(),
             "version_share": astuple(self._version_share),
             "width": self._class_count.count,

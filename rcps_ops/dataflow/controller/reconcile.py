@@ -3,9 +3,8 @@
 import logging
 
 from rcps_ops.config.models import ModelConfig
-from rcps_ops.core.certify import CertifyingGeneration
 from rcps_ops.core.controller import RiskController
-from rcps_ops.core.track import TrackingGeneration
+from rcps_ops.core.served import locate_one
 from rcps_ops.messages import ThresholdUpdate
 from rcps_ops.messages.titles import title_of
 
@@ -32,7 +31,7 @@ def reconcile_with_published(
         published.rule,
         published.target_risk,
         published.confidence,
-        published.missing_labels,
+        "negative" if published.silence_is_negative else published.missing_labels,
         "track" if published.status == "tracking" else "certify",
     )
     if ours == theirs and not state_was_lost and _can_continue(controller, published):
@@ -52,15 +51,20 @@ def _can_continue(controller: RiskController, published: ThresholdUpdate) -> boo
     counts = controller.current.counts
     has_evidence = counts.events > 0 or counts.warm_start_labels > 0
     is_ours = published.generation == controller.generation and has_evidence
+    time = published.emitted_at.timestamp()
+    if published.held_by is not None:
+        # It hides what the generation had certified, so only its own state can continue it.
+        if is_ours:
+            controller.current.history.add(time, locate_one(controller.risk, published.threshold))
+        return is_ours
     if published.status == "certified":
-        current = controller.current
-        assert isinstance(current, CertifyingGeneration)
-        return is_ours and current.adopt(published.threshold, published.emitted_at.timestamp())
-    # Only checkpointed events move a threshold, so the lost ones have had no effect.
-    if not is_ours:
+        if not (is_ours and controller.adopt(published.threshold, time)):
+            return False
+    elif not is_ours:
+        # Only checkpointed events move a threshold, so the lost ones have had no effect.
         controller.begin(published.generation, drifted=published.status == "drifted")
-    if isinstance(controller.current, TrackingGeneration):
-        controller.current.adopt(published.threshold, published.emitted_at.timestamp())
-    elif controller.current.threshold == published.threshold:
-        controller.current.mark_published(published.emitted_at.timestamp())
+    if published.status == "tracking":
+        controller.adopt(published.threshold, time)
+    elif controller.threshold == published.threshold:
+        controller.current.mark_published(time)
     return True

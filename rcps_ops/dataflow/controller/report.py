@@ -24,6 +24,10 @@ class Counters:
     timed_out: int = 0
     late_labels: int = 0
     """Those of `labels` that came after their deadline, and are also among `timed_out`."""
+    reviewed_labels: int = 0
+    """Free labels of reviewed events. They are not among `labels`."""
+    corrections: int = 0
+    """Labels that replaced a provisional one. They are not among `labels`."""
     repeated_labels: int = 0
     unawaited_labels: int = 0
     """For events with no request: never asked for, withdrawn, or from before a crash."""

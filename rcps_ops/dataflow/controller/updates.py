@@ -4,8 +4,9 @@ from datetime import UTC, datetime
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.core.controller import RiskController, ThresholdKey
+from rcps_ops.core.figures import served_figures
 from rcps_ops.core.group import ControllerGroup
-from rcps_ops.core.track import TrackingGeneration
+from rcps_ops.core.track_restarts import TrackingGeneration
 from rcps_ops.messages import ThresholdUpdate, model_key, qualified_model, split_key
 
 _MOMENT = 0.001  # seconds; longer than the rounding of a time on the wire
@@ -19,7 +20,7 @@ class UpdateWriter:
     ) -> None:
         self._name, self._version = split_key(key)
         self._model, self._group = model, group
-        self._published: dict[ThresholdKey, tuple[int, str, float]] = {}
+        self._published: dict[ThresholdKey, tuple[int, str, float, str | None]] = {}
         self._dropped_requests = 0
         self.withdrawn_before = withdrawn_before
         """Requests from before this Unix time need no answer."""
@@ -33,7 +34,7 @@ class UpdateWriter:
 
     def mark_published(self, update: ThresholdUpdate) -> None:
         key = ThresholdKey(update.name, update.segment)
-        self._published[key] = (update.generation, update.status, update.threshold)
+        self._published[key] = (update.generation, update.status, update.threshold, update.held_by)
         if update.withdrawn_before:
             self.withdrawn_before = max(self.withdrawn_before, update.withdrawn_before.timestamp())
 
@@ -41,7 +42,12 @@ class UpdateWriter:
         updates = []
         for controller in self._group:
             current = controller.current
-            standing = (controller.generation, controller.status, current.threshold)
+            standing = (
+                controller.generation,
+                controller.status,
+                controller.threshold,
+                controller.held_by,
+            )
             if self._published.get(controller.key) != standing:
                 self._withdraw_dropped_requests(now)
                 self._published[controller.key] = standing
@@ -54,19 +60,19 @@ class UpdateWriter:
         dropped = sum(each.dropped_requests for each in self._group)
         if dropped > self._dropped_requests:
             self._dropped_requests = dropped
-            oldest_open = self._group.next_deadline - self._model.label_timeout - _MOMENT
+            oldest_open = self._group.oldest_deadline - self._model.label_timeout - _MOMENT
             self.withdrawn_before = max(self.withdrawn_before, min(now + _MOMENT, oldest_open))
 
     def update(self, controller: RiskController, now: float) -> ThresholdUpdate:
         current, counts, risk = controller.current, controller.current.counts, controller.risk
-        served = current.served_figures
+        served = served_figures(current)
         allowance = current.allowance if isinstance(current, TrackingGeneration) else None
         excluded_share = None
         if self._group.settings.has_exclusions:
             excluded_share = counts.excluded / max(counts.labels + counts.missing, 1)
         # Subscribers of 0.1.0 take a lower beta for a later update, which in tracking it is not.
         has_beta = allowance is None and not controller.is_fallback
-        withdrawn = self.withdrawn_before
+        is_negative = self._model.missing_labels == "negative"
         return ThresholdUpdate(
             model=self._name,
             model_version=self._version,
@@ -74,7 +80,7 @@ class UpdateWriter:
             segment=controller.key.segment,
             generation=controller.generation,
             status=controller.status,
-            threshold=current.threshold,
+            threshold=controller.threshold,
             rule=risk.rule,
             logits=risk.logits,
             fallback=controller.is_fallback,
@@ -87,7 +93,17 @@ class UpdateWriter:
             emitted_at=datetime.fromtimestamp(now, UTC),
             allowance=allowance,
             risk_bound=1.0 if served.risk_bound is None else served.risk_bound,
-            missing_labels=self._model.missing_labels,
+            settled_risk_bound=served.settled_risk_bound,
+            settled_until=_time(served.settled_until),
+            uncovered_events=sum(served.uncovered_events.values()),
+            held_by=controller.held_by,
+            # Subscribers of 0.2.0 know three values. `negative` leaves no event out, like `error`.
+            missing_labels="error" if is_negative else self._model.missing_labels,
+            silence_is_negative=is_negative,
             excluded_share=excluded_share,
-            withdrawn_before=datetime.fromtimestamp(withdrawn, UTC) if withdrawn else None,
+            withdrawn_before=_time(self.withdrawn_before),
         )
+
+
+def _time(unix_time: float | None) -> datetime | None:
+    return datetime.fromtimestamp(unix_time, UTC) if unix_time else None

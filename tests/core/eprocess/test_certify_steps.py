@@ -16,7 +16,7 @@ from rcps_ops.core.eprocess.drift import DriftDetector
 from rcps_ops.core.eprocess.fixed_sample import p_values
 from rcps_ops.core.eprocess.fixed_sequence import FixedSequenceTests
 from rcps_ops.core.eprocess.missing_labels import with_exclusions
-from rcps_ops.core.eprocess.records import REQUEST_RECORD
+from rcps_ops.core.eprocess.records import new_records
 from rcps_ops.core.eprocess.step_sums import StepSums
 from rcps_ops.core.risks.base import StepFunctions
 from rcps_ops.core.sampling.policies.base import SamplingPlan, loss_ranges
@@ -34,7 +34,7 @@ def z_of_one_event(risk, breakpoint_index, r_hat, outcome):
     """z at every threshold for both estimators, with the lowest q allowed. Also gives q and s."""
     plan = SamplingPlan(window_start=20, target_index=0, q_min_in_window=0.3, q_min=0.01)
     breakpoints, scales = np.array([breakpoint_index]), plan.scales(TARGET)
-    record = np.zeros(1, REQUEST_RECORD)
+    record = new_records(1)
     record["breakpoint"], record["r_hat"], record["window_start"] = breakpoints, r_hat, 20
     record["q"] = plan.floors(loss_ranges(risk, breakpoints, 20))
     record["s_below_window"], record["s_in_window"] = scales
@@ -236,11 +236,11 @@ def test_a_late_label_leaves_the_evidence_of_a_prompt_one():
 
 def test_the_drift_alarm_comes_just_when_its_statistic_reaches_a_million():
     growth = np.log1p(np.minimum(0.1 * np.array([4, 2, 1, 0.5, 0.25]), 0.9 / TARGET) * (1 - TARGET))
-    detector, record = DriftDetector(FLAGS), np.zeros(1, REQUEST_RECORD)
+    detector, record = DriftDetector(FLAGS), new_records(1)
     record["breakpoint"], record["q"], record["s_in_window"] = 1, 1, 0.1
     for count in range(1, 70):
         record["ordinal"] = count - 1
-        detector.observe(np.array([False]), np.array([0]), record["ordinal"], 0.1)
+        detector.observe(np.array([False]), None, np.array([0]), record["ordinal"], 0.1)
         detector.open(record)
         detector.close(record, np.ones(1), was_open=True)
         ages = count - np.arange(0, count + 1, 16)

@@ -20,7 +20,7 @@ def observe_beside_oracle(calibrator, risk, population, rows, oracle):
     current, (items, labels) = calibrator._own.current, population.take(rows)
     assess, bets = current.sampler.assess, []
 
-    def spy(events):
+    def spy(events, weights):
         predictions, probabilities = assess(events)
         # A block may end early, and then the rest of its events are assessed again.
         del bets[current.sums.events - first :]
@@ -100,7 +100,8 @@ def test_the_order_of_labels_leaves_no_trace(name):
         state["controllers"][0]["current"]["sums"] = calibrator._own.current.sums.between(
             0, risk.safe_index + 1
         )
-        # The second table of answers forgets in the order of their arrival.
+        # These three memories forget in the order in which the answers came.
+        del state["settlement"], state["controllers"][0]["current"]["overdue"]
         answers = state["controllers"][0]["current"]["answers"]
         answers["counts"] = answers["counts"][0]
         states.append(state)

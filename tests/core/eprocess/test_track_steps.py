@@ -85,7 +85,7 @@ def test_t1_to_t3_the_account_is_the_plain_sum_of_charges(name, missing_labels, 
             numerator, denominator = population.plain(items[row], labels[row], threshold)
             loss = numerator + TARGET * (1 - denominator)
         charges[row] += plain_charge(BUDGET * (loss - predicted[row]), q[row])
-    assert account.debt.total == account.debt.worst_total == pytest.approx(charges.sum())
+    assert account.debt.total == pytest.approx(charges.sum())
     assert account.debt.expected == pytest.approx(largest_suffix(charges))
 
 

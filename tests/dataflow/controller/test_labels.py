@@ -50,15 +50,15 @@ def test_a_wrong_label_spoils_nothing_and_can_be_corrected():
     assert driver.report.progress.labels == 2
 
 
-def test_giving_up_is_final_and_a_label_after_its_deadline_still_counts():
+def test_a_label_counts_after_a_null_and_after_its_deadline():
     driver = ControllerDriver(policy="all", label_timeout="1m")
     driver.send([0.5, 0.5])
     label(driver, (0, None))
     driver.controller.expire(driver.now + 60)
     assert label(driver, (0, 1), (1, 1)) == []
     counters = driver.report.counters
-    assert (counters.given_up, counters.timed_out, counters.unawaited_labels) == (1, 1, 1)
-    assert (counters.labels, counters.late_labels, driver.report.progress.missing) == (1, 1, 1)
+    assert (counters.given_up, counters.timed_out, counters.unawaited_labels) == (1, 1, 0)
+    assert (counters.labels, counters.late_labels, driver.report.progress.missing) == (2, 2, 0)
 
 
 def test_parked_labels_are_bounded():

@@ -1,22 +1,14 @@
-"""Bounded memories of labels: those that came before their event, and those already used."""
+"""A bounded memory of the labels that came before their event."""
 
 import json
 from collections import OrderedDict
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any
 
-import numpy as np
-from xxhash import xxh3_64_intdigest
-
-from rcps_ops._util.arrays import Bools, Keys
-from rcps_ops.core.risks.inputs import read_yes_no
-from rcps_ops.core.sampling.randomization import text_keys
 from rcps_ops.dataflow.controller.inputs import ReceivedLabel, SourceRecord
 
 _PARKED_BYTES = 32 * 2**20
 _PARKED_FOR_ONE_EVENT = 4
-_REMEMBERED_ANSWERS = 10_000
 
 
 class ParkedLabels:
@@ -65,36 +57,3 @@ class ParkedLabels:
 
     def snapshot(self) -> list[Any]:
         return [entry for entries in self._by_event.values() for entry in entries]
-
-
-def _meaning(label: Any) -> Any:
-    """The same for 1, 1.0, true and "1"."""
-    if isinstance(label, list):
-        return [_meaning(part) for part in label]
-    for read in (read_yes_no, float):
-        with suppress(TypeError, ValueError, OverflowError):
-            return read(label)
-    return label
-
-
-def _digest(label: Any) -> int:
-    return xxh3_64_intdigest(ascii(_meaning(label)).encode())
-
-
-class UsedLabels:
-    """Tells a repeated label from a conflicting one."""
-
-    def __init__(self, state: Any = None) -> None:
-        self.table = np.empty((2, 0), np.uint64) if state is None else state
-
-    def add(self, labels: list[ReceivedLabel]) -> None:
-        keys = text_keys([each.event_id for each in labels])
-        digests = np.array([_digest(each.label) for each in labels], np.uint64)
-        self.table = np.hstack([self.table, [keys, digests]])[:, -_REMEMBERED_ANSWERS:]
-
-    def holds(self, keys: Keys) -> Bools:
-        return np.isin(keys, self.table[0])
-
-    def agrees(self, key: np.uint64, label: Any) -> bool:
-        """Whether a label means the same as the one that was used for its event."""
-        return label is None or int(self.table[1, self.table[0] == key][-1]) == _digest(label)
