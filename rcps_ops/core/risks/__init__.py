@@ -4,11 +4,13 @@ from decimal import Decimal
 from numbers import Real
 from typing import Any
 
+from rcps_ops._util.containers import as_plain
 from rcps_ops._util.plugins import load_object
 from rcps_ops.core.risks import binary, intervals, selective, sets
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.risks.classes import ClassName, DeclaredClasses
+from rcps_ops.core.risks.classes import ClassName, DeclaredClasses, plain_classes
 from rcps_ops.core.risks.custom import CustomRisk, CustomRiskAdapter
+from rcps_ops.core.risks.inputs import class_name
 from rcps_ops.errors import ArgumentTypeError, ConfigError
 
 RISKS: dict[str, type[Risk]] = {
@@ -78,6 +80,7 @@ def make_risk(
         >>> risk.name, risk.target, risk.description
         ('false_negative_rate', 0.05, 'the share of positives that pass')
     """
+    as_given = risk
     if isinstance(risk, str) and ":" in risk:
         risk = _instance_of(risk)
     if isinstance(risk, type):
@@ -100,16 +103,23 @@ def make_risk(
         "raps_penalty": raps_penalty,
         "raps_free_classes": raps_free_classes,
         "logits": logits or None,
-        "classes": classes,
-        "positive": positive,
+        "classes": plain_classes(classes),
+        "positive": None if positive is None else class_name(positive),
         "grid_size": grid_size,
     }
-    options: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    options = {key: as_plain(value) for key, value in given.items() if value is not None}
     if unused := [key for key in options if key not in kind.options]:
         raise ConfigError(f"{unused[0]} does not apply to the risk {name}: remove it")
     built = kind(target, **options) if isinstance(risk, str) else CustomRiskAdapter(target, risk)
     built.at_least = None if at_least is None else float(at_least)
+    limit = {"target" if at_least is None else "at_least": built.stated_target}
+    built.arguments = {"risk": as_given, **limit, **options}
     return built
+
+
+def from_arguments(arguments: dict[str, Any]) -> Risk:
+    """Pickled risks name this function, so it must keep its name and its module."""
+    return make_risk(**arguments)
 
 
 def _instance_of(path: str) -> CustomRisk:

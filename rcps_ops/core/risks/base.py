@@ -13,7 +13,7 @@ whatever the label (slope 0).
 
 import hashlib
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Literal, NamedTuple, TypeVar
+from typing import Any, ClassVar, Literal, NamedTuple, Self, SupportsIndex, TypeVar
 
 import numpy as np
 
@@ -94,6 +94,8 @@ class Risk(ABC):
     logits: bool = False
     fixed_width: bool = False
     """Whether every list of scores must be as long as the first one seen."""
+    arguments: dict[str, Any] | None = None
+    """The plain values from which `make_risk(**arguments)` builds this risk again."""
 
     def __init__(self, target: float, thresholds: Floats, betas: Floats) -> None:
         self.target = target
@@ -121,6 +123,20 @@ class Risk(ABC):
     def __repr__(self) -> str:
         key = "target" if self.at_least is None else "at_least"
         return f"Risk({self.stated_name!r}, {key}={self.stated_target}, rule={self.rule!r})"
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        """Pickle only the arguments, which a later version can read whatever its internals."""
+        from rcps_ops.core.risks import from_arguments  # That module imports this one.
+
+        if self.arguments is None:
+            return super().__reduce_ex__(protocol)
+        return from_arguments, (self.arguments,)
+
+    def __copy__(self) -> Self:
+        """A copy is made to be changed, so the arguments no longer describe it."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), arguments=None)
+        return copy
 
     @property
     def stated_name(self) -> str:

@@ -76,6 +76,12 @@ def _in_order(mapping: Mapping[Any, Any]) -> list[Any]:
     return orders[0] if orders else list(mapping)
 
 
+def plain_classes(declared: DeclaredClasses) -> int | list[str] | None:
+    """The declared classes as a list of text or as their number, from any container."""
+    classes = Classes(declared)
+    return list(classes.names) if classes.names else classes.count
+
+
 class Classes:
     """What is declared about a model's classes: their names, their number, or nothing."""
 
