@@ -16,6 +16,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The service cannot reach Kafka.
+      - alert: RcpsWithoutFencing
+        expr: rcps_fencing_active == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The service runs without fencing, so a second one would go unnoticed.
       - alert: RcpsCheckpointOld
         expr: rcps_checkpoint_age_seconds > 120
         for: 2m

@@ -1,7 +1,7 @@
 """The risk served so far, in sentences: its bound, how far that reaches, and what it leaves out."""
 
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import fields, replace
 
 from rcps_ops._util.text import counted
 from rcps_ops.core.progress import ServedFigures
@@ -83,5 +83,13 @@ def describe_gaps(served: ServedFigures) -> Iterator[str]:
 
 
 def describe_before_alarm(risk: Target, served: ServedFigures, confidence: float) -> str:
+    # The settled events may all precede the shift, so the bound on all events says more.
+    if served.risk_bound is not None and served.risk_bound < 1:
+        served = replace(
+            served,
+            settled_risk_bound=served.risk_bound,
+            settled_events=served.covered_events,
+            settled_until=None,
+        )
     sentences = [describe_served(risk, served, confidence), *describe_gaps(served)]
     return f"The last drift alarm ended a generation with these figures. {' '.join(sentences)}"

@@ -169,16 +169,13 @@ def test_a_small_file_suggests_using_every_label(replay):
     assert replay(f"data.npz {BINARY} --policy all").startswith("Threshold")
 
 
-def test_a_large_file_gives_the_result_of_the_plain_reader(replay, monkeypatch):
+def test_a_large_file_gives_the_same_result_when_it_is_summed_in_parts(replay, monkeypatch):
     rows = np.column_stack(binary(40_000))
     np.savetxt("data.csv", rows, ["%.25f", "%d"], ",", header="score,label", comments="")
     options = f"data.csv {BINARY} --max-labels 300 --json"
-    with monkeypatch.context() as patch:
-        patch.delattr("rcps_ops.io.tables.files.read_delimited")
-        fast = replay(options)
-    monkeypatch.setattr("rcps_ops.io.tables.files._LARGE", 2**40)
+    in_parts = replay(options)
     monkeypatch.setattr("rcps_ops.evaluation.replay.truth._ROWS_AT_ONCE", 2**40)
-    assert replay(options) == fast
+    assert replay(options) == in_parts
 
 
 def test_running_out_of_memory_is_one_line(replay):
@@ -335,6 +332,19 @@ def test_a_terminal_shows_progress_and_the_json_stays_clean():
         assert json.load(run.stdout)["rows"] == 4000
     assert b"Replaying" in shown
     assert b"100%" in shown
+
+
+def test_certify_in_order_accounts_for_every_row_on_both_sides_of_an_alarm(replay):
+    drifting("data.npz")
+    options = f"data.npz {BINARY} --budget 0.25 --in-order"
+    result = replay(f"{options} --json")
+    [trial] = result["trials"]
+    before = trial["before_alarm"]
+    assert before["covered_events"] + trial["covered_events"] == result["rows"]
+    assert before["uncovered_events"] == trial["uncovered_events"] == {}
+    shown = re.findall(r"risk served was at most (\S+)%", " ".join(replay(options).split()))
+    for text, bound in zip(shown, (trial["settled_risk_bound"], before["risk_bound"]), strict=True):
+        assert 0 <= float(text) / 100 - bound < 0.001
 
 
 def test_the_report_in_a_browser(replay):

@@ -129,9 +129,7 @@ def test_excluded_labels_narrow_the_guarantee_and_free_the_threshold(replay, mod
     assert "answered rows" not in replay(options)
 
 
-@pytest.mark.parametrize("is_large", [False, True])
-def test_rows_with_empty_labels_are_left_out_only_on_request(replay, monkeypatch, is_large):
-    monkeypatch.setattr("rcps_ops.io.tables.files._LARGE", 0 if is_large else 2**40)
+def test_rows_with_empty_labels_are_left_out_only_on_request(replay):
     rows = [f"{row / 400},{'' if row % 4 == 0 else int(row > 200)}\n" for row in range(400)]
     Path("data.csv").write_text("score,label\n" + "".join(rows))
     assert "row 2" in replay(f"data.csv {BINARY}", 1)

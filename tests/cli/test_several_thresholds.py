@@ -94,7 +94,7 @@ def scene(broker, tmp_path_factory):
 
 
 def shown(status, most_models=None):
-    console = Console(file=io.StringIO(), width=120)
+    console = Console(file=io.StringIO(), width=110)
     console.print(as_table(status, most_models))
     print(console.file.getvalue())  # shown when the test fails
     return console.file.getvalue()
@@ -131,7 +131,7 @@ def test_the_log_speaks_as_the_user_did(scene):
 
 def test_tracking_shows_a_bound_that_is_rounded_to_the_safe_side(scene):
     late = scene.status.models[1]
-    pattern = r"^late +recall at least (\S+)% +20\S+ \S+ +(\S+)% +at least \S+ +95% +(\d+)$"
+    pattern = r"^late +recall at least (\S+)% +20\S+ \S+ +(\S+)% +95% +(\d+)$"
     bound, estimate, uncovered = map(float, re.search(pattern, shown(scene.status), re.M).groups())
     assert estimate / 100 == pytest.approx(1 - late.served_risk, abs=0.001)
     assert 0 <= 1 - late.settled_risk_bound - bound / 100 < 0.001
@@ -265,6 +265,14 @@ def test_an_edit_to_one_named_threshold_hides_that_one_alone(scene, name, at_lea
     approve, block = models_of(edited(scene, fraud={"thresholds": gate}))["fraud"]["thresholds"]
     assert (approve["status"], block["threshold"]) == ("certified", None)
     assert block["why"][0]["reason"] == "config_changed"
+
+
+def test_check_warns_of_a_segment_that_no_row_of_a_warm_start_has(scene):
+    path = scene.config.with_name("segments.csv")
+    path.write_text("score,label,segment\n0.9,1,de\n0.1,0,de\n")
+    warm = RECALL | {"warm_start": str(path), "segments": ["de", "fr"]}
+    first, _ = findings(edited(scene, warm=warm), "warm start")
+    assert (first.verdict, "'fr'" in first.text) == ("warn", True)
 
 
 def test_check_reads_each_warm_start_file(scene):

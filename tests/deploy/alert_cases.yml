@@ -270,3 +270,17 @@ tests:
           - exp_labels: {severity: warning, model: m}
             exp_annotations:
               summary: Events of m are older than its first threshold, so the risk served leaves them out.
+
+  - name: fencing that never starts, but not fencing that starts late
+    interval: 1m
+    input_series:
+      - {series: 'rcps_fencing_active{instance="a"}', values: 0 0 0 1x20}
+      - {series: 'rcps_fencing_active{instance="b"}', values: 0x20}
+    alert_rule_test:
+      - {alertname: RcpsWithoutFencing, eval_time: 2m}
+      - alertname: RcpsWithoutFencing
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: b}
+            exp_annotations:
+              summary: The service runs without fencing, so a second one would go unnoticed.

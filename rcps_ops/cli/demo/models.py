@@ -65,7 +65,7 @@ def fraud(rng: np.random.Generator) -> list[DemoModel]:
     scores = sigmoid(rng.normal(-1.2, 1.8, 100_000))
     labels = (rng.random(len(scores)) < scores).astype(np.intp)
     # Disguised fraud swaps scores with honest payments, so only the labels can show the shift.
-    disguised = np.flatnonzero((labels == 1) & (rng.random(len(scores)) < 0.7))
+    disguised = np.flatnonzero((labels == 1) & (rng.random(len(scores)) < 0.55))
     honest = rng.choice(np.flatnonzero(labels == 0), len(disguised), replace=False)
     shifted_scores = scores.copy()
     shifted_scores[disguised] = scores[honest]

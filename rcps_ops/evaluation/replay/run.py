@@ -10,7 +10,7 @@ import numpy as np
 from rcps_ops._util.arrays import Ints
 from rcps_ops.core.calibrator import Calibrator
 from rcps_ops.core.controller import ThresholdKey
-from rcps_ops.core.progress import ThresholdState
+from rcps_ops.core.progress import Progress, ThresholdState
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.settings import MissingLabels, Mode
 from rcps_ops.core.settings import Settings as CalibratorSettings
@@ -214,7 +214,29 @@ def _run(
         of_labels = min(step.labels / (settings.max_labels or len(data.items)), 1)
         on_progress(max(of_labels, 0 if settings.trials else step.rows / len(data.items)))
     bands = {segment: band for segment in segments if (band := calibrator.band(segment))}
-    return Trial(steps, {key: state_of(calibrator, key) for key in keys}, bands)
+    found = Trial(steps, {key: state_of(calibrator, key) for key in keys}, bands)
+    if settings.mode == "certify" and len(keys) == 1:
+        found.states[keys[0]] = replace(found.state, progress=_without_repeated_rows(found))
+    return found
+
+
+def _without_repeated_rows(trial: Trial) -> Progress:
+    """The calibrator takes rows for skipped when `run_trial` cuts a batch and offers them again."""
+    starts = [0, *(step.skipped for step in trial.alarms)]
+
+    def uncovered(skipped: int) -> dict[str, int]:
+        return {"skipped": skipped} if skipped else {}
+
+    progress = trial.state.progress
+    before = progress.before_alarm
+    if before:
+        before = replace(before, uncovered_events=uncovered(starts[-1] - starts[-2]))
+    return replace(
+        progress,
+        skipped=trial.last.skipped,
+        uncovered_events=uncovered(trial.last.skipped - starts[-1]),
+        before_alarm=before,
+    )
 
 
 def _in_other_mode(settings: Settings) -> Settings:

@@ -35,7 +35,7 @@ def check_models(config: Config) -> Iterator[Finding]:
         files = model.warm_start if isinstance(model.warm_start, dict) else {"": model.warm_start}
         for version, path in files.items():
             if path is not None:
-                yield _try_warm_start(config, name, version, path)
+                yield from _try_warm_start(config, name, version, path)
     if os.access(config.state.dir / STORE, os.F_OK):
         try:
             yield from _check_evidence(config)
@@ -74,7 +74,7 @@ def _allowances(name: str, model: ModelConfig) -> Iterator[Finding]:
         yield Finding("ok", f"allowance of {printable(title(name, threshold_name))}", text)
 
 
-def _try_warm_start(config: Config, name: str, version: str, path: Path) -> Finding:
+def _try_warm_start(config: Config, name: str, version: str, path: Path) -> Iterator[Finding]:
     """Read the file as the service does, and say where a new model would start from it."""
     key = model_key(name, version or None)
     section = config.models[name]
@@ -82,9 +82,12 @@ def _try_warm_start(config: Config, name: str, version: str, path: Path) -> Find
     model = section.model_copy(update={"warm_start": {version: path}})
     group = ModelController(key, model, config.limits).group
     try:
-        WarmStarts({name: model}).apply(key, model, group)
+        warm_starts = WarmStarts({name: model})
+        warm_starts.apply(key, model, group)
     except RcpsOpsError as error:
-        return Finding("FAIL", subject, str(error))
+        yield Finding("FAIL", subject, str(error))
+        return
+    yield from (Finding("warn", subject, printable(text)) for text in warm_starts.warnings)
     overall = [each for each in group if each.key.segment is None]
     starts = ", ".join(
         f"{each.key.name or 'threshold'} {threshold_text(each.current.threshold)} "
@@ -96,7 +99,7 @@ def _try_warm_start(config: Config, name: str, version: str, path: Path) -> Find
     if isinstance(section.warm_start, Path) and model.mode == "certify":
         text += ". The file applies only to events with no model_version"
     is_enough = all(each.status != "warming_up" for each in overall)
-    return Finding("ok" if is_enough else "warn", subject, text)
+    yield Finding("ok" if is_enough else "warn", subject, text)
 
 
 def _check_evidence(config: Config) -> Iterator[Finding]:

@@ -116,6 +116,12 @@ class ServiceMetrics(Collector):
         yield GaugeMetricFamily(
             "rcps_kafka_reachable", "Whether the brokers answer.", source_state.poller.reachable
         )
+        if self._kafka._has_fencing is not None:
+            yield GaugeMetricFamily(
+                "rcps_fencing_active",
+                "Whether a second service on these topics would stop this one.",
+                self._kafka._has_fencing,
+            )
         yield GaugeMetricFamily(
             "rcps_checkpoint_age_seconds",
             "Time since the last durable checkpoint or, before the first, since the start.",

@@ -39,11 +39,13 @@ from rcps_ops.service.monitoring.diagnosis import ROUTINE_REASONS
 from rcps_ops.service.monitoring.status import ModelStatus, ServiceStatus, ThresholdStatus
 
 _PIPE_WIDTH = 1000  # a pipe gets lines that are not wrapped
+_UNWRAPPED_TITLE = 16  # characters
 _SAFE_DECISIONS = {ABOVE.text: "not flagged", AT_LEAST.text: "flagged"}
 _LEFT_ALIGNED = (
-    *("model", "status", "target", "estimate", "settled bound", "up to (UTC)", "bound on all"),
+    *("model", "status", "target", "estimate", "settled bound", "up to (UTC)"),
     *("limit", "cost", "one for both risks"),
 )
+_WRAPPED = ("model", "target", "estimate", "settled bound", "up to (UTC)", "cost")
 _SHOWN_IN_TABLES = ("tracking", "answered_only")
 
 _Rows = Iterator[dict[str, str]]
@@ -97,9 +99,10 @@ def _table(rows: list[dict[str, str]]) -> Table:
         table.add_column(
             heading,
             justify="left" if heading in _LEFT_ALIGNED else "right",
-            no_wrap=heading not in ("model", "target", "estimate", "up to (UTC)", "cost"),
+            no_wrap=heading not in _WRAPPED,
             overflow="fold",
         )
+    table.columns[0].min_width = min(max(len(row["model"]) for row in rows), _UNWRAPPED_TITLE)
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row.values()))
     return table
@@ -160,12 +163,11 @@ def _served(models: list[ModelStatus]) -> _Rows:
             "settled bound": _bound(each, each.settled_risk_bound),
             "up to (UTC)": "-" if until is None else time_text(until).removesuffix(" UTC"),
             "estimate": stated_percent(each, each.served_risk),
-            "bound on all": bound_text(each, each.risk_bound),
             "confidence": exact_percent(each.confidence or 0),
             "not covered": f"{sum(each.uncovered_events.values()):,}",
         }
         if _is_biased(each):
-            row |= {"settled bound": "biased answers", "bound on all": "-"}
+            row["settled bound"] = "biased answers"
         yield row
 
 

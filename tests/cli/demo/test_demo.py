@@ -6,11 +6,13 @@ import subprocess
 import sys
 from contextlib import suppress
 
+import numpy as np
 import psutil
 import pytest
 from uv import find_uv_bin
 
 from rcps_ops._util.child_process import child_process
+from rcps_ops.cli.demo.models import fraud
 from tests.support.monitoring import get, scrape
 from tests.support.needs import CHECKOUT, needs_program
 from tests.support.waiting import wait_until
@@ -82,6 +84,13 @@ def test_from_a_git_url_it_runs_and_can_be_stopped(tmp_path):
     status, output = play(install("git", tmp_path), tmp_path, stop_at="certified")
     assert status == 143
     assert "certified" in output
+
+
+def test_the_shift_raises_the_risk_and_gives_the_scores_no_trend():
+    model, _ = fraud(np.random.default_rng(0))
+    shifted = model.shifted()
+    assert shifted.true_risk(0.2) > 2 * model.true_risk(0.2)
+    assert np.array_equal(np.sort(shifted.scores), np.sort(model.scores))
 
 
 SHORT_DEMO = """

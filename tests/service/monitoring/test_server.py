@@ -113,6 +113,7 @@ def serving(port_offset=0, *, source_state=None, **monitoring):
     }
     kafka = SimpleNamespace(
         host=SimpleNamespace(reports={}),
+        _has_fencing=None,
         source_state=SimpleNamespace(config=config, poller=poller, **state | (source_state or {})),
     )
     return server.serve_monitoring(config, kafka, {}, port_offset)
