@@ -71,6 +71,8 @@ class Fields(Section):
     segment: Location | None = None
     served_threshold: Location | None = None
     served_thresholds: Location | None = None
+    weight: Location | None = None
+    reviewed: Location | None = None
     label: Location | None = None
     payload: Location | dict[str, Location] | None = None
 

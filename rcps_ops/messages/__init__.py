@@ -10,6 +10,9 @@ from pydantic import (
     Field,
     StrictFloat,
     StrictStr,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
     field_serializer,
     model_validator,
 )
@@ -23,6 +26,19 @@ _QUALIFIER = "@@"
 
 def _as_text(value: Any) -> Any:
     return str(value) if type(value) is int else value
+
+
+# Producers may have fields of their own called `weight` and `reviewed`, of any type.
+def _if_valid(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    try:
+        return validate(value)
+    except ValidationError:
+        return None
+
+
+def _if_boolean(value: Any) -> Any:
+    plain = value.tolist() if hasattr(value, "tolist") else value
+    return plain if type(plain) is bool else None
 
 
 Name = Annotated[StrictStr, Field(min_length=1, max_length=LONGEST_NAME)]
@@ -104,9 +120,13 @@ class ScoredEvent(ModelMessage):
     segment: Segment | None = None
     """The group that the item belongs to, such as its country."""
     served_threshold: Number | None = None
-    """The threshold with which the item was decided. Tracking counts its loss there."""
+    """The threshold with which the item was decided. Its loss is counted there."""
     served_thresholds: dict[str, Number] | None = None
     """The same for each of a model's named thresholds."""
+    weight: Annotated[Number | None, WrapValidator(_if_valid)] = None
+    """What the item counts for, such as dollars or views. Only read with `max_weight`."""
+    reviewed: Annotated[bool | None, BeforeValidator(_if_boolean)] = None
+    """True if the item's label will come without a request."""
 
 
 class LabelRequest(ModelMessage):

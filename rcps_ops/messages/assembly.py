@@ -47,6 +47,10 @@ class Event(msgspec.Struct, gc=False):
     """Unchecked, since an event counts for its model even if its segment cannot be used."""
     served_threshold: float | None = None
     served_thresholds: dict[str, float] | None = None
+    weight: Any = None
+    """Unchecked, since only a model with `max_weight` reads it."""
+    reviewed: Any = None
+    """Unchecked. Anything but True means no."""
 
 
 def events_from(

@@ -168,6 +168,23 @@ def segment_of(value: Any) -> str | None:
     return text if len(text) <= LONGEST_SEGMENT else None
 
 
+def weight_of(value: Any) -> float | Unusable:
+    """An event's weight, for a model that needs one."""
+    if type(value) is Unusable:
+        return value
+    if value is None:
+        return Unusable("weight: the model has max_weight, so each event needs a weight")
+    try:
+        weight = _single_number(value)
+    except _FieldError as error:
+        return Unusable(f"weight: {error.problem}")
+    return weight if weight >= 0 else Unusable("weight: Input should not be negative")
+
+
+def _unchecked(value: Any) -> Any:
+    return value
+
+
 _READERS: dict[str, Callable[[Any], Any]] = {
     "model": _name,
     "event_id": _id,
@@ -176,6 +193,8 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "features": _numbers,
     "served_thresholds": _thresholds,
     "segment": segment_of,
+    "weight": _unchecked,
+    "reviewed": _unchecked,
     "payload": _without_surrogates,
     "label": _without_surrogates,
 }
@@ -211,7 +230,7 @@ def _is_clean(name: str, column: list[Any]) -> bool:
         return kinds == {float} and math.isfinite(sum(column))
     if read in (_scores, _numbers):
         return kinds == {list} and _are_finite(list(chain.from_iterable(column)))
-    if read is _without_surrogates:
+    if read in (_without_surrogates, _unchecked):
         return Unusable not in kinds and read(column) is column
     if kinds == {str} and read in (_name, _id, _version, segment_of):
         is_short = max(map(len, column)) <= LONGEST_SEGMENT

@@ -9,11 +9,11 @@ from pydantic import ValidationError
 from pydantic_core import from_json
 
 from rcps_ops._util.containers import as_plain, as_value
-from rcps_ops.core.risks.inputs import check_not_pairs
+from rcps_ops.core.risks.inputs import check_not_pairs, yes_no
 from rcps_ops.errors import ArgumentTypeError, InputError
 from rcps_ops.io.serialization.documents import as_json
 from rcps_ops.messages import ScoredEvent
-from rcps_ops.messages.fields import read_field
+from rcps_ops.messages.fields import Unusable, read_field, weight_of
 
 
 def _number(value: Any) -> float:
@@ -24,6 +24,23 @@ def _number(value: Any) -> float:
     if isinstance(value, list):
         raise TypeError(f"it holds {len(value)} numbers. Give one, such as the positive class's")
     return float(value)
+
+
+def _weight(value: Any) -> float:
+    weight = weight_of(_number(value))
+    if isinstance(weight, Unusable):
+        raise ValueError("a weight is a finite number from 0 up")
+    return weight
+
+
+def _reviewed(value: Any) -> bool | None:
+    value = _version(value)
+    if value is None or value != value:  # pandas writes a missing value as NaN.
+        return None
+    meaning = yes_no(value)
+    if meaning is None:
+        raise ValueError("give True or False")
+    return True if meaning else None
 
 
 def _named_numbers(values: Mapping[Any, Any]) -> dict[str, float]:
@@ -86,6 +103,8 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     "payload": _payload,
     "served_threshold": _number,
     "served_thresholds": _named_numbers,
+    "weight": _weight,
+    "reviewed": _reviewed,
 }
 
 

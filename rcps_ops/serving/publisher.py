@@ -75,6 +75,8 @@ class EventPublisher:
         payload: Any = None,
         segment: str | int | None = None,
         served_threshold: Any = None,
+        weight: Any = None,
+        reviewed: Any = None,
     ) -> None:
         """Queue one event. Values may be Python's own, or numpy, pandas, polars or torch values.
 
@@ -91,8 +93,11 @@ class EventPublisher:
             features: Input for a learned predictor.
             payload: What the annotator is shown.
             segment: The group that the item belongs to, such as its country.
-            served_threshold: The threshold with which the item was decided, for tracking. For
-                named thresholds, give a mapping from name to threshold.
+            served_threshold: The threshold with which the item was decided. For named thresholds,
+                give a mapping from name to threshold.
+            weight: What the item counts for, such as dollars or views. A model with `max_weight`
+                needs it.
+            reviewed: True if your team will label the item without a request.
 
         Raises:
             ArgumentTypeError: There is no score, or a value is of the wrong kind.
@@ -112,6 +117,8 @@ class EventPublisher:
             features=features,
             payload=payload,
             segment=segment,
+            weight=weight,
+            reviewed=reviewed,
             **{"served_thresholds" if isinstance(served, Mapping) else "served_threshold": served},
         )
         self._own_sender().send(event.event_id, self._codec.write(self._topic, event))

@@ -28,6 +28,7 @@ DOCUMENT = {
     **{"model": "fraud", "model_version": "2", "event_id": "a", "segment": "north", "label": 1},
     **{"score": 0.5, "scores": [0.25, 0.75], "prediction": 3.0, "scale": 1.0, "features": [1.0]},
     **{"served_threshold": 0.5, "served_thresholds": {"a": 0.5}, "payload": {"text": "hi"}},
+    **{"weight": 2.5, "reviewed": True},
     "out": {"shape": [2, 2], "data": [0.25, 0.75, 0.5, 0.5]},
     "rows": [{"id": "r", "p": 0.5}, {"id": "s", "p": 0.25}],
 }

@@ -1,5 +1,6 @@
 import datetime
 import uuid
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -69,6 +70,18 @@ def test_it_sends_the_segment_and_what_was_served(kafka):
     assert "served_thresholds" not in own and "served_threshold" not in named
 
 
+def test_it_sends_the_weight_and_the_reviewed_mark(kafka):
+    topic = kafka.topics["events"]
+    kafka.create(topic)
+    with EventPublisher(kafka.properties, topic) as events:
+        events.publish("a", 1, score=0.5, weight=np.int64(0), reviewed=np.array([True]))
+        events.publish("a", 2, score=0.5, weight=Decimal("12.50"), reviewed=np.False_)
+    first, second = kafka.read_json(topic)
+    assert (first["weight"], first["reviewed"]) == (0, True)
+    assert second["weight"] == 12.5
+    assert "reviewed" not in second
+
+
 @pytest.mark.parametrize(
     ("values", "kind", "complaint"),
     [
@@ -78,6 +91,9 @@ def test_it_sends_the_segment_and_what_was_served(kafka):
         ({"scores": [[0.7, 0.2, 0.1], [0.1, 0.1, 0.8]]}, ValueError, "as in a batch"),
         ({"score": 0.5, "segment": ""}, ValueError, "segment: "),
         ({"score": 0.5, "served_threshold": {"block": None}}, TypeError, "served_thresholds: "),
+        ({"score": 0.5, "weight": -1}, ValueError, "weight: .*from 0 up"),
+        ({"score": 0.5, "weight": np.nan}, ValueError, "weight: .*finite"),
+        ({"score": 0.5, "reviewed": "later"}, ValueError, "reviewed: .*True or False"),
         ({}, TypeError, "needs score"),
     ],
 )

@@ -174,8 +174,13 @@ class EventDecoder:
                     rows.reasons[row] = reason
         if any(reader.uses_segments for reader in readers):
             rows.optional.add_segments(first, events)
-        if any(reader.is_tracked for reader in readers):
-            rows.optional.add_tracking(first, events, records)
+        if any(reader.uses_weights for reader in readers):
+            for index, reason in rows.optional.add_weights(first, events).items():
+                reader = rows.readers[senders[index]]
+                if isinstance(reader, ModelReader) and reader.uses_weights:
+                    rows.reasons.setdefault(first + index, reason)
+        rows.optional.add_timestamps(first, records)
+        rows.optional.add_decisions(first, events)
         choices = {reader.fields for reader in readers} or {("score",)}
         if len(choices) == 1:
             fields = [*choices] * len(events)

@@ -26,20 +26,23 @@ class ModelReader:
         self._risk = model.built_risk
         self.fields = self._risk.fields
         self._uses_features = model.predictor is not None
-        self.uses_segments, self.is_tracked = bool(model.segments), model.mode == "track"
+        self.uses_segments = bool(model.segments)
+        self.uses_weights = model.max_weight is not None
+        self._is_tracked = model.mode == "track"
         self.most_thresholds = len(model.all_thresholds) * (1 + model.settings().most_segments)
         settings = [getattr(model, key) for key in RiskConfig.model_fields if key not in _TARGETS]
         # A model without a risk of its own reads its events with that of a named threshold.
         is_shareable = isinstance(model.risk, str)
-        uses = (self._uses_features, self.uses_segments, self.is_tracked, self.most_thresholds)
-        self.signature = repr((settings if is_shareable else id(model), uses))
+        uses = (self._uses_features, self.uses_segments, self.uses_weights, self._is_tracked)
+        self.signature = repr((settings if is_shareable else id(model), uses, self.most_thresholds))
 
     def screen(self, event: Event) -> str | None:
         """Why a field that the model uses is unusable. Unusable features are otherwise dropped."""
         if not self._uses_features and first_fault([event.features]):
             event.features = None
         used = [item_of(event, self.fields), event.features, event.payload]
-        if self.is_tracked:
+        # Certifying does not depend on what was served, so there the record's time can stand in.
+        if self._is_tracked:
             used += [event.served_threshold, event.served_thresholds]
         return first_fault(used)
 
@@ -76,20 +79,21 @@ class ModelReader:
         while len(rows) and (faults := self._faults(batch)):
             reasons.update((int(rows[index]), reason) for index, reason in faults.items())
             kept = np.delete(np.arange(len(rows)), list(faults))
-            batch, rows = narrowed(batch.take(kept)), rows[kept]
+            batch = narrowed(batch.take(kept))
+            rows = rows[kept]
         return batch, rows
 
     def complete(
         self, batch: EventBatch, rows: Ints, optional: OptionalColumns, records: Sequence[Message]
     ) -> CheckedEvents:
         """Add the optional columns and the source records, if the model needs them."""
-        if self.uses_segments:
-            batch = batch._replace(segments=optional.segments(rows))
-        if self.is_tracked:
-            batch = batch._replace(
-                served_thresholds=optional.served_thresholds(rows),
-                timestamps=optional.timestamps(rows),
-            )
+        batch = batch._replace(
+            segments=optional.segments(rows) if self.uses_segments else None,
+            served_thresholds=optional.served_thresholds(rows),
+            timestamps=optional.timestamps(rows),
+            weights=optional.weights(rows) if self.uses_weights else None,
+            reviewed=optional.reviewed(rows),
+        )
         if self._risk.fixed_width:
             return CheckedEvents(batch, [records[row] for row in rows.tolist()])
         return CheckedEvents(batch)

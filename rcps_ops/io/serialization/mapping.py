@@ -35,6 +35,7 @@ _COLLECTIONS = ("scores", "features", "served_thresholds")
 _REQUIRED = ("model", "event_id", "label")
 # Only the requests carry a payload, so its copies cost far less than those of another field.
 _PAYLOAD_COPIES = 16
+_BOOLEANS = dict.fromkeys(("true", "yes", "1"), True) | dict.fromkeys(("false", "no", "0"), False)
 
 Columns = dict[str, list[Any]]
 
@@ -44,6 +45,11 @@ def _spelling(value: Any) -> str | None:
     if type(value) is str:
         return value
     return json.dumps(value) if type(value) in (int, bool) else None
+
+
+def _as_boolean(value: Any) -> Any:
+    """A header or a database column cannot hold a JSON boolean. Any other value is left alone."""
+    return _BOOLEANS.get((_spelling(value) or "").strip().lower(), value)
 
 
 class FieldMapping:
@@ -63,6 +69,7 @@ class FieldMapping:
             if name not in left_out
         }
         self._optional = self._locations.keys() - given.keys() - set(_REQUIRED)
+        self._required = {*_REQUIRED, *given.keys() & {"weight"}}
         self._payload_parts: dict[str, Steps] = {}
         if isinstance(given.get("payload"), dict):
             self._locations.pop("payload", None)
@@ -183,6 +190,8 @@ class FieldMapping:
                 absent[name] = found
             if self._needs_tidying(name, found, kinds):
                 found = map_distinct(partial(self._tidied, name), found)
+            if name == "reviewed" and name not in self._optional:
+                found = map_distinct(_as_boolean, found)
             columns[name] = found
         if self._payload_parts:
             columns["payload"] = self._payloads([at(each) for each in self._payload_parts.values()])
@@ -202,7 +211,7 @@ class FieldMapping:
 
     def _tidied(self, name: str, value: Any) -> Any:
         if value is MISSING:
-            return self._nothing_at(name) if name in _REQUIRED else None
+            return self._nothing_at(name) if name in self._required else None
         if type(value) is Tensor:
             if value.shape[0] > 1 and name != "payload":
                 return value.read_as_one()

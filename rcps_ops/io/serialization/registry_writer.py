@@ -20,8 +20,11 @@ _ESSENTIAL = (
     "segment",
     "served_threshold",
     "served_thresholds",
+    "weight",
+    "reviewed",
     "allowance",
     "missing_labels",
+    "silence_is_negative",
 )
 """Fields that an earlier Avro schema lacks, and without which a message would be misread."""
 

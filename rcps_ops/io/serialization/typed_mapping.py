@@ -49,6 +49,9 @@ def _struct(
         attributes |= {each: f"{attribute}.{inner[each]}" if inner else attribute for each in rests}
         if inner:
             fields.append((attribute, kind, msgspec.field(name=key)))
+        elif name == "reviewed" and name not in optional:
+            # Most records may lack the mark. The general path reads its other spellings.
+            fields.append((attribute, bool | None, msgspec.field(name=key, default=None)))
         elif name in optional:
             fields.append((attribute, kind, msgspec.field(name=key, default=None)))
         else:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from rcps_ops._util.text import counted, printable
 from rcps_ops.config import Config
+from rcps_ops.config.models import find_model
 from rcps_ops.dataflow.context import OperatorContext
 from rcps_ops.dataflow.decode.events import EventDecoder
 from rcps_ops.dataflow.decode.records import Records
@@ -12,10 +13,33 @@ from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.reading import read_to_end
 from rcps_ops.io.serialization import make_codec
 from rcps_ops.messages import DeadLetter
+from rcps_ops.messages.assembly import Event
+from rcps_ops.messages.fields import Unusable
 from rcps_ops.service.check.finding import Finding
 
 _OFFSETS_PER_PARTITION = 20
 _MOST_LISTED = 10
+
+
+def _ignored_fields(config: Config, events: list[Event]) -> Iterator[str]:
+    weighted = Counter(
+        event.model
+        for event in events
+        if event.weight is not None and type(event.weight) is not Unusable
+    )
+    for name, count in weighted.most_common(_MOST_LISTED):
+        model = find_model(config.models, name)
+        if model and model.max_weight is None:
+            yield (
+                f"the weight in {counted(count, 'event')} of {name} is ignored, so every event "
+                "counts alike. To count by weight, set max_weight"
+            )
+    unread = sum(not isinstance(event.reviewed, bool | None) for event in events)
+    if unread:
+        yield (
+            f"the field reviewed is ignored in {counted(unread, 'event')}, as it is neither true "
+            'nor false. If it holds 1, "true" or "yes", name it in the mapping as fields.reviewed'
+        )
 
 
 def try_events(admin: KafkaAdmin, config: Config, topic: str) -> Iterator[Finding]:
@@ -48,7 +72,8 @@ def try_events(admin: KafkaAdmin, config: Config, topic: str) -> Iterator[Findin
         yield Finding("ok", subject, printable(f"{share} ({models})"))
     else:
         yield Finding("FAIL", subject, share)
-    for warning in codec.mapping_warnings(topic, records):
+    warnings = [*codec.mapping_warnings(topic, records), *_ignored_fields(config, decoded.events)]
+    for warning in warnings:
         yield Finding("warn", subject, printable(warning))
     commonest = sorted(refused.values(), key=len, reverse=True)
     for letters in commonest[:_MOST_LISTED]:

@@ -79,11 +79,11 @@ def test_an_event_with_an_unusable_segment_counts_without_one():
     batches, refused = decode(events, segments=True)
     assert not refused
     assert batches["m"].segments.tolist() == ["de", "7", "7", *[None] * 5]
-    assert batches["m"][6:] == (None, None)
-    assert batches["other"][5:] == (None, None, None)
+    assert batches["other"].segments is None
 
 
-def test_a_tracked_model_gets_served_thresholds_and_timestamps():
+@pytest.mark.parametrize("mode", ["certify", "track"])
+def test_a_model_gets_served_thresholds_and_timestamps(mode):
     first = json.dumps(event(served_threshold=0.25)).encode()
     events = [
         Records([Message(value=first, timestamp=(1, 1500))]),
@@ -91,12 +91,84 @@ def test_a_tracked_model_gets_served_thresholds_and_timestamps():
         event("other", served_threshold=0.1),
         event(served_thresholds={"block": 0.75}),
     ]
-    batches, refused = decode(events, mode="track")
+    batches, refused = decode(events, mode=mode)
     assert len(refused) == 1
     expected = {None: [0.25, np.nan], "block": [np.nan, 0.75]}
     np.testing.assert_equal(batches["m"].served_thresholds, expected)
     np.testing.assert_equal(batches["m"].timestamps, [1.5, np.nan])
-    assert batches["other"][5:] == (None, None, None)
+    assert batches["other"].served_thresholds[None].tolist() == [0.1]
+
+
+def test_in_certify_an_unusable_served_threshold_counts_as_unstated():
+    unusable = event(served_threshold="high", served_thresholds={"block": "high"})
+    batches, refused = decode([unusable, event(served_threshold=1, served_thresholds={"block": 1})])
+    assert not refused
+    np.testing.assert_equal(
+        batches["m"].served_thresholds, {None: [np.nan, 1], "block": [np.nan, 1]}
+    )
+
+
+BAD_WEIGHTS = [
+    (None, "each event needs a weight"),
+    (-0.5, "not be negative"),
+    (-1, "not be negative"),
+    (float("nan"), "finite"),
+    (float("inf"), "finite"),
+    (10**400, "finite"),
+    (True, "valid number"),
+    ("heavy", "valid number"),
+    ({"kg": 2}, "valid number"),
+    ([1, 2], "not a list of 2"),
+]
+
+
+@pytest.mark.parametrize(("weight", "reason"), BAD_WEIGHTS, ids=range(len(BAD_WEIGHTS)))
+def test_a_bad_weight_refuses_an_event_only_if_its_model_has_max_weight(weight, reason):
+    events = [
+        event(weight=0),
+        event(weight=weight),
+        event("other", weight=weight),
+        event(weight=70),
+    ]
+    batches, (refused,) = decode(list(map(json.dumps, events)), max_weight=10)
+    assert refused.startswith("weight: ")
+    assert reason in refused
+    assert batches["m"].weights.tolist() == [0, 70]
+    assert len(batches["other"].ids) == 1
+    assert batches["other"].weights is None
+
+
+def test_a_weight_is_read_as_any_number_is():
+    weights = [2, 2.5, "12.50", [3]]
+    batches, _ = decode([event(weight=each) for each in weights], max_weight=10)
+    assert batches["m"].weights.tolist() == [2, 2.5, 12.5, 3]
+
+
+def test_only_a_true_boolean_marks_an_event_as_reviewed():
+    marks = [True, False, None, 1, "true", "2024-05-01", {"by": "ann"}, [True]]
+    batches, refused = decode([*(event(reviewed=each) for each in marks), event("other")])
+    assert not refused
+    assert batches["m"].reviewed.tolist() == [True, *[False] * 7]
+    assert batches["other"].reviewed is None
+
+
+@pytest.mark.parametrize("is_alone", [True, False])
+def test_a_mapping_gives_weights_and_reads_the_spellings_of_a_mark(is_alone):
+    fields = {"weight": "value.order.amount", "reviewed": "value.queued"}
+    host = OperatorContext(codec=codec_with({EVENTS: {"fields": fields}}))
+    marks = {True: True, "True": True, "1": True, "yes": True, False: False, "later": False}
+    records = [record(event(order={"amount": 4}, queued=each)) for each in marks]
+    records += [record(event(order={"amount": 4})), record(event(order={}))]
+    found = []
+    reasons = []
+    for block in [[each] for each in records] if is_alone else [records]:
+        batches, refused = decode([Records(block)], host, max_weight=10)
+        reasons += refused
+        for batch in batches.values():
+            assert set(batch.weights) == {4}
+            found += [False] if batch.reviewed is None else batch.reviewed.tolist()
+    assert found == [*marks.values(), False]
+    assert reasons == ["weight: the record has nothing at value.order.amount"]
 
 
 def test_a_version_that_looks_like_a_qualified_model_is_refused():
@@ -116,6 +188,7 @@ def test_a_version_that_looks_like_a_qualified_model_is_refused():
         {"scores": [0] * 51},
         {"scale": [], "lower": {}},
         {"served_threshold": "high", "served_thresholds": 1},
+        {"weight": "2 kg", "reviewed": {"by": "cut \ud83d"}},
     ],
 )
 def test_a_field_that_the_model_does_not_use_never_refuses_an_event(unused):

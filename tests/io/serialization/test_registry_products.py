@@ -31,7 +31,7 @@ AVRO_BODY = b"\2" + HALF
 NOW = datetime(2026, 1, 2, tzinfo=UTC)
 NEW_FIELDS = {
     *("name", "segment", "allowance", "risk_bound", "missing_labels", "excluded_share"),
-    *("withdrawn_before", "served_threshold", "served_thresholds"),
+    *("withdrawn_before", "served_threshold", "served_thresholds", "weight", "reviewed"),
 }
 
 

@@ -18,6 +18,7 @@ MAPPINGS = [
     {"fields": {"scores": "value.out.all", "payload": "value.by"}, "model": "fraud"},
     {"fields": {"prediction": "value.out.p", "scale": "value.out.width"}, "model_version": "2"},
     {"fields": {"lower": "value.out.p", "upper": "value.out.width", "features": "value.out.all"}},
+    {"fields": {"weight": "value.out.width", "reviewed": "value.reviewed"}},
     {"fields": {}},
 ]
 
@@ -26,6 +27,7 @@ def records_near(clean):
     """The clean record, then each field with each value, and without any."""
     yield clean
     others = ["score", "scores", "features", "payload", "segment", "served_thresholds"]
+    others += ["weight", "reviewed"]
     for name in [*clean, *others]:
         yield from (clean | {name: value} for value in VALUES)
         yield {key: value for key, value in clean.items() if key != name}
