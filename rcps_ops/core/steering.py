@@ -7,10 +7,11 @@ only more slowly. With θ for the target:
 1. Memory. The risk curve forgets over M errors: as many labels as would hold that many errors
    at θ. M is a fixed number, plus a multiple of the errors whose labels are still on their way.
 2. Aim. The *balance* is the errors served beyond a risk a little below θ. The aim is that risk,
-   times exp(−balance / H), so that an excess is repaid over a horizon H of a few memories.
-3. Move. A threshold's *excess* is its recent errors, less those that the aim expects. The
-   threshold stays until an excess is beyond a slack plus part of a standard error. It then moves
-   only until the excess is within the slack, so a few errors move it a little.
+   times exp(−balance / H), so that an excess is repaid over a horizon H in proportion to M.
+3. Move. A threshold's *excess* is its recent errors, less those that the aim expects, plus one:
+   as in conformal prediction, the next label counts as an error. The threshold stays until an
+   excess is beyond a slack plus part of a standard error. It then moves only until the excess is
+   within the slack, so a few errors move it a little.
 """
 
 import math
@@ -24,15 +25,14 @@ from rcps_ops.core.allowance import Allowance
 from rcps_ops.core.eprocess.records import RequestRecords, served_sides
 from rcps_ops.core.risk_curve import RecentRiskCurve
 
-_MEMORY_ERRORS = 15.0
-_MEMORY_DELAYS = 1.5  # late labels tell little about a burst, so a longer past is the better guide
+_MEMORY_ERRORS = 25.0
+_MEMORY_DELAYS = 2.0  # late labels tell little about a burst, so a longer past is the better guide
 _AIM = 0.94  # of the target; the debt's charges are up to 8% more than the errors
-_HORIZON_MEMORIES = 2.5
-_LARGEST_CREDIT = 0.4  # of the horizon; it keeps a good month from paying for a bad one
+_HORIZON_MEMORIES = 1.5
+_LARGEST_CREDIT = 0.25  # of the horizon; it keeps a good month from paying for a bad one
 _CAP_HORIZONS = 3.0
-_TIGHTENING_SLACK = 1.5  # errors
-_RELAXING_SLACK = 3.0  # errors; it is larger because a wrong move this way is the harmful one
-_Z_SCORE = 0.4
+_SLACK = 2.0  # errors
+_Z_SCORE = 0.25
 _WINDOW_FACTOR = 2.0
 _SMALLEST_SHARE = 1e-9  # keeps the memory finite until an event has counted in the denominator
 
@@ -142,18 +142,17 @@ class Steering:
         # Below the window there are too few labels to tell.
         lowest = min(max(window_start, self._state.labelled_window_start), served)
         errors, labels = counts[:, lowest:]
-        excess = errors - aim * labels
+        excess = errors - aim * labels + 1
         here = served - lowest
         if served == safe_index:
-            # There is no threshold worth keeping. As in conformal prediction, the next label
-            # counts as an error.
-            return lowest + _first(excess <= -1, default=here)
+            # There is no threshold worth keeping, so there is no slack.
+            return lowest + _first(excess <= 0, default=here)
         noise = _Z_SCORE * np.sqrt(aim * np.maximum(labels[: here + 1], 0))
-        if (excess[:here] + noise[:here] < -_RELAXING_SLACK).any():
-            return lowest + _first(excess < -_RELAXING_SLACK, default=here)
-        if excess[here] - noise[here] > _TIGHTENING_SLACK:
+        if (excess[:here] + noise[:here] < -_SLACK).any():
+            return lowest + _first(excess < -_SLACK, default=here)
+        if excess[here] - noise[here] > _SLACK:
             candidates = excess[here:-1]
-            return served + _first(candidates <= _TIGHTENING_SLACK, default=len(candidates) - 1)
+            return served + _first(candidates <= _SLACK, default=len(candidates) - 1)
         return served
 
     def plan_window(self, curve: RecentRiskCurve, served: int, budget: float) -> int:
@@ -165,7 +164,7 @@ class Steering:
         errors, labels = curve.counts()
         target = self._target
         highest_risk = _WINDOW_FACTOR * target / (1 + (_WINDOW_FACTOR - 1) * target)
-        start = _first(errors <= highest_risk * labels + _TIGHTENING_SLACK, default=served)
+        start = _first(errors <= highest_risk * labels + _SLACK, default=served)
         safe_side_share = curve.safe_side_share(served)
         if served < len(errors) - 1 and safe_side_share is not None:
             # A window with fewer events than the budget would leave labels unspent.

@@ -31,9 +31,9 @@ def counts_with_errors(error_indices, labels):
 
 
 def test_the_memory_and_the_cap_count_real_labels():
-    assert steering_with_labels(1).memory == pytest.approx(150)
-    assert steering_with_labels(1, delay=100).memory == pytest.approx(300)
-    assert steering_with_labels(0.02).memory == pytest.approx(3)
+    assert steering_with_labels(1).memory == pytest.approx(250)
+    assert steering_with_labels(1, delay=100).memory == pytest.approx(450)
+    assert steering_with_labels(0.02).memory == pytest.approx(5)
     assert steering_with_labels(0.02).cap == pytest.approx(0.02 * 112.5)
 
 
@@ -43,7 +43,7 @@ def test_the_cap_is_never_above_that_of_the_allowance():
 
 @pytest.mark.parametrize(
     ("errors", "debt", "owed"),
-    [(94, 0, 0), (109, 0, 0.4), (0, 0, -0.4), (1000, 0, 1), (94, 15, 0), (94, 30, 0.4)],
+    [(94, 0, 0), (109, 0, 0.4), (0, 0, -0.25), (1000, 0, 1), (94, 9, 0), (94, 24.375, 0.4)],
 )
 def test_the_aim_repays_the_balance_or_the_debt_within_limits(errors, debt, owed):
     aim = steering_with_labels(1).update_aim((errors, 1000), debt)
@@ -53,15 +53,15 @@ def test_the_aim_repays_the_balance_or_the_debt_within_limits(errors, debt, owed
 def test_a_good_month_does_not_pay_for_a_bad_one():
     steering = steering_with_labels(1)
     steering.update_aim((0, 100_000), debt=0)
-    assert steering.update_aim((94 + 15, 101_000), debt=0) == pytest.approx(0.094)
+    assert steering.update_aim((94 + 9.375, 101_000), debt=0) == pytest.approx(0.094)
 
 
 @pytest.mark.parametrize(
     ("error_indices", "labels", "chosen"),
     [
         ([60], 1, 50),
-        ([60, 70], 5, 50),
-        ([60, 70, 80], 8, 60),
+        ([60, 70], 9, 50),
+        ([60, 70, 80], 11, 60),
         ([100] * 50, 50, 99),
         ([], 30, 50),
         ([20, 30, 40], 50, 30),
@@ -85,7 +85,7 @@ def test_the_threshold_stays_in_the_window_of_the_labels_that_have_come():
 def test_the_state_of_format_2_keeps_its_delay():
     steering = Steering(0.1, ALLOWANCE)
     steering.restore([3.0, 100.0, 1.0, True])
-    assert steering.memory == pytest.approx(300)
+    assert steering.memory == pytest.approx(450)
 
 
 def rare_positives(size):
