@@ -19,6 +19,7 @@ from rcps_ops.core.eprocess.records import (
     new_records,
 )
 from rcps_ops.core.eprocess.served_risk import ServedRisk
+from rcps_ops.core.observer import Observer
 from rcps_ops.core.pending import Pending
 from rcps_ops.core.restraint import Hold
 from rcps_ops.core.risks.base import Risk, StepFunctions
@@ -74,6 +75,7 @@ class Generation(ABC):
         self.served_risk = ServedRisk(risk, alpha, has_exclusions=settings.has_exclusions)
         self.answers = AnswerCounts(risk)
         self.hold: Hold | None = None
+        self.observer: Observer | None = None
 
     @property
     @abstractmethod
@@ -227,7 +229,10 @@ class Generation(ABC):
         self._add_events(
             breakpoints, r_hat[taken], events.weights, served.take(taken), sampled, records
         )
-        self._add_served(events, breakpoints, q[taken], actual.take(taken), records)
+        actual = actual.take(taken)
+        self._add_served(events, breakpoints, q[taken], actual, records)
+        if self.observer:
+            self.observer.on_events(events, breakpoints, q[taken], actual, sampled, records)
         self.counts.events += counted
         self.counts.requests += len(sampled)
         self.counts.reviewed += len(sampled) - len(paid)
@@ -337,15 +342,17 @@ class Generation(ABC):
         if was_open and self._settings.waits_for_deadlines:
             requests.answer(slots, LABELLED, labels)
         else:
-            self._close_labelled(requests, slots, raw_losses)
+            self._close_labelled(requests, slots, labels, raw_losses)
 
     def _raw_losses(self, requests: Pending, slots: Ints, labels: list[Any]) -> StepFunctions:
         return self.risk.raw_losses(self.risk.read(requests.items[slots].tolist()), labels)
 
-    def _provisional_losses(self, slots: Ints) -> StepFunctions:
+    def _provisional_labels(self, slots: Ints) -> list[Any]:
         """A request without a label stands for the negative class."""
-        labels = [0.0 if label is None else label for label in self.pending.labels[slots].tolist()]
-        return self._raw_losses(self.pending, slots, labels)
+        return [0.0 if label is None else label for label in self.pending.labels[slots].tolist()]
+
+    def _provisional_losses(self, slots: Ints) -> StepFunctions:
+        return self._raw_losses(self.pending, slots, self._provisional_labels(slots))
 
     def _estimate_with(
         self, records: RequestRecords, raw_losses: StepFunctions, sign: int = 1
@@ -367,12 +374,16 @@ class Generation(ABC):
         q = records["q"] / records["weight"]
         self.sampler.policy.learn(inputs, raw_losses.at(records["target_index"]), q)
 
-    def _close_labelled(self, requests: Pending, slots: Ints, raw_losses: StepFunctions) -> None:
+    def _close_labelled(
+        self, requests: Pending, slots: Ints, labels: list[Any], raw_losses: StepFunctions
+    ) -> None:
         records = requests.take(slots)
         was_open = requests is self.pending
         self._add_labels(records, raw_losses, was_open=was_open)
         self._forget(records)
         self.served_risk.close_labelled(records, raw_losses, was_open=was_open)
+        if self.observer:
+            self.observer.on_labelled(records, labels, raw_losses)
         requests.remove(slots)
 
     def skip(self, slots: Ints) -> None:
@@ -403,11 +414,12 @@ class Generation(ABC):
             self.counts.labels += int(np.count_nonzero(is_silent))
             is_labelled |= is_silent
         if is_labelled.any():
-            raw_losses = self._provisional_losses(slots[is_labelled])
+            labels = self._provisional_labels(slots[is_labelled])
+            raw_losses = self._raw_losses(self.pending, slots[is_labelled], labels)
             if settings.missing_labels == "negative":
                 self._estimate_with(records[is_labelled], raw_losses)
                 self._teach_policy(self.pending, slots[is_labelled], raw_losses)
-            self._close_labelled(self.pending, slots[is_labelled], raw_losses)
+            self._close_labelled(self.pending, slots[is_labelled], labels, raw_losses)
         skipped = slots[records["answer"] == SKIPPED]
         self._close_unanswered(skipped, is_excluded=settings.has_exclusions and is_due)
         # A time-out's exclusion is final. If a late label could undo it, the events that the risk
@@ -423,6 +435,8 @@ class Generation(ABC):
         self._add_missing(records, is_excluded=is_excluded)
         self.served_risk.close_unanswered(records, is_excluded=is_excluded)
         self._count_unanswered(records, is_excluded=is_excluded)
+        if self.observer:
+            self.observer.on_unanswered(records, is_excluded=is_excluded)
         if is_final:
             self._forget(records)
         else:

@@ -1,7 +1,7 @@
 """All of one model's risk controllers, which share each event's draw and label."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from rcps_ops.core.deduplication import Deduplicator
 from rcps_ops.core.diagnostics.score_monitor import ScoreMonitor
 from rcps_ops.core.eprocess.records import NO_ANSWER
 from rcps_ops.core.migration import FORMAT, migrate
+from rcps_ops.core.observer import Observer
 from rcps_ops.core.pending import is_unanswered
 from rcps_ops.core.sampling.allocation import BudgetAllocator
 from rcps_ops.core.sampling.policies.base import Features
@@ -54,7 +55,10 @@ class ControllerGroup:
         seed: int | str,
         *,
         is_checkpointed: bool,
+        retired_thresholds: int = 0,
+        retired_segments: Collection[str] = (),
     ) -> None:
+        """Retired thresholds keep their part of α, so that the others' evidence stays valid."""
         check_same_inputs(thresholds)
         check_labels_fit(thresholds, settings)
         if horizon is not None:
@@ -67,7 +71,8 @@ class ControllerGroup:
         self.risk = next(iter(thresholds.values())).risk
         """Reads the scores and labels for all of them."""
         self._is_checkpointed = is_checkpointed
-        self._confidence = settings.confidence_of_each(len(thresholds))
+        self._confidence = settings.confidence_of_each(len(thresholds) + retired_thresholds)
+        self._retired_segments = retired_segments
         self._allowances = {
             name: Allowance.choose(
                 settings.effective_budget(budget),
@@ -78,6 +83,7 @@ class ControllerGroup:
             for name, own in thresholds.items()
         }
         self.uniform = KeyedUniform(seed)
+        self.observer_of: Callable[[RiskController], Observer] | None = None
         self._clear()
 
     def _clear(self) -> None:
@@ -101,6 +107,8 @@ class ControllerGroup:
         return iter(self.controllers.values())
 
     def _add_controllers(self, segment: str | None) -> None:
+        if segment in self._retired_segments:
+            return
         if segment is not None:
             self.segments.add(segment)
         for name, own in self._thresholds.items():
@@ -114,6 +122,13 @@ class ControllerGroup:
                 is_checkpointed=self._is_checkpointed,
                 overall=self.controllers.get(ThresholdKey(name)),
             )
+
+    def _attach_observers(self) -> None:
+        """A generation that has just begun has none."""
+        if self.observer_of:
+            for controller in self:
+                if controller.current.observer is None:
+                    controller.current.observer = self.observer_of(controller)
 
     @property
     def is_at_max_segments(self) -> bool:
@@ -191,6 +206,7 @@ class ControllerGroup:
             self.monitor.add(self._one_score_each(events.scores))
 
         by_segment = self._rows_by_segment(segments)
+        self._attach_observers()
         if budget == 1:
             scale = 1.0
         if self.settings.reviewed is not None:
@@ -205,10 +221,14 @@ class ControllerGroup:
             for name in self._thresholds:
                 controller = self.controllers[ThresholdKey(name, segment)]
                 own_part = _with_stated(part, served, name)
+                skipped_before = controller.skipped
                 sampled, own_q = controller.observe(
                     own_part, items, features, share, own_room, deadline
                 )
                 q[sampled] = np.maximum(q[sampled], own_q)
+                skipped = controller.skipped - skipped_before
+                if skipped and controller.current.observer:
+                    controller.current.observer.on_skipped(part.take(slice(-skipped, None)))
         wanted = np.flatnonzero(q)
         self._most_unanswered += len(wanted)
         if room > 0 and max_requests != 0:
@@ -294,10 +314,12 @@ class ControllerGroup:
         return scores[:, 0] if self.risk.label_kind == "number" else scores.max(axis=1)
 
     def settle(self, keys: Keys, labels: Items) -> Settled:
+        self._attach_observers()
         return self.settlement.settle(list(self), keys, labels)
 
     def expire(self, now: float) -> int:
         """Close the requests whose deadline has passed, and say how many had had no answer."""
+        self._attach_observers()
         silent: set[int] = set()
         for controller in self:
             records = controller.current.expire(now)
