@@ -1,12 +1,13 @@
 # Build from the root of the checkout: docker build -f deploy/Dockerfile -t rcps-ops:local .
-# For extras, add --build-arg EXTRAS=avro,label-studio
-FROM python:3.12-slim AS build
+# For extras, add --build-arg EXTRAS=avro,label-studio,msk
+ARG BASE=python:3.12-slim
+FROM $BASE AS build
 ARG EXTRAS=
 COPY . /src
 RUN python -m venv --without-pip /opt/rcps-ops \
  && python -m pip --python /opt/rcps-ops/bin/python install --no-cache-dir "/src${EXTRAS:+[$EXTRAS]}"
 
-FROM python:3.12-slim
+FROM $BASE
 # A new volume takes its owner from this directory.
 RUN install -d -o 10001 -g 10001 /var/lib/rcps-ops
 COPY --from=build /opt/rcps-ops /opt/rcps-ops

@@ -18,7 +18,9 @@ jobs:
     # .ci/run installs Debian's packages. Ubuntu has Chromium only as a snap.
     container:
       image: python:3.12-bookworm
-      options: --init --shm-size 1g
+      # Podman runs inside it, and needs a file system that is no overlay itself.
+      options: --init --shm-size 1g --privileged
+      volumes: [/var/lib/containers]
     timeout-minutes: 45
     steps:
       - uses: actions/checkout@v4

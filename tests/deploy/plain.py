@@ -35,6 +35,13 @@ def image_environment():
     return variables | {"PATH": f"{Path(sys.executable).parent}:{os.defpath}"}
 
 
+def replace_names(text, renamed):
+    """Replace whole addresses and paths, and listen on loopback in place of everywhere."""
+    names = "|".join(map(re.escape, sorted(renamed, key=len, reverse=True)))
+    text = re.sub(rf"(?<![\w-])(?:{names})\b", lambda match: renamed[match[0]], text)
+    return text.replace("0.0.0.0", "127.0.0.1")
+
+
 class Container:
     """A directory that stands for a container's files, and loopback ports for its network."""
 
@@ -44,9 +51,7 @@ class Container:
         root.mkdir()
 
     def localise(self, text):
-        names = "|".join(map(re.escape, sorted(self._renamed, key=len, reverse=True)))
-        text = re.sub(rf"(?<![\w-])(?:{names})\b", lambda match: self._renamed[match[0]], text)
-        return text.replace("0.0.0.0", "127.0.0.1")
+        return replace_names(text, self._renamed)
 
     def mount(self, path, text=None):
         """A file or, without any text, a directory."""

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import urllib.request
 
+from rcps_ops import __version__
 from rcps_ops._util.child_process import child_process
 from rcps_ops._util.ports import free_port, is_listening
 from tests.serving.updates import publish
@@ -61,8 +62,11 @@ def test_it_installs_and_works_on_python_3_13(kafka, tmp_path):
 def test_the_serving_distribution_works_without_bytewax_and_says_how_to_add_it(kafka, tmp_path):
     uv, python = [sys.executable, "-m", "uv", "--quiet"], tmp_path / "env" / "bin" / "python"
     subprocess.run([*uv, "venv", "--python", sys.executable, tmp_path / "env"], check=True)
-    install = [*uv, "pip", "install", "--reinstall-package", "rcps-ops-serving", "--python", python]
-    subprocess.run([*install, CHECKOUT / "packaging" / "serving"], check=True)
+    # This builds the source distribution, and the wheel from that.
+    built = tmp_path / "dist"
+    subprocess.run([*uv, "build", "--out-dir", built, CHECKOUT / "packaging/serving"], check=True)
+    (wheel,) = built.glob(f"rcps_ops_serving-{__version__}-*.whl")
+    subprocess.run([*uv, "pip", "install", "--python", python, wheel], check=True)
     serve_once(python, kafka, tmp_path)
     config = write_config(tmp_path, kafka, {"spam": {"risk": "false_positive", "target_risk": 0.1}})
     run = [python.with_name("rcps-ops"), "run", config]

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from rcps_ops.cli.local_broker.java import find_java
+from rcps_ops.cli.local_broker.java import find_java, kafka_class_path
 from rcps_ops.errors import BrokerError
 
 CHECKOUT = Path(__file__).resolve().parents[2]
@@ -36,13 +36,23 @@ def needs_program(name, variable=None):
 
 
 @functools.cache
-def needs_java():
-    """The path of a Java that can run Apache Kafka, if Maven is there too."""
-    needs_program("mvn")
+def _why_no_kafka():
+    """Remembered, since Maven can take long to find that there is no network."""
     try:
-        return find_java()
+        find_java()
+        kafka_class_path()
     except BrokerError as error:
-        pytest.skip(str(error))
+        return str(error)[:300]
+    return None
+
+
+@functools.cache
+def needs_java():
+    """The path of a Java that can run Apache Kafka, if Maven is there and can fetch its jars."""
+    needs_program("mvn")
+    if _why_no_kafka():
+        pytest.skip(_why_no_kafka())
+    return find_java()
 
 
 def needs_torch():

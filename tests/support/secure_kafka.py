@@ -80,7 +80,6 @@ class SecureKafka(ConfiguredKafka):
     """
 
     def __init__(self, directory):
-        self.secure_port = free_port()
         self.passwords = {user: secrets.token_hex(12) for user in (SUPER_USER, LIMITED_USER)}
         self.authority = CertificateAuthority(directory / "authority.pem")
         keystore = directory / "broker.pem"
@@ -107,6 +106,7 @@ class SecureKafka(ConfiguredKafka):
                 "super.users": f"User:{SUPER_USER};User:ANONYMOUS",
             },
         )
+        self.secure_port = free_port(besides=[self.port])
 
     def _settings(self):
         settings = super()._settings()

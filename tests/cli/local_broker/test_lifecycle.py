@@ -9,7 +9,6 @@ from rcps_ops.cli.local_broker import EmbeddedBroker
 from rcps_ops.errors import BrokerError
 from tests.support.apache_kafka import ConfiguredKafka
 from tests.support.kafka import KafkaHelper
-from tests.support.needs import needs_java
 
 
 def fill(broker):
@@ -31,7 +30,6 @@ def test_embedded_broker_keeps_its_data_over_a_stop():
 
 
 def test_apache_kafka_keeps_its_data_over_a_kill(tmp_path):
-    needs_java()
     # The node waits out its earlier life's session before it serves again.
     quick_return = {"broker.session.timeout.ms": 3000}
     with ConfiguredKafka(quick_return, tmp_path / "dätä 😀") as broker:
@@ -79,7 +77,6 @@ def test_a_data_directory_serves_one_broker(tmp_path):
 
 
 def test_a_failed_start_shows_kafkas_reason(tmp_path):
-    needs_java()
     broker = ConfiguredKafka({"num.io.threads": "many"}, tmp_path)
     with pytest.raises(BrokerError, match=r"many for configuration num\.io\.threads"):
         broker.start()
