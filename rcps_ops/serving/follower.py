@@ -12,7 +12,7 @@ from rcps_ops.io.kafka.clients import Properties
 from rcps_ops.io.kafka.waiting import LONGEST_PAUSE, wait_until
 from rcps_ops.io.serialization import Codec
 from rcps_ops.serving.connection import codec_for
-from rcps_ops.serving.forks import ClientOwner
+from rcps_ops.serving.forks import ClientOwner, expect_connections
 from rcps_ops.serving.reading import ThresholdTopicReader
 from rcps_ops.serving.threshold import ServedThreshold
 
@@ -73,6 +73,7 @@ class ThresholdFollower(ClientOwner):
     def admin(self) -> KafkaAdmin:
         if self._admin is None:
             self._admin = KafkaAdmin(self._properties)
+            expect_connections()
         return self._admin
 
     def start(self, delay: float = 0) -> None:
@@ -120,6 +121,7 @@ class ThresholdFollower(ClientOwner):
         if self.reader is None or not self.reader.tailer.is_current(self.topic, offsets):
             self._end_reading()
             self.reader = ThresholdTopicReader(self._properties, self.topic, offsets, self.codec())
+            expect_connections()
         next_poll = time.monotonic() + _POLL_INTERVAL
         while time.monotonic() < next_poll and not self._must_end():
             self._read(self.reader)

@@ -1,7 +1,34 @@
 """Kafka clients in a process that may fork."""
 
 import ctypes
+import math
 import os
+import time
+
+from rcps_ops.io.kafka.waiting import wait_until
+
+_CONNECTING_SECONDS = 1.0  # an idempotent producer makes its second connection after 0.5 s
+_LONGEST_WAIT = 3.0
+
+_connecting_until = -math.inf
+
+
+def expect_connections() -> None:
+    """Hold up any fork while a client is likely to look up its brokers' addresses.
+
+    glibc takes a lock for a lookup, and a fork copies that lock without the thread that would
+    release it. No lookup in the child would then ever return.
+    """
+    global _connecting_until
+    _connecting_until = time.monotonic() + _CONNECTING_SECONDS
+
+
+def _wait_for_connections() -> None:
+    wait_until(lambda: time.monotonic() > _connecting_until, _LONGEST_WAIT)
+
+
+if hasattr(os, "register_at_fork"):  # Windows has no fork.
+    os.register_at_fork(before=_wait_for_connections)
 
 
 class ClientOwner:

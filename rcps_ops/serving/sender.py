@@ -10,7 +10,7 @@ from confluent_kafka import KafkaError, KafkaException, Message, Producer
 from rcps_ops.errors import BrokerError, RcpsOpsError
 from rcps_ops.io.kafka.clients import ClientErrorTracker, Properties, make_producer
 from rcps_ops.io.kafka.waiting import wait_until
-from rcps_ops.serving.forks import ClientOwner
+from rcps_ops.serving.forks import ClientOwner, expect_connections
 
 # Users set levels and handlers by the public module's name.
 log = logging.getLogger("rcps_ops.serving.publisher")
@@ -36,6 +36,8 @@ class EventSender(ClientOwner):
         self._topic = topic
         self._errors = ClientErrorTracker()
         self._producer = make_producer(properties, self._errors)
+        expect_connections()
+        self._has_sent = False
         self._is_broken = False
         self._next_replacement = 0.0
         self._fatal_error: KafkaError | None = None
@@ -47,6 +49,9 @@ class EventSender(ClientOwner):
         self._next_warning = 0.0
 
     def send(self, key: str, value: bytes) -> None:
+        if not self._has_sent:  # The first event makes the producer connect to a leader.
+            self._has_sent = True
+            expect_connections()
         self._serve_callbacks(self._producer.poll, 0)
         if self._is_broken:
             self._replace_producer()
@@ -100,6 +105,7 @@ class EventSender(ClientOwner):
         try:
             old = self._producer
             self._producer = make_producer(self._properties, self._errors)
+            expect_connections()
             old.purge(blocking=False)
             self._drain(old, 0.1)  # counts what it held as lost
             self._is_broken = False

@@ -58,6 +58,17 @@ import rcps_ops.serving.subscriber
 os.register_at_fork = register
 """
 
+FORK_AT_ONCE = """
+import json, os, sys, time
+from rcps_ops import EventPublisher
+
+started = time.monotonic()
+events = EventPublisher(json.loads(sys.argv[1]))
+if os.fork():
+    print(time.monotonic() - started)
+    assert os.wait()[1] == 0
+"""
+
 UNDER_GEVENT = """
 from gevent import monkey
 monkey.patch_all()
@@ -158,6 +169,11 @@ def test_a_child_sees_the_change_and_sends_only_its_own_events(kafka, topics, ho
         assert parent.wait(120) == 0
     events = [(event["event_id"], event["score"]) for event in kafka.read_json(topics["events"])]
     assert events == [("child", 0.4), ("parent", 0.5)]
+
+
+def test_a_fork_waits_until_a_new_client_has_had_time_to_look_up_its_brokers(kafka):
+    command = [sys.executable, "-c", FORK_AT_ONCE, json.dumps(kafka.properties)]
+    assert float(subprocess.check_output(command, timeout=300)) >= 1
 
 
 def test_under_gevent_no_wait_holds_up_the_other_greenlets(kafka, topics):
