@@ -111,6 +111,13 @@ def add_data_arguments(parser: argparse.ArgumentParser, *, takes_rates: bool = F
     add("--lower-column", metavar="NAME", help="a predicted lower quantile (default: lower)")
     add("--upper-column", metavar="NAME", help="a predicted upper quantile (default: upper)")
     add("--feature-columns", metavar="COLUMNS", help="a predictor's inputs (default: features)")
+    add("--weight-column", metavar="NAME", help="each event's amount or views (default: weight)")
+    add(
+        "--sample-weight-column",
+        metavar="NAME",
+        help="for how many events of the traffic a row stands (default: sample_weight)",
+    )
+    add("--reviewed-column", metavar="NAME", help="whether the label is free (default: reviewed)")
     add("--classes", type=names, metavar="A,B,C", help="class names, in the order of the scores")
     add("--positive", metavar="LABEL", help="the label that a high score stands for")
 
@@ -201,6 +208,10 @@ def load_data(
         time=getattr(arguments, "time_column", None),
         finds_time=finds_time,
         drops_unlabelled=getattr(arguments, "missing_labels", "error") != "error",
+        weight=arguments.weight_column,
+        sample_weight=arguments.sample_weight_column,
+        reviewed=arguments.reviewed_column,
+        needs_weights=getattr(arguments, "max_weight", None) is not None,
     )
     data, notes = load_dataset(
         arguments.file,

@@ -25,7 +25,7 @@ class WarmStarts:
         self.keys: list[str] = []
         """The model versions that can have a threshold before their first event."""
         self.warnings: list[str] = []
-        """What the user should know of the files' segments."""
+        """What the user should know of the files' segments and weights."""
         for name, model in models.items():
             files = (
                 model.warm_start if isinstance(model.warm_start, dict) else {"": model.warm_start}
@@ -75,15 +75,27 @@ def _read(
     from rcps_ops.evaluation.datasets import load_labelled  # few services need the file readers
 
     try:
-        data = load_labelled(path, model.built_risk)
+        settings = model.settings()
+        is_weighted = settings.max_weight is not None
+        data = load_labelled(path, model.built_risk, needs_weights=is_weighted)
+        doubts = []
         segments = None
         if model.segments:
             segments, doubt = _as_events_name_them(data.segments, model)
-            if doubt:
-                warnings.append(f"{path.name}: {doubt}")
-                log.warning("models.%s.warm_start: %s.", name, warnings[-1])
+            doubts.append(doubt)
+        if data.weight_column and not is_weighted:
+            doubts.append(
+                f"the weights in the column {data.weight_column!r} are ignored, and every event "
+                "counts alike. To count by them, set max_weight"
+            )
+        for doubt in filter(None, doubts):
+            warnings.append(f"{path.name}: {doubt}")
+            log.warning("models.%s.warm_start: %s.", name, warnings[-1])
         risks = [each.risk for each in model.all_thresholds.values()]
-        return arguments.sample(risks, model.settings(), data.items, data.labels, segments)
+        weights = data.weights if is_weighted else None
+        return arguments.sample(
+            risks, settings, data.items, data.labels, segments, weights, data.sample_weights
+        )
     except RcpsOpsError as error:
         raise ConfigError(f"models.{name}.warm_start: {error}") from None
 

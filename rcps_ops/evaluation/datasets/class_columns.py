@@ -35,7 +35,7 @@ def find_class_columns(
     return without_summaries(table, found, label, classes)
 
 
-def _labelled_names(table: Table, label: int | None) -> set[str]:
+def labelled_names(table: Table, label: int | None) -> set[str]:
     """The spelling keys of the classes that the labels name."""
     if label is None:
         return set()
@@ -63,7 +63,7 @@ def named_as_labelled(
     # Labels in one column a class are matched with the scores by their titles.
     if bare == names or (label is not None and table.header[label].endswith(tuple(names))):
         return found
-    named = set(map(spelling_key, classes)) if classes else _labelled_names(table, label)
+    named = set(map(spelling_key, classes)) if classes else labelled_names(table, label)
     keys = set(map(spelling_key, bare))
     is_clear = len(keys) == len(names) and named.isdisjoint(map(spelling_key, names))
     if is_clear and named & keys and not any(map(is_integer, named - keys)):
@@ -78,7 +78,7 @@ def _distance_from_1(totals: Floats) -> float:
 
 def _bare_columns(table: Table, label: int | None) -> ByClass:
     """Columns named just for their class: all named by labels, or else summing to 1."""
-    named = _labelled_names(table, label)
+    named = labelled_names(table, label)
     values = {}
     for column, title in enumerate(table.header):
         if column != label:
@@ -105,7 +105,7 @@ def without_summaries(
     """Leave out columns such as `prob_max`. A declared or labelled class is never left out."""
     if len(found) < 3:
         return found
-    named = _labelled_names(table, label) | set(map(spelling_key, classes or ()))
+    named = labelled_names(table, label) | set(map(spelling_key, classes or ()))
     extra = _summaries(table, found, [name for name in found if spelling_key(name) not in named])
     if extra:
         titles = listed([table.header[found[name]] for name in extra])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats, Items
+from rcps_ops._util.arrays import Bools, Floats, Items
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.risks.grids import LARGEST_INPUT
 from rcps_ops.io.tables.table import listed
@@ -27,11 +27,20 @@ class Dataset:
     times_are_dates: bool = False
     unlabelled_rows: int = 0
     """How many of the file's rows were left out for an empty label."""
+    weights: Floats | None = None
+    """Each event's own weight, such as its amount, before any cap."""
+    sample_weights: Floats | None = None
+    """For how many events of the traffic each row stands, in any unit."""
+    reviewed: Bools | None = None
+    """Whether each event's label comes without being requested."""
+    weight_column: str | None = None
+    """The title of the file's column of weights, also if they are unusable and not needed."""
 
     def between(self, start: int, stop: int) -> "Dataset":
         """The rows from `start` up to `stop`."""
         names = ("items", "labels", "features", "segments", "times")
-        parts = {name: getattr(self, name) for name in names}
+        weights = ("weights", "sample_weights", "reviewed")
+        parts = {name: getattr(self, name) for name in names + weights}
         return replace(
             self, **{name: part[start:stop] for name, part in parts.items() if part is not None}
         )

@@ -21,3 +21,8 @@ class Layout:
     """Whether to look for a time column by its usual names, if none is named."""
     drops_unlabelled: bool = False
     """Whether a row with an empty label is left out. Otherwise such a row is an error."""
+    weight: str | None = None
+    sample_weight: str | None = None
+    reviewed: str | None = None
+    needs_weights: bool = False
+    """Whether the risk is weighted, so that every row must have a weight."""

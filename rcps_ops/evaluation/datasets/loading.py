@@ -9,7 +9,7 @@ import numpy as np
 from rcps_ops._util.arrays import Items
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.errors import ConfigError, InvalidRowsError
-from rcps_ops.evaluation.datasets import binary, context, label_sets, labels
+from rcps_ops.evaluation.datasets import binary, context, label_sets, labels, weights
 from rcps_ops.evaluation.datasets.columns import ByClass, select, with_prefix
 from rcps_ops.evaluation.datasets.dataset import Dataset
 from rcps_ops.evaluation.datasets.layout import Layout
@@ -31,13 +31,16 @@ _TOTALS = ("total", "totals", "grand_total", "sum", "average")
 _FEWEST_ROWS_WITH_SUMS = 4  # Among fewer, one row is the sum of the others by chance.
 
 
-def load_labelled(path: Path, risk: Risk, *, segment_column: str | None = None) -> Dataset:
+def load_labelled(
+    path: Path, risk: Risk, *, segment_column: str | None = None, needs_weights: bool = False
+) -> Dataset:
     """Read any file that `replay` reads, with its default choice of columns.
 
     Class names and the positive class come from the risk. What was assumed in reading is logged.
     Raises `TableError` for a file that cannot be read, or could be read in more than one way.
     """
-    data, notes = load_dataset(path, risk, Layout(segment=segment_column), need_labels=True)
+    layout = Layout(segment=segment_column, needs_weights=needs_weights)
+    data, notes = load_dataset(path, risk, layout, need_labels=True)
     for note in [data.describe_columns(), *notes]:
         logger.info("%s: %s", path, note)
     return data
@@ -61,19 +64,25 @@ def load_dataset(
     # Among several labels, an empty cell means that no class applies.
     if layout.drops_unlabelled and len(label_columns) == 1 and risk.label_kind != "several_classes":
         table = _labelled_rows(table, *label_columns.values())
+    whole = table
+    weight_columns = weights.find_columns(whole, layout, next(iter(label_columns.values()), None))
+    # Without these columns in the table, no search can take them for scores.
+    table = whole.without(weight_columns.values())
+    label_columns = _find_labels(table, risk, layout)
     outputs = _find_outputs(table, risk, layout, next(iter(label_columns.values()), None))
 
-    times, times_are_dates = context.read_times(table, layout)
+    times, times_are_dates = context.read_times(whole, layout)
     data = Dataset(
         outputs.items,
         [],
-        context.read_features(table, layout.features) if need_features or layout.features else None,
-        context.read_segments(table, layout.segment),
+        context.read_features(whole, layout.features) if need_features or layout.features else None,
+        context.read_segments(whole, layout.segment),
         times,
         times_are_dates=times_are_dates,
         unlabelled_rows=all_rows - len(table),
         score_columns=[table.header[column] for column in outputs.columns],
     )
+    data = weights.with_weights(data, whole, layout, weight_columns)
     try:
         if label_columns:
             data = _with_labels(data, table, risk, layout, label_columns, outputs)
@@ -118,7 +127,8 @@ def _read_table(path: Path, layout: Layout) -> Table:
     named = (layout.scores, layout.label, layout.scale, layout.lower, layout.upper)
     expected = [*SCORE_NAMES, *_LABEL_NAMES, "scale", "lower", "upper"]
     expected += [name for names in named if names for name in names.split(",")]
-    table = read_table(path, expected + [name for name in (layout.segment, layout.time) if name])
+    others = (layout.segment, layout.time, layout.weight, layout.sample_weight, layout.reviewed)
+    table = read_table(path, expected + [name for name in others if name])
     if not len(table):
         raise table.error("there are no rows of data")
     # Where scores have no bounds, a spreadsheet's last row of totals would pass for an event.

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -85,6 +85,12 @@ class Table:
             for column in self.columns
         ]
         return replace(self, columns=columns, row_numbers=[self.row_numbers[row] for row in rows])
+
+    def without(self, columns: Collection[int]) -> "Table":
+        """The other columns. What is noted on the result is noted on this table too."""
+        kept = [column for column in range(len(self.header)) if column not in columns]
+        header = [self.header[column] for column in kept]
+        return replace(self, header=header, columns=[self.columns[column] for column in kept])
 
     def find(self, *names: str) -> int | None:
         """The index of the column with the first of these names that the table has."""

@@ -116,7 +116,7 @@ def test_features_from_lists_and_columns(load):
         ("miscoverage", "score,label\n0.5,1\n", "a score for each class"),
         ("miscoverage", f"p1,p2,p3,label\n{A},0\n", "row 2.*'0' is none of the classes"),
         ("miscoverage", f"p_a,p_b,p_c,label\n{A},d\n", "row 2.*none of the classes"),
-        ("miscoverage", f"a,b,c,weight,label\n{A},0.5,a\n", "--score-columns"),
+        ("miscoverage", f"a,b,c,other,label\n{A},0.5,a\n", "--score-columns"),
         ("miscoverage", f"scores;label\n[{A}];3\n", "row 2.*index from 0 to 2"),
         ("miscoverage", f"scores;label\n[{A}];cat\n", "row 2.*--classes"),
         ("miscoverage", f"scores;label\n[{A}];0\n[1,0];0\n[{A}];0\n", "row 3: there are 2 scores"),
