@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from rcps_ops.core.progress import Progress, Requests, ThresholdState
     from rcps_ops.core.risks import make_risk
     from rcps_ops.core.risks.custom import CustomRisk
+    from rcps_ops.core.summary import Band
     from rcps_ops.errors import BrokerError, ConfigError, RcpsOpsError
     from rcps_ops.serving import (
         EventPublisher,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 __all__ = [
+    "Band",
     "BrokerError",
     "Calibrator",
     "ConfigError",
@@ -48,6 +50,7 @@ __getattr__, __dir__ = lazy_exports(
     {
         "rcps_ops.core.calibrator": ["Calibrator"],
         "rcps_ops.core.progress": ["Progress", "Requests", "ThresholdState"],
+        "rcps_ops.core.summary": ["Band"],
         "rcps_ops.config.loading": ["load_config"],
         "rcps_ops.errors": ["BrokerError", "ConfigError", "RcpsOpsError"],
         "rcps_ops.core.risks": ["make_risk"],

@@ -50,6 +50,17 @@ def thresholds(
     }
 
 
+def of_thresholds(thresholds: dict[str | None, ThresholdSettings]) -> dict[str, Any]:
+    """The arguments that give these thresholds again, as plain data apart from the risks."""
+    given = {}
+    for key in ("risk", "initial_threshold", "threshold_range", "max_flagged_share"):
+        by_name = {name: getattr(own, key) for name, own in thresholds.items()}
+        stated = {name: value for name, value in by_name.items() if value is not None}
+        if stated:
+            given[key] = stated.get(None, stated)
+    return given
+
+
 def _range(value: Any) -> tuple[float, float] | None:
     if value is None:
         return None
@@ -76,6 +87,15 @@ def _by_name(key: str, value: Any, names: list[str | None]) -> dict[str | None, 
     return values
 
 
+def check_deadline(deadline: Any, settings: Settings) -> None:
+    check_number("deadline", deadline, "time.time() + 3600")
+    if settings.waits_for_deadlines and deadline == math.inf:
+        raise ConfigError(
+            "labels become final only at their deadline, so give observe a deadline, and call "
+            "expire as time passes"
+        )
+
+
 def check_length(name: str, values: Sized, count: int, of: str = "scores") -> None:
     if len(values) != count:
         raise InputError(f"there are {count} {of} but {len(values)} {name}")
@@ -84,7 +104,8 @@ def check_length(name: str, values: Sized, count: int, of: str = "scores") -> No
 def column(name: str, values: Any, count: int) -> Items | None:
     if values is None:
         return None
-    check_length(name, items := as_items(values), count)
+    items = as_items(values)
+    check_length(name, items, count)
     return items
 
 
@@ -102,7 +123,8 @@ def event_ids(values: Any) -> Items:
         return ids
     ids = [each[0] if type(each) is list and len(each) == 1 else each for each in ids]
     # All events without an id would pass for repeats of the first.
-    if missing := [row for row, each in enumerate(ids) if each is None or each != each]:
+    missing = [row for row, each in enumerate(ids) if each is None or each != each]
+    if missing:
         raise InvalidRowsError(dict.fromkeys(missing, "the id is missing: give each event one"))
     return ids
 
@@ -112,8 +134,12 @@ def segment(value: Any) -> str | None:
     value = as_plain(value)
     if value is None or isinstance(value, str):
         return value or None
-    if isinstance(value, Real) and (math.isnan(value) or value % 1 == 0):
-        return None if math.isnan(value) else str(value if isinstance(value, bool) else int(value))  # type: ignore[call-overload]
+    if isinstance(value, bool):
+        return str(value)
+    if isinstance(value, Real) and math.isnan(value):
+        return None
+    if isinstance(value, Real) and value % 1 == 0:
+        return str(math.floor(value))
     raise InputError(f"the segment {value!r} is neither text nor a whole number")
 
 
@@ -214,9 +240,11 @@ def sample(
 ) -> tuple[Sample, Segments | None]:
     """A warm start's rows and their segments, without those that the risk leaves out."""
     risk = risks[0]
-    items, labels = risk.convert_scores(scores), risk.convert_labels(labels)
+    items = risk.convert_scores(scores)
+    labels = risk.convert_labels(labels)
     check_length("labels", labels, len(items))
-    names, read = segments(segment_column, len(items), settings), risk.read(items)
+    names = segments(segment_column, len(items), settings)
+    read = risk.read(items)
     if isinstance(labels, np.ndarray) and labels.ndim == 1:
         labels = labels.tolist()
     rows = [row for row, label in enumerate(labels) if label is not None]

@@ -1,22 +1,27 @@
 """The public calibrator: scores and labels in, label requests and thresholds out."""
 
 import math
+import os
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 
-from rcps_ops._util.arrays import Bools
-from rcps_ops.core import arguments
-from rcps_ops.core.answer_bias import AnswerBias, explain
+from rcps_ops._util.arrays import Bools, Keys
+from rcps_ops._util.locks import fork_safe_lock
+from rcps_ops.core import arguments, storage
 from rcps_ops.core.controller import RiskController, ThresholdKey
-from rcps_ops.core.figures import is_in_doubt
+from rcps_ops.core.event_keys import keys_of, known_keys, possible_hashes
+from rcps_ops.core.faults import find_faults
 from rcps_ops.core.group import ControllerGroup
 from rcps_ops.core.progress import Progress, Requests, ThresholdState
 from rcps_ops.core.restraint import Pin
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.sampling.randomization import keys_of
 from rcps_ops.core.settings import (
     DEFAULT_BUDGET,
     DriftResponse,
@@ -28,16 +33,21 @@ from rcps_ops.core.settings import (
     check_number,
 )
 from rcps_ops.core.summary import Band, band_of, progress_of
-from rcps_ops.errors import ConfigError
+from rcps_ops.errors import ConfigError, StateError
+
+# Any other attribute is a subclass's or the user's, and is pickled as it is.
+_OWN_ATTRIBUTES = frozenset(
+    ("_arguments", "_budget", "_faults", "_former_keys", "_group", "_lock", "_names", "_new_group")
+)
 
 
-class Calibrator:
+class Calibrator(storage.RefusesOldPickles):
     """Finds the least conservative threshold that keeps a risk at its target, from few labels.
 
     In the mode `certify`, with probability `confidence`, no threshold that one generation ever
     certifies has a risk above the target, if events are independent draws. In the mode `track`,
     the losses served stay within the target plus an allowance, on any stream. Both hold however
-    late, unordered or incomplete the labels are.
+    late, unordered or incomplete the labels are. Threads may share a calibrator.
 
     Args:
         risk: From `make_risk`. A mapping from names to risks gives a threshold for each, all from
@@ -116,6 +126,7 @@ class Calibrator:
         threshold_range: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
         max_flagged_share: float | str | Mapping[str, float | str] | None = None,
     ) -> None:
+        self._lock = fork_safe_lock()
         self.budget = budget
         settings = Settings(
             mode=mode,
@@ -137,20 +148,35 @@ class Calibrator:
             risk, initial_threshold, threshold_range, max_flagged_share
         )
         self._names = list(thresholds)
-        self._warned_bias: AnswerBias | None = None
-        self._group = ControllerGroup(
-            thresholds, settings, budget, horizon, seed, is_checkpointed=False
+        self._arguments = {
+            **arguments.of_thresholds(thresholds),
+            **asdict(settings),
+            "budget": budget,
+            "horizon": horizon,
+            "seed": str(seed),
+        }
+        self._new_group = partial(
+            ControllerGroup, thresholds, settings, budget, horizon, seed, is_checkpointed=False
         )
+        self._group = self._new_group()
+        self._former_keys: Keys = np.empty(0, np.uint64)
+        self._faults: dict[str, str] = {}
 
     def __repr__(self) -> str:
-        parts = (
-            f"{f'{each.key.name}: ' if each.key.name else ''}{each.risk!r}, "
-            f"threshold={each.threshold:g}, {each.status}, "
-            f"labels={each.current.counts.labels + each.current.counts.warm_start_labels}"
-            for each in self._group
-            if each.key.segment is None
-        )
+        with self._lock:
+            parts = [_describe(each) for each in self._group if each.key.segment is None]
         return f"<Calibrator {'; '.join(parts)}>"
+
+    @contextmanager
+    def _changing(self) -> Iterator[ControllerGroup]:
+        """Hold the lock for a change, and then warn of each fault that has appeared."""
+        with self._lock:
+            yield self._group
+            known = self._faults
+            self._faults = find_faults(self._group)
+            messages = [text for name, text in self._faults.items() if name not in known]
+        for message in messages:
+            _warn(message, stacklevel=5)
 
     @property
     def _own(self) -> RiskController:
@@ -170,37 +196,44 @@ class Calibrator:
     @property
     def threshold(self) -> float:
         """The threshold to serve for all events, in the units of the model's scores."""
-        return self._own.threshold
+        with self._lock:
+            return self._own.threshold
 
     @property
     def beta(self) -> float:
         """The threshold on a scale from 0, the least conservative, to 1, the safe end."""
-        return self._own.beta
+        with self._lock:
+            return self._own.beta
 
     @property
     def rule(self) -> str:
         """How to use the threshold, such as `score > threshold`."""
-        return self._own.risk.rule
+        with self._lock:
+            return self._own.risk.rule
 
     @property
     def status(self) -> Status:
         """`warming_up`, `certified`, `drifted` (not yet certified again) or `tracking`."""
-        return self._own.status
+        with self._lock:
+            return self._own.status
 
     @property
     def generation(self) -> int:
         """Rises whenever calibration starts afresh. The guarantee holds for each generation."""
-        return self._own.generation
+        with self._lock:
+            return self._own.generation
 
     @property
     def progress(self) -> Progress:
         """The counts and estimates behind the threshold."""
-        return progress_of(self._group, self._own)
+        with self._lock:
+            return progress_of(self._group, self._own)
 
     @property
     def segments(self) -> list[str]:
         """The segments that have thresholds of their own, sorted."""
-        return sorted(self._group.segments)
+        with self._lock:
+            return sorted(self._group.segments)
 
     def get(self, *, name: str | None = None, segment: str | None = None) -> ThresholdState | None:
         """Give a named or a segment's threshold.
@@ -216,15 +249,20 @@ class Calibrator:
         Raises:
             ConfigError: No threshold has this name.
         """
+        key = self._key(name, segment)
+        with self._lock:
+            own = self._group.controllers.get(key)
+            if own is None:
+                return None
+            progress = progress_of(self._group, own)
+            return ThresholdState(
+                *key, own.threshold, own.risk.rule, own.status, own.generation, progress
+            )
+
+    def _key(self, name: str | None, segment: str | None) -> ThresholdKey:
         if name not in self._names:
             raise ConfigError(f"no threshold has the name {name!r}: the names are {self._names}")
-        key = ThresholdKey(name, arguments.segment(segment))
-        if (own := self._group.controllers.get(key)) is None:
-            return None
-        progress = progress_of(self._group, own)
-        return ThresholdState(
-            *key, own.threshold, own.risk.rule, own.status, own.generation, progress
-        )
+        return ThresholdKey(name, arguments.segment(segment))
 
     def band(self, segment: str | None = None) -> Band | None:
         """Compare two named thresholds that flag by one score, such as for recall and precision.
@@ -237,7 +275,8 @@ class Calibrator:
             certified `common_threshold` that meets both risks if there is one. None without such
             a pair.
         """
-        return band_of(self._group, arguments.segment(segment))
+        with self._lock:
+            return band_of(self._group, arguments.segment(segment))
 
     def warm_start(
         self,
@@ -277,12 +316,13 @@ class Calibrator:
             >>> calibrator.warm_start(scores, labels), calibrator.status
             (True, 'certified')
         """
-        group = self._group
-        risks = [each.risk for each in group if each.key.segment is None]
-        sample = arguments.sample(
-            risks, group.settings, scores, labels, segments, weights, sample_weight
-        )
-        if not (is_taken := group.warm_start(*sample)):
+        with self._changing() as group:
+            risks = [each.risk for each in group if each.key.segment is None]
+            sample, its_segments = arguments.sample(
+                risks, group.settings, scores, labels, segments, weights, sample_weight
+            )
+            is_taken = group.warm_start(sample, its_segments)
+        if not is_taken:
             _warn(
                 "these rows were not taken: they have counted before, or this generation has had "
                 "a warm start"
@@ -310,8 +350,8 @@ class Calibrator:
         Args:
             scores: For each event a score, a row of scores or a mapping from class to score. For
                 intervals, a prediction or `[prediction, scale]`.
-            ids: Integers or text, but not both. A repeated id is ignored. Without ids, events are
-                numbered from 0 on.
+            ids: Integers or text, where 7 and "7" are one id. A repeated id is ignored. Without
+                ids, events are numbered from 0 on.
             features: A vector for each event, for a learned predictor.
             deadline: When these requests expire, on the clock that you give to `expire`.
             max_requests: After this many requests, the rest of the batch is skipped. Named
@@ -331,45 +371,50 @@ class Calibrator:
         Raises:
             InputError: A row is unusable, or the lengths differ. Nothing is taken.
         """
-        group = self._group
-        items = group.risk.convert_scores(scores)
+        settings = self._group.settings
+        items = self._group.risk.convert_scores(scores)
+        count = len(items)
         if ids is not None:
-            arguments.check_length("ids", ids := arguments.event_ids(ids), len(items))
-        features = arguments.column("features", features, len(items))
-        check_number("deadline", deadline, "time.time() + 3600")
-        if group.settings.waits_for_deadlines and deadline == math.inf:
-            raise ConfigError(
-                "labels become final only at their deadline, so give observe a deadline, and call "
-                "expire as time passes"
+            ids = arguments.event_ids(ids)
+            arguments.check_length("ids", ids, count)
+        arguments.check_deadline(deadline, settings)
+        with self._changing() as group:
+            first = group.received
+            skipped_before = sum(each.skipped for each in group)
+            rows, probabilities = group.observe(
+                items,
+                None if ids is None else keys_of(ids, self._former_keys),
+                settings.effective_budget(self._budget),
+                features=arguments.column("features", features, count),
+                segments=arguments.segments(segments, count, settings),
+                served=arguments.served(served_threshold, count, self._names),
+                weights=arguments.weights(weights, count, settings),
+                reviewed=arguments.reviewed(reviewed, count),
+                deadline=deadline,
+                max_requests=max_requests,
             )
-        first = group.received
-        skipped = sum(each.skipped for each in group)
-        differed = group.monitor.differs_from_sample
-        rows, probabilities = group.observe(
-            items,
-            None if ids is None else keys_of(ids),
-            group.settings.effective_budget(self._budget),
-            features=features,
-            segments=arguments.segments(segments, len(items), group.settings),
-            served=arguments.served(served_threshold, len(items), self._names),
-            weights=arguments.weights(weights, len(items), group.settings),
-            reviewed=arguments.reviewed(reviewed, len(items)),
-            deadline=deadline,
-            max_requests=max_requests,
-        )
-        has_skipped = sum(each.skipped for each in group) > skipped
-        if has_skipped and group.is_paused:
+            has_skipped = sum(each.skipped for each in group) > skipped_before
+            is_full = has_skipped and group.is_paused
+            self._drop_former_keys(first)
+        if is_full:
             _warn(
-                f"events were skipped, as {group.settings.max_pending} requests are open: "
+                f"events were skipped, as {settings.max_pending} requests are open: "
                 "settle or expire them, or raise max_pending"
             )
-        if group.monitor.differs_from_sample and not differed:
-            _warn("these scores plainly differ from the warm start's, so its evidence may not hold")
-        if ids is None or isinstance(ids, np.ndarray):
-            wanted = (first + rows if ids is None else ids[rows]).tolist()
+        if ids is None:
+            wanted = (first + rows).tolist()
+        elif isinstance(ids, np.ndarray):
+            wanted = ids[rows].tolist()
         else:
             wanted = [ids[row] for row in rows.tolist()]
         return Requests(rows, wanted, probabilities)
+
+    def _drop_former_keys(self, received_before: int) -> None:
+        """Looking for an older snapshot's keys is slow, so those that are forgotten go in time."""
+        group = self._group
+        period = group.settings.remembered_ids
+        if len(self._former_keys) and group.received // period > received_before // period:
+            self._former_keys = np.intersect1d(self._former_keys, known_keys(group))
 
     def settle(self, ids: Any, labels: Any) -> Bools:
         """Take in labels, in any order.
@@ -387,18 +432,11 @@ class Calibrator:
         Raises:
             InputError: An awaited label is unusable, or the lengths differ. Nothing is taken.
         """
-        ids, labels = arguments.event_ids(ids), self._group.risk.convert_labels(labels)
+        ids = arguments.event_ids(ids)
+        labels = self._group.risk.convert_labels(labels)
         arguments.check_length("labels", labels, len(ids), "ids")
-        settled = self._group.settle(keys_of(ids), labels)
-        self._warn_of_bias()
-        if settled.is_contradiction.any() and any(
-            is_in_doubt(each.current) for each in self._group
-        ):
-            _warn(
-                "so many final labels have been contradicted that the bounds are in doubt: "
-                "set corrections=True, with deadlines that leave time for them, and reset"
-            )
-        return settled.is_awaited
+        with self._changing() as group:
+            return group.settle(keys_of(ids, self._former_keys), labels).is_awaited
 
     def expire(self, now: float) -> int:
         """Close the requests whose deadline has passed, and end the pins whose time is up.
@@ -410,16 +448,10 @@ class Calibrator:
             How many of those requests had had no answer.
         """
         check_number("now", now, "time.time()")
-        expired = self._group.expire(now)
-        self._group.release_pins(now)
-        self._warn_of_bias()
+        with self._changing() as group:
+            expired = group.expire(now)
+            group.release_pins(now)
         return expired
-
-    def _warn_of_bias(self) -> None:
-        bias = self._group.answer_bias
-        if bias and bias != self._warned_bias:
-            _warn(f"the threshold has stopped relaxing. {explain(bias)}", stacklevel=4)
-        self._warned_bias = bias
 
     def pin(
         self,
@@ -446,7 +478,7 @@ class Calibrator:
         """
         check_number("threshold", threshold, "0.5")
         check_number("until", until, "time.time() + 3600")
-        self._controller(name, segment).pin(Pin(float(threshold), str(reason), float(until)))
+        self._set_pin(name, segment, Pin(float(threshold), str(reason), float(until)))
 
     def unpin(self, *, name: str | None = None, segment: str | None = None) -> None:
         """Release a pinned threshold.
@@ -458,19 +490,19 @@ class Calibrator:
         Raises:
             ConfigError: There is no such threshold.
         """
-        self._controller(name, segment).pin(None)
+        self._set_pin(name, segment, None)
 
-    def _controller(self, name: str | None, segment: str | None) -> RiskController:
-        if name not in self._names:
-            raise ConfigError(f"no threshold has the name {name!r}: the names are {self._names}")
-        key = ThresholdKey(name, arguments.segment(segment))
-        if key not in self._group.controllers:
-            raise ConfigError(f"the segment {segment!r} has no threshold of its own")
-        return self._group.controllers[key]
+    def _set_pin(self, name: str | None, segment: str | None, pin: Pin | None) -> None:
+        key = self._key(name, segment)
+        with self._lock:
+            if key not in self._group.controllers:
+                raise ConfigError(f"the segment {segment!r} has no threshold of its own")
+            self._group.controllers[key].pin(pin)
 
     def reset(self) -> None:
         """Start a new generation of every threshold, with no evidence and its own α."""
-        self._group.reset()
+        with self._changing() as group:
+            group.reset()
 
     def snapshot(self) -> dict[str, Any]:
         """Copy the state.
@@ -478,7 +510,8 @@ class Calibrator:
         Returns:
             Numbers, text, lists, dicts and numpy arrays, which every later release can restore.
         """
-        return self._group.snapshot()
+        with self._lock:
+            return self._group.snapshot() | {"former_keys": self._former_keys.copy()}
 
     def restore(self, state: dict[str, Any]) -> None:
         """Go on from a snapshot.
@@ -491,9 +524,82 @@ class Calibrator:
             state: From `snapshot`.
 
         Raises:
-            StateError: A later release made the snapshot.
+            StateError: This is no snapshot, or a later release made it. Nothing is changed.
         """
-        self._group.restore(state)
+        storage.check_snapshot(state)
+        group = self._new_group()
+        try:
+            group.restore(state)
+            former_keys = state.get("former_keys")
+            if former_keys is None:
+                former_keys = possible_hashes(known_keys(group))
+            former_keys = np.array(former_keys, np.uint64)
+            for controller in group:  # Some damage shows only when the state is used.
+                progress_of(group, controller)
+        except ConfigError:
+            raise
+        except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+            raise storage.not_a_snapshot(f"a part is missing or altered: {error!r}") from error
+        with self._lock:
+            self._group = group
+            self._former_keys = former_keys
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the arguments and the state to a file, which every later release can load.
+
+        Args:
+            path: An existing file is replaced in one step, so a crash never leaves half of one.
+        """
+        # The lock covers the writing too, or an older state could replace a newer one.
+        with self._lock:
+            storage.write(Path(path), self._stored())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], **changes: Any) -> Self:
+        """Make a calibrator from a file. No code is read from the file.
+
+        Args:
+            path: As given to `save`.
+            **changes: Arguments of `Calibrator` to use in place of the saved ones, with the
+                effects that `restore` describes. A custom `risk` or `predictor` must be given.
+
+        Returns:
+            A new calibrator, which goes on where the saved one stood.
+
+        Raises:
+            StateError: The file is damaged, `save` did not write it, or a later release did.
+            FileNotFoundError: There is no such file.
+        """
+        stored = storage.read(Path(path), changes)
+        calibrator = object.__new__(cls)
+        calibrator.__setstate__(stored)
+        return calibrator
+
+    def _stored(self) -> dict[str, Any]:
+        return {"arguments": self._arguments, "budget": self._budget, "snapshot": self.snapshot()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Pickles and copies hold none of the inner objects, which change between releases.
+        added = {name: value for name, value in vars(self).items() if name not in _OWN_ATTRIBUTES}
+        with self._lock:
+            return self._stored() | {"added_attributes": added}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "snapshot" not in state:
+            raise StateError(storage.OLD_PICKLE)
+        Calibrator.__init__(self, **state["arguments"])
+        vars(self).update(state.get("added_attributes", {}))
+        self.budget = state["budget"]
+        self.restore(state["snapshot"])
+
+
+def _describe(controller: RiskController) -> str:
+    name = f"{controller.key.name}: " if controller.key.name else ""
+    counts = controller.current.counts
+    return (
+        f"{name}{controller.risk!r}, threshold={controller.threshold:g}, {controller.status}, "
+        f"labels={counts.labels + counts.warm_start_labels}"
+    )
 
 
 def _warn(message: str, stacklevel: int = 3) -> None:

@@ -198,3 +198,26 @@ def test_precision_is_certified_below_a_band_of_confident_errors():
         requests = calibrator.observe(scores)
         calibrator.settle(requests.ids, labels[requests.rows])
     assert calibrator.threshold < 0.4
+
+
+@pytest.mark.parametrize("number", [0, 7, -7, 2**63, 2**64 + 7, 10**30])
+def test_a_number_and_its_text_are_one_id(number):
+    calibrator = Calibrator(RISK, policy="all")
+    assert calibrator.observe([0.5, 0.5], [number, str(number)]).ids == [number]
+    assert calibrator.settle(np.array([str(number)]), [1]).all()
+
+
+def test_only_plain_decimal_text_is_a_number():
+    ids = [7, "007", "+7", " 7", "7\n", "7.0", "\u0667", 0, "-0", str(2**64 + 7), "7" * 5000]
+    assert Calibrator(RISK, policy="all").observe([0.5] * len(ids), ids).ids == ids
+
+
+def test_a_fault_is_warned_of_once_at_the_callers_line():
+    rng = np.random.default_rng(0)
+    scores = rng.random(2000)
+    calibrator = Calibrator(RISK)
+    calibrator.warm_start(scores, rng.random(2000) < scores)
+    with pytest.warns(RuntimeWarning, match="differ from the warm start") as caught:
+        for _ in range(10):
+            calibrator.observe(rng.random(1000) / 2)
+    assert [each.filename for each in caught] == [__file__]

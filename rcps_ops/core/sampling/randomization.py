@@ -1,14 +1,11 @@
 """Event ids as 64-bit keys, and the uniform draw of each key: step 7 of the proof."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from rcps_ops._util.arrays import Floats, Keys
-
-Ids = Sequence[int] | Sequence[str] | np.ndarray[Any, Any]
 
 
 def _scramble(values: Keys) -> Keys:
@@ -21,20 +18,6 @@ def _scramble(values: Keys) -> Keys:
 
 def text_keys(ids: Sequence[str]) -> Keys:
     return np.fromiter(map(xxh3_64_intdigest, map(str.encode, ids)), np.uint64, len(ids))
-
-
-def _key_of(value: Any) -> int:
-    # A column of integers turns into floats easily, so 17.0 is the id 17.
-    if isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer()):
-        return int(value) % 2**64
-    return xxh3_64_intdigest(str(value).encode(errors="surrogatepass"))
-
-
-def keys_of(ids: Ids) -> Keys:
-    """Integers are their own keys, and text is hashed."""
-    if isinstance(ids, np.ndarray) and ids.dtype.kind in "iu":
-        return ids.astype(np.uint64, copy=False)
-    return np.fromiter(map(_key_of, ids), np.uint64, len(ids))
 
 
 class KeyedUniform:

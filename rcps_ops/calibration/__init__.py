@@ -1,0 +1,1 @@
+"""Only pickles of the first release still name this package."""
