@@ -114,12 +114,13 @@ class RecentRiskCurve:
         total = weights.sum()
         return float(weights[self._table.indices <= index].sum() / total) if total else None
 
-    def first_index_with(self, safe_side_share: float) -> int:
-        """The lowest index that has at least this share of recent events on its safe side."""
+    def last_index_below(self, safe_side_share: float) -> int:
+        """The highest index with less than this share of recent events on its safe side, or 0."""
         reached = self._table.steps[_EVENTS].cumsum()
         if safe_side_share <= 0 or not len(reached):
             return 0
-        return int(self._table.indices[reached.searchsorted(safe_side_share * reached[-1])])
+        column = reached.searchsorted(safe_side_share * reached[-1])
+        return max(int(self._table.indices[column]) - 1, 0)
 
     def _unsafe_sums(self) -> Floats:
         """The sums over the unsafe side: before the table's first step, and then after each."""

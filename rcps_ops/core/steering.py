@@ -102,7 +102,7 @@ class Steering:
         """Take in answered requests, and how many budgeted labels late each of them was."""
         state = self._state
         state.labelled_window_start = int(records["window_start"].max())
-        can_err = served_sides(records) == 0
+        can_err = (served_sides(records) == 0) & (records["w"] > 0)
         charges = (records["w"] / records["q"])[can_err]
         if not len(charges):
             return
@@ -158,8 +158,8 @@ class Steering:
     def plan_window(self, curve: RecentRiskCurve, served: int, budget: float) -> int:
         """The least conservative index that is worth labels, as the threshold may soon go there.
 
-        Up to there, the odds of an error are at most twice the target's, and at most twice as
-        many events can be errors as now.
+        Up to there, the odds of an error are at most twice the target's, and about twice as
+        many events at most can be errors as now. Events with equal scores enter together.
         """
         errors, labels = curve.counts()
         target = self._target
@@ -169,7 +169,7 @@ class Steering:
         if served < len(errors) - 1 and safe_side_share is not None:
             # A window with fewer events than the budget would leave labels unspent.
             share = max(_WINDOW_FACTOR * (1 - safe_side_share), budget)
-            start = max(start, curve.first_index_with(1 - share))
+            start = max(start, curve.last_index_below(1 - share))
         start = min(start, served)
         self._state.denominator_share = curve.denominator_share(start)
         return start

@@ -129,3 +129,12 @@ def test_precision_answers_a_shift_within_tens_of_labelled_errors():
     assert unsteered[0].sum() / unsteered[1].sum() > 0.55
     standard_error = math.sqrt(0.4 * 0.6 / flagged.sum())
     assert errors.sum() / flagged.sum() < 0.4 + 3 * standard_error
+
+
+def test_the_threshold_relaxes_past_a_large_group_of_equal_scores():
+    rng = np.random.default_rng(0)
+    scores = rng.choice([0.1, 0.6, 0.9], 40_000, p=[0.79, 0.2, 0.01])
+    stream = Stream(scores, (scores > 0.5).astype(int), PRECISION, 0.2)
+    calibrator = Calibrator(stream.risk, mode="track", initial_threshold=0.8, budget=0.05, seed=0)
+    stream.serve(calibrator, delay=2)
+    assert 0.1 <= calibrator.threshold < 0.6
