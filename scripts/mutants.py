@@ -1,7 +1,7 @@
 """Break the proof in many ways, one at a time, and show that the exact tests catch each.
 
 Any change to sampling, betting or settlement adds to the list. The checkout is not touched: each
-mutant lives in a copy.
+mutant lives in a copy. Arguments name the files whose mutants to run, and the default is all.
 """
 
 import os
@@ -13,8 +13,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parents[1]
-CERTIFY = ["tests/core/eprocess/test_certify_steps.py", "tests/core/eprocess/test_oracle.py"]
-TRACK = ["tests/core/eprocess/test_track_steps.py"]
+STEPS = "tests/core/eprocess/test_{}_steps.py".format
+CERTIFY = [STEPS("certify"), "tests/core/eprocess/test_oracle.py"]
+TRACK, SERVED, SAMPLING, SETTLEMENT = (
+    [STEPS(name)] for name in ("track", "served", "sampling", "settlement")
+)
+RESTRAINT = ["tests/core/test_restraint.py"]
+ALL_TESTS = [*SAMPLING, *SERVED, *SETTLEMENT, *RESTRAINT, *TRACK, *CERTIFY]
 
 # By file under rcps_ops/core: what goes wrong, the text to find, and what replaces it.
 MUTANTS = {
@@ -41,6 +46,7 @@ MUTANTS = {
         ),
         ("missing labels count as correct", "risk.highest_loss[None]", "risk.lowest_loss[None]"),
         ("an excluded event counts as no loss", "np.full((1, 2), risk.target)", "np.zeros((1, 2))"),
+        ("unsampled events ignore their weights", "payoffs *= weights", "pass"),
         ("unsampled events ignore r̂", "risk.loss_slope[:, None] * r_hat", "0"),
     ],
     "eprocess/missing_labels.py": [
@@ -70,7 +76,33 @@ MUTANTS = {
         ),
     ],
     "generation.py": [
-        ("events are sampled less often than q", "events.draws < q", "events.draws < 0.9 * q")
+        ("events are sampled less often than q", "events.draws < q", "events.draws < 0.9 * q"),
+        (
+            "the threshold at reading time is taken for the served one",
+            "if events.timestamps is not None:",
+            "if False:",
+        ),
+        (
+            "reviewed events count after a batch is cut",
+            "counted = int(paid[-1]) + 1 if",
+            "counted = len(q) if",
+        ),
+        (
+            "a late label counts twice",
+            "was_open=was_open)\n        requests.remove(slots)",
+            "was_open=was_open)\n        requests.remove(slots[: len(slots) * was_open])",
+        ),
+        (
+            "a provisional label counts in the proofs",
+            "if was_open and self._settings.waits_for_deadlines:",
+            "if False:",
+        ),
+        (
+            "early positives pass for a sample",
+            'if not was_open or self._settings.missing_labels != "negative":',
+            "if True:",
+        ),
+        ("the debt ignores the events' weights", "served.w * events.weights", "served.w"),
     ],
     "settings.py": [
         ("named thresholds do not split α", "parts = named_thresholds * (", "parts = ("),
@@ -92,7 +124,14 @@ MUTANTS = {
             "(1 - FIXED_SAMPLE_SHARE * self._has_fixed_sample_test)",
             "1",
         ),
-        ("α is split after it has been used", "if not self.counts.events:", "if True:"),
+        ("α is split after it has been used", "if not self.counts.events and not", "if not"),
+        ("a weighted sample gets the binomial test", " and not is_weighted:", ":"),
+        ("with weights z can fall below −1", "if self._settings.max_weight is None else 0.0", ""),
+        (
+            "a limit certifies an untested threshold",
+            "not self.tests.covers(hold.indices[0])",
+            "False",
+        ),
     ],
     "eprocess/charges.py": [
         ("there is no surcharge", "-np.log1p(np.expm1(-b * x) / q) / b", "x / q"),
@@ -100,19 +139,198 @@ MUTANTS = {
         ("q is too low for a finite charge", "2 * b * largest_x", "0.5 * b * largest_x"),
     ],
     "eprocess/debt.py": [
-        ("good times pay for bad ones", "self.total - float(self._lows.min())", "self.total"),
         (
-            "a late label is counted when it arrives",
-            "np.bincount(indices + 1, changes, len(self._lows)).cumsum()",
-            "0",
+            "good times pay for bad ones",
+            "self._group_shifts).min(axis=1)",
+            "self._group_shifts)[:, 0] * 0",
+        ),
+        (
+            "a late label leaves its group's summary stale",
+            "self._is_stale[stretches // _GROUP] = True",
+            "pass",
+        ),
+        (
+            "compaction forgets what open requests may add",
+            "self._shifts[_WORST, 1:size] = upsides",
+            "pass",
+        ),
+    ],
+    "eprocess/bet_mixture.py": [
+        (
+            "a bet is used where q is too low for it",
+            "_LARGEST_POWER + 1 - exponents",
+            "_LARGEST_POWER - exponents",
+        ),
+        (
+            "events that a bet cannot cover cost nothing",
+            "return by_first_bet[::-1]",
+            "return 0 * by_first_bet[::-1]",
+        ),
+        ("the weights exceed 1", "(1 - _IDLE_WEIGHT) * _PRIOR /", "_PRIOR /"),
+        (
+            "credits have no discount",
+            "-charge(-amounts[:, None], q[:, None], BETS)",
+            "(amounts / q)[:, None] + 0 * BETS",
+        ),
+        (
+            "the denominator's noise is ignored",
+            "searchsorted(level - evidence_of_xs)",
+            "searchsorted(0 * evidence_of_xs)",
+        ),
+    ],
+    "eprocess/served_risk.py": [
+        ("open requests cost nothing", "sums[_CHARGES] += _charges(", "_ = _charges("),
+        (
+            "the settled prefix holds open requests",
+            "self._sums[:, _OPEN_REQUESTS] > 0",
+            "self._sums[:, _OPEN_REQUESTS] > 50",
+        ),
+        (
+            "missing labels count as correct",
+            "if is_excluded else _highest_errors(records)",
+            "if True else None",
+        ),
+        (
+            "an error counts without its weight",
+            "amounts = weights * errors[rows]",
+            "amounts = weights**2 * errors[rows]",
+        ),
+        (
+            "a success counts without its weight",
+            'records["weight"] * (denominators - numerators)',
+            "(denominators - numerators)",
+        ),
+        (
+            "an exclusion is not taken back",
+            "self._revise(records, -changes, was_open=False)",
+            "pass",
+        ),
+    ],
+    "served.py": [
+        (
+            "served_threshold is ignored",
+            "is_stated = ~np.isnan(stated)",
+            "is_stated = stated > np.inf",
+        ),
+        (
+            "a custom risk beyond its safe end has no loss",
+            "is_beyond |= values > rising[-1]",
+            "pass",
+        ),
+        (
+            "thresholds that a crash hid are not covered",
+            "min(self._indices[0, -1], index)",
+            "self._indices[0, -1]",
+        ),
+        (
+            "events with no known threshold count",
+            "(entries >= 0).astype(np.float64)",
+            "np.ones(len(entries))",
+        ),
+    ],
+    "risks/custom.py": [
+        (
+            "a threshold beyond the grid has no loss",
+            "np.ones(len(labels))",
+            "np.zeros(len(labels))",
+        ),
+    ],
+    "sampling/sampler.py": [
+        ("q may exceed 1", "return r_hat, np.fmin(q, 1)", "return r_hat, q"),
+        ("r̂ is not clipped", "np.fmin(np.fmax(r_hat, 0), 1, dtype=np.float64)", "r_hat"),
+        ("q has no floor", "np.fmax(q, self.plan.floors(events.loss_ranges))", "np.fmax(q, 0.01)"),
+        (
+            "q falls faster than the weight",
+            "q * self._q_factor, weights,",
+            "q * self._q_factor, weights**2,",
+        ),
+    ],
+    "sampling/randomization.py": [
+        (
+            "a small q is never sampled",
+            "bits.astype(np.float64) * 2.0**-53",
+            "np.maximum(bits * 2.0**-53, 0.001)",
+        ),
+    ],
+    "group.py": [
+        (
+            "the overall limit depends on the batch",
+            "if self.settings.segments:\n            parts *= 2",
+            "if segments:\n            parts *= 2",
+        ),
+        (
+            "a segment's limit depends on the draws",
+            "own_room = min(room, self._part",
+            "own_room = max_requests - np.count_nonzero(q) if segment else min(room, self._part",
+        ),
+        ("stated thresholds are misaligned", "stated[events.rows]", "stated[: len(events.rows)]"),
+        (
+            "a weight may exceed its limit",
+            "np.minimum(events.weights / largest, 1)",
+            "events.weights / largest",
+        ),
+    ],
+    "controller.py": [
+        (
+            "an old generation's checkpoint releases the new one's events",
+            "mark.generation == self.generation",
+            "mark.generation <= self.generation",
+        ),
+        (
+            "certify sizes a bet by its own events' weights",
+            'self._settings.mode == "track" and not',
+            "not",
+        ),
+        (
+            "a pinned threshold is called certified",
+            "is_certified and not self.current.is_suspended",
+            "is_certified",
+        ),
+        (
+            "a pin takes effect before its checkpoint",
+            "self.restraint.apply(mark.of_restraint)",
+            "self.restraint.apply(self.restraint.decide())",
+        ),
+    ],
+    "settlement.py": [
+        (
+            "a later label replaces the first without corrections",
+            "self._settings.corrections | (",
+            "True | (",
+        ),
+        (
+            "of two labels in one batch, the first corrects the second",
+            "if not self._settings.corrections:",
+            "if True:",
+        ),
+    ],
+    "warm_start.py": [
+        ("sample weights are ignored", "None if (shares == 1).all() else shares", "None"),
+    ],
+    "restraint.py": [
+        (
+            "the safe end passes a limit",
+            "min(max(indices[0], lowest), highest)",
+            "max(indices[0], lowest)",
+        ),
+        ("a binding limit does not suspend the promise", "if index < indices[1]:", "if False:"),
+    ],
+    "../dataflow/model_logic.py": [
+        (
+            "a timer takes a checkpoint for durable",
+            "if self._controller and not self._host.reads_kafka:\n            self._has_changed",
+            "self._note_checkpoint_is_durable()\n        "
+            "if self._controller and not self._host.reads_kafka:\n            self._has_changed",
         ),
     ],
     "eprocess/served_account.py": [
         (
             "missing labels are not charged",
-            'revise(records["ordinal"], self._worst_charges(records))',
-            'revise(records["ordinal"], 0 * records["q"])',
+            "self._revise(records, self._worst_charges(records))",
+            'self._revise(records, 0 * records["q"])',
         ),
+        ("the bet changes at a restart", 'self.b = state["b"]', "pass"),
+        ("missing labels add debt at the safe end", "served.index == risk.safe_index", "False"),
         ("the allowance ignores open requests", "max(cap, self.debt.worst)", "cap"),
         (
             "an off-grid threshold gets the lower loss",
@@ -125,7 +343,28 @@ MUTANTS = {
         ("the threshold moves before its checkpoint", "if not self._is_checkpointed:", "if True:"),
     ],
 }
-TRACK_FILES = {"eprocess/charges.py", "eprocess/debt.py", "eprocess/served_account.py", "track.py"}
+# The tests that should catch a file's mutants. They run first, and the others only if they pass.
+LIKELIEST = {
+    **dict.fromkeys(
+        ["eprocess/charges.py", "eprocess/debt.py", "eprocess/served_account.py", "track.py"], TRACK
+    ),
+    **dict.fromkeys(
+        ["eprocess/bet_mixture.py", "eprocess/served_risk.py", "served.py", "risks/custom.py"],
+        SERVED,
+    ),
+    **dict.fromkeys(
+        [
+            "sampling/sampler.py",
+            "sampling/randomization.py",
+            "group.py",
+            "controller.py",
+            "../dataflow/model_logic.py",
+        ],
+        SAMPLING,
+    ),
+    **dict.fromkeys(["settlement.py", "generation.py", "warm_start.py"], SETTLEMENT),
+    "restraint.py": RESTRAINT,
+}
 
 
 def run_tests(tests, file=None, old="", new=""):
@@ -145,15 +384,17 @@ def run_tests(tests, file=None, old="", new=""):
 
 def is_caught(mutant):
     file, fault, old, new = mutant
-    caught = run_tests(TRACK if file in TRACK_FILES else CERTIFY, file, old, new) == 1
+    tests = list(dict.fromkeys([*LIKELIEST.get(file, CERTIFY), *ALL_TESTS]))
+    caught = run_tests(tests, file, old, new) == 1
     print(f"{'caught  ' if caught else 'SURVIVED'}  {file}: {fault}", flush=True)
     return caught
 
 
 def main():
-    if run_tests(CERTIFY + TRACK):
+    if run_tests(ALL_TESTS):
         return "The tests fail with no mutant, so they can show nothing."
-    mutants = [(file, *each) for file, listed in MUTANTS.items() for each in listed]
+    files = sys.argv[1:] or MUTANTS
+    mutants = [(file, *each) for file in files for each in MUTANTS[file]]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         caught = sum(pool.map(is_caught, mutants))
     print(f"{caught} of {len(mutants)} mutants were caught.")

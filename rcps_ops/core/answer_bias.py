@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats
+from rcps_ops._util.arrays import Floats, Ints
 from rcps_ops.core.eprocess.records import RequestRecords
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.risks.binary import BinaryRisk
@@ -25,7 +25,7 @@ _FEWEST_ANSWERS, _FEWEST_UNANSWERED = 15, 5
 _STRAY_NEGATIVES = 0.01  # of the answers
 # Answers that are all negative are usual where positives are rare, so they need more silence.
 _SILENCE_WITH_POSITIVES, _SILENCE_WITH_NEGATIVES = 0.05, 0.5
-_UNANSWERED, _NEGATIVE, _POSITIVE = range(3)
+_UNANSWERED, _NEGATIVE, _POSITIVE, _OPEN = range(4)
 
 _CAUSES = {
     "one_side": (
@@ -57,21 +57,37 @@ class AnswerCounts:
     def __init__(self, risk: Risk) -> None:
         self._risk = risk
         self._counts = np.zeros((2, 3, 2 + _BINS))  # by table, answer, and side or bin
+        self._open = np.zeros(2 + _BINS)
         self._bias: AnswerBias | None = None
         self._is_judged = True
+
+    def _columns(self, records: RequestRecords) -> Ints:
+        """Of shape (2, n_requests): each request's side, and its bin."""
+        sides = records["breakpoint"] <= records["actual_index"]
+        bins = 2 + records["breakpoint"] * _BINS // (self._risk.safe_index + 1)
+        return np.array([sides, bins], np.intp)
+
+    def open(self, records: RequestRecords) -> None:
+        self._open += np.bincount(self._columns(records).ravel(), minlength=len(self._open))
 
     def add(self, records: RequestRecords, raw_losses: Floats | None, sign: int = 1) -> None:
         """`raw_losses` is None for unanswered requests, which a `sign` of −1 takes back."""
         answers = np.full(len(records), _UNANSWERED if raw_losses is None else _NEGATIVE)
         if raw_losses is not None and isinstance(self._risk, BinaryRisk):
             answers[(raw_losses > 0) == self._risk.errs_on_positives] = _POSITIVE
-        sides = records["breakpoint"] <= records["actual_index"]
-        bins = 2 + records["breakpoint"] * _BINS // (self._risk.safe_index + 1)
-        cells = answers * (2 + _BINS) + np.array([sides, bins])
-        added = np.bincount(cells.ravel(), minlength=self._counts[0].size)
+        cells = answers * (2 + _BINS) + self._columns(records)
+        added = sign * np.bincount(cells.ravel(), minlength=self._counts[0].size).reshape(3, -1)
         self._counts[1] *= math.exp(-len(records) / _MEMORY_REQUESTS)
-        self._counts = np.maximum(self._counts + sign * added.reshape(3, -1), 0)
+        self._counts = np.maximum(self._counts + added, 0)
+        self._open = np.maximum(self._open - added.sum(axis=0), 0)
         self._is_judged = False
+
+    @property
+    def may_lack_negatives(self) -> bool:
+        """Whether only positives have been answered, which shows before any deadline has passed."""
+        _, negatives, positives = self._counts[0, :, :2].sum(axis=1).tolist()
+        is_waiting = self._open[:2].sum() >= _FEWEST_UNANSWERED
+        return bool(is_waiting and positives and negatives <= _STRAY_NEGATIVES * positives)
 
     @property
     def bias(self) -> AnswerBias | None:
@@ -91,29 +107,35 @@ class AnswerCounts:
                 return "one_class"
             if positives < 0.5 and silence > _SILENCE_WITH_NEGATIVES:
                 return "one_class"
+        counts = np.vstack([counts, self._open])
         below = counts[:, 2:].cumsum(axis=1)
         differ_at_served = _shares_differ(counts[:, :1], counts[:, 1:2], _RATIO_AT_SERVED)
         differ_elsewhere = _shares_differ(below, below[:, -1:] - below, _RATIO_ELSEWHERE)
         return "one_side" if differ_at_served or differ_elsewhere else None
 
     def snapshot(self) -> dict[str, Any]:
-        return {"counts": self._counts.copy()}
+        return {"counts": self._counts.copy(), "open": self._open.copy()}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._counts = state["counts"].copy()
+        self._open = state["open"].copy()
         self._is_judged = False
 
 
 def _shares_differ(first: Floats, second: Floats, ratio: float) -> bool:
-    """Whether, in any column, one share of answers is surely below `ratio` times the other."""
+    """Whether, in any column, one share of answers is surely below `ratio` times the other.
+
+    Answers come before time-outs do, so the higher share must hold even if no open request is
+    answered.
+    """
     counts = np.maximum([first, second], 0)
-    closed = counts.sum(axis=1)
-    unanswered = counts[:, _UNANSWERED]
-    answered = closed - unanswered
-    # The Wilson interval.
-    variance = answered * unanswered / np.maximum(closed, 1) + _Z_SCORE**2 / 4
-    centre = answered + _Z_SCORE**2 / 2
-    half_width = _Z_SCORE * np.sqrt(variance)
-    lowest = (centre - half_width) / (closed + _Z_SCORE**2)
-    highest = (centre + half_width) / (closed + _Z_SCORE**2)
+    answered = counts[:, _NEGATIVE] + counts[:, _POSITIVE]
+    closed = answered + counts[:, _UNANSWERED]
+    highest = _wilson_end(answered, closed, _Z_SCORE)
+    lowest = _wilson_end(answered, closed + counts[:, _OPEN], -_Z_SCORE)
     return bool((highest < ratio * lowest[::-1]).any())
+
+
+def _wilson_end(successes: Floats, trials: Floats, z: float) -> Floats:
+    variance = successes * (trials - successes) / np.maximum(trials, 1) + z**2 / 4
+    return (successes + z**2 / 2 + z * np.sqrt(variance)) / (trials + z**2)

@@ -12,6 +12,12 @@ from rcps_ops.core.risks.base import StepFunctions
 class TrackingGeneration(track.TrackingGeneration):
     allowance_since_event = 0
 
+    @property
+    def may_relax(self) -> bool:
+        """Steering takes the answered requests for a sample of the open ones."""
+        is_suspect = self._settings.has_exclusions and self.answers.may_lack_negatives
+        return super().may_relax and not is_suspect
+
     def set_hold(self, hold: Hold | None) -> None:
         super().set_hold(hold)
         if self.is_suspended != self.account.is_suspended:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from rcps_ops import Calibrator, make_risk
-from rcps_ops.core.eprocess import served_account
+from rcps_ops.core.eprocess.served_risk import ServedRisk
 from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
 from rcps_ops.messages import LabelRequest
 from tests.support.controllers import ControllerDriver, answer
@@ -51,21 +51,21 @@ STREAMS = {
 
 
 class Tally:
-    """The weighted losses really served, written out apart from the package."""
+    """The losses really served, weighted and plain, written out apart from the package."""
 
     def __init__(self, name="false_positive"):
-        self._name, self.sums = name, [np.zeros(2)]
+        self._name, self.sums, self.plain = name, [np.zeros(2)], np.zeros(2)
 
     def add(self, scores, labels, threshold, weight=BUDGET, counted=True):
         flagged, negative = scores > threshold, ~labels
         among = {"false_positive_rate": negative, "false_discovery_rate": flagged}
         among = counted & among.get(self._name, np.ones(len(scores), bool))
-        self.sums.append(
-            self.sums[-1] + weight * np.array([np.sum(flagged & negative & among), among.sum()])
-        )
+        counts = np.array([np.sum(flagged & negative & among), among.sum()])
+        self.sums.append(self.sums[-1] + weight * counts)
+        self.plain += counts
 
     def exceeds(self, progress):
-        errors, among = self.sums[-1]
+        errors, among = self.plain
         starts = self.sums[:: ROUNDS // 2][:2]
         excess = max((self.sums[-1] - start) @ [1, -TARGET] for start in starts)
         return excess > progress.allowance or errors > progress.risk_bound * among + 1e-9
@@ -150,8 +150,7 @@ def test_the_harness_catches_wrong_accounts(wrong, options):
 
 
 def test_the_harness_catches_plain_weights_without_a_margin(monkeypatch):
-    monkeypatch.setattr(served_account, "charge", lambda x, q, b: x / q)
-    monkeypatch.setattr(served_account, "sampling_margin", lambda alpha, b: 0)
+    monkeypatch.setattr(ServedRisk, "bounds", lambda served: (served.estimate(),) * 2)
     assert violations(STREAMS["cycles"]) > MOST_VIOLATIONS
 
 

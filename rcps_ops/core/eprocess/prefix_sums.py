@@ -50,8 +50,9 @@ class PrefixSums:
             if is_checkpointed and not self.blocks[later].open_requests:
                 self._merge_into_previous(later)
         if len(self.blocks) > MAX_BLOCKS:
-            counts = np.array([0] + [block.open_requests for block in self.blocks[1:-1]])
-            self._merge_into_previous(int(np.argmin(counts[1:] + counts[:-1])) + 1)
+            # The first block takes in no open requests, so that slow labels can complete it.
+            counts = np.array([block.open_requests for block in self.blocks[1:-1]])
+            self._merge_into_previous(int(np.argmin(counts[1:] + counts[:-1])) + 2)
 
     def _merge_into_previous(self, later: int) -> None:
         block = self.blocks.pop(later)

@@ -247,3 +247,12 @@ def test_the_drift_alarm_comes_just_when_its_statistic_reaches_a_million():
         statistic = 16 * np.exp(np.outer(ages, growth)).sum(axis=0).mean()
         assert detector.alarmed() == (statistic >= 1e6)
     assert statistic > 1e6
+
+
+def test_step_5_slow_labels_certify_while_many_later_requests_are_open():
+    calibrator, waiting = Calibrator(FLAGS, policy="all"), []
+    for _ in range(40):
+        waiting.append(calibrator.observe([1.0] * 100).ids)
+        if len(waiting) > 30:
+            calibrator.settle(waiting.pop(0), [1] * 100)
+    assert calibrator.status == "certified"

@@ -92,7 +92,7 @@ def test_t1_to_t3_the_account_is_the_plain_sum_of_charges(name, missing_labels, 
 def test_t3_the_debt_is_the_largest_suffix_sum_in_whatever_order_labels_come():
     rng, debt = np.random.default_rng(0), Debt()
     charges, upsides, positions, open_ordinals = np.empty(0), np.empty(0), [], []
-    for _ in range(200):
+    for step in range(400):
         new, sampled = rng.normal(size=6), np.flatnonzero(rng.random(6) < 0.4)
         ordinals, upside = len(positions) + np.arange(len(sampled)), np.zeros(6)
         upside[sampled] = rng.random(len(sampled))
@@ -100,7 +100,7 @@ def test_t3_the_debt_is_the_largest_suffix_sum_in_whatever_order_labels_come():
         positions += (len(charges) + sampled).tolist()
         charges, upsides = np.r_[charges, new], np.r_[upsides, upside]
         open_ordinals = rng.permutation([*open_ordinals, *ordinals]).astype(int)
-        closed, open_ordinals = np.split(open_ordinals, [rng.integers(5)])
+        closed, open_ordinals = np.split(open_ordinals, [rng.integers(4 + 3 * (step > 250))])
         changes = rng.normal(size=len(closed))
         debt.revise(closed, changes)
         debt.forget(closed)
