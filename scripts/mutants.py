@@ -26,6 +26,7 @@ MUTANTS = {
     "eprocess/prefix_sums.py": [
         ("a crossing level three times too low", "-np.log(level)", "-np.log(3 * level)"),
         ("open requests cost nothing", ".add_to(self.blocks[-1].sums)", ""),
+        ("slow labels never complete a prefix", "counts[:-1])) + 2)", "counts[:-1])) * 0 + 1)"),
         ("a late label undoes the wrong imputation", "is_open=was_open", "is_open=True"),
     ],
     "eprocess/step_sums.py": [
@@ -89,8 +90,8 @@ MUTANTS = {
         ),
         (
             "a late label counts twice",
-            "was_open=was_open)\n        requests.remove(slots)",
-            "was_open=was_open)\n        requests.remove(slots[: len(slots) * was_open])",
+            "raw_losses)\n        requests.remove(slots)",
+            "raw_losses)\n        requests.remove(slots[: len(slots) * was_open])",
         ),
         (
             "a provisional label counts in the proofs",

@@ -83,7 +83,7 @@ class World:
             "segments": {"segments": ["x"]},
             "names": {"thresholds": {"other": other}},
             "full queue": {"max_pending": 500 if "negative" in self.features else 150},
-            "rate": {"budget": "250/minute"},
+            "rate": {"budget": "15000/hour"},
             "skips": {"missing_labels": "exclude_skipped"},
             "corrections": {"corrections": True},
             "negative": {"missing_labels": "negative"},

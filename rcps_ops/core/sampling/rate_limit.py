@@ -30,6 +30,7 @@ class LabelRateLimiter:
     window_events: float = 0.0
     events_per_second: float = 0.0
     last_window_events_per_second: float = 0.0
+    was_full: bool = False
 
     def grant(self, rate: LabelRate, events: int, now: float) -> float:
         """The share of these events to sample, paid for in advance. It is never 0.
@@ -40,7 +41,10 @@ class LabelRateLimiter:
         capacity = self._refill(rate, now)
         steady = rate.per_second / self._measure_traffic(rate, events, now)
         tokens = max(self.tokens, _FEWEST_TOKENS)
-        share = min(2 * steady * tokens / capacity, tokens / (2 * events), 1.0)
+        # Half is kept for the next batch, unless the pauses fill the bucket each time.
+        spendable = tokens if self.was_full and tokens >= capacity else tokens / 2
+        self.was_full = tokens >= capacity
+        share = min(2 * steady * tokens / capacity, spendable / events, 1.0)
         share = max(share, _SMALLEST_SHARE)
         self.tokens -= share * events
         return share
