@@ -200,7 +200,7 @@ public final class ThresholdSubscriber implements AutoCloseable {
   /** Each decision throws IllegalArgumentException for scores that calibration would refuse. */
   public record Update(
       long generation, String status, double threshold, String rule, Double beta, String risk,
-      boolean logits, Instant emittedAt) {
+      boolean logits, Instant emittedAt, boolean fallback, String heldBy) {
     private static final double LARGEST = 1e90;
     private static final double ENDLESS = 1e200;
     private static final double ROUNDING_TOLERANCE = 1.1e-4;
@@ -229,13 +229,22 @@ public final class ThresholdSubscriber implements AutoCloseable {
           message.path("beta").isNumber() ? message.get("beta").asDouble() : null,
           message.path("risk").asText(),
           message.path("logits").asBoolean(),
-          OffsetDateTime.parse(message.path("emitted_at").asText()).toInstant());
+          OffsetDateTime.parse(message.path("emitted_at").asText()).toInstant(),
+          message.path("fallback").asBoolean(),
+          message.path("held_by").asText(null));
+    }
+
+    /** False for an initial threshold, a fallback, a pin or a limit, whatever the status. */
+    public boolean isGuaranteed() {
+      return !fallback && heldBy == null;
     }
 
     public boolean flag(double score) {
       return switch (rule) {
         case "score > threshold" -> checked(score) > threshold;
         case "score >= threshold" -> checked(score) >= threshold;
+        case "score < threshold" -> checked(score) < threshold;
+        case "score <= threshold" -> checked(score) <= threshold;
         default -> throw cannotGive("flag");
       };
     }

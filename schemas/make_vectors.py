@@ -31,6 +31,10 @@ RISKS = {
     "raps": ("miscoverage", RAPS),
     "raps softmax": ("miscoverage", {**RAPS, "logits": True}),
     "raps small": ("miscoverage", {**RAPS, "raps_penalty": 1e-5, "raps_free_classes": 0}),
+    "below": ("false_positive", {"lower_is_positive": True}),
+    "at most": ("false_negative", {"lower_is_positive": True}),
+    "above range": ("false_positive", {"score_range": [0, 99]}),
+    "at most range": ("false_negative", {"score_range": [-4, 4], "lower_is_positive": True}),
 }
 
 
@@ -127,6 +131,16 @@ REASONED = [
     ("interval", 1e200, {"prediction": 3}, between(-1e200, 1e200), "The safe end."),
     ("interval", 1e200, {"prediction": 3, "scale": 0}, REFUSED, "No threshold would widen it."),
     ("interval", 1, {"lower": 8, "upper": 2}, REFUSED, "The quantiles have crossed."),
+    ("below", 0.5, 0.5, flag(False), "A tie is not below."),
+    ("below", 0.5, 0.49999999999999994, flag(True), "The double before is below."),
+    ("below", 0, -0.0001, flag(False), "It is clipped to 0, which the safe end does not flag."),
+    ("at most", 0.5, 0.5, flag(True), "A tie is flagged."),
+    ("at most", 0.5, 0.5000000000000001, flag(False), "The next double passes."),
+    ("at most", 1, 1.0001, flag(True), "It is clipped to 1, which the safe end flags."),
+    ("at most", 1, 1.5, REFUSED, "No probability, and it would pass at the safe end."),
+    ("above range", 49.5, 50, flag(True), "The threshold is in the units of the scores."),
+    ("above range", 99, 120, flag(True), "A score beyond score_range is compared as it is."),
+    ("at most range", 1e200, 1e90, flag(True), "The safe end flags scores beyond the range too."),
 ]
 # fmt: on
 
@@ -190,10 +204,10 @@ def vectors():
         update, event = message(risks[kind], threshold), as_event(risks[kind], item)
         yield {"why": why, "event": event, "expected": expected, "update": update}
     draw = random.Random(0).random
-    for kind, risk in risks.items():
+    for risk in risks.values():
         for _ in range(8):
             update = message(risk, risk.thresholds[int((0.25 + draw() / 2) * risk.safe_index)])
-            event = as_event(risk, random_item(risk, "logits" in RISKS[kind][1], draw))
+            event = as_event(risk, random_item(risk, risk.logits, draw))
             yield {"event": event, "expected": decide(update, event), "update": update}
 
 

@@ -42,6 +42,14 @@ def _share_or_rate(text: str) -> "float | LabelRate":
         ) from None
 
 
+def _score_range(text: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, text.strip("[]").split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected two ends such as 0,99, not {text!r}") from None
+    return low, high
+
+
 def names(text: str) -> list[str]:
     """Names with commas between them."""
     return [name.strip() for name in text.split(",") if name.strip()]
@@ -95,6 +103,13 @@ def add_data_arguments(parser: argparse.ArgumentParser, *, takes_rates: bool = F
     add("--raps-penalty", type=float, metavar="X", help="for each further rank (default: 0.01)")
     add("--raps-free-classes", type=int, metavar="K", help="ranks with no penalty (default: 5)")
     add("--logits", action="store_true", help="the scores are logits, not probabilities")
+    add(
+        "--score-range",
+        type=_score_range,
+        metavar="LOW,HIGH",
+        help="the ends of any other scale, such as 0,99 or, with a minus, --score-range=-1,1",
+    )
+    add("--lower-is-positive", action="store_true", help="flag low scores, such as distances")
     add("--grid-size", type=int, metavar="N", help="about how many thresholds to consider")
 
     add = parser.add_argument_group(
@@ -119,7 +134,8 @@ def add_data_arguments(parser: argparse.ArgumentParser, *, takes_rates: bool = F
     )
     add("--reviewed-column", metavar="NAME", help="whether the label is free (default: reviewed)")
     add("--classes", type=names, metavar="A,B,C", help="class names, in the order of the scores")
-    add("--positive", metavar="LABEL", help="the label that a high score stands for")
+    add("--positive", metavar="LABELS", help="the label to flag, or several, as in fraud,abuse")
+    add("--skip-labels", type=names, metavar="A,B", help="labels that are no answer, as unsure")
 
 
 def read_horizon(arguments: argparse.Namespace) -> float | None:
@@ -157,6 +173,12 @@ def set_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return options | {"sets": arguments.sets}
 
 
+def scale_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `make_risk` that describe the scores, which all thresholds share."""
+    keys = ("logits", "score_range", "lower_is_positive", "grid_size")
+    return {key: getattr(arguments, key) for key in keys}
+
+
 def _make_risk(arguments: argparse.Namespace) -> "Risk":
     from rcps_ops.core.risks import MEASURES, RISKS, make_risk
 
@@ -177,8 +199,7 @@ def _make_risk(arguments: argparse.Namespace) -> "Risk":
         target,
         at_least=at_least,
         **set_options(arguments),
-        logits=arguments.logits,
-        grid_size=arguments.grid_size,
+        **scale_options(arguments),
     )
 
 
@@ -204,6 +225,7 @@ def load_data(
         features=arguments.feature_columns,
         classes=classes or None,
         positive=arguments.positive,
+        skip_labels=arguments.skip_labels or (),
         segment=getattr(arguments, "segment_column", None),
         time=getattr(arguments, "time_column", None),
         finds_time=finds_time,

@@ -5,7 +5,7 @@ import sys
 from collections import Counter
 from typing import TYPE_CHECKING
 
-from rcps_ops.cli.data_options import names, set_options, share
+from rcps_ops.cli.data_options import names, scale_options, set_options, share
 from rcps_ops.errors import ConfigError
 
 if TYPE_CHECKING:
@@ -56,8 +56,7 @@ def named_risks(arguments: argparse.Namespace, first: "Risk") -> "dict[str | Non
             None if name in MEASURES else target,
             at_least=target if name in MEASURES else None,
             **(set_options(arguments) if name in ("coverage", "miscoverage") else {}),
-            logits=arguments.logits,
-            grid_size=arguments.grid_size,
+            **scale_options(arguments),
         )
         if risks.setdefault(risk.stated_name, risk) is not risk:
             raise ConfigError(f"{name} is named twice: give --also another risk")

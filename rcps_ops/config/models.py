@@ -27,7 +27,17 @@ from rcps_ops.messages import LONGEST_NAME, Segment
 
 _Finite = Annotated[float, Field(allow_inf_nan=False)]
 _ThresholdName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
-_INHERITED = ("logits", "classes", "positive", "grid_size", "threshold_range", "max_flagged_share")
+_INHERITED = (
+    "logits",
+    "score_range",
+    "lower_is_positive",
+    "classes",
+    "positive",
+    "skip_labels",
+    "grid_size",
+    "threshold_range",
+    "max_flagged_share",
+)
 
 
 class ThresholdConfig(RiskConfig):

@@ -36,8 +36,11 @@ class RiskConfig(Section):
     raps_penalty: float | None = None
     raps_free_classes: int | None = None
     logits: bool = False
-    classes: int | list[_ClassName] | None = None
-    positive: _ClassName | None = None
+    score_range: tuple[float, float] | None = None
+    lower_is_positive: bool = False
+    classes: int | list[_ClassName | list[_ClassName]] | None = None
+    positive: _ClassName | list[_ClassName] | None = None
+    skip_labels: list[_ClassName] | None = None
     grid_size: int | None = None
 
     @cached_property

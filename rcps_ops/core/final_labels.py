@@ -99,10 +99,11 @@ class FinalLabels:
 
 
 def _agrees(risk: Risk, label: Any, digest: int) -> bool:
-    if label is None or _digest(label) == digest:
+    if label is None:
         return True
-    if risk.label_kind != "yes_no":
-        return False
+    # An older state kept a binary label's own word, and not its class.
+    if risk.label_kind != "yes_no" or digest not in _YES_NO_DIGESTS:
+        return _digest(label) == digest
     try:
         return _digest(risk.read_label(None, label)) == digest
     except ValueError:

@@ -104,6 +104,11 @@ class Progress:
         own_threshold: While the threshold is held, the one that would be served otherwise.
         allowance_since_event: In track, the number of the event from which the allowance holds.
             It is 0 unless a pin, a limit or a new target has made the promise start anew.
+        grid_problem: For a binary risk, why the candidate thresholds cannot tell the scores apart:
+            they lie `beyond` the grid, are `packed` between two of its points, or are
+            `out_of_reach` of the tests of a precision. `score_range` mends each.
+        ranking_problem: For a binary risk, `backwards` or `chance` if the labels show that the
+            scores rank the classes the wrong way round, or no better than chance.
 
     Examples:
         >>> from rcps_ops import Calibrator, make_risk
@@ -156,6 +161,8 @@ class Progress:
     pinned_until: float | None = None
     own_threshold: float | None = None
     allowance_since_event: int = 0
+    grid_problem: Literal["beyond", "packed", "out_of_reach"] | None = None
+    ranking_problem: Literal["backwards", "chance"] | None = None
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,7 @@ class Settlement:
         # Plain numbers are far quicker to check one by one.
         is_flat = isinstance(labels, np.ndarray) and labels.ndim == 1
         given: list[Any] = labels.tolist() if is_flat else list(labels)  # type: ignore[union-attr]
+        given = self._risk.standard_labels(given)
         checked = self._check(controllers, keys, given, settled)
         self._remember(checked, keys, given, settled)
         for controller, requests, labelled, _, read, given_up in checked:

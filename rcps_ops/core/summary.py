@@ -7,6 +7,7 @@ import numpy as np
 
 from rcps_ops.core.certify import CertifyingGeneration
 from rcps_ops.core.controller import RiskController, ThresholdKey
+from rcps_ops.core.diagnostics.score_problems import grid_problem, ranking_problem
 from rcps_ops.core.figures import is_in_doubt, served_figures
 from rcps_ops.core.generation import Generation
 from rcps_ops.core.group import ControllerGroup
@@ -19,11 +20,11 @@ class Band(NamedTuple):
     """Two flags on one score: one limits the positives that pass, the other the false flags.
 
     Attributes:
-        approve: The name of the first. Scores below its threshold pass.
-        block: The name of the second. Scores above its threshold are flagged.
+        approve: The name of the first. Scores that it does not flag pass.
+        block: The name of the second. Scores that it flags are blocked.
         review_share: The share of recent events that lie between the two.
         common_threshold: In certify, if the two have crossed, one threshold that meets both
-            risks, with the rule `score > threshold`. Otherwise None.
+            risks, with the rule of `block`. Otherwise None.
     """
 
     approve: str | None
@@ -44,8 +45,9 @@ def band_of(group: ControllerGroup, segment: str | None) -> Band | None:
     review_share = None
     if not_approved is not None and not_blocked is not None:
         review_share = max(not_approved + not_blocked - 1, 0.0)
-    # Fewer positives pass at any lower threshold, so the block threshold then meets both.
-    have_crossed = block.threshold < approve.threshold
+    # If the block threshold flags more, fewer positives pass it, so it meets both risks.
+    sign = -1 if block.risk.lower_is_positive else 1
+    have_crossed = sign * block.threshold < sign * approve.threshold
     # Tracking proves nothing of a threshold that it does not serve.
     is_proven = group.settings.mode == "certify" and not (block.is_fallback or approve.is_fallback)
     common = block.threshold if have_crossed and is_proven else None
@@ -87,6 +89,8 @@ def progress_of(group: ControllerGroup, controller: RiskController) -> Progress:
         contradictions=group.settlement.contradictions,
         is_in_doubt=is_in_doubt(current),
         cut_weight_share=group.cut_weight / group.total_weight if group.total_weight else None,
+        grid_problem=grid_problem(current),
+        ranking_problem=ranking_problem(current),
         **figures,
     )
 

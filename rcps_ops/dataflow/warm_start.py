@@ -77,7 +77,9 @@ def _read(
     try:
         settings = model.settings()
         is_weighted = settings.max_weight is not None
-        data = load_labelled(path, model.built_risk, needs_weights=is_weighted)
+        data = load_labelled(
+            path, model.built_risk, needs_weights=is_weighted, drops_skips=settings.has_exclusions
+        )
         doubts = []
         segments = None
         if model.segments:

@@ -9,6 +9,8 @@ import numpy as np
 from rcps_ops._util.arrays import Floats, Items
 from rcps_ops._util.containers import as_items, as_plain, as_value, column_names, is_frame
 from rcps_ops.core.risks import inputs, rules
+from rcps_ops.core.risks.class_scores import by_class, is_prediction, is_prediction_list
+from rcps_ops.core.risks.classes import find_name
 from rcps_ops.core.risks.intervals import IntervalMiscoverage, as_predictions
 from rcps_ops.errors import ArgumentTypeError, InputError, InvalidRowsError
 
@@ -81,11 +83,16 @@ def as_batch(scores: Any, is_batch: bool) -> tuple[Items, bool]:
         if names is None or len(names) == 1:
             return rows, True
         inputs.distinct_names(names)
-        return [dict(zip(names, row, strict=True)) for row in as_plain(rows)], True
+        named = [dict(zip(names, row, strict=True)) for row in as_plain(rows)]
+        return [by_class(row) if is_prediction(row) else row for row in named], True
     scores = as_value(scores)
+    if not is_batch and is_prediction_list(scores):
+        return [by_class(scores)], False
     if isinstance(scores, str | bytes | Mapping) or not isinstance(scores, Iterable):
-        return [scores], False
+        return [by_class(scores)], False
     items = inputs.as_rows(scores)
+    if not isinstance(items, np.ndarray):
+        items = list(map(by_class, items))
     has_rows = isinstance(items, np.ndarray) and items.ndim > 1
     if (
         is_batch
@@ -94,6 +101,30 @@ def as_batch(scores: Any, is_batch: bool) -> tuple[Items, bool]:
     ):
         return items, True
     return [items], False
+
+
+def find_positive(
+    items: Items, columns: list[Any] | None, positive: int | str | None
+) -> tuple[int, tuple[str, str] | None]:
+    """The positive class's place in a pair of scores, and (negative, positive) for named ones."""
+    keys = [] if isinstance(items, np.ndarray) else _keys_of(items)
+    rows = items[:1] if isinstance(items, np.ndarray) else items
+    if not keys and not any(np.size(item) == 2 for item in rows):
+        return 1, None
+    classes = keys or columns or [0, 1]
+    names = inputs.distinct_names(classes)
+    found = find_name(inputs.class_name(positive), names)
+    if found is None:
+        raise InputError(
+            f"say which of the columns {' and '.join(names)} is the positive class, "
+            f"as in positive={classes[-1]!r}"
+        )
+    negative = next((name for name in names if name != names[found]), "")
+    return found, (negative, names[found]) if keys else None
+
+
+def _keys_of(items: Items) -> list[Any]:
+    return list({key: None for item in items if isinstance(item, Mapping) for key in item})
 
 
 def classes_at(item: Any, positions: Sequence[int]) -> list[Any]:

@@ -1,6 +1,5 @@
 """Approve, review or block, from two thresholds on one score."""
 
-import operator
 from typing import Any
 
 import numpy as np
@@ -12,17 +11,17 @@ from rcps_ops.errors import ConfigError, InputError
 from rcps_ops.serving.decisions import as_floats
 from rcps_ops.serving.threshold import ServedThreshold
 
-# `score >= threshold` flags everything at its safe end, so its risk is about what is not flagged.
-# `score > threshold` flags nothing there, so its risk is about what is flagged.
+# If a rule flags everything at its safe end, its risk is about what is not flagged.
 _NEEDS = {
-    "approve": (operator.ge, "the items that it lets through, such as false_negative"),
-    "block": (operator.gt, "the items that it flags, such as false_discovery_rate"),
+    "approve": (True, "the items that it lets through, such as false_negative"),
+    "block": (False, "the items that it flags, such as false_discovery_rate"),
 }
 
 
 def _flags(update: ServedThreshold, role: str, scores: Floats) -> Bools:
-    rule, (compare, subject) = RULES.get(update.rule), _NEEDS[role]
-    if rule is None or rule.decision != "flag" or rule.compare is not compare:
+    rule = RULES.get(update.rule)
+    flags_at_safe_end, subject = _NEEDS[role]
+    if rule is None or rule.decision != "flag" or rule.flags_at_safe_end != flags_at_safe_end:
         raise ConfigError(
             f"{update.model}: the threshold {update.name!r} ({update.risk}, {update.rule}) cannot "
             f"{role}, which needs a risk about {subject}. Check the names in approve= and block="

@@ -8,11 +8,10 @@ import numpy as np
 from rcps_ops._util.arrays import Bools, Items
 from rcps_ops._util.containers import as_items, as_value, column_names
 from rcps_ops.core.risks import RISKS, inputs
-from rcps_ops.core.risks.classes import find_name
 from rcps_ops.core.risks.grids import ENDLESS, LARGEST_INPUT
 from rcps_ops.core.risks.rules import INTERVAL, RULES, Rule, find_rule
 from rcps_ops.core.risks.selective import with_two_classes
-from rcps_ops.core.risks.two_columns import positive_scores
+from rcps_ops.core.risks.two_columns import only_scores, positive_scores, refuse_top_class
 from rcps_ops.errors import ArgumentTypeError, InputError, RcpsOpsError
 from rcps_ops.messages import Number, ThresholdUpdate
 from rcps_ops.serving import decisions, single_event
@@ -46,6 +45,15 @@ class ServedThreshold(ThresholdUpdate):
 
     status: str  # type: ignore[assignment]  # A newer release may have more statuses.
     threshold: Number
+
+    @property
+    def is_guaranteed(self) -> bool:
+        """Whether the promise of the model's mode covers this threshold.
+
+        It is false for an initial threshold, a fallback, and one that `held_by` says a pin or a
+        limit holds. `status` cannot tell, since in track it is always `tracking`.
+        """
+        return not self.fallback and self.held_by is None
 
     def apply(
         self,
@@ -118,9 +126,9 @@ class ServedThreshold(ThresholdUpdate):
 
         Args:
             scores: A score for each event, flat or as one column. Or two columns, one for each
-                class, as `predict_proba` gives them.
-            positive: With two columns, that of the positive class: its name in a frame with
-                named columns, and otherwise its position. The threshold message does not say it.
+                class, as `predict_proba` gives them. Or each event's scores by class.
+            positive: With two classes, the positive one: its name if the scores have names, and
+                otherwise its position. The threshold message does not say it.
 
         Returns:
             A flat array of booleans, which are true for the events to flag.
@@ -131,16 +139,12 @@ class ServedThreshold(ThresholdUpdate):
         """
         if self.rule not in _FLAGS:
             raise ArgumentTypeError(f"the rule {self.rule!r} gives no flags: call apply")
-        values, column = decisions.as_floats(as_items(scores)), 1
-        if values.shape[1:] == (2,):
-            names = inputs.distinct_names(column_names(scores) or (0, 1))
-            if (found := find_name(inputs.class_name(positive), names)) is None:
-                raise InputError(
-                    f"say which of the columns {' and '.join(names)} is the positive class, "
-                    f"as in positive={(column_names(scores) or (0, 1))[1]!r}"
-                )
-            column = found
-        return self.mask(positive_scores(values, column, None, logits=self.logits))
+        refuse_top_class(inputs.as_rows(scores))
+        items = inputs.as_scores(as_items(scores))
+        if RULES[self.rule].flags_low_scores:
+            only_scores(items)
+        column, names = decisions.find_positive(items, column_names(scores), positive)
+        return self.mask(positive_scores(items, column, names, logits=self.logits))
 
     def mask(self, scores: Any) -> Bools:
         """Give flags, or membership of the set, for an image's pixels or for a large batch.

@@ -27,6 +27,16 @@ CASES += [
     for logits in (False, True)
     for shape in ("list", "top-k")
 ]
+CASES += [
+    (name, options, "score")
+    for name in ("false_negative_rate", "false_discovery_rate")
+    for options in (
+        {"lower_is_positive": True},
+        {"lower_is_positive": True, "score_range": [-3, 99]},
+        {"score_range": [-3, 99]},
+    )
+]
+CASES += [("missed_labels", {"score_range": [0, 255]}, "list")]
 CASES += [("interval_miscoverage", {}, "interval")]
 EVERY_CASE = pytest.mark.parametrize(("name", "options", "shape"), CASES, ids=str)
 
@@ -96,9 +106,7 @@ def test_the_cases_cover_every_risk_and_rule():
 @EVERY_CASE
 def test_the_loss_of_the_served_decision_is_the_loss_that_calibration_charges(name, options, shape):
     risk, rng = make_risk(name, 0.1, grid_size=40, **options), np.random.default_rng(0)
-    items, labels = zip(
-        *(draw(rng, risk, options.get("logits"), shape) for _ in range(60)), strict=True
-    )
+    items, labels = zip(*(draw(rng, risk, risk.logits, shape) for _ in range(60)), strict=True)
     scores = risk.read(items)
     breakpoints, raw_losses = (
         risk.breakpoints(scores),
@@ -126,7 +134,7 @@ def test_the_loss_of_the_served_decision_is_the_loss_that_calibration_charges(na
 def test_it_refuses_exactly_the_scores_that_calibration_refuses(name, options, shape, bad):
     risk = make_risk(name, 0.1, **options)
     item = {"list": [0.5, bad], "top-k": {"a": bad}, "image": [0.5, bad]}.get(shape, bad)
-    is_fine = bad in (1.5, -0.5) and (options.get("logits") or shape == "interval")
+    is_fine = bad in (1.5, -0.5) and (risk.logits or shape == "interval")
     for index in (0, risk.safe_index // 3, risk.safe_index):
         update = served(risk, index)
         if is_fine:

@@ -1,5 +1,6 @@
 """What can be held at or below a target, and the decision rule that goes with each."""
 
+from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -8,9 +9,15 @@ from rcps_ops._util.containers import as_plain
 from rcps_ops._util.plugins import load_object
 from rcps_ops.core.risks import binary, intervals, selective, sets
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.risks.classes import ClassName, DeclaredClasses, plain_classes
+from rcps_ops.core.risks.classes import (
+    ClassName,
+    DeclaredClasses,
+    PositiveClass,
+    checked_skip_labels,
+    plain_classes,
+    plain_names,
+)
 from rcps_ops.core.risks.custom import CustomRisk, CustomRiskAdapter
-from rcps_ops.core.risks.inputs import class_name
 from rcps_ops.errors import ArgumentTypeError, ConfigError
 
 RISKS: dict[str, type[Risk]] = {
@@ -41,8 +48,11 @@ def make_risk(
     raps_penalty: float | None = None,
     raps_free_classes: int | None = None,
     logits: bool = False,
+    score_range: Sequence[float] | None = None,
+    lower_is_positive: bool = False,
     classes: DeclaredClasses = None,
-    positive: ClassName | None = None,
+    positive: PositiveClass = None,
+    skip_labels: Sequence[ClassName] | None = None,
     grid_size: int | None = None,
 ) -> Risk:
     """Say what a threshold must guarantee.
@@ -60,9 +70,15 @@ def make_risk(
         raps_penalty: For "raps", the penalty λ on each further class. The default is 0.01.
         raps_free_classes: For "raps", how many top classes have no penalty. The default is 5.
         logits: Whether the scores are logits. Otherwise they are probabilities.
+        score_range: For a binary risk or "missed_labels", the ends of any other scale, such as
+            `[0, 99]`. The candidate thresholds are spread between them.
+        lower_is_positive: For a binary risk, whether low scores are flagged, as for a distance.
         classes: The number of classes, or their names in the order of the scores, such as a
-            fitted model's `classes_` or `label2id`. Names are text or integers.
-        positive: For a binary risk, the one of the two `classes` that the score stands for.
+            fitted model's `classes_` or `label2id`. Names are text or integers. A list in place
+            of a name holds the name and then further labels that stand for the class.
+        positive: For a binary risk, the one of the two `classes` that the score stands for. Or
+            a list of the `classes` that are positive, and then all others are negative.
+        skip_labels: Labels such as "unsure", which mean that the annotator gave up.
         grid_size: About how many candidate thresholds there are.
 
     Returns:
@@ -96,15 +112,18 @@ def make_risk(
     if target is not None and target_risk is not None:
         raise ConfigError("target_risk is another name for target: give only one of them")
     target = _target(name, kind, target_risk if target is None else target, at_least)
-    if isinstance(logits, str):  # The text "false" would count as true.
-        raise ArgumentTypeError(f"logits must be True or False, not {logits!r}")
+    for key, switch in (("logits", logits), ("lower_is_positive", lower_is_positive)):
+        if isinstance(switch, str):  # The text "false" would count as true.
+            raise ArgumentTypeError(f"{key} must be True or False, not {switch!r}")
     given = {
         "sets": sets,
         "raps_penalty": raps_penalty,
         "raps_free_classes": raps_free_classes,
-        "logits": logits or None,
+        "logits": bool(logits) or None,
+        "score_range": score_range,
+        "lower_is_positive": bool(lower_is_positive) or None,
         "classes": plain_classes(classes),
-        "positive": None if positive is None else class_name(positive),
+        "positive": _plain_positive(positive),
         "grid_size": grid_size,
     }
     options = {key: as_plain(value) for key, value in given.items() if value is not None}
@@ -114,12 +133,26 @@ def make_risk(
     built.at_least = None if at_least is None else float(at_least)
     limit = {"target" if at_least is None else "at_least": built.stated_target}
     built.arguments = {"risk": as_given, **limit, **options}
+    skips = [] if skip_labels is None else plain_names("skip_labels", skip_labels)
+    if skips:
+        if "classes" not in kind.options:
+            raise ConfigError(f"skip_labels does not apply to the risk {name}: remove it")
+        is_binary = kind.label_kind == "yes_no"
+        built.skip_labels = checked_skip_labels(skips, options.get("classes"), is_binary=is_binary)
+        built.arguments["skip_labels"] = skips
     return built
 
 
 def from_arguments(arguments: dict[str, Any]) -> Risk:
     """Pickled risks name this function, so it must keep its name and its module."""
     return make_risk(**arguments)
+
+
+def _plain_positive(positive: Any) -> str | list[str] | None:
+    if positive is None:
+        return None
+    names = plain_names("positive", positive)
+    return names if isinstance(as_plain(positive), list | set | frozenset) else names[0]
 
 
 def _instance_of(path: str) -> CustomRisk:

@@ -13,12 +13,14 @@ whatever the label (slope 0).
 
 import hashlib
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar, Literal, NamedTuple, Self, SupportsIndex, TypeVar
 
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats, Ints, Items
-from rcps_ops.core.risks.inputs import as_rows, as_scores, only_value
+from rcps_ops.core.risks.inputs import as_rows, as_scores, find_word, only_value
 from rcps_ops.errors import InputError, InvalidRowsError
 
 LabelKind = Literal["yes_no", "one_class", "several_classes", "number", "custom"]
@@ -26,6 +28,7 @@ LossTable = tuple[tuple[int, int], tuple[int, int]]
 """Indexed by the side of the breakpoint, then by a raw loss of 0 or 1."""
 
 _Value = TypeVar("_Value", float, Floats)
+_Labels = TypeVar("_Labels", bound=Items)
 
 
 class StepFunctions(NamedTuple):
@@ -92,6 +95,13 @@ class Risk(ABC):
     numerator: ClassVar[LossTable] = ((0, 1), (0, 0))
     denominator: ClassVar[LossTable] = ((1, 1), (1, 1))
     logits: bool = False
+    """Whether scores may lie outside [0, 1]: they are logits, or have a `score_range`."""
+    score_range: tuple[float, float] | None = None
+    lower_is_positive: bool = False
+    synonyms: Mapping[str, str] = MappingProxyType({})
+    """The name of the class for which each further word stands."""
+    skip_labels: frozenset[str] = frozenset()
+    """The labels which mean that the annotator gave up."""
     fixed_width: bool = False
     """Whether every list of scores must be as long as the first one seen."""
     arguments: dict[str, Any] | None = None
@@ -167,8 +177,27 @@ class Risk(ABC):
         """A user's batch of labels, in any container, by position. None is a missing label."""
         rows = as_rows(labels)
         if isinstance(rows, np.ndarray) and rows.ndim == 1:
-            return rows
-        return list(map(only_value, rows))
+            return self.standard_labels(rows)
+        return self.standard_labels(list(map(only_value, rows)))
+
+    def standard_labels(self, labels: _Labels) -> _Labels | list[Any]:
+        """The labels with None for each skip, and with its class's name for each synonym."""
+        if not self.skip_labels and not self.synonyms:
+            return labels
+        return list(map(self._standard_label, labels))
+
+    def _standard_label(self, label: Any) -> Any:
+        if isinstance(label, np.ndarray) and label.dtype.kind in "UO":
+            label = label.tolist()
+        if not isinstance(label, list | tuple | set | frozenset):
+            if find_word(label, self.skip_labels) is not None:
+                return None
+            word = find_word(label, self.synonyms)
+            return label if word is None else self.synonyms[word]
+        if not all(isinstance(each, str) for each in label):
+            return label  # It may be a mask.
+        names = list(dict.fromkeys(map(self._standard_label, label)))
+        return None if None in names else names
 
     @abstractmethod
     def read(self, items: Items) -> Floats:

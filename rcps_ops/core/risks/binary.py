@@ -6,11 +6,20 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints, Items
 from rcps_ops._util.containers import is_frame
-from rcps_ops.core.risks import grids, rules
+from rcps_ops.core.risks import rules
 from rcps_ops.core.risks.base import Risk, StepFunctions
-from rcps_ops.core.risks.classes import BinaryClasses, ClassName, DeclaredClasses
-from rcps_ops.core.risks.inputs import as_scores, check_range, stack_numbers, yes_no
-from rcps_ops.core.risks.two_columns import positive_scores
+from rcps_ops.core.risks.classes import BinaryClasses, DeclaredClasses, PositiveClass
+from rcps_ops.core.risks.inputs import as_rows, as_scores, check_range, stack_numbers, yes_no
+from rcps_ops.core.risks.scales import Scale
+from rcps_ops.core.risks.two_columns import only_scores, positive_scores, refuse_top_class
+
+# By whether the harm is a positive that passes, and whether low scores are the positive ones.
+_RULES = {
+    (False, False): rules.ABOVE,
+    (True, False): rules.AT_LEAST,
+    (False, True): rules.BELOW,
+    (True, True): rules.AT_MOST,
+}
 
 
 class BinaryRisk(Risk):
@@ -18,7 +27,7 @@ class BinaryRisk(Risk):
 
     fields = ("score",)
     label_kind = "yes_no"
-    options = ("logits", "classes", "positive", "grid_size")
+    options = ("logits", "score_range", "lower_is_positive", "classes", "positive", "grid_size")
     errs_on_positives: ClassVar[bool]
     """Whether the harm is a positive that passes, rather than a negative that is flagged."""
 
@@ -27,27 +36,34 @@ class BinaryRisk(Risk):
         target: float,
         *,
         logits: bool = False,
+        score_range: Any = None,
+        lower_is_positive: bool = False,
         classes: DeclaredClasses = None,
-        positive: ClassName | None = None,
+        positive: PositiveClass = None,
         grid_size: int = 2000,
     ) -> None:
         self._classes = BinaryClasses(classes, positive)
         self.class_names = self._classes.negative_and_positive
-        self.logits = logits
-        self._rule = rules.AT_LEAST if self.errs_on_positives else rules.ABOVE
+        self.synonyms = self._classes.synonyms
+        self._scale = Scale(grid_size, logits=logits, score_range=score_range)
+        self.logits = self._scale.is_unbounded
+        self.score_range = self._scale.score_range
+        self.lower_is_positive = lower_is_positive
+        self._rule = _RULES[self.errs_on_positives, lower_is_positive]
         self.rule = self._rule.text
-        betas = grids.probabilities(grid_size)
-        thresholds = grids.logits(grid_size) if logits else betas
-        super().__init__(target, thresholds[::-1] if self.errs_on_positives else thresholds, betas)
-        if self.class_names and yes_no(self.class_names[1]) != 1:
+        super().__init__(target, *self._scale.grid(falls=self._rule.falls))
+        positives = self._classes.words_for(self.class_names[1]) if self.class_names else []
+        if any(yes_no(word) != 1 for word in positives):
             # Evidence about one positive class says nothing about another.
             *settings, digest = self.fingerprint
-            self.fingerprint = (*settings, f"{digest} positive={self.class_names[1]}")
+            self.fingerprint = (*settings, f"{digest} positive={'|'.join(sorted(positives))}")
 
     def convert_scores(self, scores: Any) -> Items:
-        items = as_scores(scores)
+        items = as_scores(refuse_top_class(as_rows(scores)))
         if isinstance(items, np.ndarray) and items.ndim == 1:
             return items
+        if self.score_range is not None or self.lower_is_positive:
+            items = only_scores(items)
         if is_frame(scores) and scores.shape[1] == 2:
             items = self._classes.convert(scores)
         column, names = self._classes.positive_column, self._classes.negative_and_positive
@@ -60,8 +76,8 @@ class BinaryRisk(Risk):
         return self._rule.breakpoints(scores, self.thresholds)
 
     def estimate(self, scores: Floats, index: int) -> Floats:
-        positive = rules.sigmoid(scores) if self.logits else scores
-        return positive if self.errs_on_positives else 1 - positive
+        high = self._scale.as_probabilities(scores)
+        return high if self._rule.falls else 1 - high
 
     def read_label(self, item: Any, label: Any) -> float:
         return self._classes.is_positive(label)

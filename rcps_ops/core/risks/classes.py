@@ -1,7 +1,7 @@
 """Class names, and the labels that refer to them."""
 
+import json
 import math
-import re
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from numbers import Integral, Real
@@ -16,9 +16,11 @@ from rcps_ops.core.risks.inputs import (
     as_scores,
     check_range,
     class_name,
+    find_word,
     read_yes_no,
     shown,
     stack_rows,
+    standard_spelling,
     yes_no,
 )
 from rcps_ops.errors import ConfigError, InputError, InvalidRowsError
@@ -27,29 +29,26 @@ UNLISTED = -1
 """The position of a true class that an event's top-k scores leave out."""
 
 ClassName = str | int
-DeclaredClasses = int | Iterable[ClassName] | None
+DeclaredClasses = int | Iterable[ClassName | list[ClassName]] | None
+"""A list in place of a name holds the name, and then further labels that stand for that class."""
+PositiveClass = ClassName | list[ClassName] | None
 
 _AS_DIGIT = {"false": "0", "true": "1"}
-_OTHER_SPELLING = re.compile(r"(-?[0-9]+)\.0+|(True|False)")
 
 
 def is_integer(name: str) -> bool:
     return name.isascii() and name.removeprefix("-").isdigit()
 
 
-def _respelled(name: str) -> str:
-    """The same for "2.0" and "2", and for "True" and "true", which `str` makes of one class."""
-    match = _OTHER_SPELLING.fullmatch(name)
-    return (match[1] or match[2].lower()) if match else name
-
-
 def find_name(name: str, names: list[str]) -> int | None:
     if name in names:
         return names.index(name)
-    name = _respelled(name)
+    name = standard_spelling(name)
     if not is_integer(name) and name not in ("true", "false"):
         return None
-    return next((index for index, other in enumerate(names) if _respelled(other) == name), None)
+    return next(
+        (index for index, other in enumerate(names) if standard_spelling(other) == name), None
+    )
 
 
 def _is_class(value: Any) -> bool:
@@ -76,46 +75,90 @@ def _in_order(mapping: Mapping[Any, Any]) -> list[Any]:
     return orders[0] if orders else list(mapping)
 
 
-def plain_classes(declared: DeclaredClasses) -> int | list[str] | None:
+def plain_classes(declared: DeclaredClasses) -> Any:
     """The declared classes as a list of text or as their number, from any container."""
+    if declared is None:
+        return None
+    classes: Any = None
+    if isinstance(declared, Integral) and not isinstance(declared, bool):
+        classes = max(int(declared), 0)
+    elif isinstance(declared, Iterable) and not isinstance(declared, str | set | frozenset):
+        listed = _in_order(declared) if isinstance(declared, Mapping) else as_items(declared)
+        classes = [
+            plain_names("classes", each) if _has_synonyms(each) else _plain_name("classes", each)
+            for each in listed
+        ]
+    if not classes:
+        raise ConfigError(
+            "classes must be a positive number, or a list of names in the order of the scores"
+        )
+    return classes
+
+
+def _has_synonyms(entry: Any) -> bool:
+    return isinstance(entry, list) and len(entry) > 0
+
+
+def _plain_name(key: str, name: Any) -> str:
+    if not _is_class(as_value(name)):
+        raise ConfigError(f"{key} must list names or integers, not {shown(name)}")
+    return class_name(name)
+
+
+def plain_names(key: str, names: Any) -> list[str]:
+    """One name or several, as a list of text. `key` is the setting that gave them."""
+    names = as_value(names)
+    if isinstance(names, str | bytes) or not isinstance(names, Iterable):
+        names = [names]
+    return [_plain_name(key, name) for name in names]
+
+
+def _words_of(classes: list[Any]) -> list[list[str]]:
+    """For each of the `plain_classes`, its name and then its synonyms."""
+    return [[each] if isinstance(each, str) else each for each in classes]
+
+
+def checked_skip_labels(skips: list[str], declared: Any, *, is_binary: bool) -> frozenset[str]:
+    """Refuse a skip that could also be a class, since that class's labels would all be lost."""
     classes = Classes(declared)
-    return list(classes.names) if classes.names else classes.count
+    placeholder = np.zeros(classes.count or 0)
+    for word in skips:
+        if classes.has(placeholder, word) or (is_binary and yes_no(word) is not None):
+            raise ConfigError(f"skip_labels has {word!r}, which stands for a class: remove it")
+    return frozenset(skips)
 
 
 class Classes:
     """What is declared about a model's classes: their names, their number, or nothing."""
 
     def __init__(self, declared: DeclaredClasses) -> None:
-        self.names: tuple[str, ...] | None = None
-        self.count: int | None = None
-        if isinstance(declared, Integral) and not isinstance(declared, bool):
-            self.count = int(declared)
-        elif isinstance(declared, Iterable) and not isinstance(declared, str | set | frozenset):
-            listed = _in_order(declared) if isinstance(declared, Mapping) else as_items(declared)
-            if odd := [each for each in listed if not _is_class(as_value(each))]:
-                raise ConfigError(f"classes must list names or integers, not {shown(odd[0])}")
-            self.names = tuple(map(class_name, listed))
-            self.count = len(self.names)
-        if declared is not None and (self.count or 0) < 1:
-            raise ConfigError(
-                "classes must be a positive number, or a list of names in the order of the scores"
-            )
-        names = self.names or ()
-        if len(set(names)) != len(names):
+        plain = plain_classes(declared)
+        words = _words_of(plain) if isinstance(plain, list) else []
+        names = tuple(each[0] for each in words)
+        self.names: tuple[str, ...] | None = names or None
+        self.count: int | None = len(names) or plain
+        self.synonyms = {word: name for name, *others in words for word in others}
+        if len({*names, *self.synonyms}) != sum(map(len, words)):
             raise ConfigError("classes names a class twice: list each once")
-        respelled = list(map(_respelled, names))
+        respelled = list(map(standard_spelling, names))
         self._positions = {name: position for position, name in enumerate(respelled)}
         self._positions |= {name: position for position, name in enumerate(names)}
         # Among the classes 1, 2 and 3, the label 0 is a mistake, and not the first class.
         self.takes_indices = all(
             name == str(position) or not is_integer(name)
-            for position, name in enumerate(_AS_DIGIT.get(name, name) for name in respelled)
+            for position, own in enumerate(words)
+            for name in (_AS_DIGIT.get(word, word) for word in map(standard_spelling, own))
         )
+
+    def without_synonym(self, label: Any) -> Any:
+        """The name of the class if the label is a synonym of it, and otherwise the label."""
+        word = find_word(label, self.synonyms) if self.synonyms else None
+        return label if word is None else self.synonyms[word]
 
     def declared_position(self, label: Any) -> int | None:
         name = class_name(label)
         position = self._positions.get(name)
-        return self._positions.get(_respelled(name)) if position is None else position
+        return self._positions.get(standard_spelling(name)) if position is None else position
 
     def check_numbered_columns(self, frame: Any) -> None:
         """Refuse the columns 0, 1, … where they could be positions as well as class names."""
@@ -169,7 +212,7 @@ class Classes:
 
     def position(self, item: Any, label: Any) -> int:
         """Where a class stands among an event's scores."""
-        label = as_value(label)
+        label = self.without_synonym(as_value(label))
         if not _is_class(label):
             is_row = isinstance(label, list | np.ndarray | FrameRow)
             raise InputError(
@@ -185,7 +228,7 @@ class Classes:
             return declared
         if not self.takes_indices:
             raise InputError(f"label {shown(label)} is not among `classes`, {shown(self.names)}")
-        name, size = _respelled(class_name(label)), np.size(item)
+        name, size = standard_spelling(class_name(label)), np.size(item)
         if isinstance(label, bool) and size == 2 and not self.names:
             return int(label)
         if is_integer(name) and len(name) < 12 and 0 <= int(name) < size:
@@ -201,7 +244,7 @@ class Classes:
         if (position := find_name(name, keys)) is not None:
             return position
         # A number can be a class outside the top k only if the classes are numbers.
-        has_numbers = not keys or any(is_integer(_respelled(key)) for key in keys)
+        has_numbers = not keys or any(is_integer(standard_spelling(key)) for key in keys)
         if not (self.names or isinstance(label, str | bytes) or (is_integer(name) and has_numbers)):
             raise InputError(
                 f"label {shown(label)} is no name, but the scores go by names such as "
@@ -218,17 +261,26 @@ class Classes:
 class BinaryClasses(Classes):
     """The two classes of a binary risk, and which of them is positive."""
 
-    def __init__(self, declared: DeclaredClasses, positive: ClassName | None) -> None:
+    def __init__(self, declared: DeclaredClasses, positive: PositiveClass) -> None:
+        declared = plain_classes(declared)
+        if isinstance(positive, list) and isinstance(declared, list):
+            declared = _as_two_classes(declared, plain_names("positive", positive))
+            positive = positive[0]
         super().__init__(declared)
         if self.count not in (None, 2):
-            raise ConfigError(f"a binary risk has two classes, and classes declares {self.count}")
+            raise ConfigError(
+                f"a binary risk has two classes, and classes declares {self.count}. If several "
+                'labels stand for one class, list the positive ones, as in positive = ["fraud"]'
+            )
+        positive = self.without_synonym(positive)
         self.positive_column = 1
         self.negative_and_positive: tuple[str, str] | None = None
         if self.names is None:
             if positive is not None and yes_no(positive) != 1:
+                example = ["OTHER", *plain_names("positive", positive)]
                 raise ConfigError(
                     f"positive = {shown(positive)} needs both names, so that a mistyped label is "
-                    f'not taken for a negative: add classes = ["OTHER", {shown(positive)}]'
+                    f"not taken for a negative: add classes = {json.dumps(example)}"
                 )
             return
         meanings = [yes_no(name) for name in self.names]
@@ -242,7 +294,9 @@ class BinaryClasses(Classes):
         self.positive_column = column
         self.negative_and_positive = (self.names[1 - column], self.names[column])
         # True and false say whether an event is positive, unless a name says the opposite.
-        self._takes_booleans = meanings[column] != 0 and meanings[1 - column] != 1
+        self._takes_booleans = all(
+            yes_no(word) in (None, self.is_positive(word)) for word in (*self.names, *self.synonyms)
+        )
         # 0 and 1 could also be positions among the classes, or other classes' names.
         self._takes_digits = self._takes_booleans and (
             set(meanings) == {0, 1} or (column == 1 and self.takes_indices)
@@ -252,12 +306,29 @@ class BinaryClasses(Classes):
         """1 for the positive class, and 0 for the other."""
         if self.negative_and_positive is None:
             return read_yes_no(label)
-        if (position := self.declared_position(label)) is not None:
+        position = self.declared_position(self.without_synonym(label))
+        if position is not None:
             return float(position == self.positive_column)
         name = class_name(label)
         meaning = yes_no(name)
         is_word = name.strip().isalpha()
         if meaning is not None and (self._takes_booleans if is_word else self._takes_digits):
             return meaning
-        negative, positive = self.negative_and_positive
-        raise InputError(f"label {shown(label)} is neither {negative!r} nor {positive!r}")
+        negative, positive = (
+            ", ".join(map(repr, self.words_for(each))) for each in self.negative_and_positive
+        )
+        raise InputError(f"label {shown(label)} is neither {negative} nor {positive}")
+
+    def words_for(self, name: str) -> list[str]:
+        """A class's name and its synonyms."""
+        return [name, *(word for word, meant in self.synonyms.items() if meant == name)]
+
+
+def _as_two_classes(declared: list[Any], positives: list[str]) -> list[Any]:
+    """The labels as two classes with synonyms, in the order in which each is first named."""
+    sides: dict[bool, list[str]] = {}
+    for words in _words_of(declared):
+        sides.setdefault(not set(words).isdisjoint(positives), []).extend(words)
+    if len(sides) < 2 or not set(positives) <= set(sides[True]):
+        raise ConfigError(f"positive is {positives}: list some of {declared}, and not all")
+    return list(sides.values())

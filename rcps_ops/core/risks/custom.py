@@ -81,7 +81,7 @@ class CustomRiskAdapter(Risk):
 
     def convert_scores(self, scores: Any) -> Items:
         """Give one item for each event, from any supported container."""
-        return as_scores(as_items(scores))
+        return as_scores(as_items(scores), has_classes=False)
 
     def convert_labels(self, labels: Any) -> Items:
         """Give one label for each event, with as little change as possible."""

@@ -48,6 +48,16 @@ def logits(size: int = 2000) -> Floats:
 
 
 @cache
+def spread_over(low: float, high: float, size: int = 2000) -> Floats:
+    """The points of `probabilities` stretched from `low` to `high`, for scores of any size."""
+    width = high - low
+    # A point just beyond each end tells the scores at that end from those outside the range.
+    shares = np.concatenate([[-1e-10], probabilities(size)[1:-1], [1 + 1e-10]])
+    points = _rounded(low + width * shares, 15)
+    return _shared(np.unique([-ENDLESS, low, *points, high, ENDLESS]))
+
+
+@cache
 def penalised_masses(size: int, penalty: float) -> Floats:
     """Rising thresholds for RAPS: the probabilities, and then 1 plus multiples of `penalty`."""
     masses = probabilities(size)

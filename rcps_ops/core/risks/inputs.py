@@ -1,13 +1,15 @@
 """Convert, check and stack the scores that models give."""
 
+import re
 from collections import Counter
-from collections.abc import Mapping, Set
+from collections.abc import Container, Mapping, Set
 from typing import Any
 
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats, Items
 from rcps_ops._util.containers import as_items, as_plain, as_value, column_names
+from rcps_ops.core.risks.class_scores import by_class, is_prediction
 from rcps_ops.core.risks.grids import LARGEST_INPUT
 from rcps_ops.errors import ArgumentTypeError, InputError, InvalidRowsError
 
@@ -17,6 +19,7 @@ ROUNDING_TOLERANCE = 1.1e-4
 _SUM_TOLERANCE = 0.02  # Two probabilities in bfloat16, or with two decimals, sum to 1 within this.
 _YES_NO = {1: 1.0, 0: 0.0, "1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}
 _YES_NO |= {"1.0": 1.0, "0.0": 0.0}
+_OTHER_SPELLING = re.compile(r"(-?[0-9]+)\.0+|(True|False)")
 
 
 class FrameRow(dict[str, Any]):
@@ -40,6 +43,20 @@ def class_name(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
+def standard_spelling(name: str) -> str:
+    """The same for "2.0" and "2", and for "True" and "true", which `str` makes of one class."""
+    match = _OTHER_SPELLING.fullmatch(name)
+    return (match[1] or match[2].lower()) if match else name
+
+
+def find_word(label: Any, words: Container[str]) -> str | None:
+    """The one of `words` that a label spells, if it is a single value."""
+    if not isinstance(as_value(label), str | bytes | int | float):
+        return None
+    name = class_name(label)
+    return next((word for word in (name, standard_spelling(name)) if word in words), None)
+
+
 def distinct_names(keys: Any) -> list[str]:
     names = list(map(class_name, keys))
     if len(set(names)) < len(names):
@@ -59,10 +76,11 @@ def as_rows(values: Any) -> Items:
     return [FrameRow(zip(names, row, strict=True)) for row in rows]
 
 
-def as_scores(scores: Any) -> Items:
+def as_scores(scores: Any, *, has_classes: bool = True) -> Items:
     """A batch as one float array, or else as a list of floats, float arrays and dicts.
 
-    A row that holds no numbers is left as it is, so that `Risk.read` can name it.
+    A row that holds no numbers is left as it is, so that `Risk.read` can name it. With
+    `has_classes`, the forms that `by_class` knows become dicts.
     """
     items = as_rows(scores)
     dense = as_floats(items)
@@ -71,7 +89,9 @@ def as_scores(scores: Any) -> Items:
     converted = []
     for row, item in enumerate(items):
         try:
-            converted.append(_as_item(item))
+            # An empty cell of a frame may come from a failed computation, so it stays an error.
+            is_cells = isinstance(item, FrameRow) and not is_prediction(item)
+            converted.append(_as_item(by_class(item) if has_classes and not is_cells else item))
         except InputError as error:
             raise InvalidRowsError({row: str(error)}) from None
     return converted
@@ -203,7 +223,10 @@ def check_range(values: Floats, *, bounded: bool, real: Bools | None = None) -> 
         if not np.isfinite(value):
             reason = f"{value} is not a finite number"
         elif bounded:
-            reason = f"score {value} is outside [0, 1]; if scores are logits, declare logits"
+            reason = (
+                f"score {value} is outside [0, 1]; if scores are logits, declare logits, "
+                "and for a binary model on another scale, set score_range"
+            )
         else:
             reason = f"{value} is beyond ±{LARGEST_INPUT}"
         reasons.setdefault(int(index[0]), reason)

@@ -22,7 +22,7 @@ from rcps_ops.errors import InputError, InvalidRowsError
 
 def as_predictions(scores: Any) -> Items:
     """A batch as predictions, or as pairs of a prediction and its scale."""
-    items = as_scores(scores)
+    items = as_scores(scores, has_classes=False)
     if isinstance(items, np.ndarray) and items.ndim < 3:
         return items[:, 0] if items.shape[1:] == (1,) else items
     return [_as_prediction(row, only_value(item)) for row, item in enumerate(items)]

@@ -83,6 +83,20 @@ class Rule:
     def is_cumulative(self) -> bool:
         return self.measure is mass_above
 
+    @property
+    def flags_low_scores(self) -> bool:
+        return self.decision == "flag" and self.compare in (operator.lt, operator.le)
+
+    @property
+    def flags_at_safe_end(self) -> bool:
+        """Whether the safe end flags every event, so that the risk is about those that pass."""
+        return self.decision == "flag" and self.compare in (operator.ge, operator.le)
+
+    @property
+    def falls(self) -> bool:
+        """Whether the thresholds fall toward the safe end."""
+        return self.compare is (operator.lt if self.flags_low_scores else operator.ge)
+
     def penalties(self, ranks: Any) -> Floats:
         return self.penalty * np.maximum(0.0, ranks - self.free_classes)  # type: ignore[no-any-return]
 
@@ -100,16 +114,19 @@ class Rule:
     def breakpoints(self, measured: Floats, thresholds: Floats) -> Ints:
         """The first index at which the decision is that of the safe end."""
         top = len(thresholds) - 1
-        if self.compare is operator.ge:  # these thresholds fall toward the safe end
+        if self.falls:
             breakpoints = top + 1 - np.searchsorted(thresholds[::-1], measured, "right")
         else:
-            side: Literal["left", "right"] = "left" if self.compare is operator.gt else "right"
+            is_tie_safe = self.compare in (operator.gt, operator.le)
+            side: Literal["left", "right"] = "left" if is_tie_safe else "right"
             breakpoints = np.searchsorted(thresholds, measured, side)
         return np.minimum(breakpoints, top)
 
 
 ABOVE = Rule("score > threshold", "flag", operator.gt)
 AT_LEAST = Rule("score >= threshold", "flag", operator.ge)
+BELOW = Rule("score < threshold", "flag", operator.lt)
+AT_MOST = Rule("score <= threshold", "flag", operator.le)
 EACH_AT_LEAST = Rule("scores >= threshold", "set", operator.ge)
 SOFTMAX_AT_LEAST = Rule("softmax(scores) >= threshold", "set", operator.ge, takes_logits=True)
 CUMULATIVE = Rule(
@@ -131,6 +148,8 @@ _FIXED = {
     for rule in (
         ABOVE,
         AT_LEAST,
+        BELOW,
+        AT_MOST,
         EACH_AT_LEAST,
         SOFTMAX_AT_LEAST,
         CUMULATIVE,

@@ -1,5 +1,6 @@
 """The risk of answering only when confident."""
 
+import warnings
 from numbers import Real
 from typing import Any
 
@@ -11,6 +12,12 @@ from rcps_ops.core.risks import grids, rules
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.risks.classes import Classes, DeclaredClasses
 from rcps_ops.core.risks.inputs import as_floats, as_scores, check_one_axis, only_value, read_yes_no
+
+LONE_SCORE = (
+    "accuracy takes a lone score for the probability of class 1, so 0.05 counts as 95% sure of "
+    "class 0. If it is the confidence in an answer, use precision, with the label 1 for a right "
+    "answer. If it is that probability, say so with classes = [0, 1]"
+)
 
 
 def with_two_classes(items: Items, *, logits: bool) -> Items:
@@ -50,17 +57,31 @@ class SelectiveError(Risk):
         grid_size: int = 2000,
     ) -> None:
         self._rule = rules.SOFTMAX_CONFIDENT if logits else rules.CONFIDENT
-        self.rule, self.logits = self._rule.text, logits
+        self.rule = self._rule.text
+        self.logits = logits
         self._classes = Classes(classes)
-        self.class_names, self.class_count = self._classes.names, self._classes.count
+        self.class_names = self._classes.names
+        self.class_count = self._classes.count
+        self.synonyms = self._classes.synonyms
         self.fixed_width = classes is None
         betas = grids.probabilities(grid_size)
         super().__init__(target, betas, betas)
 
     def convert_scores(self, scores: Any) -> Items:
         if is_frame(scores) and scores.shape[1] == 1:
-            return as_scores(as_items(scores))
-        return check_one_axis(self._classes.convert(scores))
+            items = as_scores(as_items(scores))
+        else:
+            items = check_one_axis(self._classes.convert(scores))
+        if self.class_count is None and self.has_doubtful_score(items):
+            warnings.warn(LONE_SCORE, RuntimeWarning, stacklevel=3)
+        return items
+
+    def has_doubtful_score(self, items: Items) -> bool:
+        """Whether a lone score is so low that it counts as confidence in the other class."""
+        even = 0.0 if self.logits else 0.5
+        if isinstance(items, np.ndarray):
+            return items.size == len(items) and bool((items < even).any())
+        return any(_is_one_score(item) and only_value(item) < even for item in items)
 
     def read(self, items: Items) -> Floats:
         return self._classes.stack(with_two_classes(items, logits=self.logits), logits=self.logits)
@@ -74,6 +95,7 @@ class SelectiveError(Risk):
     def read_label(self, item: Any, label: Any) -> int:
         if not _is_one_score(item):
             return self._classes.position(item, label)
+        label = self._classes.without_synonym(label)
         if self._classes.declared_position(label) is None and self._classes.takes_indices:
             return int(read_yes_no(label))
         return self._classes.position([0.0, 0.0], label)

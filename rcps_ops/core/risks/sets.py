@@ -11,6 +11,7 @@ from rcps_ops.core.risks import grids, masks, rules
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.risks.classes import UNLISTED, Classes, DeclaredClasses
 from rcps_ops.core.risks.inputs import as_rows, check_not_pairs, check_one_axis, only_value
+from rcps_ops.core.risks.scales import Scale
 from rcps_ops.errors import ConfigError
 
 
@@ -60,9 +61,12 @@ class Miscoverage(Risk):
             self._rule = rules.raps(*_raps_settings(raps_penalty, raps_free_classes), logits)
             thresholds = grids.penalised_masses(grid_size, self._rule.penalty)
             betas = np.linspace(0, 1, len(thresholds))
-        self.rule, self.logits = self._rule.text, logits
+        self.rule = self._rule.text
+        self.logits = logits
         self._classes = Classes(classes)
-        self.class_names, self.class_count = self._classes.names, self._classes.count
+        self.class_names = self._classes.names
+        self.class_count = self._classes.count
+        self.synonyms = self._classes.synonyms
         self.fixed_width = classes is None
         super().__init__(target, thresholds, betas)
 
@@ -108,21 +112,25 @@ class MissedLabels(Risk):
     label_kind = "several_classes"
     rule = rules.EACH_AT_LEAST.text
     fields = ("scores",)
-    options = ("logits", "classes", "grid_size")
+    options = ("logits", "score_range", "classes", "grid_size")
 
     def __init__(
         self,
         target: float,
         *,
         logits: bool = False,
+        score_range: Any = None,
         classes: DeclaredClasses = None,
         grid_size: int = 2000,
     ) -> None:
-        self.logits = logits
+        self._scale = Scale(grid_size, logits=logits, score_range=score_range)
+        self.logits = self._scale.is_unbounded
+        self.score_range = self._scale.score_range
         self._classes = Classes(classes)
-        self.class_names, self.class_count = self._classes.names, self._classes.count
-        betas = grids.probabilities(grid_size)
-        super().__init__(target, (grids.logits(grid_size) if logits else betas)[::-1], betas)
+        self.class_names = self._classes.names
+        self.class_count = self._classes.count
+        self.synonyms = self._classes.synonyms
+        super().__init__(target, *self._scale.grid(falls=True))
 
     def convert_scores(self, scores: Any) -> Items:
         return check_not_pairs(self._classes.convert(scores), logits=self.logits)
@@ -135,13 +143,13 @@ class MissedLabels(Risk):
             rows = rows if all(isinstance(cell, Real) for cell in cells) else cells
         elif is_frame(labels):
             self._classes.check_numbered_columns(labels)
-        return masks.mark_short_arrays(rows)
+        return self.standard_labels(masks.mark_short_arrays(rows))
 
     def read(self, items: Items) -> Floats:
         return self._classes.stack(items, logits=self.logits)
 
     def estimate(self, scores: Floats, index: int) -> Floats:
-        chances = rules.sigmoid(scores) if self.logits else np.maximum(scores, 0)
+        chances = np.maximum(self._scale.as_probabilities(scores), 0)
         expected = np.maximum(chances.sum(axis=1), 1e-12)
         left_out = chances.sum(axis=1, where=scores < self.thresholds[index])
         return left_out / expected * -np.expm1(-expected)  # type: ignore[no-any-return, unused-ignore]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Items
+from rcps_ops.core.risks.class_scores import is_prediction
 from rcps_ops.core.risks.classes import find_name
 from rcps_ops.core.risks.inputs import FrameRow, as_floats, shown, sum_to_one, yes_no
 from rcps_ops.errors import InputError, InvalidRowsError
@@ -14,6 +15,30 @@ _NOT_A_PAIR = (
     "these two scores do not sum to 1, so they are not the probabilities of two classes: "
     "give only the positive class's score or, if they are logits, declare logits"
 )
+TOP_CLASS_ONLY = (
+    "this is the predicted class with the confidence in it, which is not the positive class's "
+    "score: give the scores of both classes, as a pipeline does with top_k=None"
+)
+
+
+def refuse_top_class(rows: Items) -> Items:
+    """Refuse rows such as {"label": "ok", "score": 0.9}, where a high score can mean either."""
+    if isinstance(rows, np.ndarray) or set(map(type, rows)) <= {float}:
+        return rows
+    refused = [row for row, item in enumerate(rows) if is_prediction(item)]
+    if refused:
+        raise InvalidRowsError(dict.fromkeys(refused, TOP_CLASS_ONLY))
+    return rows
+
+
+def only_scores(items: Items) -> Items:
+    """Refuse pairs, which can be combined only as the probabilities or logits of two classes."""
+    sizes = (len(item) if isinstance(item, Mapping) else np.size(item) for item in items)
+    pairs = [row for row, size in enumerate(sizes) if size == 2]
+    if pairs:
+        reason = "with score_range or lower_is_positive, give one score for each event, not two"
+        raise InvalidRowsError(dict.fromkeys(pairs, reason))
+    return items
 
 
 def positive_scores(

@@ -11,6 +11,7 @@ from rcps_ops._util.arrays import Bools
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.risks.classes import BinaryClasses, is_integer
 from rcps_ops.core.risks.inputs import shown, yes_no
+from rcps_ops.core.risks.two_columns import TOP_CLASS_ONLY
 from rcps_ops.errors import ConfigError
 from rcps_ops.evaluation.datasets.class_names import ClassNames, as_name, spelling_key
 from rcps_ops.evaluation.datasets.labels import NO_LABEL, single
@@ -46,6 +47,8 @@ def positive_scores(table: Table, risk: Risk, layout: Layout, outputs: Outputs) 
         return replace(outputs, classes=layout.classes)
     if outputs.is_by_name:
         outputs = _as_columns(outputs)
+    if outputs.is_by_name and all(len(item) == 1 for item in outputs.items):
+        raise table.error(TOP_CLASS_ONLY, column=outputs.columns[0])
     items = outputs.items
     names = outputs.classes
     columns = outputs.columns
@@ -60,7 +63,7 @@ def positive_scores(table: Table, risk: Risk, layout: Layout, outputs: Outputs) 
         raise several
     if items.shape[1] == 1:
         return Outputs(items[:, 0], columns, layout.classes)
-    if risk.logits:
+    if risk.logits or risk.lower_is_positive:
         raise several
     if names and len(names) != items.shape[1]:
         raise table.error(f"there are {items.shape[1]} scores a row, but {len(names)} classes")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Items
+from rcps_ops.core.risks.class_scores import by_class
 from rcps_ops.io.tables import Table, cells
 
 SCORE_PREFIX = r"scores?|probability|probabilities|proba|probs?|logits?|p"
@@ -100,10 +101,10 @@ def read_column(table: Table, column: int) -> Items:
 
 
 def _read_scores(value: Any) -> Any:
-    scores = cells.nested(value)
+    scores = by_class(cells.nested(value))
     try:
-        if isinstance(scores, Mapping):  # A Parquet struct has null for a class beyond the top k.
-            return {str(name): float(score) for name, score in scores.items() if score is not None}
+        if isinstance(scores, Mapping):
+            return {str(name): float(score) for name, score in scores.items()}
         return np.array(scores, np.float64, ndmin=1)
     except (TypeError, ValueError, OverflowError):
         raise ValueError(f"{str(value)[:60]!r} holds something other than numbers") from None

@@ -56,7 +56,7 @@ def labels_by_column(table: Table, columns: ByClass, outputs: Outputs) -> Items:
 def label_sets(table: Table, column: int, outputs: Outputs) -> Items:
     """Each row's true classes: a mask, a list, or names with `|`, `;` or `,` between them."""
     stored = table.columns[column]
-    rows = cells.each(table, column, lambda value: _split(value, outputs.classes or []))
+    rows = cells.each(table, column, lambda value: split_label(value, outputs.classes or []))
     blank = sum(isinstance(cell, str) and not cell for cell in stored)
     if blank:
         table.notes.append(f"an empty label means that the row has no true class ({blank:,} rows)")
@@ -83,7 +83,8 @@ def label_sets(table: Table, column: int, outputs: Outputs) -> Items:
     return _read_lists(table, column, rows, outputs)
 
 
-def _split(value: Any, classes: list[str]) -> _Values:
+def split_label(value: Any, classes: list[str]) -> _Values:
+    """The entries of one cell: the names or indices of classes, or a mask's values."""
     if isinstance(value, str) and (not value or value in classes):
         return np.array([value] if value else [], str)
     if cells.is_missing(value):

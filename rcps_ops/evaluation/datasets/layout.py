@@ -1,5 +1,6 @@
 """What the user says about a file."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 
@@ -15,12 +16,15 @@ class Layout:
     features: str | None = None
     classes: list[str] | None = None
     positive: str | None = None
+    skip_labels: Sequence[str] = ()
     segment: str | None = None
     time: str | None = None
     finds_time: bool = False
     """Whether to look for a time column by its usual names, if none is named."""
     drops_unlabelled: bool = False
     """Whether a row with an empty label is left out. Otherwise such a row is an error."""
+    drops_skips: bool = False
+    """The same for a row whose label is a skip, which `drops_unlabelled` also leaves out."""
     weight: str | None = None
     sample_weight: str | None = None
     reviewed: str | None = None

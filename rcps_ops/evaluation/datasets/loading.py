@@ -1,6 +1,7 @@
 """Load a file of model outputs and labels for one risk."""
 
 import logging
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,8 +9,9 @@ import numpy as np
 
 from rcps_ops._util.arrays import Items
 from rcps_ops.core.risks.base import Risk
+from rcps_ops.core.risks.selective import LONE_SCORE, SelectiveError
 from rcps_ops.errors import ConfigError, InvalidRowsError
-from rcps_ops.evaluation.datasets import binary, context, label_sets, labels, weights
+from rcps_ops.evaluation.datasets import binary, context, label_sets, labels, verdicts, weights
 from rcps_ops.evaluation.datasets.columns import ByClass, select, with_prefix
 from rcps_ops.evaluation.datasets.dataset import Dataset
 from rcps_ops.evaluation.datasets.layout import Layout
@@ -21,25 +23,36 @@ from rcps_ops.evaluation.datasets.outputs import (
     in_declared_order,
     refuse_extra_axes,
 )
-from rcps_ops.evaluation.datasets.score_column import SCORE_NAMES, refuse_predicted_labels
+from rcps_ops.evaluation.datasets.score_column import (
+    SCORE_NAMES,
+    refuse_pipeline_output,
+    refuse_predicted_labels,
+    refuse_second_truth,
+)
 from rcps_ops.io.tables import Table, TableError, cells, plain_name, read_table
 
 logger = logging.getLogger(__name__)
 
 _LABEL_NAMES = ("label", "labels", "y_true", "true_label", "ground_truth")
+_WAS_RIGHT = re.compile(r"(^|_)(correct|right|agrees?|match(es)?)$")
 _TOTALS = ("total", "totals", "grand_total", "sum", "average")
 _FEWEST_ROWS_WITH_SUMS = 4  # Among fewer, one row is the sum of the others by chance.
 
 
 def load_labelled(
-    path: Path, risk: Risk, *, segment_column: str | None = None, needs_weights: bool = False
+    path: Path,
+    risk: Risk,
+    *,
+    segment_column: str | None = None,
+    needs_weights: bool = False,
+    drops_skips: bool = False,
 ) -> Dataset:
     """Read any file that `replay` reads, with its default choice of columns.
 
     Class names and the positive class come from the risk. What was assumed in reading is logged.
     Raises `TableError` for a file that cannot be read, or could be read in more than one way.
     """
-    layout = Layout(segment=segment_column, needs_weights=needs_weights)
+    layout = Layout(segment=segment_column, needs_weights=needs_weights, drops_skips=drops_skips)
     data, notes = load_dataset(path, risk, layout, need_labels=True)
     for note in [data.describe_columns(), *notes]:
         logger.info("%s: %s", path, note)
@@ -61,6 +74,9 @@ def load_dataset(
     if need_labels and not label_columns:
         raise table.lacks("column of labels", "Name it with --label-column.")
     all_rows = len(table)
+    if len(label_columns) == 1:
+        (label,) = label_columns.values()
+        table, layout = verdicts.in_standard_words(table, label, risk, layout, need_labels)
     # Among several labels, an empty cell means that no class applies.
     if layout.drops_unlabelled and len(label_columns) == 1 and risk.label_kind != "several_classes":
         table = _labelled_rows(table, *label_columns.values())
@@ -119,6 +135,8 @@ def _check_layout(risk: Risk, layout: Layout) -> None:
         raise ConfigError("the scale, lower and upper columns go with interval_miscoverage only")
     if layout.scale and (layout.lower or layout.upper):
         raise ConfigError("give --scale-column, or --lower-column and --upper-column, not both")
+    if layout.skip_labels and "classes" not in risk.options:
+        raise ConfigError(f"--skip-labels does not apply to the risk {risk.stated_name}: remove it")
     if layout.positive is not None and (risk.label_kind == "custom" or "score" not in risk.fields):
         raise ConfigError(f"--positive does not apply to the risk {risk.stated_name}: remove it")
 
@@ -183,7 +201,21 @@ def _find_outputs(table: Table, risk: Risk, layout: Layout, label: int | None) -
         risk.read(outputs.items)
     except InvalidRowsError as error:
         raise _with_location(table, error) from None
+    if isinstance(risk, SelectiveError) and not (layout.classes or layout.positive):
+        _doubt_lone_scores(table, risk, outputs, label)
     return outputs
+
+
+def _doubt_lone_scores(
+    table: Table, risk: SelectiveError, outputs: Outputs, label: int | None
+) -> None:
+    """A label that says whether an answer was right proves that the score is a confidence."""
+    if not risk.has_doubtful_score(outputs.items):
+        return
+    doubt = LONE_SCORE.replace("classes = [0, 1]", "--classes 0,1")
+    if label is not None and _WAS_RIGHT.search(plain_name(table.header[label])):
+        raise table.error(doubt, column=outputs.columns[0])
+    table.notes.append(doubt)
 
 
 def _with_labels(
@@ -215,10 +247,15 @@ def _read_labels(
         return cells.numbers(table, column, booleans=False)
     if risk.label_kind == "custom":
         return labels.custom_labels(table, column)
+    if layout.label is None:
+        refuse_second_truth(table, column)
     if outputs.is_one_number:
+        if layout.scores is None and not risk.logits:
+            refuse_pipeline_output(table, outputs.columns[0], column, np.asarray(outputs.items))
         is_positive = binary.binary_labels(table, column, risk, layout, outputs)
         if layout.label is None:
-            refuse_predicted_labels(table, column, np.asarray(outputs.items), is_positive)
+            sign = -1 if risk.lower_is_positive else 1
+            refuse_predicted_labels(table, column, sign * np.asarray(outputs.items), is_positive)
         positions: Items = is_positive.astype(np.int8)
     else:
         positions = labels.class_labels(table, column, outputs)
@@ -232,4 +269,5 @@ def _with_location(table: Table, error: InvalidRowsError) -> TableError:
     row = min(error.reasons)
     others = len(error.reasons) - 1
     reason = error.reasons[row].replace("declare logits", "pass --logits")
+    reason = reason.replace("set score_range", "pass --score-range")
     return table.error(reason + (f" (and {others:,} more rows)" if others else ""), row)

@@ -94,7 +94,8 @@ def find_scores(table: Table, risk: Risk, layout: Layout, label: int | None) -> 
         return Outputs(items, columns, names, items)
     shaped = read_column(table, columns[0])
     outputs = Outputs(flatten(shaped), columns, None, shaped)
-    if outputs.is_one_number and layout.scores is None and not risk.logits:
+    is_probability = not (risk.logits or risk.lower_is_positive)
+    if outputs.is_one_number and layout.scores is None and is_probability:
         refuse_confidence(table, columns[0], label, np.asarray(outputs.items))
     stored = table.array("class_names", "classes")
     if stored is None:

@@ -20,6 +20,7 @@ SCORE_NAMES = (
 """In order of preference. Beside a probability, `prediction` is usually the predicted class."""
 _PREDICTED_CLASS = re.compile(r"pred|^(label|class)$")
 _TRUTH = re.compile(r"true|truth|actual|gold|^(target|y)$")
+_FEWEST_CONFIDENCES = 30  # Among fewer scores, none may be below 0.5 by chance.
 _SCORE_WORD = re.compile(r"prob|score|logit|(^|_)p(_|\d|$)")
 
 
@@ -122,13 +123,45 @@ def refuse_confidence(table: Table, column: int, label: int | None, scores: Floa
             )
 
 
+def refuse_pipeline_output(table: Table, column: int, label: int, scores: Floats) -> None:
+    """A text pipeline calls its predicted class `label`, and its confidence in it `score`."""
+    titles = [plain_name(table.header[each]) for each in (label, column)]
+    if titles != ["label", "score"] or scores.min() < 0.5 or scores.max() > 1:
+        return
+    classes, codes = np.unique(list(map(str, table.columns[label])), return_inverse=True)
+    if len(classes) == 2 and len(scores) >= _FEWEST_CONFIDENCES and cells.is_text(table, label):
+        # True labels beside a useful score would leave one class with clearly lower scores.
+        tops = [np.quantile(scores[codes == code], 0.9) for code in (0, 1)]
+        if min(tops) >= 0.9:
+            raise table.error(
+                "no score is below 0.5, and both classes score high, so 'label' looks like the "
+                "predicted class and 'score' like the confidence in it. Save the probability of "
+                "the positive class and the true label or, if these are that, pass --score-column"
+            )
+
+
+def refuse_second_truth(table: Table, column: int) -> None:
+    """Beside a column such as `truth` with the same classes, `label` may be the model's own."""
+    if plain_name(table.header[column]) != "label" or not cells.is_text(table, column):
+        return
+    for other, title in enumerate(table.header):
+        if _TRUTH.search(plain_name(title)):
+            labels, truths = (list(map(str, table.columns[each])) for each in (column, other))
+            if labels != truths and set(labels) <= set(truths):
+                raise _predicted_labels_error(table, column, title)
+
+
+def _predicted_labels_error(table: Table, column: int, truth: str) -> TableError:
+    return table.error(
+        f"the column {table.header[column]!r} looks like the predicted class, and the "
+        f"true one may be in {truth!r}. Name the true one with --label-column"
+    )
+
+
 def refuse_predicted_labels(table: Table, column: int, scores: Floats, labels: Bools) -> None:
     """Some libraries save their prediction as `label`, and then no threshold seems to err."""
     for other, title in enumerate(table.header):
         if other != column and _TRUTH.search(plain_name(title)) and _rises_with(scores, labels):
             truth = _predicted_classes(table, other)
             if cells.is_text(table, other) if truth is None else (truth != labels).any():
-                raise table.error(
-                    f"the column {table.header[column]!r} looks like the predicted class, and the "
-                    f"true one may be in {title!r}. Name the true one with --label-column"
-                )
+                raise _predicted_labels_error(table, column, title)
