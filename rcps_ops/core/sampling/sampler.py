@@ -14,6 +14,7 @@ _FEWEST_BLOCK_LABELS, _MOST_BLOCK_LABELS = 24, 500
 _MEMORY_EVENTS = 20_000  # of the mean weight, which a few heavy events must not sway
 _WEIGHT_TOLERANCE = 2.0
 _SMALLEST_MEAN = 1e-9
+_FEWEST_FREE = 0.005  # of recent events; fewer could be chance
 
 
 class Sampler:
@@ -66,10 +67,12 @@ class Sampler:
         model_r_hat = np.append(recent[1].astype(np.float64), 0.5)
         # The window must hold whatever is served, for labels to be able to refute it.
         served_index = min(served_index, self.held_index)
+        free_start = self._start_of_free_labels(served_index, share)
         boundary = replace(
             boundary,
-            window_start=min(boundary.window_start, served_index),
-            best_index=min(boundary.best_index, served_index),
+            window_start=min(max(boundary.window_start, free_start), served_index),
+            best_index=min(max(boundary.best_index, free_start), served_index),
+            target_index=max(boundary.target_index, free_start),
         )
         share = min(share, 1.0)
         plan = self.plan = self.policy.plan(
@@ -84,6 +87,17 @@ class Sampler:
         self.requests_left = int(1.25 * labels)  # cuts short a plan that has misjudged the events
         # Unspent labels carry over, up to one block's worth.
         self._overspend = float(np.clip(self._overspend, -labels, 2 * labels))
+
+    def _start_of_free_labels(self, served_index: int, share: float) -> int:
+        """The index down to which reviewed events alone can decide, or 0 if they cannot.
+
+        A window that ends there has a floor of 1 at no cost, so its bets are as large as can be.
+        """
+        if self._recent_by_cost is None or not self._recent_by_cost.size:
+            return 0
+        start = int(self._recent_by_cost[0].max())
+        is_between = (start < self.recent[0]) & (self.recent[0] <= served_index)
+        return start if is_between.mean() > max(share, _FEWEST_FREE) else 0
 
     def assess(self, events: PolicyInputs, weights: Floats | None = None) -> tuple[Floats, Floats]:
         """Step 2: each event's r̂, clipped to [0, 1], and its q, raised to the plan's floor."""
