@@ -66,6 +66,7 @@ nav:
       - Calibrate:
           - tracking.md
           - warm-start.md
+          - labels.md
           - segments.md
           - plan.md
           - library.md

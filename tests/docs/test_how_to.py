@@ -6,7 +6,7 @@ from rcps_ops import load_config
 from tests.docs.examples import run_python_blocks
 from tests.docs.test_pages import blocks
 
-PAGES = ["docs/tracking.md", "docs/warm-start.md", "docs/segments.md"]
+PAGES = ["docs/tracking.md", "docs/warm-start.md", "docs/segments.md", "docs/labels.md"]
 
 
 @pytest.mark.slow
