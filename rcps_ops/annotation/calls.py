@@ -180,13 +180,14 @@ class CallBridge:
         self._abandon_overdue_calls(outcomes)
         answers: dict[Item, tuple[LabelRequest, Any]] = {}
         for call, answer, error in outcomes:
-            request, item = call.request, item_of(call.request)
+            request = call.request
+            item = item_of(request)
             was_abandoned = call in self._abandoned
             if was_abandoned:
                 self._abandoned.remove(call)
             else:
                 del self._running[item]
-            if error is None and not open_requests.is_answered(item):
+            if error is None and not open_requests.answers(item).has_label:
                 try:
                     label = open_requests.parser(request.model).check(answer)
                     answers.setdefault(item, (request, label))

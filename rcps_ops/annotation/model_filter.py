@@ -8,16 +8,24 @@ from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, find_model, is_pattern
 from rcps_ops.errors import ConfigError
 
+SILENCE_IS_NEGATIVE = (
+    'With missing_labels = "negative", a request that nobody answers by its deadline counts as the '
+    "negative class. So answer or skip every request that could be a positive."
+)
+
 
 class ModelFilter:
     """The configured models that match any of `wanted`, or all of them if it is empty."""
 
     def __init__(self, config: Config, wanted: Sequence[str] = ()) -> None:
-        self._models, self._wanted = config.models, wanted or ["*"]
+        self._models = config.models
+        self._wanted = wanted or ["*"]
         self._parsers: dict[int, LabelParser] = {}
         sections = [section for name in self._wanted for section in self._sections(name)]
         self.topics = sorted({each.requests_topic or config.topics.requests for each in sections})
         self.longest_timeout = max(section.label_timeout for section in sections)
+        self.has_corrections = any(section.corrections for section in sections)
+        self.silence_is_negative = any(each.missing_labels == "negative" for each in sections)
         known = dict.fromkeys([*config.models, *wanted])
         self.names = [name for name in known if not is_pattern(name) and self.find(name)]
         """The models that are known by name before any request comes."""

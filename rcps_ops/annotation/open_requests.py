@@ -13,6 +13,7 @@ from typing import Any
 
 from confluent_kafka import Message
 
+from rcps_ops.annotation.answers import Address, Answers, WrittenLabel
 from rcps_ops.annotation.follower import TopicFollower
 from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.annotation.model_filter import ModelFilter
@@ -30,11 +31,13 @@ Item = tuple[str, str]
 """A model's key and an event's id. A label names its request by these."""
 
 _CONNECT_SECONDS = 30.0
+_CHECKED = "checked-"
+"""Starts the record's key of a label from a sheet of errors."""
 _REPEAT_SECONDS = 7 * 86_400
 """How long after its deadline a request is still expected to come again."""
 
 
-def item_of(message: Label | LabelRequest) -> Item:
+def item_of(message: Label | LabelRequest | Address) -> Item:
     return message.key, message.event_id
 
 
@@ -42,7 +45,7 @@ def is_overdue(request: LabelRequest) -> bool:
     return request.deadline.timestamp() <= time.time()
 
 
-def describe(request: LabelRequest) -> str:
+def describe(request: LabelRequest | Address) -> str:
     return f"event {request.event_id!r} of {request.key!r}"
 
 
@@ -50,7 +53,8 @@ class OpenRequests:
     """Tracks which requests of the selected models lack a label, and publishes their labels."""
 
     def __init__(self, config: Config, model_filter: ModelFilter) -> None:
-        self._config, self.model_filter = config, model_filter
+        self._config = config
+        self.model_filter = model_filter
         self._admin = KafkaAdmin(config.kafka)
         self._admin.connect(min(config.service.outage_timeout, _CONNECT_SECONDS))
         self._codec = make_codec(config)
@@ -59,7 +63,7 @@ class OpenRequests:
         self._follower = TopicFollower(self._admin, topics, config.service.outage_timeout)
         self.withdrawn = Withdrawals(config, self._admin, self._codec)
         self._unanswered: dict[Item, LabelRequest] = {}
-        self._answered: OrderedDict[Item, float] = OrderedDict()
+        self._answered: OrderedDict[Item, Answers] = OrderedDict()
         self._pruned_at = time.monotonic()
         self.retention = model_filter.longest_timeout + _REPEAT_SECONDS
         """The number of seconds for which an answer is remembered."""
@@ -81,6 +85,9 @@ class OpenRequests:
     def is_answered(self, item: Item) -> bool:
         return item in self._answered
 
+    def answers(self, item: Item) -> Answers:
+        return self._answered.get(item) or Answers()
+
     def is_open(self, item: Item) -> bool:
         return item in self._unanswered and self._is_wanted(self._unanswered[item])
 
@@ -99,7 +106,7 @@ class OpenRequests:
             for request in filter(self._is_stale, self.unanswered()):
                 del self._unanswered[item_of(request)]
             horizon = time.time() - self.retention
-            while self._answered and next(iter(self._answered.values())) < horizon:
+            while self._answered and next(iter(self._answered.values())).heard_at < horizon:
                 self._answered.popitem(last=False)
 
     def _is_stale(self, request: LabelRequest) -> bool:
@@ -107,45 +114,51 @@ class OpenRequests:
 
     def _take(self, records: Iterable[Message]) -> None:
         for message in self._messages(records):
+            if isinstance(message, WrittenLabel):
+                self._close(message)
+                continue
             item = item_of(message)
-            if isinstance(message, Label):
-                self._close(item)
-            elif item not in self._answered and not self._is_stale(message):
+            if item not in self._answered and not self._is_stale(message):
                 known = self._unanswered.get(item, message)
                 self._unanswered[item] = max(known, message, key=lambda each: each.deadline)
 
-    def _messages(self, records: Iterable[Message]) -> Iterator[Label | LabelRequest]:
+    def _messages(self, records: Iterable[Message]) -> Iterator[WrittenLabel | LabelRequest]:
         """The selected models' requests, and their labels as `LabelParser.check` gives them."""
         for record in records:
             if record.value() is None:
                 continue
             if record.topic() == self._config.topics.labels:
                 yield from self._usable_labels(record)
-            elif isinstance(request := self._codec.read_request(record), str):
+                continue
+            request = self._codec.read_request(record)
+            if isinstance(request, str):
                 location = f"{record.topic()}, partition {record.partition()}"
                 log.warning("Ignoring offset %s of %s: %s", record.offset(), location, request)
             elif self.model_filter.find(request.model):
                 yield request
 
-    def _usable_labels(self, record: Message) -> Iterator[Label]:
+    def _usable_labels(self, record: Message) -> Iterator[WrittenLabel]:
+        written_at = record.timestamp()[1] / 1000
+        is_checked = (record.key() or b"").startswith(_CHECKED.encode())
         # The service makes a dead letter of a bad label, and goes on waiting for a good one.
         for label in self._codec.read_labels(record):
             if isinstance(label, str) or not self.model_filter.find(label.model):
                 continue
             try:
-                checked = self.parser(label.model).check(label.label)
+                parsed = self.parser(label.model).check(label.label)
             except ValueError:
                 continue
-            yield label.model_copy(update={"label": checked})
+            yield WrittenLabel(label.model_copy(update={"label": parsed}), written_at, is_checked)
 
-    def history(self) -> Iterator[Label | LabelRequest]:
+    def history(self) -> Iterator[WrittenLabel | LabelRequest]:
         """Every request that the topics hold, open or not, and then every usable label."""
         for topic in (*self.model_filter.topics, self._config.topics.labels):
             yield from self._messages(read_to_end(self._admin, topic))
 
-    def _close(self, item: Item) -> None:
+    def _close(self, written: WrittenLabel) -> None:
+        item = item_of(written.message)
         self._unanswered.pop(item, None)
-        self._answered.setdefault(item, time.time())
+        self._answered.setdefault(item, Answers()).add(written)
 
     @cached_property
     def _writer(self) -> Writer:
@@ -156,7 +169,9 @@ class OpenRequests:
         """Connect the producer now, so that a failure comes before any label is paid for."""
         self._writer.check()
 
-    def answer(self, answers: Iterable[tuple[LabelRequest, Any]]) -> None:
+    def answer(
+        self, answers: Iterable[tuple[LabelRequest | Address, Any]], *, are_checked: bool = False
+    ) -> None:
         """Publish parsed labels. Returns once Kafka has acknowledged them all."""
         topic = self._config.topics.labels
         for request, value in answers:
@@ -166,8 +181,10 @@ class OpenRequests:
                 event_id=request.event_id,
                 label=value,
             )
-            self._writer.send(topic, request.request_id, self._codec.write(topic, label))
-            self._close(item_of(request))
+            # With one key, an event's labels stay in order.
+            key = _CHECKED + request.request_id if are_checked else request.request_id
+            self._writer.send(topic, key, self._codec.write(topic, label))
+            self._close(WrittenLabel(label, time.time(), are_checked))
         self._writer.flush()
 
     def close(self) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import Protocol
 
-from rcps_ops.annotation.model_filter import ModelFilter
+from rcps_ops.annotation.model_filter import SILENCE_IS_NEGATIVE, ModelFilter
 from rcps_ops.annotation.open_requests import OpenRequests
 from rcps_ops.config import Config
 
@@ -45,6 +45,8 @@ def run_bridge(build: Callable[[], Bridge], config: Config, model_filter: ModelF
         _on_stop_signals(stop)
         count = sum(1 for _ in open_requests.to_ask())
         log.info("Running: reading %s. Open requests: %d.", ", ".join(model_filter.topics), count)
+        if model_filter.silence_is_negative:
+            log.warning(SILENCE_IS_NEGATIVE)
         try:
             while not stopping:
                 bridge.work(open_requests)

@@ -129,6 +129,45 @@ def test_every_form_gives_labels(studio, kafka, start):
     assert studio.projects(spam)[0]["show_collab_predictions"] is False
 
 
+def test_a_changed_answer_is_sent_and_an_old_one_undoes_no_correction(studio, kafka, start):
+    model = fresh("spam")
+    events = ("edited", "skipped", "disputed", "offline", "overruled")
+    ask(kafka, *(request(model, event) for event in events))
+    labels = Labels(kafka)
+
+    def edit(event, choice):
+        result = [first[event]["result"][0] | {"value": {"choices": [choice]}}]
+        studio.call("PATCH", f"/api/annotations/{first[event]['id']}/", json={"result": result})
+
+    def sent(event):
+        labels.by_event()
+        return [each["label"] for each in labels.messages if each["event_id"] == event]
+
+    with start({model: BINARY}) as running:
+        tasks = wait_for_tasks(studio, running, model, *events)
+        answered = set(events) - {"skipped"}
+        first = {event: studio.annotate(tasks[event], choices=["No"]) for event in answered}
+        studio.skip(tasks["skipped"])
+        labels.wait_for(running, len(events))
+        edit("edited", "Yes")
+        (skip,) = studio.call("GET", f"/api/tasks/{tasks['skipped']['id']}/annotations/")
+        studio.call("DELETE", f"/api/annotations/{skip['id']}/")
+        studio.annotate(tasks["skipped"], choices=["Yes"])
+        studio.annotate(tasks["disputed"], choices=["Yes"])
+        running.wait_for_log("keeps its earlier label until it is fixed")
+        running.wait_until(lambda: sent("edited") == [0, 1], "the edit")
+        edit("edited", "No")
+        running.wait_until(lambda: sent("edited") == [0, 1, 0], "the edit back")
+        assert running.stop() == 0
+    edit("offline", "Yes")
+    time.sleep(2)  # The server's clock is known only to the second.
+    kafka.send(kafka.topics["labels"], [{"model": model, "event_id": "overruled", "label": 1}])
+    with start({model: BINARY}) as running:
+        running.wait_until(lambda: sent("offline") == [0, 1], "the edit made meanwhile")
+        assert running.stop() == 0
+    assert list(map(sent, events)) == [[0, 1, 0], [None, 1], [0], [0, 1], [0, 1]]
+
+
 def test_a_person_labels_a_task_in_a_browser_and_sees_markup_as_text(studio, kafka, start):
     model, markup = fresh("pets"), """<img src=x onerror="document.title='run'"> <b>$model</b>"""
     classes = ["<i>cat</i>", '"/><Header value="dog', "$model", "R&D"]

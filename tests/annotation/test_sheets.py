@@ -2,7 +2,9 @@
 
 import csv
 import json
+import os
 import re
+import time
 import zipfile
 
 import openpyxl
@@ -18,6 +20,8 @@ from tests.support.service import write_config
 
 MODELS = {"spam": BINARY, "pets": PETS | {"classes": ["cat", "NA", "skip"]}, "tags": TAGS}
 MODELS["price"] = PRICE
+MODELS["fixable"] = BINARY | {"corrections": True}
+MODELS["fraud"] = BINARY | {"missing_labels": "negative"}
 
 
 class Spreadsheet:
@@ -157,6 +161,36 @@ def test_late_and_changed_answers_go_to_the_service_with_a_word(kafka, sheet):
     assert "past the deadline: 1" in answer((late, True), (changed, ["red"]))
     assert "an earlier label stands if it was usable: 1" in answer((late, None), (changed, []))
     assert sheet.sent() == [("a", 1), ("b", ["red"]), ("b", [])]
+
+
+def test_a_corrected_row_is_sent_but_an_old_sheet_undoes_no_correction(kafka, sheet):
+    ask(kafka, request("fixable", "a"))
+    rows = sheet.export()
+    sheet.save(rows, ["skip"])
+    sheet.run("import")
+    sheet.save(rows, ["yes"])
+    assert sheet.run("import") == "Labels sent: 1\n"
+    for label in ("no", "yes"):
+        sheet.save(rows, [label])
+        assert "Sent as corrections: 1" in sheet.run("import")
+    sheet.save(rows, ["no"])
+    os.utime(sheet.path, (0, time.time() - 3600))
+    assert "Sent before: 1" in sheet.run("import")
+    assert [label for _, label in sheet.sent()] == [None, 1, 0, 1]
+    assert sheet.export() == []
+
+
+def test_where_silence_is_negative_the_commands_say_so(kafka, sheet):
+    late = request("fraud", "late", due_in=-1)
+    ask(kafka, late, request("fraud", "open"))
+    assert "counts as the negative class" in sheet.run("export", "--model", "fraud")
+    sheet.save([{"request_id": f"req-{late['request_id']}", "label": ""}], ["yes"])
+    assert "silence counted as negative: 1" in sheet.run("import")
+
+
+def test_errors_need_corrections_and_the_state(sheet):
+    assert "corrections = true" in sheet.run("export", "--errors", "--model", "spam", status=2)
+    assert "run it where" in sheet.run("export", "--errors", status=1)
 
 
 def test_every_bad_row_is_named_at_once(kafka, sheet):

@@ -1,14 +1,19 @@
-"""Write open requests as a CSV or `.xlsx` file that is safe to open in a spreadsheet."""
+"""Write requests or errors as a CSV or `.xlsx` file that is safe to open in a spreadsheet."""
 
 import csv
 import io
 import re
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
+from rcps_ops.annotation.answers import Address, WrittenLabel
 from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.annotation.open_requests import OpenRequests
 from rcps_ops.annotation.payloads import as_text
 from rcps_ops.annotation.spreadsheet.workbook import as_workbook
+from rcps_ops.core.sampling.randomization import text_keys
 from rcps_ops.errors import RcpsOpsError
 from rcps_ops.messages import LabelRequest
 
@@ -16,6 +21,8 @@ COLUMNS = (
     *("request_id", "model", "model_version", "event_id", "deadline"),
     *("payload", "label", "answer_with", "segment"),
 )
+CURRENT_LABEL = "current_label"
+"""The column that only a sheet of errors has."""
 GIVE_UP = "skip"
 
 _LONGEST_CELL = 32_000  # Excel spills a cell of over 32,767 UTF-16 units into the next row
@@ -48,24 +55,69 @@ def as_cell(text: str) -> str:
     return text if _STAYS_TEXT.match(text) else f"'{text}"
 
 
-def row_id(request: LabelRequest) -> str:
+def row_id(request: LabelRequest | Address) -> str:
     """Letters come first, since a hexadecimal id can look like a number."""
     return as_cell(f"req-{request.request_id}".strip())
 
 
 def export_requests(open_requests: OpenRequests, path: Path) -> int:
-    """Gives the number of rows. An existing file may hold answers, so it is never replaced."""
-    if path.suffix.lower() in (".xls", ".xlsm", ".xlsb", ".ods", ".numbers"):
-        raise RcpsOpsError(f"cannot write {path.suffix} files: end the name in .xlsx or .csv")
+    """Gives the number of rows."""
     open_requests.catch_up()
     requests = list(open_requests.to_ask())
     parsers = [open_requests.parser(request.model) for request in requests]
-    rows = list(map(_row, requests, parsers))
+    deadlines = [request.deadline for request in requests]
+    _write(path, COLUMNS, list(map(_row, requests, deadlines, parsers)), parsers)
+    return len(requests)
+
+
+def export_errors(
+    open_requests: OpenRequests, deadlines: Mapping[tuple[str, int], float], path: Path
+) -> int:
+    """Write a row for each event in `deadlines`, by model and hashed id. Gives their number.
+
+    An event whose label is no longer on the topic has no row, since only that tells its id.
+    """
+    requests: dict[tuple[str, int], LabelRequest] = {}
+    labels: dict[tuple[str, int], WrittenLabel] = {}
+    for found in open_requests.history():
+        message = found.message if isinstance(found, WrittenLabel) else found
+        event = message.model, int(text_keys([message.event_id])[0])
+        if event not in deadlines:
+            continue
+        if isinstance(found, LabelRequest):
+            requests[event] = found
+        elif found.message.label is not None:
+            labels[event] = max(found, labels.get(event, found), key=lambda each: each.written_at)
+    rows = []
+    parsers = []
+    for event in sorted(labels, key=deadlines.__getitem__):
+        label = labels[event].message
+        parser = open_requests.parser(label.model)
+        deadline = datetime.fromtimestamp(deadlines[event], UTC)
+        row = _row(requests.get(event) or Address.of(label), deadline, parser)
+        rows.append([*row, _as_typed(label.label, parser)])
+        parsers.append(parser)
+    _write(path, (*COLUMNS, CURRENT_LABEL), rows, parsers)
+    return len(rows)
+
+
+def _as_typed(label: Any, parser: LabelParser) -> str:
+    if parser.kind == "yes_no" and not parser.classes:
+        return "yes" if label else "no"
+    return as_text(label)
+
+
+def _write(
+    path: Path, header: Sequence[str], rows: list[list[str]], parsers: list[LabelParser]
+) -> None:
+    """An existing file may hold answers, so it is never replaced."""
+    if path.suffix.lower() in (".xls", ".xlsm", ".xlsb", ".ods", ".numbers"):
+        raise RcpsOpsError(f"cannot write {path.suffix} files: end the name in .xlsx or .csv")
     if path.suffix.lower() == ".xlsx":
         numeric = {(index, "label") for index, each in enumerate(parsers) if each.kind == "number"}
-        content = as_workbook(COLUMNS, [list(map(_fitted, row)) for row in rows], numeric)
+        content = as_workbook(header, [list(map(_fitted, row)) for row in rows], numeric)
     else:
-        content = _as_csv(rows)
+        content = _as_csv(header, rows)
     try:
         with path.open("xb") as file:
             file.write(content)
@@ -73,25 +125,29 @@ def export_requests(open_requests: OpenRequests, path: Path) -> int:
         raise RcpsOpsError(f"{path} exists, and may hold answers: choose a new name") from None
     except OSError as error:
         raise RcpsOpsError(f"cannot write {path}: {error.strerror}") from None
-    return len(rows)
 
 
-def _row(request: LabelRequest, parser: LabelParser) -> list[str]:
+def _row(request: LabelRequest | Address, deadline: datetime, parser: LabelParser) -> list[str]:
+    payload = None
+    segment = None
+    if isinstance(request, LabelRequest):
+        payload = request.payload
+        segment = request.segment
     return [
         row_id(request),
         request.model,
         request.model_version or "",
         request.event_id,
-        f"{request.deadline:%Y-%m-%d %H:%M %Z}",
-        as_text(request.payload),
+        f"{deadline:%Y-%m-%d %H:%M %Z}",
+        as_text(payload),
         "",
         f"{parser.hint}; or {GIVE_UP}",
-        request.segment or "",
+        segment or "",
     ]
 
 
-def _as_csv(rows: list[list[str]]) -> bytes:
+def _as_csv(header: Sequence[str], rows: list[list[str]]) -> bytes:
     text = io.StringIO(newline="")
     writer = csv.writer(text, quoting=csv.QUOTE_ALL)
-    writer.writerows([COLUMNS, *(map(as_cell, row) for row in rows)])
+    writer.writerows([header, *(map(as_cell, row) for row in rows)])
     return text.getvalue().encode("utf-8-sig")  # without the mark, Excel assumes a legacy code page

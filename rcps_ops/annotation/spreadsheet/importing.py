@@ -1,6 +1,7 @@
 """Read the answers in an exported sheet, and publish them: all, or none if any is unclear."""
 
 import json
+import math
 import re
 from collections import Counter
 from contextlib import suppress
@@ -9,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from rcps_ops._util.containers import as_plain
+from rcps_ops.annotation.answers import Address, Answers
 from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.annotation.model_filter import ModelFilter
 from rcps_ops.annotation.open_requests import Item, OpenRequests, is_overdue, item_of
-from rcps_ops.annotation.spreadsheet.export import COLUMNS, GIVE_UP, row_id
+from rcps_ops.annotation.spreadsheet.export import COLUMNS, CURRENT_LABEL, GIVE_UP, row_id
 from rcps_ops.core.risks.inputs import shown
 from rcps_ops.io.tables import Table, TableError, cells, read_table
 from rcps_ops.messages import LabelRequest
@@ -23,13 +25,19 @@ class Sheet:
 
     def __init__(self, path: Path) -> None:
         self.table = table = read_table(path, COLUMNS)
-        self._id_column, self._label_column = _column(table, "request_id"), _column(table, "label")
+        self.saved_at = path.stat().st_mtime
+        self.lists_errors = table.find(CURRENT_LABEL) is not None
+        self._id_column = _column(table, "request_id")
+        self._label_column = _column(table, "label")
         self.ids = [_text(cell).casefold() for cell in table.columns[self._id_column]]
         self._values = list(map(cells.plain_value, table.columns[self._label_column]))
         self._texts = list(map(_text, self._values))
 
     def read(
-        self, requests: dict[str, LabelRequest], open_requests: OpenRequests, wanted: ModelFilter
+        self,
+        requests: dict[str, LabelRequest | Address],
+        open_requests: OpenRequests,
+        wanted: ModelFilter,
     ) -> tuple[dict[str, Any], Counter[str]]:
         """The labels by row id, and how many rows gave none, by the reason."""
         passed: Counter[str] = Counter()
@@ -135,15 +143,19 @@ def _text(cell: Any) -> str:
 def import_labels(open_requests: OpenRequests, sheet: Sheet, wanted: ModelFilter) -> dict[str, int]:
     """Gives counts of rows, by what became of them."""
     ids = set(sheet.ids)
-    requests: dict[str, LabelRequest] = {}
-    published: dict[Item, list[Any]] = {}
-    for message in open_requests.history():
-        if not isinstance(message, LabelRequest):
-            if item_of(message) in published:
-                published[item_of(message)].append(message.label)
-        elif (name := row_id(message).casefold()) in ids:
-            requests[name] = message.model_copy(update={"payload": None})
-            published[item_of(message)] = []
+    requests: dict[str, LabelRequest | Address] = {}
+    published: dict[Item, Answers] = {}
+    for found in open_requests.history():
+        if isinstance(found, LabelRequest):
+            request: LabelRequest | Address = found.model_copy(update={"payload": None})
+        else:
+            request = Address.of(found.message)
+        name = row_id(request).casefold()
+        if name in ids:
+            requests[name] = request
+            published.setdefault(item_of(request), Answers())
+        if not isinstance(found, LabelRequest) and item_of(request) in published:
+            published[item_of(request)].add(found)
 
     open_requests.withdrawn.catch_up()
     labels, counts = sheet.read(requests, open_requests, wanted)
@@ -151,16 +163,33 @@ def import_labels(open_requests: OpenRequests, sheet: Sheet, wanted: ModelFilter
     for name, label in labels.items():
         request = requests[name]
         earlier = published[item_of(request)]
-        if label in earlier:
+        # An annotator's sheet is saved again as it fills up, and must not undo a check.
+        is_outranked = earlier.is_checked and not sheet.lists_errors
+        if not earlier.lacks(label, -math.inf if is_outranked else sheet.saved_at):
             counts["Sent before"] += 1
             continue
-        # Only the service knows whether it refused the earlier label, or is still waiting.
         answers.append((request, label))
-        if request in open_requests.withdrawn:
-            counts["Sent, but the request was withdrawn after a drift alarm or a reset"] += 1
-        elif earlier:
-            counts["Sent, but an earlier label stands if it was usable"] += 1
-        elif is_overdue(request):
-            counts["Sent, but past the deadline"] += 1
-    open_requests.answer(answers)
+        outcome = _outcome(open_requests, request, label, earlier)
+        if outcome:
+            counts[outcome] += 1
+    open_requests.answer(answers, are_checked=sheet.lists_errors)
     return {"Labels sent": len(answers), **counts}
+
+
+def _outcome(
+    open_requests: OpenRequests, request: LabelRequest | Address, label: Any, earlier: Answers
+) -> str | None:
+    """What the service will make of a label, unless it simply counts."""
+    model = open_requests.model_filter.find(request.model)
+    assert model is not None
+    is_late = isinstance(request, LabelRequest) and is_overdue(request)
+    if isinstance(request, LabelRequest) and request in open_requests.withdrawn:
+        return "Sent, but the request was withdrawn after a drift alarm or a reset"
+    if earlier.has_label:
+        if model.corrections and not is_late and label is not None:
+            return "Sent as corrections"
+        # Only the service knows whether it refused the earlier label, or is still waiting.
+        return "Sent, but an earlier label stands if it was usable"
+    if is_late and model.missing_labels == "negative":
+        return "Sent, but past the deadline, at which silence counted as negative"
+    return "Sent, but past the deadline" if is_late else None

@@ -1,11 +1,19 @@
 """Carry open label requests to a spreadsheet, and the answers back."""
 
+import sqlite3
 import sys
+import time
 from argparse import ArgumentParser, Namespace
 from contextlib import closing
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rcps_ops.cli.model_option import add_config_and_models
+from rcps_ops.errors import ConfigError, StateError
+
+if TYPE_CHECKING:
+    from rcps_ops.annotation.model_filter import ModelFilter
+    from rcps_ops.config import Config
 
 _ACTIONS = {
     "export": ("Write the open requests to a spreadsheet.", "a new .csv or .xlsx file"),
@@ -19,12 +27,48 @@ def add_arguments(parser: ArgumentParser) -> None:
         action = actions.add_parser(name, help=purpose, description=purpose)
         add_config_and_models(action)
         action.add_argument("file", metavar="FILE", type=Path, help=file)
+    actions.choices["export"].add_argument(
+        "--errors",
+        action="store_true",
+        help="list instead the labels that count as errors and can still be corrected",
+    )
+
+
+def _stored_errors(config: "Config", model_filter: "ModelFilter") -> dict[tuple[str, int], float]:
+    """The deadlines by model and hashed event id, as of the service's last checkpoint."""
+    from rcps_ops.dataflow.controller.model_controller import ModelController
+    from rcps_ops.dataflow.controller.provisional_errors import provisional_errors
+    from rcps_ops.dataflow.state.recovery_store import STORE, read_snapshots
+    from rcps_ops.messages import split_key
+    from rcps_ops.service.state_directory import open_for_reading
+
+    if not model_filter.has_corrections:
+        raise ConfigError("--errors lists labels that can be corrected: set corrections = true")
+    try:
+        (config.state.dir / STORE).stat()
+        with open_for_reading(config.state.dir) as store:
+            states = [state for *_, state in read_snapshots(store) if "calibrator" in state]
+    except (OSError, sqlite3.Error) as error:
+        raise StateError(
+            f"--errors reads the service's state, so run it where {config.state.dir} is: {error}"
+        ) from None
+    deadlines: dict[tuple[str, int], float] = {}
+    for state in states:
+        name = split_key(state["key"])[0]
+        model = model_filter.find(name)
+        if model is None or not model.corrections:
+            continue
+        for controller in ModelController(state["key"], model, config.limits, state).group:
+            for key, deadline in provisional_errors(controller):
+                if deadline > time.time():
+                    deadlines[name, key] = min(deadline, deadlines.get((name, key), deadline))
+    return deadlines
 
 
 def run(arguments: Namespace) -> None:
-    from rcps_ops.annotation.model_filter import ModelFilter
+    from rcps_ops.annotation.model_filter import SILENCE_IS_NEGATIVE, ModelFilter
     from rcps_ops.annotation.open_requests import OpenRequests
-    from rcps_ops.annotation.spreadsheet.export import export_requests
+    from rcps_ops.annotation.spreadsheet.export import export_errors, export_requests
     from rcps_ops.annotation.spreadsheet.importing import Sheet, import_labels
     from rcps_ops.config.loading import load_config
     from rcps_ops.service.logs import start_logging
@@ -32,10 +76,20 @@ def run(arguments: Namespace) -> None:
     config = load_config(arguments.config)
     start_logging(config)
     model_filter = ModelFilter(config, arguments.model)
+    if arguments.action == "export" and arguments.errors:
+        deadlines = _stored_errors(config, model_filter)
+        with closing(OpenRequests(config, model_filter)) as open_requests:
+            count = export_errors(open_requests, deadlines, arguments.file)
+        print(f"Wrote {arguments.file}. Labels that count as errors: {count:,}.")
+        if count < len(deadlines):
+            print(f"Left out, as the labels topic no longer has them: {len(deadlines) - count:,}.")
+        return
     if arguments.action == "export":
         with closing(OpenRequests(config, model_filter)) as open_requests:
             count = export_requests(open_requests, arguments.file)
         print(f"Wrote {arguments.file}. Open requests: {count:,}.")
+        if model_filter.silence_is_negative:
+            print(SILENCE_IS_NEGATIVE)
         return
 
     sheet = Sheet(arguments.file)

@@ -18,7 +18,7 @@ _PAGE = 100
 # out within a call, and longer ones between polls, where a signal can stop the bridge.
 _SHORT_WAIT = 1.0
 _TRIES_WHEN_LIMITED = 4
-_TASK_FIELDS = "id,data,annotations,drafts,result,was_cancelled"  # also inside annotations
+_TASK_FIELDS = "id,data,annotations,drafts,result,was_cancelled,updated_at"  # also in annotations
 
 
 class OutageError(RcpsOpsError):
@@ -68,6 +68,10 @@ class Api:
     def now(self) -> datetime:
         """The time by the server's clock, which stamps the tasks."""
         return datetime.fromtimestamp(time.time() + self._clock_offset, UTC)
+
+    def local_time(self, stamp: str) -> float:
+        """One of the server's timestamps, as a Unix time by our own clock."""
+        return datetime.fromisoformat(stamp).timestamp() - self._clock_offset
 
     def call(self, method: str, path: str, **options: Any) -> Any:
         def send() -> Any:

@@ -7,11 +7,12 @@ Each poll reads both before it acts, so it may be cut short anywhere.
 import logging
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
 
+from rcps_ops.annotation.answers import Address
 from rcps_ops.annotation.bridges.label_studio.api import (
     Api,
     CrashError,
@@ -23,7 +24,7 @@ from rcps_ops.annotation.bridges.label_studio.api import (
 from rcps_ops.annotation.bridges.label_studio.form import StudioForm
 from rcps_ops.annotation.open_requests import Item, OpenRequests, describe, item_of
 from rcps_ops.annotation.payloads import as_text
-from rcps_ops.messages import LabelRequest, model_key
+from rcps_ops.messages import LabelRequest
 
 log = logging.getLogger(__name__)
 
@@ -40,9 +41,11 @@ _POLLS_BEFORE_THE_DEADLINE = 3
 
 @dataclass
 class _Task:
+    address: Address
     deadline: float
     annotations: list[Json]
     has_draft: bool
+    annotated_at: float
 
     @property
     def has_answer(self) -> bool:
@@ -97,17 +100,25 @@ class Project:
         for task in tasks:
             data = task["data"]
             try:
-                item = model_key(data["model"], data["model_version"]), str(data["event_id"])
+                address = Address(
+                    data["model"],
+                    None if data["model_version"] is None else str(data["model_version"]),
+                    str(data["event_id"]),
+                    str(data["request_id"]),
+                )
                 deadline = datetime.fromisoformat(data["deadline"]).timestamp()
             except (KeyError, TypeError, ValueError):
                 continue  # someone else's task
-            if data["model"] == self._model and "request_id" in data:
+            if data["model"] == self._model:
                 annotations = [
                     {name: each.get(name) for name in ("result", "was_cancelled")}
                     for each in task["annotations"]
                 ]
-                known = self._tasks.setdefault(item, {})
-                known[task["id"]] = _Task(deadline, annotations, bool(task.get("drafts")))
+                stamps = filter(None, (each.get("updated_at") for each in task["annotations"]))
+                annotated_at = max(map(self._api.local_time, stamps), default=-math.inf)
+                has_draft = bool(task.get("drafts"))
+                known = self._tasks.setdefault(item_of(address), {})
+                known[task["id"]] = _Task(address, deadline, annotations, has_draft, annotated_at)
 
     def _read_skip_setting(self) -> None:
         """By default Label Studio requeues a skipped task, and the setting may change any time."""
@@ -138,20 +149,38 @@ class Project:
         self._record(tasks)
         return bool(tasks)
 
-    def _pass_on_answers(self, unanswered: list[LabelRequest]) -> None:
-        answers, warnings = [], {}
+    def _annotated(self, unanswered: list[LabelRequest]) -> Iterator[LabelRequest | Address]:
+        """The requests whose tasks have a first answer, or one that may have been changed."""
         for request in unanswered:
+            tasks = self._tasks.get(item_of(request), {})
+            is_annotated = any(task.annotations for task in tasks.values())
+            if is_annotated and not self._may_still_be_answered(request, tasks):
+                yield request
+        # A task that was forgotten once it was answered comes back with any change.
+        for item, tasks in self._tasks.items():
+            answered = [task for task in tasks.values() if task.has_answer]
+            if answered and self._open_requests.is_answered(item):
+                yield answered[0].address
+
+    def _pass_on_answers(self, unanswered: list[LabelRequest]) -> None:
+        answers = []
+        warnings = {}
+        for request in self._annotated(unanswered):
             item = item_of(request)
-            tasks = self._tasks.get(item, {})
+            tasks = self._tasks[item]
+            earlier = self._open_requests.answers(item)
             annotations = [each for task in tasks.values() for each in task.annotations]
-            if annotations and not self._may_still_be_answered(request, tasks):
-                try:
-                    answers.append((request, self._form.label(annotations)))
-                except ValueError as error:
-                    warnings[item] = str(error)
-                    if self._warnings.get(item) != str(error):
-                        subject = f"Task {min(tasks)}, for {describe(request)},"
-                        log.warning("%s gives no label until it is fixed: %s.", subject, error)
+            try:
+                label = self._form.label(annotations)
+            except ValueError as error:
+                warnings[item] = str(error)
+                if self._warnings.get(item) != str(error):
+                    subject = f"Task {min(tasks)}, for {describe(request)},"
+                    outcome = "keeps its earlier label" if earlier.has_label else "gives no label"
+                    log.warning("%s %s until it is fixed: %s.", subject, outcome, error)
+                continue
+            if earlier.lacks(label, max(task.annotated_at for task in tasks.values())):
+                answers.append((request, label))
         self._warnings = warnings
         self._open_requests.answer(answers)
 
