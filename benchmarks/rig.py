@@ -29,7 +29,13 @@ def scores_pool(classes):
     return rng.dirichlet([0.03] * classes, _POOL) if classes else rng.random(_POOL)
 
 
-def event_maker(classes=0, models=1, segments=0):
+def reviewed_in_pool(share):
+    """Which of the pool's binary scores a team reviews: the highest."""
+    pool = scores_pool(0)
+    return pool > np.quantile(pool, 1 - share)
+
+
+def event_maker(classes=0, models=1, segments=0, reviewed=0.0):
     field = "scores" if classes else "score"
     tails = [
         f'"{field}":{json.dumps(scores.round(6).tolist(), separators=(",", ":"))}}}'.encode()
@@ -37,6 +43,8 @@ def event_maker(classes=0, models=1, segments=0):
     ]
     if segments:
         tails = [b'"segment":"s%d",%b' % (at % segments, tail) for at, tail in enumerate(tails)]
+    for at in np.flatnonzero(reviewed_in_pool(reviewed)):
+        tails[at] = b'"reviewed":true,' + tails[at]
     return lambda n: b'{"model":"m%d","event_id":"e-%d",%b' % (n % models, n, tails[n % _POOL])
 
 
@@ -49,12 +57,13 @@ def make_producer(properties):
     return Producer({**properties, "linger.ms": 5, "queue.buffering.max.messages": 0})
 
 
-def fill(properties, count, *, classes=0, models=1, segments=0, partitions=1, busy=1):
+def fill(properties, count, *, classes=0, models=1, segments=0, reviewed=0.0, partitions=1, busy=1):
     """A new topic with `count` events, and markers a fifth of the way and at the end."""
     with closing(KafkaHelper(properties)) as kafka:
         topic = kafka.topics["events"]
         kafka.create(topic, partitions)
-    producer, make = make_producer(properties), event_maker(classes, models, segments)
+    producer = make_producer(properties)
+    make = event_maker(classes, models, segments, reviewed)
     for n in range(count):
         producer.produce(topic, make(n), partition=n % busy)
         if n + 1 in (count // 5, count):
@@ -80,16 +89,29 @@ def truth(pool, event_id):
     return int(luck < scores)
 
 
-def annotate(properties, topics, classes, answered):
-    consumer, producer = follow(properties, topics["requests"]), make_producer(properties)
-    pool, rng = scores_pool(classes), np.random.default_rng(0)
+def annotate(properties, topics, classes, answered, reviewed):
+    """Answers requests. A request also shows which reviewed events the service has seen."""
+    consumer = follow(properties, topics["requests"])
+    producer = make_producer(properties)
+    pool = scores_pool(classes)
+    rng = np.random.default_rng(0)
+    is_reviewed = reviewed_in_pool(reviewed)
+    seen = 0
+
+    def send(model, event_id):
+        label = {"model": model, "event_id": event_id, "label": truth(pool, event_id)}
+        producer.produce(topics["labels"], json.dumps(label))
+
     while True:
         for record in consumer.consume(5000, 0.02):
             if record.error() is None and rng.random() < answered:
                 request = json.loads(record.value())
-                label = {name: request[name] for name in ("model", "event_id")}
-                label["label"] = truth(pool, request["event_id"])
-                producer.produce(topics["labels"], json.dumps(label))
+                send(request["model"], request["event_id"])
+                if reviewed:
+                    passed = np.arange(seen, int(request["event_id"][2:]))
+                    seen += len(passed)
+                    for number in passed[is_reviewed[passed % _POOL]]:
+                        send("m0", f"e-{number}")
         producer.poll(0)
 
 
@@ -115,6 +137,7 @@ class Run:
         *,
         classes=0,
         answered=1.0,
+        reviewed=0.0,
         flags=(),
         state=None,
         formats=None,
@@ -133,7 +156,7 @@ class Run:
         config.write_text(as_toml(sections))
         if answered:
             stack.enter_context(
-                in_background(annotate, properties, kafka.topics, classes, answered)
+                in_background(annotate, properties, kafka.topics, classes, answered, reviewed)
             )
             time.sleep(1.5)  # its start is no part of the measurement
         self._thresholds = stack.enter_context(
@@ -169,9 +192,11 @@ class Run:
         workers = [each for each in self.process.children() if each.name() != "sh"]  # no watchdog
         return [sum(each.cpu_times()[:2]) for each in (self.process, *workers)]
 
-    def wait_until_settled(self):
+    def wait_until_settled(self, least_labels=0):
         """Until a checkpoint holds every event and label. Call it once the end has been reached."""
         admin = KafkaAdmin(self.kafka.properties)
+        while sum(admin.topic_offsets(self.kafka.topics["labels"]).ends.values()) < least_labels:
+            time.sleep(0.05)
         topics = [self.kafka.topics[role] for role in ("events", "labels")]
         for topic in topics:
             while committed(self.kafka, topic) != admin.topic_offsets(topic).ends:

@@ -9,6 +9,7 @@ from benchmarks.rig import BINARY, CLASSES, Run, fill, median_and_range, say
 EVENTS = 3_000_000
 CLASS_EVENTS = 1_000_000
 MODELS = 1000
+REVIEWED = 0.06
 
 
 def measure(properties, repeats):
@@ -17,17 +18,19 @@ def measure(properties, repeats):
         "classes": fill(properties, CLASS_EVENTS, classes=100),
         "models": fill(properties, EVENTS, models=MODELS),
         "segments": fill(properties, EVENTS, segments=20),
+        "reviewed": fill(properties, EVENTS, reviewed=REVIEWED),
         "idle partitions": fill(properties, EVENTS, partitions=32),
     }
-    seconds, memory = defaultdict(list), defaultdict(list)
+    seconds = defaultdict(list)
+    memory = defaultdict(list)
 
     def serve(name, topic, model=BINARY, **options):
         with Run(properties, topics[topic], model, **options) as run:
             (before,) = run.cpu_seconds
             seconds[name].append(run.seconds_until("end0"))
-            if name in ("service", "models"):
+            if name in ("service", "models", "reviewed"):
                 # With many models, the last labels and the last checkpoint are much of the work.
-                run.wait_until_settled()
+                run.wait_until_settled(least_labels=EVENTS * options.get("reviewed", 0))
                 seconds[f"{name}, CPU"].append(run.cpu_seconds[0] - before)
             memory[name].append(run.peak_memory)
 
@@ -37,6 +40,7 @@ def measure(properties, repeats):
     for _ in range(repeats):
         read("bare", bare_loop, "one", EVENTS)
         serve("service", "one")
+        serve("reviewed", "reviewed", reviewed=REVIEWED)
         serve("track", "one", {**BINARY, "mode": "track", "initial_threshold": 0.6})
         serve("segments", "segments", {**BINARY, "segments": True})
         read("stock", stock_source, "one", EVENTS)
@@ -56,6 +60,9 @@ def measure(properties, repeats):
     compare("the service, against the stock source", "service", "stock")
     compare("track, against certify", "track", "service")
     compare("20 segments, against none", "segments", "service")
+    compare(
+        "6% reviewed, with verdicts, against none, in CPU time", "reviewed, CPU", "service, CPU"
+    )
     compare("100 classes, against the bare loop", "classes", "bare classes")
     compare("1,000 models, against one", "models", "service")
     compare("the same, in CPU time until all is checkpointed", "models, CPU", "service, CPU")

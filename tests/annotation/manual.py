@@ -19,9 +19,9 @@ def example(language):
 
 
 def command(start):
-    """The arguments that follow `start` in the one command that has it."""
+    """The arguments that follow `start` in the first command that has it."""
     lines = "".join(examples("sh")).replace("\\\n", "").splitlines()
-    (line,) = [line for line in lines if line.startswith(start)]
+    line = next(line for line in lines if line.startswith(start))
     return shlex.split(line.removeprefix(start), comments=True)
 
 

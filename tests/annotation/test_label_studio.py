@@ -147,10 +147,10 @@ def test_a_changed_answer_is_sent_and_an_old_one_undoes_no_correction(studio, ka
         tasks = wait_for_tasks(studio, running, model, *events)
         answered = set(events) - {"skipped"}
         first = {event: studio.annotate(tasks[event], choices=["No"]) for event in answered}
-        studio.skip(tasks["skipped"])
+        path = f"/api/tasks/{tasks['skipped']['id']}/annotations/"
+        skip = studio.call("POST", path, json={"result": [], "was_cancelled": True})
         labels.wait_for(running, len(events))
         edit("edited", "Yes")
-        (skip,) = studio.call("GET", f"/api/tasks/{tasks['skipped']['id']}/annotations/")
         studio.call("DELETE", f"/api/annotations/{skip['id']}/")
         studio.annotate(tasks["skipped"], choices=["Yes"])
         studio.annotate(tasks["disputed"], choices=["Yes"])
