@@ -33,7 +33,7 @@ class LabelParser:
         self.classes: Sequence[str] = risk.class_names or [*map(str, range(risk.class_count or 0))]
         """In the order of the scores. A binary risk has the negative, then the positive."""
         self._spellings: dict[str, list[str]] = {}
-        for name in self.classes:
+        for name in (*self.classes, *risk.synonyms, *risk.skip_labels):
             self._spellings.setdefault(_normalized(name), []).append(name)
 
     @property
@@ -49,7 +49,8 @@ class LabelParser:
 
     def check(self, answer: Any) -> Any:
         """The label to send for a Python value. Declared classes go by name."""
-        if (answer := as_value(answer)) is None:
+        (answer,) = self._risk.standard_labels([as_value(answer)])
+        if answer is None:
             return None
         if self.kind == "yes_no":
             is_positive = int(self._risk.read_label(0.0, answer))
@@ -89,8 +90,8 @@ class LabelParser:
         text = text.strip()
         if self.kind == "yes_no":
             answer = cells.yes_or_no(text)
-            if self.classes and (answer is None or self.names_a_class(text)):
-                return self._class(text)
+            if self.names_a_class(text) or (self.classes and answer is None):
+                return self.check(self._class(text))
             if answer is None:
                 raise ValueError(f"{shown(text)} is not yes or no, 1 or 0, true or false")
             # With named classes, the risk decides whether a word or a digit is clear.
@@ -106,10 +107,11 @@ class LabelParser:
         return self.check(text)
 
     def names_a_class(self, text: str) -> bool:
+        """Also true of the model's further words for a class, and of its words for a skip."""
         return _normalized(text) in self._spellings
 
     def _class(self, text: str) -> str:
-        if not self.classes:
+        if not self.classes and not self.names_a_class(text):
             if cells.is_nested(text):
                 raise ValueError(f"{shown(text)} is not one class")
             return re.sub(r"^(-?\d+)[.,]0+$", r"\1", text)

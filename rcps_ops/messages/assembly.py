@@ -29,7 +29,7 @@ class Event(msgspec.Struct, gc=False):
     """A decoded `ScoredEvent`, whose ids may still be integers.
 
     The annotations are what the fast JSON decoder takes. In an event from `events_from`, `scores`
-    may also be nested lists, and any numeric field may be `Unusable`.
+    may also be nested lists, `score` may be by class, and any numeric field may be `Unusable`.
     """
 
     model: _Name

@@ -16,6 +16,8 @@ from typing import Any
 
 import msgspec
 
+from rcps_ops.core.risks.class_scores import by_class, is_prediction_list
+from rcps_ops.errors import InputError
 from rcps_ops.messages import LONGEST_NAME, LONGEST_SEGMENT
 
 _DECIMAL = re.compile(r"\s*[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
@@ -124,8 +126,32 @@ def _numbers(value: Any) -> list[float]:
 def _numbers_by_name(value: Any) -> dict[str, float]:
     if type(value) is not dict:
         raise _FieldError("Input should be a valid object")
-    value = _without_surrogates(value)
-    return dict(zip(value, _each(_number, value.items()), strict=True))
+    given = {name: each for name, each in _without_surrogates(value).items() if each is not None}
+    return dict(zip(given, _each(_number, given.items()), strict=True))
+
+
+def scores_by_class(value: Any) -> dict[str, Any] | Unusable | None:
+    """What a list of {"label", "score"} or an object says of each class. None for other values."""
+    while type(value) is list and len(value) == 1 and type(value[0]) is list:  # a batch of one
+        value = value[0]
+    if type(value) is dict:
+        # The fast decoder takes an object of numbers as it is, and all paths must agree.
+        if set(map(type, value.values())) <= {int, float, _NULL}:
+            return value
+    elif not is_prediction_list(value):
+        return None
+    try:
+        return {str(name): score for name, score in by_class(value).items()}
+    except InputError as error:
+        return Unusable(str(error))
+    except TypeError:
+        return Unusable("each class needs text or a whole number as its name")
+
+
+def _score(value: Any) -> float | list[Any] | dict[str, float]:
+    if type(value) is list and scores_by_class(value) is not None:
+        return _scores(value)
+    return _single_number(value)
 
 
 def _array(value: Any) -> list[Any]:
@@ -143,18 +169,15 @@ def shape_of(array: Any) -> tuple[int, ...]:
 
 
 def _scores(value: Any) -> list[Any] | dict[str, float]:
-    if type(value) is dict:
-        return _numbers_by_name(value)
+    named = scores_by_class(value)
+    if isinstance(named, Unusable):
+        raise _FieldError(named.reason)
+    if named is not None:
+        return _numbers_by_name(named)
     array = _array(value)
     while len(array) == 1 and type(array[0]) is list:  # a batch of one
         array = array[0]
     return array
-
-
-def _thresholds(value: Any) -> dict[str, float]:
-    if type(value) is dict:
-        value = {name: each for name, each in value.items() if each is not None}
-    return _numbers_by_name(value)
 
 
 def segment_of(value: Any) -> str | None:
@@ -189,9 +212,10 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "model": _name,
     "event_id": _id,
     "model_version": _version,
+    "score": _score,
     "scores": _scores,
     "features": _numbers,
-    "served_thresholds": _thresholds,
+    "served_thresholds": _numbers_by_name,
     "segment": segment_of,
     "weight": _unchecked,
     "reviewed": _unchecked,
@@ -226,7 +250,7 @@ def _is_clean(name: str, column: list[Any]) -> bool:
     read = _READERS.get(name)
     if kinds == {_NULL}:
         return name not in _REQUIRED
-    if read is None:
+    if read in (None, _score):
         return kinds == {float} and math.isfinite(sum(column))
     if read in (_scores, _numbers):
         return kinds == {list} and _are_finite(list(chain.from_iterable(column)))

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 from pydantic_core import from_json
 
 from rcps_ops._util.containers import as_plain, as_value
+from rcps_ops.core.risks.class_scores import by_class, is_prediction_list
 from rcps_ops.core.risks.inputs import check_not_pairs, yes_no
 from rcps_ops.errors import ArgumentTypeError, InputError
 from rcps_ops.io.serialization.documents import as_json
@@ -54,6 +55,8 @@ def _numbers(values: Any) -> Any:
 def _scores(values: Any) -> Any:
     # A large array would only be turned into lists and back.
     plain = values if isinstance(values, np.ndarray) else as_plain(values)
+    is_batch_of_one = type(plain) is list and len(plain) == 1 and is_prediction_list(plain[0])
+    plain = by_class(plain[0] if is_batch_of_one else plain)
     if isinstance(plain, Mapping):
         return _named_numbers(plain)
     # Flattening would hide that there are two scores for each class, or several events.

@@ -85,7 +85,8 @@ class EventPublisher:
             event_id: Names the item within the model.
             model_version: Each version is calibrated on its own.
             score: A binary model's score for the positive class.
-            scores: One score for each class or pixel, or scores by class name.
+            scores: One score for each class or pixel, or scores by class name, also as a list of
+                `{"label": ..., "score": ...}`. A class whose score is None is left out.
             prediction: A regression model's point prediction.
             scale: The size of error to expect of `prediction`.
             lower: A low quantile. With `upper`, it replaces `prediction` and `scale`.

@@ -211,3 +211,26 @@ def test_a_custom_risk_takes_numbers_text_and_json():
     custom = parser({"risk": Share(), "target_risk": 0.1})
     texts = ["0.25", "TRUE", "[1, 2]", "fraud"]
     assert list(map(custom.read, texts)) == [0.25, True, [1, 2], "fraud"]
+
+
+@pytest.mark.parametrize(
+    ("settings", "typed"),
+    [
+        (
+            {"risk": "false_negative", "classes": ["ok", ["fraud", "abuse"]], "positive": "fraud"},
+            {" Abuse": "fraud", "OK": "ok"},
+        ),
+        ({"risk": "false_negative"}, {"yes": 1}),
+        ({"risk": "miscoverage", "classes": [["cat", "kitten"], "dog"]}, {"Kitten": "cat"}),
+        ({"risk": "miscoverage"}, {"cat": "cat"}),
+        (
+            {"risk": "missed_labels", "classes": [["red", "pink"], "blue"]},
+            {"pink|blue|red": ["red", "blue"]},
+        ),
+    ],
+)
+def test_a_teams_own_words_stand_for_a_class_or_a_skip(settings, typed):
+    parser = LabelParser(ModelConfig(target_risk=0.1, skip_labels=["unsure"], **settings))
+    assert {text: parser.read(text) for text in typed} == typed
+    assert parser.read("Unsure") is None
+    assert parser.check("unsure") is None

@@ -138,3 +138,9 @@ def test_a_row_of_a_frame_makes_an_event():
     row = pd.DataFrame({"id": [17], "p": [0.5], "shop": [np.nan]}).iloc[0]  # all floats now
     event = make_event(model="a", event_id=row.id, score=row.p, segment=row.shop, payload=row[:2])
     assert (event.event_id, event.segment, event.payload) == ("17", None, {"id": 17, "p": 0.5})
+
+
+def test_a_pipelines_output_is_sent_as_scores_by_class():
+    output = [{"label": "cat", "score": np.float32(0.5)}, {"label": "dog", "score": None}]
+    for scores in (output, [output], {"cat": 0.5, "dog": None}):
+        assert make_event(model="m", event_id=1, scores=scores).scores == {"cat": 0.5}

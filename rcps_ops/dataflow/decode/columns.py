@@ -80,20 +80,25 @@ def item_of(event: Event, fields: Fields) -> Any:
         value = _interval(event) if field == "prediction" else getattr(event, field)
         if value is not None:
             return value
-    return None
+    # A binary risk can pick the positive class from scores that name their classes.
+    return event.scores if fields == ("score",) and type(event.scores) is dict else None
+
+
+def _items(events: Sequence[Event], fields: Sequence[Fields]) -> Column:
+    if fields[0] == ("score",) and fields.count(fields[0]) == len(fields):
+        scores = as_column([event.score for event in events])
+        if scores.dtype != object:
+            return scores
+    elif fields[0] == ("prediction",) and fields.count(fields[0]) == len(fields):
+        return as_column(list(map(_interval, events)))
+    return as_column(list(map(item_of, events, fields)))
 
 
 def to_batch(events: Sequence[Event], fields: Sequence[Fields]) -> EventBatch:
     """`fields` has an entry for each event. An item is None if it is missing."""
-    if fields[0] == ("score",) and fields.count(fields[0]) == len(fields):
-        items: list[Any] = [event.score for event in events]
-    elif fields[0] == ("prediction",) and fields.count(fields[0]) == len(fields):
-        items = list(map(_interval, events))
-    else:
-        items = list(map(item_of, events, fields))
     ids = [str(event.event_id) for event in events]
     return EventBatch(
-        items=as_column(items),
+        items=_items(events, fields),
         keys=text_keys(ids),
         ids=objects(ids),
         payloads=objects([event.payload for event in events]),

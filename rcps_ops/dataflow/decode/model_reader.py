@@ -9,6 +9,7 @@ from confluent_kafka import Message
 from rcps_ops._util.arrays import Ints, Items
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.risk import RiskConfig
+from rcps_ops.core.risks.two_columns import TOP_CLASS_ONLY
 from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch
 from rcps_ops.dataflow.decode.columns import item_of, narrowed
 from rcps_ops.dataflow.decode.optional_columns import OptionalColumns
@@ -25,6 +26,7 @@ class ModelReader:
     def __init__(self, model: ModelConfig) -> None:
         self._risk = model.built_risk
         self.fields = self._risk.fields
+        self._is_binary = self._risk.label_kind == "yes_no"
         self._uses_features = model.predictor is not None
         self.uses_segments = bool(model.segments)
         self.uses_weights = model.max_weight is not None
@@ -59,6 +61,11 @@ class ModelReader:
             return f"the risk {self._risk.name} needs the field {' or '.join(self.fields)}"
         if type(item) is Unusable:
             return item.reason
+        if type(item) is dict and item.keys() == {"label", "score"}:
+            return "scores: this is one class with its score: put it in a list, or name it as text"
+        # Taking these only when the top class is the positive one would leave no fair sample.
+        if type(item) is dict and len(item) == 1 and self._is_binary:
+            return TOP_CLASS_ONLY
         # A risk tells an image from other nested lists by its whole batch, which varies here.
         if len(shape_of(item)) > 1 and (reason := self._refusals([item]).get(0)):
             return f"{reason}. If the rows are predictions, split the record with [*] in a mapping"
@@ -81,6 +88,8 @@ class ModelReader:
             kept = np.delete(np.arange(len(rows)), list(faults))
             batch = narrowed(batch.take(kept))
             rows = rows[kept]
+        if self._is_binary and len(rows) and batch.items.dtype == object:
+            batch = batch._replace(items=np.asarray(self._risk.convert_scores(batch.readable)))
         return batch, rows
 
     def complete(

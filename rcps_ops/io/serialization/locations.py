@@ -12,6 +12,7 @@ from confluent_kafka import Message
 
 from rcps_ops.config.formats import EACH_ROW
 from rcps_ops.config.sections import Limits
+from rcps_ops.core.risks.two_columns import TOP_CLASS_ONLY
 from rcps_ops.io.serialization.documents import (
     TENSOR_FIELDS,
     ColumnarDocuments,
@@ -19,8 +20,9 @@ from rcps_ops.io.serialization.documents import (
     parse_if_json,
 )
 from rcps_ops.io.serialization.headers import headers_of
+from rcps_ops.messages import ScoredEvent
 from rcps_ops.messages.decoding import MAX_NESTING
-from rcps_ops.messages.fields import Unusable, shape_of
+from rcps_ops.messages.fields import Unusable, scores_by_class, shape_of
 
 _LENGTH = re.compile(r"-?[0-9]{1,30}(\.0)?")
 # A shape such as [n, 1, 1, 1, 1, 1] asks for many lists with few bytes.
@@ -79,6 +81,17 @@ def _tensor_data(data: Any, shape: Any) -> Any:
     if lists > min(MAX_NESTING + _MOST_LISTS_PER_VALUE * math.prod(shape), _MOST_LISTS):
         return Unusable(f"the tensor's shape, {shape!s:.60}, needs {lists} nested lists: too many")
     return Tensor(data, shape)
+
+
+def _score_of_class(found: Any, name: str) -> Any:
+    """In a list of {"label", "score"}, a class's position changes from record to record."""
+    # Our own fields are looked for in every record, even in one that is just such a list.
+    if name.isdecimal() or name in ScoredEvent.model_fields:
+        return MISSING
+    scores = scores_by_class(found)
+    if not isinstance(scores, dict):
+        return scores or MISSING
+    return Unusable(TOP_CLASS_ONLY) if len(scores) == 1 else scores.get(name, MISSING)
 
 
 def _text(raw: Any, what: str) -> Any:
@@ -210,4 +223,4 @@ class RecordColumns:
             return found.read_as_one()
         if isinstance(found, list) and step.isdecimal() and int(step) < len(found):
             return found[int(step)]
-        return MISSING
+        return _score_of_class(found, step)

@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from rcps_ops.config.formats import EACH_ROW, TopicFormat, steps_of
+from rcps_ops.core.risks.class_scores import is_prediction
 from rcps_ops.io.serialization.documents import (
     OUR_MARK,
     ColumnarDocuments,
@@ -273,6 +274,23 @@ class FieldMapping:
                             "If each row is a prediction, write [*] in place of that [0]"
                         )
                         break
+
+    def confidences(self, records: RecordColumns) -> Iterator[str]:
+        """A warning if the score seems to be that of whichever class the model predicted."""
+        steps = self._steps.get("score", ())
+        if steps[-1:] != ("score",) or len(steps) < 2 or "score" not in self._outputs:
+            return
+        parents = records.column(steps[:-1])
+        rows = (row for each in parents for row in (each if type(each) is Rows else [each]))
+        predictions = [row for row in rows if is_prediction(row) and type(row["score"]) is float]
+        scores = [each["score"] for each in predictions]
+        is_one_sided = bool(scores) and (min(scores) >= 0.5 or max(scores) <= 0.5)
+        if is_one_sided and len({each["label"] for each in predictions}) > 1:
+            yield (
+                f"score = {self._locations['score']!r} seems to belong to whichever class stands "
+                "beside it as label, and not to the positive class. For a binary risk, map the "
+                "list of both classes as scores"
+            )
 
 
 def _is_batch(found: Any) -> bool:

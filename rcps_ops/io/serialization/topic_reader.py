@@ -39,6 +39,7 @@ class TopicReader:
         limits: Limits,
     ) -> None:
         self._limits = limits
+        self._serde = serde
         self._max_bytes = limits.max_message_bytes
         self._mapping = FieldMapping(kind, topic, self._max_bytes)
         self._read_framed_keys = serde.read_framed_keys if serde else None
@@ -115,7 +116,16 @@ class TopicReader:
         return [*labels, self._explained(record, one_reason(faults))] if faults else labels
 
     def warnings(self, records: Sequence[Message]) -> Iterator[str]:
-        return self._mapping.unread_rows(self._columns(records))
+        yield from self._mapping.unread_rows(self._columns(records))
+        # This one looks at a field that the mapping does not select.
+        documents = [
+            self._serde.read_value(record)
+            if self._serde
+            else parse(record.value() or b"", self._max_bytes)
+            for record in records
+        ]
+        whole = RecordColumns(records, documents, self._read_framed_keys, self._limits)
+        yield from self._mapping.confidences(whole)
 
 
 def one_reason(reasons: list[str]) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from confluent_kafka import Message
 
+from rcps_ops import make_risk
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
 from rcps_ops.dataflow.context import OperatorContext
@@ -279,3 +280,68 @@ def test_optional_columns_stay_with_their_events_across_blocks():
     assert batch.timestamps.tolist() == [1, 2, 3, 3]
     expected = {None: [np.nan, 0.25, np.nan, 0.5], "block": [np.nan, np.nan, 0.75, np.nan]}
     np.testing.assert_equal(batch.served_thresholds, expected)
+
+
+TOXICITY = {"classes": ["ok", "toxic"], "positive": "toxic"}
+
+
+def pipeline(**scores):
+    """As a text pipeline answers, with the likeliest class first."""
+    ranked = sorted(scores, key=scores.get, reverse=True)
+    return [{"label": name, "score": scores[name]} for name in ranked]
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [{"scores": "value.out"}, {"score": "value.out"}, {"score": "value.out.toxic"}],
+    ids=str,
+)
+def test_a_binary_model_gets_the_positive_score_and_never_the_top_confidence(fields):
+    host = OperatorContext(codec=codec_with({EVENTS: {"fields": fields}}))
+    outputs = [pipeline(ok=0.75, toxic=0.25), [pipeline(ok=0.125, toxic=0.875)]]
+    outputs += [pipeline(ok=0.75), pipeline(toxic=0.875)]
+    records = Records(record(event(out=each)) for each in outputs)
+    batches, refused = decode([records], host, **TOXICITY)
+    assert batches["m"].items.tolist() == [0.25, 0.875]
+    assert len(refused) == 2
+    assert all("top_k=None" in reason for reason in refused)
+
+
+def test_scores_by_class_are_read_as_the_library_reads_them():
+    outputs = [pipeline(hate=0.5, spam=0.25), {"hate": 0.5, "illicit": None}]
+    outputs += [[{"label": 3, "score": 0.5}, {"label": 4, "score": None}]]
+    outputs += [{"sequence": "Hi", "labels": ["hate"], "scores": [0.5]}]
+    batches, refused = decode([event(scores=each) for each in outputs], risk="missed_labels")
+    assert not refused
+    assert batches["m"].readable == make_risk("missed_labels", 0.1).convert_scores(outputs)
+
+
+@pytest.mark.parametrize(
+    ("scores", "reason"),
+    [
+        (pipeline(a=0.5) * 2, "name each class once"),
+        ([*pipeline(a=0.5), 0.5], 'needs a "label"'),
+        ({"labels": [["a"]], "scores": [0.5]}, "scores: "),
+        ({"label": 1, "score": 0.5}, "one class with its score"),
+    ],
+)
+def test_unclear_scores_by_class_are_refused(scores, reason):
+    batches, (refused,) = decode([event(scores=scores)], risk="miscoverage")
+    assert not batches
+    assert reason in refused
+
+
+@pytest.mark.parametrize(("ok_score", "warnings"), [(0.9, 1), (0.1, 0)])
+def test_a_mapping_to_the_top_confidence_gets_a_warning(ok_score, warnings):
+    codec = codec_with({EVENTS: {"fields": {"score": "value.out.score"}}})
+    outputs = [*pipeline(ok=ok_score), *pipeline(toxic=0.8)]
+    records = [record(event(out=each)) for each in outputs]
+    assert len(list(codec.mapping_warnings(EVENTS, records))) == warnings
+
+
+def test_a_record_may_be_just_a_pipelines_output():
+    topic = {"fields": {"model": "key", "event_id": "key", "scores": "value"}}
+    host = OperatorContext(codec=codec_with({EVENTS: topic}))
+    records = Records([record(pipeline(cat=0.5), key=b"m")])
+    batches, _ = decode([records], host, risk="miscoverage")
+    assert batches["m"].readable == [{"cat": 0.5}]

@@ -92,7 +92,8 @@ class StudioForm:
 
     def label(self, annotations: list[Json]) -> Any:
         """What a task's annotations agree on: None if all are skips. Raises `ValueError`."""
-        labels = [self._read(each) for each in annotations if not each.get("was_cancelled")]
+        answers = [self._read(each) for each in annotations if not each.get("was_cancelled")]
+        labels = [answer for answer in answers if answer is not None]
         if any(label != labels[0] for label in labels):
             raise ValueError("its annotations disagree")
         return labels[0] if labels else None
