@@ -17,7 +17,7 @@ from rcps_ops._util.locks import fork_safe_lock
 from rcps_ops.core import arguments, storage
 from rcps_ops.core.controller import RiskController, ThresholdKey
 from rcps_ops.core.event_keys import keys_of, known_keys, possible_hashes
-from rcps_ops.core.faults import find_faults
+from rcps_ops.core.faults import FaultWatch
 from rcps_ops.core.group import ControllerGroup
 from rcps_ops.core.progress import Progress, Requests, ThresholdState
 from rcps_ops.core.restraint import Pin
@@ -160,7 +160,7 @@ class Calibrator(storage.RefusesOldPickles):
         )
         self._group = self._new_group()
         self._former_keys: Keys = np.empty(0, np.uint64)
-        self._faults: dict[str, str] = {}
+        self._faults = FaultWatch()
 
     def __repr__(self) -> str:
         with self._lock:
@@ -172,9 +172,7 @@ class Calibrator(storage.RefusesOldPickles):
         """Hold the lock for a change, and then warn of each fault that has appeared."""
         with self._lock:
             yield self._group
-            known = self._faults
-            self._faults = find_faults(self._group)
-            messages = [text for name, text in self._faults.items() if name not in known]
+            messages = self._faults.new_faults(self._group)
         for message in messages:
             _warn(message, stacklevel=5)
 

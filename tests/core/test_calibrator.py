@@ -221,3 +221,18 @@ def test_a_fault_is_warned_of_once_at_the_callers_line():
         for _ in range(10):
             calibrator.observe(rng.random(1000) / 2)
     assert [each.filename for each in caught] == [__file__]
+
+
+@pytest.mark.parametrize(
+    ("logits", "as_score", "setting"),
+    [(False, lambda p: 1 - p, "lower_is_positive"), (True, lambda p: 99 * p, "score_range")],
+)
+def test_scores_that_do_not_fit_their_settings_are_warned_of_once(logits, as_score, setting):
+    calibrator = Calibrator(make_risk("recall", at_least=0.9, logits=logits), budget=0.3)
+    rng = np.random.default_rng(0)
+    with pytest.warns(RuntimeWarning) as caught:
+        for _ in range(20):
+            chances = rng.random(1000)
+            requests = calibrator.observe(as_score(chances))
+            calibrator.settle(requests.ids, (rng.random(1000) < chances)[requests.rows])
+    assert sum(setting in str(each.message) for each in caught) == 1

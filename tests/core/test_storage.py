@@ -18,6 +18,9 @@ RELEASED = Path(__file__).parents[1] / "fixtures" / "calibrators"
 RELEASES = ["fd2c1eb", "d6f4b54"]
 RISK = make_risk("recall", at_least=0.9, grid_size=20)
 
+# The coarse grid keeps the fixtures small.
+pytestmark = pytest.mark.filterwarnings("ignore:Many different scores")
+
 
 class Missed(CustomRisk):
     rule = "score >= threshold"
