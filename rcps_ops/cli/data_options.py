@@ -2,7 +2,9 @@
 
 import argparse
 import math
+import re
 import sys
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -207,6 +209,7 @@ def load_data(
     arguments: argparse.Namespace, *, need_labels: bool, finds_time: bool = False
 ) -> "tuple[Risk, Dataset]":
     """Read and check the file. Without `need_labels`, the data's labels may be an empty list."""
+    from rcps_ops.core.risks.selective import LONE_SCORE
     from rcps_ops.evaluation.datasets.class_names import as_name
     from rcps_ops.evaluation.datasets.layout import Layout
     from rcps_ops.evaluation.datasets.loading import load_dataset
@@ -242,6 +245,8 @@ def load_data(
         need_labels=need_labels,
         need_features=getattr(arguments, "predictor", None) is not None,
     )
+    # The notes say this once, in the command's own words.
+    warnings.filterwarnings("ignore", re.escape(LONE_SCORE), RuntimeWarning)
     for note in notes:
         print(f"{arguments.file}: {note}", file=sys.stderr)
     return risk, data

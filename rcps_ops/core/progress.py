@@ -104,7 +104,7 @@ class Progress:
         own_threshold: While the threshold is held, the one that would be served otherwise.
         allowance_since_event: In track, the number of the event from which the allowance holds.
             It is 0 unless a pin, a limit or a new target has made the promise start anew.
-        grid_problem: For a binary risk, why the candidate thresholds cannot tell the scores apart:
+        grid_problem: Why the candidate thresholds cannot tell the scores apart:
             they lie `beyond` the grid, are `packed` between two of its points, or are
             `out_of_reach` of the tests of a precision. `score_range` mends each.
         ranking_problem: For a binary risk, `backwards` or `chance` if the labels show that the

@@ -61,6 +61,16 @@ def test_low_scores_are_out_of_reach_of_a_precision_only():
     assert after_warm_start("recall", CHANCES / 5, LABELS) == set()
 
 
+def test_several_classes_can_lie_beyond_the_grid():
+    def found(**options):
+        calibrator = Calibrator(make_risk("missed_labels", 0.1, **options))
+        calibrator.warm_start(POINTS.reshape(-1, 8), LABELS.reshape(-1, 8))
+        return problems(calibrator)
+
+    assert found(logits=True) == {"beyond"}
+    assert found(score_range=[0, 99]) == set()
+
+
 def test_noise_is_chance_but_ties_and_a_useful_tail_are_not():
     noise = np.random.default_rng(1).random(8000)
     assert after_warm_start("recall", noise, LABELS) == {"chance"}

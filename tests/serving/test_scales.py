@@ -14,8 +14,7 @@ from rcps_ops.serving import ServedThreshold
 from rcps_ops.serving.three_way import decide
 from tests.core.risks.test_model_outputs import OUTPUTS
 from tests.serving.test_subscriber import subscribe
-from tests.serving.updates import message, publish_as_the_service, tracking
-from tests.support.needs import CHECKOUT, needs_program
+from tests.serving.updates import message, publish_as_the_service, tracking, unpack_release
 
 RELEASED_SUBSCRIBER = """
 import json, sys
@@ -47,11 +46,7 @@ def update(name, threshold, model="spam", **options):
 
 @pytest.mark.parametrize("release", ["fd2c1eb", "d6f4b54"])
 def test_a_released_subscriber_applies_a_range_and_refuses_a_direction(kafka, tmp_path, release):
-    command = [needs_program("git"), "archive", release, "rcps_ops"]
-    archive = subprocess.run(command, cwd=CHECKOUT, capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"needs a clone whose history has the commit {release}")
-    subprocess.run(["tar", "-x", "-C", tmp_path], input=archive.stdout, check=True)
+    unpack_release(release, tmp_path)
     topic = kafka.topics["thresholds"]
     kafka.create(topic)
     publish_as_the_service(

@@ -13,8 +13,7 @@ from rcps_ops.config.models import ModelConfig
 from rcps_ops.serving import ServedThreshold
 from rcps_ops.serving.three_way import decide
 from tests.serving.test_subscriber import subscribe
-from tests.serving.updates import message, publish_as_the_service, tracking
-from tests.support.needs import CHECKOUT, needs_program
+from tests.serving.updates import message, publish_as_the_service, tracking, unpack_release
 
 RELEASE = "fd2c1eb"
 APPROVE = {"name": "approve", "risk": "false_negative", "rule": "score >= threshold"}
@@ -110,11 +109,7 @@ def test_blocking_wins_and_a_missing_threshold_leaves_its_share_to_review(approv
 
 
 def test_the_released_subscriber_serves_tracking_and_only_the_models_own_threshold(kafka, tmp_path):
-    command = [needs_program("git"), "archive", RELEASE, "rcps_ops"]
-    archive = subprocess.run(command, cwd=CHECKOUT, capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"needs a clone whose history has the commit {RELEASE}")
-    subprocess.run(["tar", "-x", "-C", tmp_path], input=archive.stdout, check=True)
+    unpack_release(RELEASE, tmp_path)
     topic = kafka.topics["thresholds"]
     kafka.create(topic)
     publish_as_the_service(

@@ -2,10 +2,13 @@
 
 import json
 import runpy
+import subprocess
+
+import pytest
 
 from rcps_ops.messages import ThresholdUpdate
 from rcps_ops.serving import ServedThreshold
-from tests.support.needs import CHECKOUT
+from tests.support.needs import CHECKOUT, needs_program
 
 GENERATOR = runpy.run_path(str(CHECKOUT / "schemas" / "make_vectors.py"))
 VECTORS_FILE = CHECKOUT / "schemas" / "decision-vectors.json"
@@ -27,6 +30,15 @@ def served(risk, index, **changes):
     return ServedThreshold(
         **message(0, rule=risk.rule, risk=risk.name, logits=risk.logits) | at_index | changes
     )
+
+
+def unpack_release(commit, directory):
+    """Put the package as it was released into `directory`."""
+    command = [needs_program("git"), "archive", commit, "rcps_ops"]
+    archive = subprocess.run(command, cwd=CHECKOUT, capture_output=True)
+    if archive.returncode:
+        pytest.skip(f"needs a clone whose history has the commit {commit}")
+    subprocess.run(["tar", "-x", "-C", directory], input=archive.stdout, check=True)
 
 
 def publish_as_the_service(kafka, *messages):

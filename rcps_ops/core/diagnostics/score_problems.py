@@ -1,4 +1,4 @@
-"""Notice that a binary model's scores are not what its settings say.
+"""Notice that a model's scores are not what its settings say.
 
 The guarantee holds all the same, but the threshold is then far worse than it could be.
 """
@@ -38,7 +38,7 @@ def grid_problem(generation: Generation) -> GridProblem | None:
     risk = generation.risk
     curve = generation.curve
     counts = generation.counts
-    if risk.label_kind != "yes_no":
+    if risk.label_kind not in ("yes_no", "several_classes"):
         return None
     if _has_enough_labels(generation):
         errors, totals = curve.counts()
@@ -59,13 +59,15 @@ def grid_problem(generation: Generation) -> GridProblem | None:
 
 def _has_enough_labels(generation: Generation) -> bool:
     labels = generation.counts.labels + generation.counts.warm_start_labels
-    is_binary = generation.risk.label_kind == "yes_no"
-    return is_binary and labels >= _FEWEST_LABELS and generation.curve.has_labels
+    return labels >= _FEWEST_LABELS and generation.curve.has_labels
 
 
 def _problem_at(generation: Generation, index: int) -> GridProblem | None:
     """Look at the events whose decision changes between the thresholds `index` − 1 and `index`."""
     risk = generation.risk
+    if risk.label_kind == "several_classes":
+        # At the other end, true classes that top-k scores leave out would look the same.
+        return "beyond" if risk.logits and index == 1 else None
     breakpoints, estimates = generation.sampler.recent
     is_between = breakpoints == index
     share = is_between.sum() / max(len(breakpoints), 1)
@@ -80,7 +82,7 @@ def _problem_at(generation: Generation, index: int) -> GridProblem | None:
 def ranking_problem(generation: Generation) -> RankingProblem | None:
     """Whether the area under the ROC curve (AUC) is plainly below one half, or close to it."""
     counts = generation.counts
-    if not _has_enough_labels(generation):
+    if generation.risk.label_kind != "yes_no" or not _has_enough_labels(generation):
         return None
     if counts.missing - counts.excluded > _MOST_MISSING * counts.labels:
         return None

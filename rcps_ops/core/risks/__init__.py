@@ -152,7 +152,8 @@ def _plain_positive(positive: Any) -> str | list[str] | None:
     if positive is None:
         return None
     names = plain_names("positive", positive)
-    return names if isinstance(as_plain(positive), list | set | frozenset) else names[0]
+    is_one = isinstance(as_plain(positive), str | bytes | Real | Decimal)
+    return names[0] if is_one else names
 
 
 def _instance_of(path: str) -> CustomRisk:

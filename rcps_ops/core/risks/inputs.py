@@ -225,7 +225,7 @@ def check_range(values: Floats, *, bounded: bool, real: Bools | None = None) -> 
         elif bounded:
             reason = (
                 f"score {value} is outside [0, 1]; if scores are logits, declare logits, "
-                "and for a binary model on another scale, set score_range"
+                "and for a binary or multi-label model on another scale, set score_range"
             )
         else:
             reason = f"{value} is beyond ±{LARGEST_INPUT}"

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from rcps_ops.core.risks.base import Risk
+from rcps_ops.core.risks.classes import BinaryClasses
 from rcps_ops.evaluation.datasets.class_names import ClassNames, spelling_key
 from rcps_ops.evaluation.datasets.label_sets import split_label
 from rcps_ops.evaluation.datasets.labels import single
@@ -21,9 +22,18 @@ def in_standard_words(
     """The table with one word for each class and without skips, and the layout that fits it."""
     synonyms: Mapping[str, str] = risk.synonyms
     if layout.positive and "," in layout.positive:
-        positive, *others = _positive_words(table, column, layout.positive, layout.classes)
-        synonyms = dict.fromkeys(others, positive)
-        layout = replace(layout, positive=positive)
+        positives = _positive_words(table, column, layout.positive, layout.classes)
+        synonyms = dict.fromkeys(positives[1:], positives[0])
+        layout = replace(layout, positive=positives[0])
+        if synonyms and layout.classes:
+            # As two classes, any label that is not listed is an error and not a negative.
+            declared = ClassNames(layout.classes)
+            both = BinaryClasses(
+                layout.classes, [declared.find(each) or each for each in positives]
+            )
+            synonyms = both.synonyms
+            _, positive = both.negative_and_positive or ("", "")
+            layout = replace(layout, classes=list(both.names or ()), positive=positive)
     meanings = {**synonyms, **dict.fromkeys([*risk.skip_labels, *layout.skip_labels], _SKIP)}
     if not meanings:
         return table, layout

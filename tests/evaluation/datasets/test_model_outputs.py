@@ -58,6 +58,10 @@ def test_options_name_several_positives_and_skips(load):
     assert read == ([0.1, 0.2, 0.4, 0.5], [0, 0, 1, 1])
     with pytest.raises(TableError, match=r"row 4.*skip"):
         load("false_positive", VERDICT_FILE, **options)
+    options |= {"classes": VERDICTS["classes"], "drops_unlabelled": True}
+    assert load("false_positive", VERDICT_FILE, **options) == read
+    with pytest.raises(TableError, match="row 7"):
+        load("false_positive", VERDICT_FILE + "0.6,frawd\n", **options)
     with pytest.raises(TableError, match="no label is 'abuze'"):
         load("false_positive", VERDICT_FILE, positive="fraud,abuze")
     assert load("false_positive", 'score,label\n0.1,a\n0.2,"a,b"\n', positive="a,b")[1] == [0, 1]
