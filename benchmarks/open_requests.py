@@ -1,6 +1,6 @@
 """What many open requests cost: for each label, for a checkpoint, and in memory.
 
-    python -m benchmarks.open_requests
+python -m benchmarks.open_requests
 """
 
 import pickle

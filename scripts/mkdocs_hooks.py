@@ -18,7 +18,7 @@ from rcps_ops.annotation import bridges
 from rcps_ops.cli.model_option import add_config_and_models
 
 ROOT = Path(__file__).resolve().parents[1]
-PUBLIC_MODULES = ("rcps_ops", "rcps_ops.dataflow", "rcps_ops.messages")
+PUBLIC_MODULES = ("rcps_ops", "rcps_ops.dataflow", "rcps_ops.messages", "rcps_ops.sklearn")
 LINK_OUT_OF_DOCS = re.compile(r"\]\(\.\./(?!CHANGELOG\.md)([^)#]+)\)")
 
 

@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import pytest
+
 from rcps_ops._util.child_process import child_process
 from rcps_ops._util.ports import HOST, free_port
 from tests.support.needs import needs_java
@@ -29,7 +31,8 @@ def _fetch():
         if not (home / "unpacked").exists():
             artifact = f"-Dartifact=io.apicurio:apicurio-registry-app:{VERSION}:tar.gz:all"
             command = ["mvn", "-B", "-q", _COPY, artifact, f"-DoutputDirectory={home}"]
-            subprocess.run(command, cwd=home, check=True)
+            if subprocess.run(command, cwd=home).returncode:
+                pytest.skip("needs Apicurio, which Maven could not fetch")
             with tarfile.open(home / f"{name}-all.tar.gz") as archive:
                 archive.extraction_filter = getattr(tarfile, "data_filter", None)
                 archive.extractall(home)
