@@ -73,7 +73,7 @@ class Config(Section):
     @model_validator(mode="after")
     def _topics_differ(self) -> Self:
         topics = self.topics
-        names = [*topics.events, topics.labels, *self.output_topics]
+        names = [*topics.events, *topics.all_labels, *self.output_topics, topics.record]
         if shared := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"topics: {shared[0]!r} is named twice; give each use its own topic")
         return self

@@ -23,6 +23,7 @@ _VARIABLE = re.compile(r"\$(\$?)\{(\w+)\}")
 _FORMS = {
     "segments": f'true, or a list such as ["de"] of names with 1 to {LONGEST_SEGMENT} characters',
     "warm_start": 'the name of a file, or a table of files by version, such as { "2" = "v2.csv" }',
+    "initial_threshold": 'a number, or a table by version, such as { "2" = 0.4, "*" = 0.5 }',
     "horizon": 'a number of events, or a duration such as "7d"',
 }
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, StrictBool, StrictFloat, field_validator, model_validator
 
 from rcps_ops.config.risk import RiskConfig, Share
-from rcps_ops.config.values import Budget, Count, Seconds, TopicName, duration
+from rcps_ops.config.values import Budget, Count, Seconds, Section, TopicName, duration
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.core.settings import (
@@ -23,7 +23,7 @@ from rcps_ops.core.settings import (
     ThresholdSettings,
     check_same_inputs,
 )
-from rcps_ops.messages import LONGEST_NAME, Segment
+from rcps_ops.messages import LONGEST_NAME, Id, Segment, ThresholdUpdate
 
 _Finite = Annotated[float, Field(allow_inf_nan=False)]
 _ThresholdName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
@@ -38,21 +38,39 @@ _INHERITED = (
     "threshold_range",
     "max_flagged_share",
 )
+_OTHER_VERSIONS = "*"
+
+
+class Retired(Section):
+    """What has left a model for good. Its thresholds are removed from the topic."""
+
+    versions: list[Id] = Field(default_factory=list)
+    segments: list[Segment] = Field(default_factory=list)
+    thresholds: list[_ThresholdName] = Field(default_factory=list)
+
+    def includes(self, update: ThresholdUpdate) -> bool:
+        return (
+            update.model_version in self.versions
+            or update.segment in self.segments
+            or update.name in self.thresholds
+        )
 
 
 class ThresholdConfig(RiskConfig):
     """One threshold: a model's own, or a `[models.NAME.thresholds.NAME]` section."""
 
-    initial_threshold: _Finite | None = None
+    initial_threshold: _Finite | dict[str, _Finite] | None = None
     fallback: _Finite | None = None
     threshold_range: tuple[_Finite, _Finite] | None = None
     max_flagged_share: Share | None = None
 
-    @property
-    def threshold_settings(self) -> ThresholdSettings:
+    def threshold_settings(self, version: str | None = None) -> ThresholdSettings:
+        initial = self.initial_threshold
+        if isinstance(initial, dict):
+            initial = initial.get(version or "", initial.get(_OTHER_VERSIONS))
         return ThresholdSettings(
             self.built_risk,
-            self.initial_threshold,
+            initial,
             self.fallback,
             self.threshold_range,
             self.max_flagged_share,
@@ -60,7 +78,9 @@ class ThresholdConfig(RiskConfig):
 
     @model_validator(mode="after")
     def _can_be_built(self) -> Self:
-        _ = self.threshold_settings
+        by_version = self.initial_threshold if isinstance(self.initial_threshold, dict) else {}
+        for version in (None, *by_version):
+            self.threshold_settings(version)
         return self
 
 
@@ -77,6 +97,7 @@ class ModelConfig(ThresholdConfig):
     segments: StrictBool | list[Segment] = False
     max_segments: Count = Settings.max_segments
     joint_confidence: bool = Settings.joint_confidence
+    retired: Retired = Retired()
 
     budget: Budget = DEFAULT_BUDGET
     monitor_budget: Budget | None = None
@@ -130,9 +151,17 @@ class ModelConfig(ThresholdConfig):
     @cached_property
     def all_thresholds(self) -> dict[str | None, ThresholdSettings]:
         """By name, with None for the model's own."""
+        return self.thresholds_of(None)
+
+    def thresholds_of(self, version: str | None) -> dict[str | None, ThresholdSettings]:
+        """Those that are not retired, with the initial thresholds of this version."""
         own: dict[str | None, ThresholdConfig] = {None: self} if self._has_own_threshold else {}
         sections = [*own.items(), *self.thresholds.items()]
-        return {name: each.threshold_settings for name, each in sections}
+        return {
+            name: each.threshold_settings(version)
+            for name, each in sections
+            if name not in self.retired.thresholds
+        }
 
     def settings(self, remembered_ids: int = Settings.remembered_ids) -> Settings:
         keys = Settings.__dataclass_fields__.keys() - {"remembered_ids", "segments"}
@@ -186,6 +215,8 @@ class ModelConfig(ThresholdConfig):
             own = ThresholdConfig.model_fields.keys() - set(_INHERITED)
             if stray := sorted(own & self.model_fields_set):
                 raise ValueError(f"{stray[0]} needs a risk: move it to a named threshold")
+        if not self.all_thresholds:
+            raise ValueError("retired.thresholds leaves no threshold: retire the versions instead")
         if self.mode == "track":
             fallbacks = [each.fallback for each in self.all_thresholds.values()]
             if self.monitor_budget is not None or fallbacks.count(None) < len(fallbacks):

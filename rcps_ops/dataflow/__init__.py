@@ -37,7 +37,7 @@ def require_bytewax() -> None:
         )
     raise RcpsOpsError(
         "the service needs Bytewax, which rcps-ops-serving leaves out: run "
-        'pip install "bytewax>=0.21.1,<0.22". On x86 Linux its wheel needs glibc 2.31, so on '
+        'pip install "bytewax==0.21.1". On x86 Linux its wheel needs glibc 2.31, so on '
         "RHEL 8, Amazon Linux 2 or Alpine run the service in a container such as python:3.12-slim"
     )
 

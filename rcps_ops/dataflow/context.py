@@ -25,6 +25,8 @@ class OperatorContext:
     """Thresholds published before this Unix time came from a state that has been lost."""
     reads_kafka: bool = False
     """If so, the labels source says when deadlines pass, and the end of input is only a stop."""
+    record_seconds: float | None = None
+    """The time between a threshold's entries in the record, or None to keep no record."""
 
     # The operator writes these, and the metrics and the sources read them.
     reports: dict[str, ModelReport] = field(default_factory=dict, init=False)

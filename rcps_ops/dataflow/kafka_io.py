@@ -1,5 +1,6 @@
 """Everything between Kafka and the `calibrate` operator."""
 
+import logging
 import threading
 from typing import Any
 
@@ -7,14 +8,16 @@ import bytewax.operators as op
 from bytewax.dataflow import Stream
 
 from rcps_ops.config import Config
+from rcps_ops.config.models import find_model
 from rcps_ops.dataflow.context import OperatorContext
+from rcps_ops.dataflow.label_source import LabelSourcePartition
 from rcps_ops.dataflow.operator import CalibrateOut
+from rcps_ops.dataflow.own_topics import open_record
 from rcps_ops.dataflow.sink import KafkaSink, KafkaSinkPartition, OnFirstWorker
 from rcps_ops.dataflow.source import (
     EVENT_READERS,
     KafkaSource,
     KafkaSourcePartition,
-    LabelSourcePartition,
     SourceState,
 )
 from rcps_ops.errors import BrokerError
@@ -25,10 +28,14 @@ from rcps_ops.io.kafka.metadata_poller import MetadataPoller
 from rcps_ops.io.kafka.outbox import Outbox
 from rcps_ops.io.kafka.published import PublishedThresholds, read_published
 from rcps_ops.io.kafka.topics import ThresholdsTopicMonitor, create_topics, fitted_to_kafka
-from rcps_ops.io.kafka.writing import Writer
+from rcps_ops.io.kafka.writing import Record, Writer
 from rcps_ops.io.serialization import make_codec
+from rcps_ops.messages.titles import title_of
+
+log = logging.getLogger(__name__)
 
 _FIRST_CONTACT_SECONDS = 30.0
+_CHECKPOINTS_PER_ENTRY = 5
 
 
 class KafkaIO:
@@ -43,7 +50,7 @@ class KafkaIO:
 
     Attributes:
         events: The source of scored events, for `op.input`.
-        labels: The source of labels and resets, for `op.input`.
+        labels: The source of labels and operators' commands, for `op.input`.
         host: What `calibrate` needs to know of Kafka. Pass it as `host`.
 
     Raises:
@@ -78,7 +85,9 @@ class KafkaIO:
         self.host = OperatorContext(
             limits=config.limits, codec=codec, published=self._published, reads_kafka=True
         )
-        inputs = [*topics.events, topics.labels]
+        if config.service.record:
+            self.host.record_seconds = _CHECKPOINTS_PER_ENTRY * config.state.checkpoint_interval
+        inputs = [*topics.events, *topics.all_labels]
         optional = [topics.control, topics.thresholds]
         poller = MetadataPoller(admin, inputs, optional, outage_timeout)
         self.source_state = SourceState(config, poller, self.host.active_keys, stopping)
@@ -86,7 +95,7 @@ class KafkaIO:
             self.source_state, topics.events, KafkaSourcePartition, EVENT_READERS
         )
         self.labels = KafkaSource(
-            self.source_state, [topics.labels, topics.control], LabelSourcePartition, 1
+            self.source_state, [*topics.all_labels, topics.control], LabelSourcePartition, 1
         )
         self._committer = Committer(config.kafka, self.source_state.positions)
         self._sink = KafkaSink()
@@ -100,7 +109,7 @@ class KafkaIO:
         return self._fence.is_active
 
     def publish(self, step_id: str, out: CalibrateOut) -> None:
-        """Add the steps that write requests, thresholds and dead letters to their topics.
+        """Add the steps that write requests, thresholds, dead letters and the record.
 
         Args:
             step_id: Names the steps. Keep it the same across restarts.
@@ -108,9 +117,8 @@ class KafkaIO:
         """
         # This step comes first, because the sink exists only in the process that has taken over.
         op.output(f"{step_id}_fence", out.thresholds, OnFirstWorker(self._take_over))
-        outputs: Stream[Any] = op.merge(
-            f"{step_id}_merge", out.requests, out.thresholds, out.rejected
-        )
+        streams: list[Stream[Any]] = [out.requests, out.thresholds, out.rejected, out.record]
+        outputs = op.merge(f"{step_id}_merge", *filter(None, streams))
         keyed = op.flat_map_batch(f"{step_id}_key", outputs, _with_one_key)
         op.output(step_id, keyed, self._sink)
 
@@ -122,16 +130,33 @@ class KafkaIO:
         poller = self.source_state.poller
         stopping = self.source_state.stopping
         topic = config.topics.thresholds
+        record_room = open_record(self._admin, config)
         writer = self._fence.open_writer()
+        if record_room is not None:
+            writer.fetch_metadata([config.topics.record])
         # Only now can no other service add to the thresholds.
         self._published.read()
         writer.pin_keys_to_partitions(topic, self._published.partitions)
+        self._remove_retired(writer)
         self._outbox = Outbox(writer, stopping, poller, config.service.outage_timeout)
-        sink = KafkaSinkPartition(config, self.host.codec, self._outbox, dict(self._published))
+        published = dict(self._published)
+        sink = KafkaSinkPartition(config, self.host.codec, self._outbox, published, record_room)
         self._sink.partition = sink
         poller.on_poll = ThresholdsTopicMonitor(topic, poller.first, sink.republish)
         if self._fence.is_active is False:
             threading.Thread(target=self._fence_late, name="kafka-fence", daemon=True).start()
+
+    def _remove_retired(self, writer: Writer) -> None:
+        config = self.source_state.config
+        tombstones = []
+        for key, update in self._published.items():
+            model = find_model(config.models, update.model)
+            if model and model.retired.includes(update):
+                log.info("%s: retired, so its threshold leaves the topic.", title_of(update))
+                tombstones.append(Record(config.topics.thresholds, key, None))
+        if tombstones:
+            writer.write(tombstones)
+            self._published.read()
 
     def _fence_late(self) -> None:
         try:

@@ -14,12 +14,14 @@ from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.core.controller import ThresholdKey
 from rcps_ops.core.group import CheckpointMarks
 from rcps_ops.dataflow.context import OperatorContext
+from rcps_ops.dataflow.controller.commands import PinCommand
 from rcps_ops.dataflow.controller.inputs import CheckedEvents, LabelWatermark, Reset
 from rcps_ops.dataflow.controller.model_controller import ControllerOutput, ModelController
 from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
 from rcps_ops.dataflow.state.snapshots import Snapshot, pack, unpack
 from rcps_ops.dataflow.warm_start import WarmStarts
 from rcps_ops.messages import split_key
+from rcps_ops.messages.record import Entry
 from rcps_ops.messages.titles import title
 
 log = logging.getLogger(__name__)
@@ -56,17 +58,26 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
         self._durable: CheckpointMarks | None = None
         self._has_changed = True  # since the last report
         self._report_due = 0.0
+        self._record_due = time.time() + (host.record_seconds or 0)
+        self._is_retired = False
         if snapshot:
             state = unpack(snapshot)
             self._open(state["key"], state)
 
     def _open(self, key: str, state: dict[str, Any] | None) -> None:
-        model = find_model(self._models, split_key(key)[0])
+        name, version = split_key(key)
+        model = find_model(self._models, name)
         if model is None:
             return
+        self._dormant = None
+        if version in model.retired.versions:
+            self._is_retired = True
+            return
         host = self._host
-        controller = self._controller = ModelController(key, model, host.limits, state)
-        group, self._dormant = controller.group, None
+        keeps_record = host.record_seconds is not None
+        controller = ModelController(key, model, host.limits, state, keeps_record=keeps_record)
+        self._controller = controller
+        group = controller.group
         for voided in controller.voided:
             log.warning(
                 "%s: the risk, target, confidence, grid, mode or missing_labels has changed, "
@@ -81,7 +92,9 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
             if own is None:
                 continue
             is_older = host.state_is_new or published.emitted_at.timestamp() < host.state_created_at
-            reconcile_with_published(own, model, published, state_was_lost=is_older and not state)
+            was_lost = is_older and not state
+            if cause := reconcile_with_published(own, model, published, state_was_lost=was_lost):
+                controller.updates.causes[own.key] = cause
             controller.updates.mark_published(published)
             may_have_drifted |= not state and published.generation > 1
         if state:
@@ -105,7 +118,18 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
                 self._durable = None
             outputs += self._controller.emit_thresholds(time.time())
         self._has_changed |= bool(outputs)
-        return outputs, self.RETAIN
+        outputs += self._emit_record()
+        return outputs, self.DISCARD if self._is_retired else self.RETAIN
+
+    def _emit_record(self) -> list[Entry]:
+        if not self._controller or self._host.record_seconds is None:
+            return []
+        now = time.time()
+        is_due = now >= self._record_due
+        entries = self._controller.emit_record(now, is_due=is_due)
+        if is_due and entries:
+            self._record_due = now + self._host.record_seconds
+        return entries
 
     def _note_checkpoint_is_durable(self) -> None:
         """Step 3: only `on_batch` and `snapshot` may call this."""
@@ -117,7 +141,7 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
         if not self._controller and not self._dormant:
             self._open(values[0][0], None)
         if not (controller := self._controller):
-            return [], self.RETAIN
+            return self._finish([])
         self._note_checkpoint_is_durable()
         self._has_changed = True
         outputs, now = self._finish([])[0], time.time()
@@ -130,6 +154,9 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
             elif kind is Reset:
                 for reset in inputs:
                     controller.reset(reset)
+            elif kind is PinCommand:
+                for command in inputs:
+                    controller.pin(command, now)
             else:
                 outputs += controller.on_labels(list(chain.from_iterable(inputs)), now)
         return self._finish(outputs)
@@ -144,11 +171,12 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
         if self._controller and not self._host.reads_kafka:
             # The input is finite, so there is no later chance to move the threshold.
             self._durable = self._controller.group.on_snapshot()
+        self._record_due = 0.0
         return self._finish([])
 
     def notify_at(self) -> datetime | None:
         if not self._controller:
-            return None
+            return datetime.now(UTC) if self._is_retired else None
         group = self._controller.group
         due = math.inf if self._host.reads_kafka else group.next_deadline
         due = min(due, group.next_release)
@@ -156,6 +184,8 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
             due = time.time()  # just restored
         elif group.awaits_checkpoint:
             due = min(due, time.time() + _RECHECK_SECONDS)
+        if self._controller.has_rows_to_record:
+            due = min(due, self._record_due)
         if self._has_changed and self._report_due > time.time():
             due = min(due, self._report_due)
         return None if due == math.inf else datetime.fromtimestamp(due, UTC)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
-from itertools import chain
+from itertools import chain, groupby
 from typing import Any
 
 import bytewax.operators as op
@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.dataflow.context import OperatorContext
+from rcps_ops.dataflow.controller.commands import PinCommand
 from rcps_ops.dataflow.controller.model_controller import SharedRequest
 from rcps_ops.dataflow.decode.events import ActiveKey, EventDecoder
 from rcps_ops.dataflow.decode.records import Decoded, in_blocks
@@ -21,6 +22,7 @@ from rcps_ops.dataflow.shared_requests import RequestMerger
 from rcps_ops.dataflow.warm_start import WarmStarts
 from rcps_ops.errors import ConfigError
 from rcps_ops.messages import DeadLetter, LabelRequest, ThresholdUpdate, split_key
+from rcps_ops.messages.record import Entry
 
 
 @dataclass(frozen=True)
@@ -31,17 +33,25 @@ class CalibrateOut:
         requests: The events whose labels are wanted.
         thresholds: Each threshold, whenever it changes.
         rejected: The events and labels that could not be used, with the reasons.
+        record: The entries of the record, for `KafkaIO.publish`. Without `KafkaIO` there are none.
     """
 
     requests: Stream[LabelRequest]
     thresholds: Stream[ThresholdUpdate]
     rejected: Stream[DeadLetter]
+    record: Stream[Entry] = None  # type: ignore[assignment]  # Bytewax needs a plain Stream
 
 
 def _decode(decoder: Callable[[], EventDecoder], items: list[Any]) -> Iterable[Any]:
     if items and isinstance(items[0], Decoded):
         return chain.from_iterable(items)
     return decoder()(items)
+
+
+def _label_blocks(items: list[Any]) -> Iterable[Any]:
+    for is_pin, run in groupby(items, lambda item: isinstance(item, PinCommand)):
+        members = list(run)
+        yield from members if is_pin else in_blocks(members)
 
 
 def _only(kind: type) -> Callable[[list[Any]], list[Any]]:
@@ -130,7 +140,7 @@ def calibrate(
     for_router = op.merge(
         "news",
         op.flat_map_batch("new_keys", decoded, _only(ActiveKey)),
-        op.flat_map_batch("label_blocks", labels, in_blocks),
+        op.flat_map_batch("label_blocks", labels, _label_blocks),
     )
     routed = op.stateful_batch(
         "directory",
@@ -158,4 +168,5 @@ def calibrate(
         requests=op.flat_map_batch("requests", outputs, _only(LabelRequest)),
         thresholds=op.flat_map_batch("thresholds", outputs, _only(ThresholdUpdate)),
         rejected=op.flat_map_batch("rejected", op.merge("all", inputs, outputs), _only(DeadLetter)),
+        record=op.flat_map_batch("record", outputs, _only(Entry)),
     )

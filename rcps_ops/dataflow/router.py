@@ -1,16 +1,18 @@
-"""The one step that knows every model version, and so can route labels, resets and watermarks."""
+"""The one step that knows every model version, and so can route labels, commands and watermarks."""
 
 import json
 import time
 from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
+from itertools import filterfalse
 from typing import Any
 
 from bytewax.operators import StatefulBatchLogic
 
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.dataflow.context import OperatorContext
-from rcps_ops.dataflow.controller.inputs import LabelWatermark, ReceivedLabel, Reset, SourceRecord
+from rcps_ops.dataflow.controller.commands import Command
+from rcps_ops.dataflow.controller.inputs import LabelWatermark, ReceivedLabel, SourceRecord
 from rcps_ops.dataflow.decode.events import (
     ACTIVITY_SECONDS,
     ActiveKey,
@@ -22,7 +24,7 @@ from rcps_ops.dataflow.state.snapshots import Snapshot, pack, unpack
 from rcps_ops.io.serialization.topic_reader import one_reason
 from rcps_ops.messages import DeadLetter, Label, split_key, unqualified_key
 
-Routed = tuple[str, list[ReceivedLabel] | LabelWatermark | Reset] | DeadLetter
+Routed = tuple[str, list[ReceivedLabel] | LabelWatermark | Command] | DeadLetter
 
 _RECENT_BYTES = 8 * 2**20
 
@@ -82,10 +84,17 @@ class LabelRouter(StatefulBatchLogic[Any, Routed, Snapshot]):
         self._models_with_recent = {entry[0] for entry in self._recent.entries}
         for key in (*state["active"], *host.published_by_model):
             self._add(key)
-        for key in known_keys:
+        for key in filterfalse(self._is_retired, known_keys):
             self._next_watermark.setdefault(key, 0.0)
 
+    def _is_retired(self, key: str) -> bool:
+        name, version = split_key(key)
+        model = find_model(self._models, name)
+        return model is not None and version in model.retired.versions
+
     def _add(self, key: str) -> None:
+        if self._is_retired(key):
+            return
         self._versions.setdefault(split_key(key)[0], set()).add(key)
         self._next_watermark.setdefault(key, 0.0)
         self._labels_only.discard(key)
@@ -97,7 +106,7 @@ class LabelRouter(StatefulBatchLogic[Any, Routed, Snapshot]):
                 outputs += self._note_activity(str(value))
             elif isinstance(value, LabelWatermark):
                 outputs += self._route_watermark(value)
-            elif isinstance(value, Reset):
+            elif isinstance(value, Command):
                 key = unqualified_key(value.key)
                 outputs += [(key, value)] if key in self._next_watermark else []
             else:
@@ -105,6 +114,8 @@ class LabelRouter(StatefulBatchLogic[Any, Routed, Snapshot]):
         return outputs, self.RETAIN
 
     def _note_activity(self, key: str) -> Iterator[Routed]:
+        if self._is_retired(key):
+            return
         name, now = split_key(key)[0], time.time()
         model = find_model(self._models, name)
         is_new = key not in self._versions.get(name, ())
@@ -115,7 +126,7 @@ class LabelRouter(StatefulBatchLogic[Any, Routed, Snapshot]):
             yield key, self._recent.missed_by(key, is_new=is_new)
 
     def _may_await_labels(self, key: str, model: ModelConfig, now: float) -> bool:
-        """A retired version is spared the labels of its successors."""
+        """A version that has fallen silent is spared the labels of its successors."""
         return now - self._active_at.get(key, 0.0) < 2 * (model.label_timeout + ACTIVITY_SECONDS)
 
     def _route_watermark(self, watermark: LabelWatermark) -> Iterator[Routed]:
@@ -155,10 +166,15 @@ class LabelRouter(StatefulBatchLogic[Any, Routed, Snapshot]):
         model = find_model(self._models, label.model)
         if (reason := unconfigured(self._models, label.model)) or model is None:
             return str(reason)
+        version = label.model_version or ""
+        if version.startswith("@"):  # Its key could be that of a named or a segment's threshold.
+            return f"the model_version {version!r} starts with an @: remove the @"
         key, versions = label.key, self._versions.get(label.model, set())
         owners = [key]
         if key not in versions and label.model_version is None and versions:
             owners = sorted(versions)
+        elif self._is_retired(key):
+            owners = []  # the other versions may rely on a request that it made
         elif key not in versions and key not in self._labels_only:
             limit = self._host.limits.max_models
             if len(self._labels_only) + len(self._next_watermark) >= limit:

@@ -8,7 +8,7 @@ A crash before step 3 repeats the epoch: an output may be repeated, and is never
 """
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from bytewax.outputs import (
@@ -21,24 +21,50 @@ from bytewax.outputs import (
 from rcps_ops.config import Config
 from rcps_ops.config.models import find_model
 from rcps_ops.dataflow.controller.model_controller import Output
+from rcps_ops.dataflow.controller.updates import ExplainedUpdate
 from rcps_ops.io.kafka.outbox import Outbox
 from rcps_ops.io.kafka.writing import Record
 from rcps_ops.io.serialization import Codec
-from rcps_ops.messages import DeadLetter, ThresholdUpdate
+from rcps_ops.messages import DeadLetter, LabelRequest, ThresholdUpdate
+from rcps_ops.messages.record import Change, Entry, encode
 
 
 class KafkaSinkPartition(StatefulSinkPartition[Output, None]):
     """Encodes outputs and queues them for their topics."""
 
     def __init__(
-        self, config: Config, codec: Codec, outbox: Outbox, published: dict[str, ThresholdUpdate]
+        self,
+        config: Config,
+        codec: Codec,
+        outbox: Outbox,
+        published: dict[str, ThresholdUpdate],
+        record_room: int | None,
     ) -> None:
-        self._config, self._codec, self._outbox = config, codec, outbox
+        """`record_room` is the largest message for the record topic, or None to write none."""
+        self._config = config
+        self._codec = codec
+        self._outbox = outbox
+        self._record_room = record_room
         self._latest = published
         self._lock = threading.Lock()
 
-    def _record(self, output: Output) -> Record:
-        topics, key = self._config.topics, None
+    def _records(self, output: Output) -> Iterator[Record]:
+        if isinstance(output, Entry):
+            yield from self._for_record_topic(output)
+        elif isinstance(output, ExplainedUpdate):
+            yield self._record(output.plain)
+            yield from self._for_record_topic(output.change)
+        else:
+            yield self._record(output)
+
+    def _for_record_topic(self, message: Change | Entry) -> Iterator[Record]:
+        if self._record_room is not None:
+            for value in encode(message, self._record_room):
+                yield Record(self._config.topics.record, message.key, value)
+
+    def _record(self, output: LabelRequest | ThresholdUpdate | DeadLetter) -> Record:
+        topics = self._config.topics
+        key = None
         if isinstance(output, DeadLetter):
             topic = topics.dead_letters
         elif isinstance(output, ThresholdUpdate):
@@ -51,7 +77,7 @@ class KafkaSinkPartition(StatefulSinkPartition[Output, None]):
 
     def write_batch(self, values: list[Output]) -> None:
         with self._lock:
-            self._outbox.put([self._record(output) for output in values])
+            self._outbox.put([record for output in values for record in self._records(output)])
 
     def republish(self) -> None:
         """Write every key's latest threshold again. Any thread may call this."""

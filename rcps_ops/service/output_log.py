@@ -5,17 +5,19 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 
+from rcps_ops._util.text import printable
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.core.risks.base import Risk
+from rcps_ops.dataflow.controller.updates import ExplainedUpdate
 from rcps_ops.messages import DeadLetter, ThresholdUpdate
 from rcps_ops.messages.titles import title_of
-from rcps_ops.service.wording import (
+from rcps_ops.presentation.wording import (
     exact_percent,
     limit_text,
     measure_name,
     percent,
-    served_text,
     threshold_text,
+    time_text,
 )
 
 log = logging.getLogger(__name__)
@@ -25,14 +27,23 @@ _QUIET_SECONDS = 10.0
 def describe(update: ThresholdUpdate, risk: Risk) -> str:
     subject = title_of(update)
     serve = f"serve threshold {threshold_text(update.threshold)} ({update.rule})"
+    if update.held_by is not None:
+        held = "pinned" if update.held_by == "pin" else "held by a limit"
+        return f"{subject}: {held}; {serve}, with no guarantee (generation {update.generation})."
     scope = ""
     if update.excluded_share is not None:
         scope = f" This covers answered events only ({percent(update.excluded_share)} left out)."
     if update.status == "tracking":
-        if update.risk_bound is None or update.risk_bound == 1:
+        bound = update.settled_risk_bound
+        if bound is None or bound == 1:
             return f"{subject}: tracking; {serve} (generation {update.generation})."
-        served = served_text(risk, update.risk_bound, update.confidence)
-        return f"{subject}: {serve}. {served}{scope}"
+        reach = "the oldest open request"
+        if update.settled_until is not None:
+            reach = time_text(update.settled_until.timestamp())
+        return (
+            f"{subject}: {serve}. Up to {reach}, the {measure_name(risk)} served was "
+            f"{limit_text(risk, bound)}, with {exact_percent(update.confidence)} confidence.{scope}"
+        )
     if update.status == "certified":
         return (
             f"{subject}: {serve}. Its {measure_name(risk)} is {limit_text(risk)}, with "
@@ -45,7 +56,7 @@ def describe(update: ThresholdUpdate, risk: Risk) -> str:
 
 
 class OutputLogger:
-    """Logs every threshold, and at most one dead letter in ten seconds."""
+    """Logs every threshold with its reason, and at most one dead letter in ten seconds."""
 
     def __init__(self, models: Mapping[str, ModelConfig]) -> None:
         self._models = models
@@ -55,8 +66,14 @@ class OutputLogger:
 
     def on_threshold(self, step_id: str, update: ThresholdUpdate) -> None:
         # The message has only the risk, and the configuration has the user's name for it.
-        if model := find_model(self._models, update.model):
-            log.info("%s", describe(update, model.all_thresholds[update.name].risk))
+        model = find_model(self._models, update.model)
+        if not (model and isinstance(update, ExplainedUpdate)):
+            return
+        change = update.change
+        has_retreated = change.is_safe_end and change.previous not in (None, change.threshold)
+        level = logging.WARNING if has_retreated or change.held_by else logging.INFO
+        text = describe(update, model.all_thresholds[update.name].risk)
+        log.log(level, "%s Why: %s", text, printable(change.reason))
 
     def on_dead_letter(self, step_id: str, letter: DeadLetter) -> None:
         self.dead_letters[letter.topic or ""] += 1

@@ -118,7 +118,8 @@ def test_labels_that_overtake_their_events_outlast_an_abort(tmp_path):
     assert len(read_state(tmp_path).parked("spam")) == 300
     run(tmp_path, messages, ALWAYS)
     stored = read_state(tmp_path)
-    assert stored.current("spam")["counts"][:3] == [300, 300, 0]
+    counts = stored.current("spam")["counts"]
+    assert (counts["requests"], counts["labels"], counts["missing"]) == (300, 300, 0)
     assert stored.counters("spam").repeated_labels == 0
 
 
@@ -145,4 +146,5 @@ def test_a_model_that_leaves_the_configuration_keeps_its_state(tmp_path):
     go_on()
     assert {update.model for update in go_on({"ham": MODELS["*"]})[1]} == {"ham"}
     go_on()
-    assert read_state(tmp_path).current("spam")["counts"][:3] == [200, 200, 0]
+    counts = read_state(tmp_path).current("spam")["counts"]
+    assert (counts["requests"], counts["labels"], counts["missing"]) == (200, 200, 0)

@@ -157,6 +157,7 @@ def test_the_listed_rights_suffice_without_the_group_and_a_revoked_one_ends_it(
     assert code == 0, report
     assert "lag dashboards will show nothing" in report
     assert "resets will not be seen" in report
+    assert "none will be kept for `rcps-ops report`" in report
     outputs = Outputs(admin)
     with Service(config).wait_until_running() as service:
         admin.send(topic, numbered([1]))
@@ -169,6 +170,7 @@ def test_the_listed_rights_suffice_without_the_group_and_a_revoked_one_ends_it(
         assert f"the topic {topic!r}: grant it" in last_words(service)
         assert service.log.count("Cannot commit offsets") == 1
         assert service.log.count("Running without fencing") == 1
+        assert service.log.count("Running without a record") == 1
         assert f"Write on the transactional id '{admin.topics['thresholds']}.writer'" in service.log
 
 

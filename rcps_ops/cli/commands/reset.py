@@ -6,7 +6,7 @@ end. In track, a segment goes back to the overall threshold.
 
 from argparse import ArgumentParser, Namespace
 
-from rcps_ops.errors import ConfigError
+from rcps_ops.cli.model_option import add_threshold_filters, add_timeout, read_timeout
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -20,34 +20,22 @@ def add_arguments(parser: ArgumentParser) -> None:
         default="rcps-ops.toml",
         help="the service's TOML file (default: %(default)s)",
     )
-    parser.add_argument("--name", help="only this named threshold; '' for the model's own")
-    parser.add_argument("--segment", help="only this segment; '' for the overall thresholds")
-    parser.add_argument(
-        "--timeout",
-        type=float,
-        default=60,
-        metavar="SECONDS",
-        help="how long to wait for the service to act (default: %(default)s)",
-    )
+    add_threshold_filters(parser)
+    add_timeout(parser)
 
 
 def run(arguments: Namespace) -> None:
     from rcps_ops._util.text import print_any_name, printable
     from rcps_ops.config.loading import load_config
     from rcps_ops.messages.titles import title_of
-    from rcps_ops.service.reset import reset_model
-    from rcps_ops.service.wording import threshold_text
+    from rcps_ops.presentation.wording import threshold_text
+    from rcps_ops.service.control import Control
 
     print_any_name()
-    if not arguments.timeout > 0:
-        raise ConfigError(f"--timeout must be above 0, not {arguments.timeout:g}")
-    for update in reset_model(
-        load_config(arguments.config),
-        arguments.model,
-        arguments.timeout,
-        name=arguments.name,
-        segment=arguments.segment,
-    ):
+    timeout = read_timeout(arguments)
+    control = Control(load_config(arguments.config), "reset", timeout)
+    chosen = control.choose(arguments.model, arguments.name, arguments.segment)
+    for update in control.reset(chosen):
         print(
             f"{printable(title_of(update))}: generation {update.generation} has begun. "
             f"It serves threshold {threshold_text(update.threshold)} ({update.rule}).",

@@ -13,13 +13,14 @@ from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
 from rcps_ops.core.answer_bias import explain
 from rcps_ops.core.certify import CertifyingGeneration
-from rcps_ops.core.controller import RiskController
+from rcps_ops.core.controller import RiskController, ThresholdKey
 from rcps_ops.core.group import ControllerGroup
 from rcps_ops.core.sampling.randomization import KeyedUniform, text_keys
 from rcps_ops.core.sampling.rate_limit import LabelRate, LabelRateLimiter
 from rcps_ops.core.settlement import Settled
 from rcps_ops.core.summary import band_of, progress_of
 from rcps_ops.dataflow.controller.class_count import ClassCount
+from rcps_ops.dataflow.controller.commands import PinCommand
 from rcps_ops.dataflow.controller.history import History
 from rcps_ops.dataflow.controller.inputs import (
     CheckedEvents,
@@ -29,18 +30,21 @@ from rcps_ops.dataflow.controller.inputs import (
     SourceRecord,
 )
 from rcps_ops.dataflow.controller.parked_labels import ParkedLabels
+from rcps_ops.dataflow.controller.recorder import Arrival, Recorder
 from rcps_ops.dataflow.controller.report import Counters, ModelReport
 from rcps_ops.dataflow.controller.updates import UpdateWriter
 from rcps_ops.dataflow.controller.version_share import VersionShare
 from rcps_ops.dataflow.decode.columns import paddable_spans
-from rcps_ops.errors import InvalidRowsError
+from rcps_ops.errors import ConfigError, InvalidRowsError
 from rcps_ops.io.serialization.topic_reader import one_reason
 from rcps_ops.messages import DeadLetter, LabelRequest, ThresholdUpdate, split_key
+from rcps_ops.messages.record import Entry
 from rcps_ops.messages.titles import title
 
 log = logging.getLogger(__name__)
 
 _CONTRADICTION = "this event already has a different label, and the first one stands"
+_VOIDED = "A change of the configuration voided the evidence."
 
 
 class SharedRequest(NamedTuple):
@@ -49,7 +53,7 @@ class SharedRequest(NamedTuple):
     request: LabelRequest
 
 
-Output = LabelRequest | ThresholdUpdate | DeadLetter
+Output = LabelRequest | ThresholdUpdate | DeadLetter | Entry
 ControllerOutput = Output | SharedRequest
 
 
@@ -64,17 +68,27 @@ class ModelController:
     """
 
     def __init__(
-        self, key: str, model: ModelConfig, limits: Limits, state: dict[str, Any] | None = None
+        self,
+        key: str,
+        model: ModelConfig,
+        limits: Limits,
+        state: dict[str, Any] | None = None,
+        *,
+        keeps_record: bool = False,
     ) -> None:
-        self.key, self._model, self._limits = key, model, limits
+        self.key = key
+        self._model = model
+        self._limits = limits
         self._name, self._version = split_key(key)
         self.group = ControllerGroup(
-            model.all_thresholds,
+            model.thresholds_of(self._version),
             model.settings(limits.remembered_ids),
             model.budget,
             model.horizon_length,
             seed=f"{model.seed}/{self._name}",
             is_checkpointed=True,
+            retired_thresholds=len(model.thresholds.keys() & model.retired.thresholds),
+            retired_segments=set(model.retired.segments),
         )
         state = state or {}
         self._counters = Counters(**state.get("tally", {}))
@@ -83,14 +97,25 @@ class ModelController:
         self._version_share = VersionShare(*state.get("version_share", ()))
         self._class_count = ClassCount(state.get("width", 0), state.get("width_votes"))
         self._histories = {name: History(rows) for name, rows in state.get("history", ())}
-        self.updates = UpdateWriter(key, model, self.group, state.get("withdrawn_before", 0.0))
         self._warnings: set[str] = set()
         # A state of format 1 drew by version, and goes on so until its generation ends.
         self._own_draws_generation: int = state.get("own_draws_generation", 0)
         self.voided: list[RiskController] = []
         """The controllers whose stored evidence a change of the configuration has voided."""
+        self.retargeted: list[RiskController] = []
+        """The controllers that go on tracking from their stored labels, toward a new target."""
         if state:
             self._restore(state["calibrator"])
+        self.updates = UpdateWriter(key, model, self.group, state)
+        self.updates.causes |= {each.key: _VOIDED for each in self.voided}
+        self.updates.causes |= {each.key: "The target was changed." for each in self.retargeted}
+        self._arrival = Arrival()
+        self._recorders: dict[ThresholdKey, Recorder] = {}
+        if keeps_record:
+            self.group.observer_of = self._recorder_of
+            for stored in state.get("record", ()):
+                if own := self.group.controllers.get(ThresholdKey(*stored["key"])):
+                    self._recorder_of(own, stored["state"])
         if "used" in state:
             # Formats 1 and 2 kept the keys and digests of the used labels here.
             self.group.settlement.adopt_digests(*state["used"])
@@ -100,10 +125,23 @@ class ModelController:
     def _restore(self, state: dict[str, Any]) -> None:
         if state["format"] == 1:
             self._own_draws_generation = state["generation"]
-        self.voided = self.group.restore(state)
-        for controller in self.voided:
-            self._histories.pop(controller.key.name, None)
-            self._class_count = ClassCount()
+        for controller in self.group.restore(state):
+            counts = controller.current.counts
+            if counts.events or counts.warm_start_labels:
+                self.retargeted.append(controller)
+            else:
+                self.voided.append(controller)
+                self._histories.pop(controller.key.name, None)
+                self._class_count = ClassCount()
+
+    def _recorder_of(
+        self, controller: RiskController, state: dict[str, Any] | None = None
+    ) -> Recorder:
+        if controller.key not in self._recorders:
+            settings = self.group.settings
+            recorder = Recorder(self.key, controller, settings, self._arrival, state)
+            self._recorders[controller.key] = recorder
+        return self._recorders[controller.key]
 
     @property
     def shares_labels(self) -> bool:
@@ -167,6 +205,8 @@ class ModelController:
             self._seed, self.group.uniform = seed, KeyedUniform(seed)
         share, scale = self._share_to_sample(count, now)
         timestamps = batch.timestamps
+        self._arrival.ids = batch.ids
+        self._arrival.now = now
         rows, chances = self.group.observe(
             batch.readable,
             batch.keys,
@@ -318,6 +358,25 @@ class ModelController:
             self._class_count = ClassCount()
             subject = title(self.key, *meant.key)
             log.warning("%s: reset. Starting generation %d.", subject, meant.generation)
+            self.updates.causes[meant.key] = "An operator reset it."
+
+    def pin(self, command: PinCommand, now: float) -> None:
+        """The next checkpoint puts it into effect."""
+        for controller in self.group:
+            if self.updates.key_of(controller) == command.key:
+                try:
+                    controller.pin(command.pin_at(now))
+                except ConfigError as error:
+                    log.warning("%s: ignoring a pin: %s.", title(self.key, *controller.key), error)
+
+    @property
+    def has_rows_to_record(self) -> bool:
+        return any(recorder.rows for recorder in self._recorders.values())
+
+    def emit_record(self, now: float, *, is_due: bool) -> list[Entry]:
+        """Call it before the first events too, which may be counted under other settings."""
+        ready = (each for each in self._recorders.values() if is_due or each.cannot_wait)
+        return [entry for recorder in ready for entry in recorder.take_entries(now)]
 
     def emit_thresholds(self, now: float) -> list[ThresholdUpdate]:
         """The thresholds that have changed. The first waits for an event or a warm start."""
@@ -329,7 +388,12 @@ class ModelController:
         if bias:
             self._warn_once("answers", f"the threshold has stopped relaxing. {explain(bias)}")
         has_started = self._counters.events or self.updates.has_published or self._is_warm_started
-        return self.updates.changes(now) if has_started else []
+        updates = self.updates.changes(now) if has_started else []
+        if self.group.observer_of:
+            for update in updates:
+                controller = self.group.controllers[ThresholdKey(update.name, update.segment)]
+                self._recorder_of(controller).note_published(update.threshold)
+        return updates
 
     def reports(self, now: float) -> list[ModelReport]:
         """One for each threshold, the model's own first. It also adds to their histories."""
@@ -357,6 +421,7 @@ class ModelController:
                     paused=is_paused,
                     monitoring=is_monitoring,
                     history=history,
+                    changes=self.updates.recent.get(controller.key, ()),
                 )
             )
         return reports
@@ -372,6 +437,10 @@ class ModelController:
             "width": self._class_count.count,
             "width_votes": self._class_count.votes,
             "history": [[name, history.rows] for name, history in self._histories.items()],
-            "withdrawn_before": self.updates.withdrawn_before,
+            **self.updates.snapshot(),
+            "record": [
+                {"key": list(key), "state": recorder.snapshot()}
+                for key, recorder in self._recorders.items()
+            ],
             "own_draws_generation": self._own_draws_generation,
         }

@@ -1,10 +1,13 @@
 """Bring a restored controller in line with what the thresholds topic already says."""
 
 import logging
+from contextlib import suppress
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.core.controller import RiskController
-from rcps_ops.core.served import locate_one
+from rcps_ops.core.restraint import Pin
+from rcps_ops.core.served import PublishedHistory, locate_one
+from rcps_ops.errors import ConfigError
 from rcps_ops.messages import ThresholdUpdate
 from rcps_ops.messages.titles import title_of
 
@@ -17,13 +20,16 @@ def reconcile_with_published(
     published: ThresholdUpdate,
     *,
     state_was_lost: bool,
-) -> None:
+    is_quiet: bool = False,
+) -> str | None:
     """Afterwards it publishes no older generation, and knows what was served since its checkpoint.
 
     In certify, it also publishes no threshold more conservative than its generation's last.
+    If it has begun a generation, it gives the reason.
     """
+    _keep_pin(controller, published)
     if published.generation < controller.generation:
-        return
+        return None
     risk = controller.risk
     ours = (risk.name, risk.rule, risk.target, model.confidence, model.missing_labels, model.mode)
     theirs = (
@@ -35,15 +41,54 @@ def reconcile_with_published(
         "track" if published.status == "tracking" else "certify",
     )
     if ours == theirs and not state_was_lost and _can_continue(controller, published):
-        return
-    controller.begin(published.generation + 1)
-    log.warning(
-        "%s: generation %d is on the thresholds topic, but its state is lost. "
-        "Starting generation %d.",
-        title_of(published),
-        published.generation,
-        controller.generation,
-    )
+        return None
+    if ours != theirs and _may_keep_evidence(controller, published):
+        _renumber(controller, published)
+        trouble = "it had other settings than the stored state, whose labels are kept"
+        cause = "An earlier state was restored, with its settings."
+    else:
+        controller.begin(published.generation + 1)
+        trouble = "its state is lost"
+        cause = "The state of the last generation was lost."
+    if not is_quiet:
+        log.warning(
+            "%s: generation %d is on the thresholds topic, but %s. Starting generation %d.",
+            title_of(published),
+            published.generation,
+            trouble,
+            controller.generation,
+        )
+    return cause
+
+
+def _keep_pin(controller: RiskController, published: ThresholdUpdate) -> None:
+    """A pin outlives the state. The control topic then restores its reason, or releases it."""
+    restraint = controller.restraint
+    if published.held_by == "pin" and restraint.pin is None and restraint.wanted_pin is None:
+        with suppress(ConfigError):  # the range has changed
+            controller.pin(Pin(published.threshold, "kept from before the state was replaced"))
+            restraint.apply(restraint.decide())
+            own = controller.current
+            own.set_hold(restraint.hold(own.threshold, own.served_indices))
+
+
+def _may_keep_evidence(controller: RiskController, published: ThresholdUpdate) -> bool:
+    """Whether the stored labels still count, though a generation with other settings has run.
+
+    Tracking's labels only steer. Certified evidence must not outlive a drift alarm or a reset,
+    and each of those would have taken a number between the two generations.
+    """
+    counts = controller.current.counts
+    if not (counts.events or counts.warm_start_labels):
+        return False
+    return controller.status == "tracking" or published.generation == controller.generation + 1
+
+
+def _renumber(controller: RiskController, published: ThresholdUpdate) -> None:
+    """Go on under a new number. What was served since the state was stored is not known."""
+    controller.generation = published.generation + 1
+    controller.current.history = PublishedHistory()
+    controller.current.restart_figures()
 
 
 def _can_continue(controller: RiskController, published: ThresholdUpdate) -> bool:

@@ -8,6 +8,7 @@ from rcps_ops.core.progress import Progress
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.summary import Band
 from rcps_ops.messages import ThresholdUpdate
+from rcps_ops.messages.record import Change
 
 
 @dataclass
@@ -40,7 +41,7 @@ class Counters:
 
 @dataclass(frozen=True)
 class ModelReport:
-    """Describes one threshold of one model version. The fields from `counters` on are shared."""
+    """Describes one threshold of one model version. `counters` to `monitoring` are shared."""
 
     update: ThresholdUpdate
     risk: Risk
@@ -55,3 +56,5 @@ class ModelReport:
     """Whether `max_pending` requests are open."""
     monitoring: bool
     """Whether `monitor_budget` has taken over."""
+    changes: tuple[Change, ...] = ()
+    """This threshold's latest changes with their reasons, the newest last."""

@@ -1,29 +1,66 @@
 """Write a model's threshold messages, and remember what has been published."""
 
 from datetime import UTC, datetime
+from typing import Any
+
+import msgspec
+from pydantic import PrivateAttr
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.core.controller import RiskController, ThresholdKey
 from rcps_ops.core.figures import served_figures
 from rcps_ops.core.group import ControllerGroup
 from rcps_ops.core.track_restarts import TrackingGeneration
+from rcps_ops.dataflow.controller.reasons import Standing, is_at_safe_end, reason_for
 from rcps_ops.messages import ThresholdUpdate, model_key, qualified_model, split_key
+from rcps_ops.messages.record import Change
 
 _MOMENT = 0.001  # seconds; longer than the rounding of a time on the wire
+_RECENT_CHANGES = 10
+_RECENT_CHANGES_OF_SEGMENT = 3
+
+
+class ExplainedUpdate(ThresholdUpdate):
+    """Carries its change to the sink, so that both are written in one transaction."""
+
+    _change: Change = PrivateAttr()
+
+    @property
+    def change(self) -> Change:
+        return self._change
+
+    @property
+    def plain(self) -> ThresholdUpdate:
+        return ThresholdUpdate.model_construct(**dict(self))
 
 
 class UpdateWriter:
     """Gives a message for each threshold whose generation, status or value has changed."""
 
     def __init__(
-        self, key: str, model: ModelConfig, group: ControllerGroup, withdrawn_before: float
+        self, key: str, model: ModelConfig, group: ControllerGroup, state: dict[str, Any]
     ) -> None:
         self._name, self._version = split_key(key)
         self._model, self._group = model, group
-        self._published: dict[ThresholdKey, tuple[int, str, float, str | None]] = {}
+        self._published: dict[ThresholdKey, Standing] = {}
         self._dropped_requests = 0
-        self.withdrawn_before = withdrawn_before
+        self.withdrawn_before: float = state.get("withdrawn_before", 0.0)
         """Requests from before this Unix time need no answer."""
+        self.causes: dict[ThresholdKey, str] = {}
+        """Why the service has begun a generation that is not yet published."""
+        self.recent: dict[ThresholdKey, tuple[Change, ...]] = {}
+        for change in msgspec.convert(state.get("changes", []), list[Change]):
+            if ThresholdKey(change.name, change.segment) in group.controllers:
+                self._remember(change)
+
+    def _remember(self, change: Change) -> None:
+        key = ThresholdKey(change.name, change.segment)
+        most = _RECENT_CHANGES if change.segment is None else _RECENT_CHANGES_OF_SEGMENT
+        self.recent[key] = (*self.recent.get(key, ()), change)[-most:]
+
+    def snapshot(self) -> dict[str, Any]:
+        changes = [change for own in self.recent.values() for change in own]
+        return {"withdrawn_before": self.withdrawn_before, "changes": changes}
 
     @property
     def has_published(self) -> bool:
@@ -34,26 +71,43 @@ class UpdateWriter:
 
     def mark_published(self, update: ThresholdUpdate) -> None:
         key = ThresholdKey(update.name, update.segment)
-        self._published[key] = (update.generation, update.status, update.threshold, update.held_by)
+        pin = self._group.controllers[key].restraint.pin if update.held_by == "pin" else None
+        self._published[key] = Standing(
+            update.generation, update.status, update.threshold, update.held_by, pin
+        )
         if update.withdrawn_before:
             self.withdrawn_before = max(self.withdrawn_before, update.withdrawn_before.timestamp())
 
     def changes(self, now: float) -> list[ThresholdUpdate]:
-        updates = []
+        updates: list[ThresholdUpdate] = []
         for controller in self._group:
-            current = controller.current
-            standing = (
-                controller.generation,
-                controller.status,
-                controller.threshold,
-                controller.held_by,
-            )
-            if self._published.get(controller.key) != standing:
+            standing = Standing.of(controller)
+            before = self._published.get(controller.key)
+            if before != standing:
                 self._withdraw_dropped_requests(now)
                 self._published[controller.key] = standing
-                updates.append(self.update(controller, now))
-                current.mark_published(now)
+                update = ExplainedUpdate.model_construct(**dict(self.update(controller, now)))
+                update._change = self._change(controller, before, now)
+                self._remember(update.change)
+                updates.append(update)
+                controller.current.mark_published(now)
         return updates
+
+    def _change(self, controller: RiskController, before: Standing | None, now: float) -> Change:
+        return Change(
+            model=self._name,
+            model_version=self._version,
+            name=controller.key.name,
+            segment=controller.key.segment,
+            generation=controller.generation,
+            time=now,
+            threshold=controller.threshold,
+            previous=None if before is None else before.threshold,
+            status=controller.status,
+            held_by=controller.held_by,
+            is_safe_end=is_at_safe_end(controller),
+            reason=reason_for(controller, before, self.causes.pop(controller.key, None), now),
+        )
 
     def _withdraw_dropped_requests(self, now: float) -> None:
         """Withdraw all requests up to the oldest that some threshold still waits for."""

@@ -47,7 +47,7 @@ class Outbox:
             self._wait_until(lambda: self._queued_bytes < _MOST_QUEUED_BYTES)
             for record in records:
                 self._queued.append(record)
-                self._queued_bytes += len(record.value)
+                self._queued_bytes += len(record.value or b"")
                 self._unwritten += 1
             self._changed.notify_all()
 

@@ -29,7 +29,7 @@ _MISSING = (
 class Record(NamedTuple):
     topic: str
     key: str | None
-    value: bytes
+    value: bytes | None
 
 
 class Writer:

@@ -5,15 +5,17 @@ from collections.abc import Iterator
 from rcps_ops._util.text import counted
 from rcps_ops.config import Config
 from rcps_ops.dataflow import require_bytewax
+from rcps_ops.dataflow.own_topics import KEPT_FOR_EVER, record_room
 from rcps_ops.errors import BrokerError, RcpsOpsError
 from rcps_ops.io.kafka.admin import KafkaAdmin, TopicDeniedError
 from rcps_ops.io.kafka.clients import ClientErrorTracker, group_of, make_consumer, make_producer
 from rcps_ops.io.kafka.fencing import transactional_id
 from rcps_ops.io.kafka.topics import COMPACTED, cleanup_fault, payload_room, with_payload_limit
+from rcps_ops.presentation.wording import duration_text
 from rcps_ops.service.check.events import try_events
 from rcps_ops.service.check.finding import Finding
 from rcps_ops.service.check.models import check_models
-from rcps_ops.service.check.state import check_state_directory, check_stored_offsets
+from rcps_ops.service.check.state import check_state_directory, check_stored_state
 from rcps_ops.service.fencing_note import noted_fencing_problem
 
 _CONNECT_SECONDS = 10.0
@@ -50,9 +52,11 @@ def check(config: Config) -> Iterator[Finding]:
         if topic in config.topics.events and all(each.verdict == "ok" for each in findings):
             readable.append(topic)
     yield from _check_control_topic(admin, config.topics.control)
+    if config.service.record:
+        yield _check_record(admin, config)
     yield _check_fencing(admin, config, brokers)
     yield _check_group(admin)
-    yield from check_stored_offsets(admin, config)
+    yield from check_stored_state(admin, config)
     room = payload_room(admin, config)
     if room < config.limits.max_payload_bytes:
         yield Finding("warn", "payloads", f"limited to {room:,} bytes, which is what Kafka takes")
@@ -67,7 +71,7 @@ def check(config: Config) -> Iterator[Finding]:
 def _rights_needed(config: Config) -> dict[str, list[str]]:
     topics = config.topics
     return {
-        **{topic: ["READ"] for topic in (*topics.events, topics.labels)},
+        **{topic: ["READ"] for topic in (*topics.events, *topics.all_labels)},
         **{topic: ["WRITE"] for topic in (*config.request_topics, topics.dead_letters)},
         topics.thresholds: ["READ", "WRITE"],
     }
@@ -110,12 +114,26 @@ def _check_control_topic(admin: KafkaAdmin, topic: str) -> Iterator[Finding]:
     try:
         admin.partitions(topic)
     except TopicDeniedError:
-        yield Finding("warn", f"topic {topic}", "resets will not be seen: grant Read")
+        yield Finding("warn", f"topic {topic}", "pins and resets will not be seen: grant Read")
         return
     try:
         _require(admin, topic, ["READ"])
     except TopicDeniedError as error:
         yield Finding("FAIL", f"topic {topic}", str(error))
+
+
+def _check_record(admin: KafkaAdmin, config: Config) -> Finding:
+    topic = config.topics.record
+    try:
+        if not admin.partitions(topic):
+            admin.ask_to_create(topic, KEPT_FOR_EVER, dry_run=True)
+            return Finding("ok", "record", f"the service will create the topic {topic}")
+        record_room(admin, config)
+    except BrokerError as error:
+        return Finding("warn", "record", f"none will be kept for `rcps-ops report`: {error}")
+    milliseconds = int(admin.settings(topic).get("retention.ms") or -1)
+    kept = "" if milliseconds < 0 else f", for {duration_text(milliseconds / 1000)}"
+    return Finding("ok", "record", f"kept on the topic {topic}{kept}")
 
 
 def _check_group(admin: KafkaAdmin) -> Finding:

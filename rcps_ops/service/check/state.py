@@ -1,18 +1,30 @@
-"""Find out whether the state directory has room, and whether its offsets still exist."""
+"""Find out whether the state directory has room, and whether its state still fits Kafka."""
 
 import os
 import shutil
 import sqlite3
+from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
+from rcps_ops._util.text import counted, printable
 from rcps_ops.config import Config
+from rcps_ops.config.models import find_model
+from rcps_ops.core.controller import ThresholdKey
+from rcps_ops.dataflow.controller.model_controller import ModelController
+from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
 from rcps_ops.dataflow.state.recovery_store import STORE, read_snapshots
-from rcps_ops.errors import BrokerError, StateError
+from rcps_ops.errors import BrokerError, RcpsOpsError, StateError
 from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.partition_reader import describe_lost_offset, describe_recreated_topic
+from rcps_ops.io.kafka.published import read_published
+from rcps_ops.io.serialization import make_codec
+from rcps_ops.messages import model_key, split_key
+from rcps_ops.messages.titles import title_of
 from rcps_ops.service.check.finding import Finding
-from rcps_ops.service.state_directory import open_for_reading
+from rcps_ops.service.monitoring.stored_models import read_model_states
+from rcps_ops.service.state_directory import is_locked, open_for_reading
 
 _MIB = 2**20
 _LEAST_FREE_BYTES, _AMPLE_FREE_BYTES = 8 * _MIB, 128 * _MIB
@@ -39,10 +51,44 @@ def check_state_directory(directory: Path) -> Finding:
     return Finding("ok", "state", f"{directory} {context}, with {room}")
 
 
-def check_stored_offsets(admin: KafkaAdmin, config: Config) -> Iterator[Finding]:
-    """Whether the next start would find the records at which the last checkpoint stopped."""
-    if not os.access(config.state.dir / STORE, os.F_OK):
-        return
+def check_stored_state(admin: KafkaAdmin, config: Config) -> Iterator[Finding]:
+    """Whether the next start would find the topics as the last checkpoint left them."""
+    if os.access(config.state.dir / STORE, os.F_OK):
+        yield from _check_offsets(admin, config)
+        # A running service is always a little ahead of its last checkpoint.
+        if not is_locked(config.state.dir):
+            with suppress(RcpsOpsError):  # an unreadable topic or state has its own finding
+                yield from _check_generations(admin, config)
+
+
+def _check_generations(admin: KafkaAdmin, config: Config) -> Iterator[Finding]:
+    """Do to a copy of the state what the next start will do, as after a restored backup."""
+    published = defaultdict(list)
+    for update in read_published(admin, config.topics.thresholds, make_codec(config)).values():
+        published[model_key(update.model, update.model_version)].append(update)
+    for key, state in read_model_states(config.state.dir).items():
+        model = find_model(config.models, split_key(key)[0])
+        if model is None:
+            continue
+        group = ModelController(key, model, config.limits, state).group
+        for update in published[key]:
+            own = group.controllers.get(ThresholdKey(update.name, update.segment))
+            if own is None or model.retired.includes(update):
+                continue
+            stored = own.current
+            generation = own.generation
+            reconcile_with_published(own, model, update, state_was_lost=False, is_quiet=True)
+            if own.current is not stored and stored.counts.labels:
+                yield Finding(
+                    "warn",
+                    f"evidence of {printable(title_of(update))}",
+                    f"the state holds generation {generation}, and generation "
+                    f"{update.generation} has been published since, so the next start throws away "
+                    f"{counted(stored.counts.labels, 'label')}. Restore a later backup if you can",
+                )
+
+
+def _check_offsets(admin: KafkaAdmin, config: Config) -> Iterator[Finding]:
     try:
         losses = list(_losses(admin, config))
     except (OSError, sqlite3.Error, StateError, BrokerError) as error:
@@ -61,7 +107,7 @@ def check_stored_offsets(admin: KafkaAdmin, config: Config) -> Iterator[Finding]
 def _losses(admin: KafkaAdmin, config: Config) -> Iterator[str]:
     with open_for_reading(config.state.dir) as store:
         readers = [state for *_, state in read_snapshots(store) if "offsets" in state]
-    for topic in (*config.topics.events, config.topics.labels):
+    for topic in (*config.topics.events, *config.topics.all_labels):
         stored = {
             partition: offset
             for reader in readers

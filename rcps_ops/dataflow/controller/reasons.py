@@ -1,0 +1,157 @@
+"""Say in plain words why a threshold has changed."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rcps_ops._util.text import counted
+from rcps_ops.core.controller import RiskController
+from rcps_ops.core.generation import Generation
+from rcps_ops.core.restraint import HeldBy, Pin
+from rcps_ops.core.risks.binary import BinaryRisk
+from rcps_ops.core.served import locate_one
+from rcps_ops.presentation.wording import (
+    measure_name,
+    percent,
+    stated_percent,
+    target_percent,
+    target_text,
+    threshold_text,
+    time_text,
+)
+
+_FEWEST_LABELS = 10  # for an estimate that is worth quoting
+
+
+class Standing(NamedTuple):
+    """A threshold is published again whenever one of these changes."""
+
+    generation: int
+    status: str
+    threshold: float
+    held_by: HeldBy | None
+    pin: Pin | None
+
+    @classmethod
+    def of(cls, controller: RiskController) -> "Standing":
+        return cls(
+            controller.generation,
+            controller.status,
+            controller.threshold,
+            controller.held_by,
+            controller.restraint.pin,
+        )
+
+
+def reason_for(
+    controller: RiskController, before: Standing | None, cause: str | None, now: float
+) -> str:
+    """`cause` is a sentence on why the generation began, if the service began it."""
+    sentences = []
+    is_new = before is None or before.generation != controller.generation
+    if before and is_new:
+        if controller.drifted:
+            cause = "A drift alarm found the risk served above the target."
+        sentences.append(cause or "A new generation began.")
+    if before and before.held_by == "pin" and controller.held_by != "pin":
+        has_expired = before.pin is not None and before.pin.until <= now
+        sentences.append("The pin's time was up." if has_expired else "The pin was released.")
+    if controller.current.hold is not None:
+        sentences.append(_why_held(controller))
+    elif before and not is_new:
+        if before.held_by == "limit":
+            sentences.append("The limit no longer holds the threshold.")
+        sentences.append(_why_moved(controller, before))
+    else:
+        sentences.append(_how_it_starts(controller, before))
+    return " ".join(sentences)
+
+
+def _why_held(controller: RiskController) -> str:
+    pin = controller.restraint.pin
+    own = threshold_text(controller.current.threshold)
+    if pin is not None:
+        until = f" until {time_text(pin.until)}" if math.isfinite(pin.until) else ""
+        text = f'An operator pinned it{until}: "{pin.reason}".'
+        if pin.threshold != controller.threshold:
+            text += f" A limit keeps it from the {threshold_text(pin.threshold)} asked for."
+        return text
+    if controller.held_by is None:
+        return f"A limit keeps it more cautious than the {own} that calibration would serve."
+    text = f"A limit holds it, so the target is not promised. Calibration would serve {own}"
+    text += f"{_what_it_flags(controller.current)}."
+    estimate = _estimate_at(controller.current, controller.threshold)
+    if estimate is not None:
+        text += f" {_against_target(controller, controller.threshold, estimate)}"
+    return text
+
+
+def _what_it_flags(current: Generation) -> str:
+    risk = current.risk
+    safe_share = current.curve.safe_side_share(max(current.served_index, 0))
+    if not isinstance(risk, BinaryRisk) or safe_share is None:
+        return ""
+    return f", which flags {percent(safe_share if risk.errs_on_positives else 1 - safe_share)}"
+
+
+def _how_it_starts(controller: RiskController, before: Standing | None) -> str:
+    current = controller.current
+    if current.counts.labels and before and before.threshold == controller.threshold:
+        return "The threshold and what the labels have taught are kept."
+    if current.counts.warm_start_labels and not controller.is_fallback:
+        return f"It starts from {counted(current.counts.warm_start_labels, 'labelled row')}."
+    if current.counts.labels:
+        return f"It goes on from {counted(current.counts.labels, 'label')}."
+    if is_at_safe_end(controller):
+        return "It starts at the safe end, as there are no labels yet."
+    if controller.status == "tracking" and controller.key.segment is not None:
+        return "It starts from the threshold for all events."
+    return "It starts from a threshold that was given, as there are no labels yet."
+
+
+def _why_moved(controller: RiskController, before: Standing) -> str:
+    current = controller.current
+    risk = controller.risk
+    if controller.status == "certified":
+        labels = counted(current.counts.labels + current.counts.warm_start_labels, "label")
+        events = counted(current.counts.events, "event")
+        return f"The evidence of {labels} and {events} certifies it for {target_text(risk)}."
+    if controller.status != "tracking":
+        if controller.is_fallback:
+            return "Nothing is certified yet, so the configured threshold is served."
+        if before.held_by:
+            return "Nothing is certified yet, so the safe end is served."
+        return "The labels showed that the configured threshold misses the target."
+    if getattr(current, "is_capped", False):
+        return "The errors served have used up the allowance, so the safe end makes up for them."
+    estimate = _estimate_at(current, before.threshold)
+    if before.threshold == controller.threshold:
+        return "Tracking goes on from the same threshold."
+    if estimate is None:
+        return "Tracking chose it from the labels so far."
+    text = _against_target(controller, before.threshold, estimate)
+    is_stricter = current.served_index > locate_one(risk, before.threshold)[0]
+    if is_stricter and estimate <= risk.target:
+        text += " It is more cautious to keep a margin, and to make up for earlier errors."
+    return text
+
+
+def _against_target(controller: RiskController, threshold: float, estimate: float) -> str:
+    risk = controller.risk
+    return (
+        f"Recent labels put the {measure_name(risk)} at about {stated_percent(risk, estimate)} "
+        f"for {threshold_text(threshold)}, against a target of {target_percent(risk)}."
+    )
+
+
+def _estimate_at(current: Generation, threshold: float) -> float | None:
+    if not current.curve.has_labels:
+        return None
+    index = max(locate_one(current.risk, threshold)[0], 0)
+    errors, count = current.curve.counts()[:, index]
+    return float(np.clip(errors / count, 0, 1)) if count >= _FEWEST_LABELS else None
+
+
+def is_at_safe_end(controller: RiskController) -> bool:
+    return controller.current.published_indices[0] == controller.risk.safe_index

@@ -1,0 +1,1 @@
+"""What was served in a period and why, from the record alone."""
