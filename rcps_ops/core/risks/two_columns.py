@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Items
-from rcps_ops.core.risks.class_scores import is_prediction
+from rcps_ops.core.risks.class_scores import is_prediction, is_prediction_list
 from rcps_ops.core.risks.classes import find_name
 from rcps_ops.core.risks.inputs import FrameRow, as_floats, shown, sum_to_one, yes_no
 from rcps_ops.errors import InputError, InvalidRowsError
@@ -25,10 +25,14 @@ def refuse_top_class(rows: Items) -> Items:
     """Refuse rows such as {"label": "ok", "score": 0.9}, where a high score can mean either."""
     if isinstance(rows, np.ndarray) or set(map(type, rows)) <= {float}:
         return rows
-    refused = [row for row, item in enumerate(rows) if is_prediction(item)]
+    refused = [row for row, item in enumerate(rows) if _is_top_class(item)]
     if refused:
         raise InvalidRowsError(dict.fromkeys(refused, TOP_CLASS_ONLY))
     return rows
+
+
+def _is_top_class(item: Any) -> bool:
+    return is_prediction(item) or (is_prediction_list(item) and len(item) == 1)
 
 
 def only_scores(items: Items) -> Items:

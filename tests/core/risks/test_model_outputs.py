@@ -33,6 +33,8 @@ def test_the_top_class_alone_is_no_binary_score(container):
     tops = container([each[0] for each in OUTPUTS])
     with pytest.raises(InputError, match="top_k=None"):
         TOXIC.convert_scores(tops)
+    with pytest.raises(InputError, match="top_k=None"):
+        TOXIC.convert_scores([OUTPUTS[0][:1]])
     assert make_risk("accuracy", at_least=0.9).convert_scores(tops)[1] == {"ok": 0.875}
 
 
