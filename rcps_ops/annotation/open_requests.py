@@ -59,7 +59,7 @@ class OpenRequests:
         self._admin.connect(min(config.service.outage_timeout, _CONNECT_SECONDS))
         self._codec = make_codec(config)
         # Labels first, so that no answered request's payload is ever kept.
-        topics = [config.topics.labels, *model_filter.topics]
+        topics = [*config.topics.all_labels, *model_filter.topics]
         self._follower = TopicFollower(self._admin, topics, config.service.outage_timeout)
         self.withdrawn = Withdrawals(config, self._admin, self._codec)
         self._unanswered: dict[Item, LabelRequest] = {}
@@ -127,7 +127,7 @@ class OpenRequests:
         for record in records:
             if record.value() is None:
                 continue
-            if record.topic() == self._config.topics.labels:
+            if record.topic() in self._config.topics.all_labels:
                 yield from self._usable_labels(record)
                 continue
             request = self._codec.read_request(record)
@@ -152,7 +152,7 @@ class OpenRequests:
 
     def history(self) -> Iterator[WrittenLabel | LabelRequest]:
         """Every request that the topics hold, open or not, and then every usable label."""
-        for topic in (*self.model_filter.topics, self._config.topics.labels):
+        for topic in (*self.model_filter.topics, *self._config.topics.all_labels):
             yield from self._messages(read_to_end(self._admin, topic))
 
     def _close(self, written: WrittenLabel) -> None:

@@ -4,7 +4,6 @@ Bytewax lists a source's parts once, and partitions can be added at any time. So
 fixed number of readers, and each reads the Kafka partitions with `partition % readers == index`.
 """
 
-import logging
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -12,20 +11,16 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-import msgspec
 from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 from confluent_kafka import Message
 
 from rcps_ops.config import Config
-from rcps_ops.dataflow.controller.inputs import LabelWatermark, Reset
 from rcps_ops.dataflow.decode.events import EventDecoder
 from rcps_ops.dataflow.decode.records import Decoded, Records
 from rcps_ops.dataflow.state.snapshots import Snapshot, pack, unpack
 from rcps_ops.io.kafka.commits import Positions
 from rcps_ops.io.kafka.metadata_poller import MetadataPoller, MetadataSnapshot
 from rcps_ops.io.kafka.partition_reader import PartitionReader
-
-log = logging.getLogger(__name__)
 
 EVENT_READERS = 8  # stored offsets belong to a reader, so this must never change
 _BLOCK_RECORDS = 16_000
@@ -224,36 +219,6 @@ class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
 
     def close(self) -> None:
         self._partition_reader.close()
-
-
-class LabelSourcePartition(KafkaSourcePartition):
-    """Also reads resets, and says up to what time the labels have been read."""
-
-    _target: MetadataSnapshot | None = None
-
-    def _on_new_offsets(self) -> None:
-        self._target = None
-
-    def _on_durable(self) -> list[Any]:
-        items = super()._on_durable()
-        topic = self._source_state.config.topics.labels
-        target = self._target = self._target or self._metadata
-        # A label behind someone's open transaction cannot be read yet, but it has been written.
-        if target and self._partition_reader.has_read(topic, target.topics[topic].high_watermarks):
-            self._target = None
-            items.append(LabelWatermark(target.time))
-        return items
-
-    def _wrap(self, blocks: Iterator[Records]) -> Iterator[Any]:
-        control = self._source_state.config.topics.control
-        for records in blocks:
-            if labels := Records(record for record in records if record.topic() != control):
-                yield labels
-            for record in (record for record in records if record.topic() == control):
-                try:
-                    yield msgspec.json.decode(record.value() or b"", type=Reset)
-                except (msgspec.MsgspecError, ValueError) as error:
-                    log.warning("Ignoring offset %s of %r: %s", record.offset(), control, error)
 
 
 class KafkaSource(FixedPartitionedSource[Any, Snapshot]):

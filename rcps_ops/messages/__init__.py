@@ -166,7 +166,7 @@ class ThresholdUpdate(ModelMessage):
     rule: str
     """How to use the threshold, such as `score > threshold`."""
     logits: bool = False
-    """Whether the model's scores are declared as logits."""
+    """Whether the scores may lie outside [0, 1]: they are logits, or have a `score_range`."""
     fallback: bool = False
     """Whether nothing is promised for it: an initial threshold, a fallback, a pin or a limit."""
     beta: float | None

@@ -188,6 +188,17 @@ def test_where_silence_is_negative_the_commands_say_so(kafka, sheet):
     assert "silence counted as negative: 1" in sheet.run("import")
 
 
+def test_a_verdict_on_a_second_topic_closes_a_request(kafka, sheet, tmp_path):
+    topics = [kafka.topics["labels"], kafka.topics["labels"] + "-verdicts"]
+    mapping = {"model": "spam", "fields": {"event_id": "value.id", "label": "value.verdict"}}
+    formats = {"topics": {topics[1]: mapping}}
+    write_config(tmp_path, kafka, MODELS, topics={"labels": topics}, formats=formats)
+    kafka.create(topics[1])
+    kafka.send(topics[1], [{"id": "a", "verdict": 1}])
+    ask(kafka, request("spam", "a"), request("spam", "b"))
+    assert [row["event_id"] for row in sheet.export()] == ["b"]
+
+
 def test_errors_need_corrections_and_the_state(sheet):
     assert "corrections = true" in sheet.run("export", "--errors", "--model", "spam", status=2)
     assert "run it where" in sheet.run("export", "--errors", status=1)

@@ -17,7 +17,7 @@ def validate_topic_formats(config: Config) -> None:
 
 def _fault(config: Config, name: str, topic: TopicFormat) -> str | None:
     topics = config.topics
-    inputs = [*topics.events, topics.labels]
+    inputs = [*topics.events, *topics.all_labels]
     outputs = [*config.request_topics, topics.thresholds, topics.dead_letters]
     if name in outputs:
         if topic.format == "protobuf":
@@ -25,7 +25,8 @@ def _fault(config: Config, name: str, topic: TopicFormat) -> str | None:
         return "only events and labels can be mapped" if topic.is_mapped else None
     if name not in inputs:
         return f"this topic is not used. The topics are {', '.join(inputs + outputs)}"
-    kind, role = (Label, "labels") if name == topics.labels else (ScoredEvent, "events")
+    kind = Label if name in topics.all_labels else ScoredEvent
+    role = "labels" if kind is Label else "events"
     locations = topic.fields.model_dump(exclude_none=True)
     for field in locations:
         if field not in kind.model_fields:
