@@ -100,8 +100,8 @@ MUTANTS = {
         ),
         (
             "early positives pass for a sample",
-            'if not was_open or self._settings.missing_labels != "negative":',
-            "if True:",
+            'return settings.missing_labels == "negative" or ',
+            "return ",
         ),
         ("the debt ignores the events' weights", "served.w * events.weights", "served.w"),
     ],

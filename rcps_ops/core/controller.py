@@ -196,7 +196,6 @@ class RiskController:
                 rows = chunk.rows[sampled]
                 records["deadline"] = deadline
                 current.open(records, _copies(items, rows), _copies(features, rows))
-                current.answers.open(records)
                 is_paid = ~records["is_reviewed"]
                 all_rows.append(rows[is_paid])
                 all_q.append(records["q"][is_paid])

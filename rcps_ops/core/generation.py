@@ -30,6 +30,8 @@ from rcps_ops.core.served import PublishedHistory, with_stated
 from rcps_ops.core.settings import Settings
 from rcps_ops.core.weighted_curve import RecentRiskCurve
 
+_MOST_OVERTURNED = 0.2
+
 
 @dataclass
 class Counts:
@@ -51,6 +53,10 @@ class Counts:
     beyond_grid: int = 0
     contradicted_weight: float = 0.0
     """The events that contradicted labels stand for."""
+    harmful_weight: float = 0.0
+    """The same for provisional labels that are an error at some threshold."""
+    overturned_weight: float = 0.0
+    """The same for those that a correction has changed."""
 
 
 class Generation(ABC):
@@ -303,6 +309,7 @@ class Generation(ABC):
     def open(self, records: RequestRecords, items: list[Any], features: list[Any]) -> None:
         """Keep the requests that `count` has made, until they close."""
         self.pending.add(records, items, features)
+        self.answers.open(records)
         if self._curve_assumes_negatives:
             self.curve.add_labels(records, StepFunctions.constant(np.zeros(len(records))))
         # The floor of step 2 can overfill the room for reviewed events.
@@ -330,19 +337,42 @@ class Generation(ABC):
         self.counts.labels += int(np.count_nonzero(~is_correction))
         if not was_open:
             self._undo_missing(records)
-        if not was_open or self._settings.missing_labels != "negative":
-            if is_correction.any():
-                earlier = self._provisional_losses(slots[is_correction])
-                self._estimate_with(records[is_correction], earlier, sign=-1)
-            self._estimate_with(records, raw_losses)
-            self._teach_policy(requests, slots[~is_correction], raw_losses.take(~is_correction))
-        elif self._curve_assumes_negatives:
+        if is_correction.any():
+            self._replace_provisional(slots[is_correction], raw_losses.take(is_correction))
+        is_withheld = np.where(is_correction, records["is_withheld"], was_open and self._withholds)
+        is_used = ~is_withheld
+        if is_used.any():
+            self._estimate_with(records[is_used], raw_losses.take(is_used))
+            is_new = is_used & ~is_correction
+            self._teach_policy(requests, slots[is_new], raw_losses.take(is_new))
+        if was_open and self._curve_assumes_negatives:
             self.curve.add_labels(records, self._provisional_losses(slots), sign=-1)
             self.curve.add_labels(records, raw_losses)
+        if was_open and self._settings.corrections:
+            is_harmful = ~is_correction & (raw_losses.at(0) > 0)
+            self.counts.harmful_weight += float(is_harmful @ _events_per_label(records))
         if was_open and self._settings.waits_for_deadlines:
-            requests.answer(slots, LABELLED, labels)
+            requests.answer(slots, LABELLED, labels, is_withheld)
         else:
             self._close_labelled(requests, slots, labels, raw_losses)
+
+    @property
+    def _withholds(self) -> bool:
+        """Whether the estimates wait for the deadline of a label that comes now."""
+        counts = self.counts
+        is_unreliable = counts.overturned_weight > _MOST_OVERTURNED * counts.harmful_weight
+        settings = self._settings
+        return settings.missing_labels == "negative" or (settings.corrections and is_unreliable)
+
+    def _replace_provisional(self, slots: Ints, raw_losses: StepFunctions) -> None:
+        """Take the earlier labels of these requests out of the estimates."""
+        records = self.pending.take(slots)
+        earlier = self._provisional_losses(slots)
+        changes = np.abs(raw_losses.at(0) - earlier.at(0))
+        self.counts.overturned_weight += float(changes @ _events_per_label(records))
+        was_used = ~records["is_withheld"]
+        if was_used.any():
+            self._estimate_with(records[was_used], earlier.take(was_used), sign=-1)
 
     def _raw_losses(self, requests: Pending, slots: Ints, labels: list[Any]) -> StepFunctions:
         return self.risk.raw_losses(self.risk.read(requests.items[slots].tolist()), labels)
@@ -416,9 +446,11 @@ class Generation(ABC):
         if is_labelled.any():
             labels = self._provisional_labels(slots[is_labelled])
             raw_losses = self._raw_losses(self.pending, slots[is_labelled], labels)
-            if settings.missing_labels == "negative":
-                self._estimate_with(records[is_labelled], raw_losses)
-                self._teach_policy(self.pending, slots[is_labelled], raw_losses)
+            is_unused = (records["is_withheld"] | is_silent)[is_labelled]
+            if is_unused.any():
+                unused = slots[is_labelled][is_unused]
+                self._estimate_with(self.pending.take(unused), raw_losses.take(is_unused))
+                self._teach_policy(self.pending, unused, raw_losses.take(is_unused))
             self._close_labelled(self.pending, slots[is_labelled], labels, raw_losses)
         skipped = slots[records["answer"] == SKIPPED]
         self._close_unanswered(skipped, is_excluded=settings.has_exclusions and is_due)
@@ -502,6 +534,10 @@ class Generation(ABC):
         for name in ("curve", "history", "served_risk", "answers"):
             if state.get(name):
                 getattr(self, name).restore(state[name])
+
+
+def _events_per_label(records: RequestRecords) -> Floats:
+    return records["weight"] / records["q"]  # type: ignore[no-any-return]
 
 
 def _per_weight(records: RequestRecords) -> RequestRecords:

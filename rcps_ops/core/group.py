@@ -315,7 +315,16 @@ class ControllerGroup:
 
     def settle(self, keys: Keys, labels: Items) -> Settled:
         self._attach_observers()
-        return self.settlement.settle(list(self), keys, labels)
+        alarms = self._overall_alarms
+        settled = self.settlement.settle(list(self), keys, labels)
+        if self._overall_alarms > alarms and self.settings.on_drift == "recalibrate":
+            # The scores from before the shift say nothing against the new generation.
+            self.monitor = ScoreMonitor()
+        return settled
+
+    @property
+    def _overall_alarms(self) -> int:
+        return sum(self.controllers[ThresholdKey(name)].alarms for name in self._thresholds)
 
     def expire(self, now: float) -> int:
         """Close the requests whose deadline has passed, and say how many had had no answer."""

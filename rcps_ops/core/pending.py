@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Column, Floats, Ints, Items
+from rcps_ops._util.arrays import Bools, Column, Floats, Ints, Items
 from rcps_ops.core.eprocess.records import (
     LABELLED,
     NO_ANSWER,
@@ -160,10 +160,13 @@ class Pending:
         self._first = int(found.max(initial=self._first))
         return found
 
-    def answer(self, slots: Ints, answer: int, labels: Items) -> None:
+    def answer(
+        self, slots: Ints, answer: int, labels: Items, is_withheld: Bools | bool = False
+    ) -> None:
         """Keep provisional answers. The requests stay open."""
         self._count_kinds(self.take(slots), -1)
         self._records["answer"][slots] = answer
+        self._records["is_withheld"][slots] = is_withheld
         self._count_kinds(self.take(slots), 1)
         self.labels[slots] = _objects(labels)
 

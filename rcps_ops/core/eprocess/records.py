@@ -34,6 +34,7 @@ REQUEST_RECORD = np.dtype(
         ("is_predicted_at_worst", "?"),  # whether tracking has charged it its highest loss
         ("is_reviewed", "?"),  # whether its label comes unasked, and costs nothing
         ("is_excluded", "?"),  # whether a skip has left it out of the risk
+        ("is_withheld", "?"),  # whether the estimates wait until its label is final
         ("answer", "u1"),
     ],
     align=True,

@@ -48,11 +48,12 @@ class LabelRateLimiter:
         earned = self._refill(rate, capacity, now)
         steady = rate.per_second / self._measure_traffic(rate, events, now)
         tokens = max(self.tokens, _FEWEST_TOKENS)
-        # Half is kept for the next batch, unless the pauses fill the bucket each time.
-        spendable = tokens if self.was_full and tokens >= capacity else tokens / 2
-        self.was_full = tokens >= capacity
-        if timestamps is not None:
-            spendable = min(spendable, earned + tokens * self._part_of_backlog(timestamps, now))
+        part = 1.0 if timestamps is None else self._part_of_backlog(timestamps, now)
+        # Half is kept for the next batch, unless none waits and the pauses fill the bucket.
+        is_full = tokens >= capacity
+        spendable = tokens if is_full and self.was_full and part > 0.5 else tokens / 2
+        spendable = min(spendable, earned + tokens * part)
+        self.was_full = is_full
         share = min(2 * steady * tokens / capacity, spendable / events, 1.0)
         share = max(share, _SMALLEST_SHARE)
         self.tokens -= share * events

@@ -245,3 +245,15 @@ def test_a_missing_or_negative_weight_is_refused(weights):
     with pytest.raises(RcpsOpsError, match="weight"):
         calibrator.observe([0.5, 0.5], weights=weights)
     assert calibrator.progress.events == 0
+
+
+def test_the_estimates_wait_for_the_deadline_once_many_labels_have_been_overturned():
+    calibrator = Calibrator(FLAGS, policy="all", corrections=True)
+    calibrator.observe([0.9] * 10, deadline=1, served_threshold=0.5)
+    calibrator.settle(range(4), [0] * 4)
+    calibrator.settle([0, 1], [1, 1])
+    calibrator.settle(range(4, 10), [0] * 6)
+    calibrator.settle([9], [1])
+    assert (calibrator.progress.labels, calibrator.progress.served_risk) == (10, 0.5)
+    calibrator.expire(1)
+    assert calibrator.progress.served_risk == pytest.approx(0.7)
