@@ -207,6 +207,33 @@ MUTANTS = {
             "pass",
         ),
     ],
+    "eprocess/period.py": [
+        (
+            "the lower end spends three times its level",
+            "self.lowest_risk(alpha / 2)",
+            "self.lowest_risk(alpha * 1.5)",
+        ),
+        (
+            "unanswered requests are charged nothing",
+            "terms.max(axis=0), by_side[sample.sides])",
+            "terms.max(axis=0), 0)",
+        ),
+        (
+            "bets too large for an event are free",
+            "charges = by_first_bet[::-1].cumsum()[-2::-1]",
+            "charges = np.zeros(N_BETS)",
+        ),
+    ],
+    "risks/rules.py": [
+        ("ties fall on the wrong side", "in (operator.gt, operator.le)", "in (operator.gt,)")
+    ],
+    "risks/grids.py": [
+        (
+            "a score beyond its range has no safe end",
+            "[-ENDLESS, low, *points, high, ENDLESS]",
+            "[low, *points, high]",
+        )
+    ],
     "served.py": [
         (
             "served_threshold is ignored",
@@ -365,6 +392,8 @@ LIKELIEST = {
     ),
     **dict.fromkeys(["settlement.py", "generation.py", "warm_start.py"], SETTLEMENT),
     "restraint.py": RESTRAINT,
+    "eprocess/period.py": ["tests/core/eprocess/test_period.py"],
+    **dict.fromkeys(["risks/rules.py", "risks/grids.py"], ("tests/core/risks/test_scales.py",)),
 }
 
 

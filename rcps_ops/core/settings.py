@@ -19,6 +19,15 @@ MissingLabels = Literal["error", "exclude_skipped", "exclude", "negative"]
 Reviewed = Literal["flagged", "review"]
 
 DEFAULT_BUDGET = 0.05
+_SHARED_TRAITS = (
+    "label_kind",
+    "fields",
+    "logits",
+    "lower_is_positive",
+    "class_names",
+    "synonyms",
+    "skip_labels",
+)
 _REVIEWED_PER_PENDING = 25
 
 _Budget = TypeVar("_Budget")
@@ -163,7 +172,7 @@ def check_same_inputs(thresholds: dict[str | None, ThresholdSettings]) -> None:
         raise ConfigError("give at least one risk")
     first, *others = (each.risk for each in thresholds.values())
     for risk in others:
-        for trait in ("label_kind", "fields", "logits", "class_names"):
+        for trait in _SHARED_TRAITS:
             if getattr(risk, trait) != getattr(first, trait):
                 raise ConfigError(
                     f"the risks {first.name} and {risk.name} read different scores or labels, so "

@@ -20,6 +20,7 @@ _FEWEST_LABELS = 100
 _FEWEST_EVENTS = 2000
 _BEYOND_SHARE = 0.01  # of recent events
 _PACKED_SHARE = 0.05
+_PACKED_STEPS = 15
 _FEWEST_DISTINCT_SCORES = 5  # Fewer are ties, which no grid could tell apart.
 
 # Events are grouped by rank, more finely at the ends, where a rare class gathers.
@@ -76,7 +77,9 @@ def _problem_at(generation: Generation, index: int) -> GridProblem | None:
     # The estimates have single precision, in which all probabilities just above 0 can look alike.
     is_just_above_0 = index == 1 and risk.thresholds[0] == 0
     is_varied = len(np.unique(estimates[is_between])) >= _FEWEST_DISTINCT_SCORES
-    return "packed" if share >= _PACKED_SHARE and (is_varied or is_just_above_0) else None
+    # A small grid_size has wide steps by the user's own choice.
+    is_crowded = share >= max(_PACKED_SHARE, _PACKED_STEPS / len(risk.thresholds))
+    return "packed" if is_crowded and (is_varied or is_just_above_0) else None
 
 
 def ranking_problem(generation: Generation) -> RankingProblem | None:
