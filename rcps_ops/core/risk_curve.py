@@ -93,11 +93,10 @@ class RecentRiskCurve:
             return np.zeros((2, self._risk.safe_index + 1))
         unsafe = self._unsafe_sums()
         sample = _or_all(unsafe, unsafe[:, :1])
-        events_per_request = unsafe[_EVENTS] / sample[_REQUESTS]
-        numerator = events_per_request * sample[_RAW_LOSSES]
+        numerator = self._total(self._risk.numerator[0], unsafe[_EVENTS], sample)
         # Kish's effective number of labels, for each event that they stand for.
         unit = sample[_REQUESTS] ** 2 / (sample[_SQUARED_REQUESTS] * sample[_EVENTS])
-        return self._on_grid(unit * np.array([numerator, self._denominator(unsafe, sample)]))
+        return self._on_grid(np.array([unit * numerator, unit * self._denominator(unsafe, sample)]))
 
     def denominator_share(self, index: int) -> float:
         """The share of recent events that count in the risk of the threshold at `index`."""
@@ -106,7 +105,7 @@ class RecentRiskCurve:
         column = int(self._table.indices.searchsorted(index, "right"))
         unsafe = self._unsafe_sums().take([0, column], axis=1)
         denominator = self._denominator(unsafe, _or_all(unsafe, unsafe[:, :1]))
-        return max(float(denominator[1] / unsafe[_EVENTS, 0]), 0.0)
+        return max(float(denominator[-1] / unsafe[_EVENTS, 0]), 0.0)
 
     def safe_side_share(self, index: int) -> float | None:
         """The share of recent events whose breakpoint the threshold at `index` has reached."""
@@ -130,20 +129,22 @@ class RecentRiskCurve:
         return sums
 
     def _denominator(self, unsafe: Floats, unsafe_sample: Floats) -> Floats:
+        """One value for each column of `unsafe`, or a single one if all are equal."""
+        totals = unsafe[:, :1]
         on_unsafe_side, on_safe_side = self._risk.denominator
-        denominator: Floats = unsafe[_EVENTS] * self._mean(on_unsafe_side, unsafe_sample)
+        if on_unsafe_side == on_safe_side == (1, 1):
+            return self._total(on_unsafe_side, totals[_EVENTS], totals)
+        denominator = self._total(on_unsafe_side, unsafe[_EVENTS], unsafe_sample)
         if any(on_safe_side):
-            totals = unsafe[:, :1]
             safe = totals - unsafe
-            denominator += safe[_EVENTS] * self._mean(on_safe_side, _or_all(safe, totals))
+            denominator += self._total(on_safe_side, safe[_EVENTS], _or_all(safe, totals))
         return denominator
 
-    def _mean(self, values: tuple[int, int], sample: Floats) -> Floats:
-        """The mean of a term that has these `values` at the raw losses 0 and 1."""
-        at_0, at_1 = values
-        total = at_0 * sample[self._answered_row] + (at_1 - at_0) * sample[_RAW_LOSSES]
-        mean: Floats = total / sample[_REQUESTS]
-        return mean
+    def _total(self, values: tuple[int, int], events: Floats, sample: Floats) -> Floats:
+        """The sum over `events` of a term that has these `values` at the raw losses 0 and 1."""
+        row = _RAW_LOSSES if values == (0, 1) else self._answered_row
+        total: Floats = events * sample[row] / sample[_REQUESTS]
+        return total
 
     def _on_grid(self, values: Floats) -> Floats:
         edges = np.concatenate([[0], self._table.indices, [self._risk.safe_index + 1]])

@@ -95,7 +95,7 @@ class TrackingGeneration(Generation):
             is_leaving_safe_end = served == self.risk.safe_index and self.curve.has_labels
             target = start if is_leaving_safe_end else served
             # Blocks stay shorter than the memory, so that the window follows the stream.
-            requests = min(self.counts.requests, int(3 * self._steering.memory))
+            requests = min(self.counts.requests, int(4 * self._steering.memory))
             boundary = BoundaryEstimate(start, start, target)
             self.sampler.start_block(budget, served, boundary, requests)
             if not self.counts.events:

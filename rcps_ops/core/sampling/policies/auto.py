@@ -73,7 +73,8 @@ class Auto(Policy):
         sigma_hat = at_target * _sigma_hat(r_hat)
 
         def fits(q_scale: float) -> Any:
-            return np.minimum(np.maximum(q_scale * sigma_hat, floors), self._q_max).mean() <= budget
+            q = np.minimum(np.maximum(q_scale * sigma_hat, floors), self._q_max)
+            return q.sum() <= budget * len(q)
 
         self._q_scale = _largest(fits, budget / 4, 100 * self._q_max)
         return plan

@@ -1,5 +1,6 @@
 """Platt scaling of the model's own estimates, learned from binned counts."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ _LOSSES_FOR_HALF_TRUST = 2.0
 
 
 def log_odds(model_r_hat: Floats, largest: float = 8.0) -> Floats:
-    least = 1 / (1 + np.exp(largest))
-    model_r_hat = np.clip(model_r_hat, least, 1 - least)
+    least = 1 / (1 + math.exp(largest))
+    model_r_hat = np.minimum(np.maximum(model_r_hat, least), 1 - least)
     return np.log(model_r_hat / (1 - model_r_hat))
 
 
