@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 from functools import cached_property
 from os.path import expanduser
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictBool, StrictFloat, field_validator, model_validator
 
@@ -44,13 +44,17 @@ _OTHER_VERSIONS = "*"
 class Retired(Section):
     """What has left a model for good. Its thresholds are removed from the topic."""
 
-    versions: list[Id] = Field(default_factory=list)
+    versions: list[Id | Literal[""]] = Field(default_factory=list)
+    """The empty one stands for events without a version."""
     segments: list[Segment] = Field(default_factory=list)
     thresholds: list[_ThresholdName] = Field(default_factory=list)
 
+    def has_version(self, version: str | None) -> bool:
+        return (version or "") in self.versions
+
     def includes(self, update: ThresholdUpdate) -> bool:
         return (
-            update.model_version in self.versions
+            self.has_version(update.model_version)
             or update.segment in self.segments
             or update.name in self.thresholds
         )

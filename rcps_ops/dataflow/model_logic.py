@@ -70,7 +70,7 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
         if model is None:
             return
         self._dormant = None
-        if version in model.retired.versions:
+        if model.retired.has_version(version):
             self._is_retired = True
             return
         host = self._host

@@ -90,7 +90,7 @@ class LabelRouter(StatefulBatchLogic[Any, Routed, Snapshot]):
     def _is_retired(self, key: str) -> bool:
         name, version = split_key(key)
         model = find_model(self._models, name)
-        return model is not None and version in model.retired.versions
+        return model is not None and model.retired.has_version(version)
 
     def _add(self, key: str) -> None:
         if self._is_retired(key):

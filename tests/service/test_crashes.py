@@ -1,10 +1,14 @@
 """SIGKILL, lost state and long downtime, on Apache Kafka."""
 
+import csv
+import json
 import random
 import shutil
 import signal
 import time
+from collections import Counter
 
+from tests.support.monitoring import command
 from tests.support.service import Service, write_config
 from tests.support.state import peek_state, read_state
 from tests.support.traffic import MODEL, Traffic, assert_never_goes_back
@@ -40,6 +44,17 @@ def test_random_kills_lose_nothing_and_count_nothing_twice(real_kafka, tmp_path)
     assert orphans <= 0.1 * requests
     updates = real_kafka.read_json(real_kafka.topics["thresholds"])
     assert {each["model"] for each in updates if each["status"] == "certified"} == set(models)
+
+    report = command("report", config, "--json", "--labels", tmp_path / "labels.csv")
+    sections = {each["model"]: each for each in json.loads(report.out)["thresholds"]}
+    with (tmp_path / "labels.csv").open() as file:
+        labels = Counter(row["model"] for row in csv.DictReader(file) if row["answer"] == "label")
+    for name in models:
+        section, counters = sections[name], stored.counters(name)
+        events = section["served"]["events"] + sum(section["uncovered_events"].values())
+        assert (events, labels[name], section["gaps"]) == (counters.events, counters.labels, [])
+        published = [each["threshold"] for each in updates if each["model"] == name]
+        assert [each["threshold"] for each in section["changes"]] == published
 
 
 def test_the_requests_that_a_replay_orphans_are_counted(real_kafka, tmp_path):

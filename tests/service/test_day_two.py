@@ -128,7 +128,7 @@ def test_any_threshold_can_be_pinned_and_retired(kafka, tmp_path):
     config = write_config(tmp_path, kafka, {"spam": model}, monitoring={"port": port})
     events = [
         event
-        for at, (version, segment) in enumerate([(1, "de"), (2, "de"), (2, "fr")])
+        for at, (version, segment) in enumerate([(1, "de"), (2, "de"), (2, "fr"), (None, "de")])
         for event in calibrated_events(
             "spam", 300, 1000 * at, model_version=version, segment=segment
         )
@@ -157,7 +157,7 @@ def test_any_threshold_can_be_pinned_and_retired(kafka, tmp_path):
         ]
         assert service.stop() == 0
 
-    retired = {"versions": [1], "segments": ["fr"], "thresholds": ["b"]}
+    retired = {"versions": [1, ""], "segments": ["fr"], "thresholds": ["b"]}
     write_config(tmp_path, kafka, {"spam": model | {"retired": retired}}, monitoring={"port": port})
     for first in (5000, 6000):
         with Service(config).wait_until_running() as service:

@@ -67,7 +67,8 @@ def test_only_a_change_that_voids_the_wealth_starts_a_generation(real_kafka, tmp
     for name in HARMLESS:
         requests = stored.counters(name).requests
         assert (stored.generation(name), stored.current(name)["sums"]["events"]) == (1, 1700)
-        assert stored.current(name)["counts"][:3] == [requests, requests, 0]
+        counts = stored.current(name)["counts"]
+        assert (counts["requests"], counts["labels"], counts["missing"]) == (requests, requests, 0)
         assert f"WARNING {name}:" not in service.log
     assert stored.current("policy")["sampler"]["policy"] == "uniform"
     for name in VOIDING:

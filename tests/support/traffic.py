@@ -127,11 +127,10 @@ class Traffic:
         taken = stored.total("labels") + stored.total("unawaited_labels") + parked
         assert taken == stored.offsets.get(topics["labels"], 0)
         for key, state in stored.models.items():
-            counters, pending, used = (
-                stored.counters(key),
-                open_requests(stored, key),
-                state["used"][0].tolist(),
-            )
+            counters = stored.counters(key)
+            pending = open_requests(stored, key)
+            runs = state["calibrator"]["settlement"]["paid"]
+            used = [each for run in runs for each in run["key"].tolist()]
             received, duplicates, *_ = state["calibrator"]["totals"]
             assert (received, duplicates) == (counters.events, 0)
             assert counters.requests == counters.labels + len(pending)
@@ -156,7 +155,8 @@ class Traffic:
         for name in self._names:
             counters, current = stored.counters(name), stored.current(name)
             assert current["sums"]["events"] == counters.events == self.sent
-            assert current["counts"][:3] == [counters.requests, counters.requests, 0]
+            counts = [current["counts"][name] for name in ("requests", "labels", "missing")]
+            assert counts == [counters.requests, counters.requests, 0]
             assert not any(waiting for _, waiting, *_ in current["sums"]["blocks"])
         updates = self._kafka.read_json(self._kafka.topics["thresholds"])
         assert_never_goes_back(updates)

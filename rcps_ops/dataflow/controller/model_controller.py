@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rcps_ops._util.arrays import Keys
+from rcps_ops._util.arrays import Floats, Keys
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
 from rcps_ops.core.answer_bias import explain
@@ -189,13 +189,15 @@ class ModelController:
             budget = self._model.monitor_budget
         return self.group.settings.effective_budget(budget)
 
-    def _share_to_sample(self, events: int, now: float) -> tuple[float, float]:
+    def _share_to_sample(
+        self, events: int, now: float, timestamps: Floats | None
+    ) -> tuple[float, float]:
         """The budget for these events as a share, and the part of it that this version spends."""
         budget = self._budget
         scale = self._version_share.scale if self._model.publish_requests else 1.0
         if isinstance(budget, LabelRate):
             rate = LabelRate(scale * budget.labels, budget.seconds)
-            return self._rate_limiter.grant(rate, events, now), 1.0
+            return self._rate_limiter.grant(rate, events, now, timestamps), 1.0
         return budget, scale
 
     def _sample(self, batch: EventBatch, now: float) -> list[ControllerOutput]:
@@ -203,8 +205,10 @@ class ModelController:
         seed = f"{model.seed}/{self._name if self.shares_labels else self.key}"
         if seed != self._seed:
             self._seed, self.group.uniform = seed, KeyedUniform(seed)
-        share, scale = self._share_to_sample(count, now)
         timestamps = batch.timestamps
+        if timestamps is not None:
+            timestamps = np.where(timestamps > 0, timestamps, now)
+        share, scale = self._share_to_sample(count, now, timestamps)
         self._arrival.ids = batch.ids
         self._arrival.now = now
         rows, chances = self.group.observe(
@@ -214,7 +218,7 @@ class ModelController:
             features=None if model.predictor is None else batch.features.tolist(),
             segments=None if batch.segments is None else batch.segments.tolist(),
             served=batch.served_thresholds,
-            timestamps=None if timestamps is None else np.where(timestamps > 0, timestamps, now),
+            timestamps=timestamps,
             weights=batch.weights,
             reviewed=batch.reviewed,
             deadline=now + model.label_timeout,

@@ -56,6 +56,8 @@ class Section:
     excluded: int
     uncovered_events: dict[str, int]
     gaps: list[tuple[float | None, float]]
+    recorded_until: float
+    """The time of the threshold's last message in the record."""
     threshold_before: float | None
     changes: list[Change]
 
@@ -194,6 +196,7 @@ def _section(
         excluded=answers["excluded"],
         uncovered_events=dict(+uncovered),
         gaps=record.gaps,
+        recorded_until=record.last_message.time,
         threshold_before=record.change_before.threshold if record.change_before else None,
         changes=changes,
     )

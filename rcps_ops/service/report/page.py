@@ -135,7 +135,7 @@ def _kind(change: Change) -> tuple[object, ...]:
     return change.generation, change.status, change.held_by, change.is_safe_end
 
 
-def _article(section: Section) -> Element:
+def _article(section: Section, end: float) -> Element:
     served = section.served
     charts = []
     if served:
@@ -144,7 +144,7 @@ def _article(section: Section) -> Element:
         "article",
         tag("h1", user_text(text.subject(section)), ": ", text.headline(section)),
         _tiles(section, served) if served else None,
-        tag("ul", *(tag("li", finding) for finding in text.findings(section))),
+        tag("ul", *(tag("li", finding) for finding in text.findings(section, end))),
         tag("div.charts", *charts),
         *_changes(section),
     )
@@ -155,7 +155,7 @@ def render(sections: list[Section], start: float, end: float) -> str:
     main = tag(
         "main",
         tag("p.soft", title),
-        *map(_article, sections),
+        *(_article(section, end) for section in sections),
         None if sections else tag("h1", "The record has no events in this period."),
         tag("p.soft", f"rcps-ops {__version__}"),
     )

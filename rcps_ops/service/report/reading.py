@@ -61,7 +61,7 @@ class ThresholdRecord:
         """Those of the period."""
         self.change_before: Change | None = None
         self.gaps: list[tuple[float | None, float]] = []
-        """Entries are missing between these times. None stands for the start of the topic."""
+        """Events may be missing between these times. None stands for the start of the topic."""
         self.last_message: Change | Entry | None = None
         self.measure: Measure | None = None
         """That of the latest entry."""
@@ -106,7 +106,8 @@ class ThresholdRecord:
         is_same_series = last is not None and last.series == entry.series
         expected = last.number + 1 if last and is_same_series else 0
         may_hold_events = entry.time >= self._start and (last is None or last.time < self._end)
-        if entry.number > expected and may_hold_events:
+        is_new_series = last is not None and not is_same_series
+        if (entry.number > expected or is_new_series) and may_hold_events:
             self.gaps.append((last.time if last else None, entry.time))
         kept = len(run)
         while kept and run[kept - 1].number >= entry.number:
@@ -115,10 +116,11 @@ class ThresholdRecord:
         is_restored = bool(undone) and undone[-1].time - undone[0].time > _LONGEST_UNDONE_SECONDS
         if not is_same_series or is_restored:
             self._runs.append([entry])
-        elif entry.time < self._start:
-            run[:] = [entry]  # it holds nothing of the period, and only its number matters
-        else:
-            run[kept:] = [entry]
+            return
+        # Most of a long record holds nothing of the period, and need not stay in memory.
+        if kept and not (run[kept - 1].events or run[kept - 1].sampled or run[kept - 1].outcomes):
+            kept -= 1
+        run[kept:] = [entry]
 
     def by_measure(self) -> dict[Measure, Measured]:
         """The measures under which the period has events, the earliest first."""

@@ -24,6 +24,7 @@ _VERDICTS = {
     "missed": "is proven missed",
     "neither": "is neither proven met nor proven missed",
 }
+_USUAL_LAG_SECONDS = 300
 _CAUSES = UNCOVERED_CAUSES | {
     "read_again": "read after the state was replaced, for a time that was already counted"
 }
@@ -64,7 +65,7 @@ def _figures(measure: Measure, served: Served) -> str:
     return text
 
 
-def findings(section: Section) -> Iterator[str]:
+def findings(section: Section, end: float) -> Iterator[str]:
     measure = section.measure
     served = section.served
     if served is None:
@@ -76,6 +77,11 @@ def findings(section: Section) -> Iterator[str]:
             yield f"{percent(served.flagged_share)} of these events were flagged."
         yield from _labels(section)
     yield from _not_covered(section)
+    if section.recorded_until < end - _USUAL_LAG_SECONDS:
+        yield (
+            f"The record ends at {time_text(section.recorded_until)}. If the service has been down "
+            "since then, it has yet to count the later events."
+        )
 
 
 def _labels(section: Section) -> Iterator[str]:
@@ -120,7 +126,7 @@ def _not_covered(section: Section) -> Iterator[str]:
         )
     for start, end in section.gaps:
         when = f"before {time_text(end)}" if start is None else f"from {period_text(start, end)}"
-        yield f"The record lacks entries {when}, so there is no verdict."
+        yield f"The record may lack events that were read {when}, so there is no verdict."
 
 
 def move_text(change: Change) -> str:
@@ -136,7 +142,7 @@ def as_text(sections: list[Section], start: float, end: float) -> str:
         lines += ["", "The record has no events in this period."]
     for section in sections:
         lines += ["", f"{subject(section)}: {headline(section)}"]
-        lines += [f"  {finding}" for finding in findings(section)]
+        lines += [f"  {finding}" for finding in findings(section, end)]
         if section.changes:
             lines.append(f"  {counted(len(section.changes), 'change')} of threshold:")
         lines += [

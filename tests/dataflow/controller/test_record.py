@@ -189,6 +189,7 @@ def test_events_that_a_replaced_state_reads_again_count_once(has_backup):
         run.step(times=START + 90 * step, stated=0.4)
     section = run.section()
     assert section.served.events == 12_000
+    assert len(section.gaps) == (not has_backup)
     assert section.uncovered_events == {"read_again": 10_000 - 1000 * has_backup}
 
 
