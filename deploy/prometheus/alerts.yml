@@ -62,7 +62,7 @@ groups:
       - alert: RcpsNotCertified
         expr: >-
           max without (instance, pod, status) (
-            {__name__=~"rcps(_qualified)?_status", status=~"certified|tracking"}
+            {__name__=~"rcps(_qualified)?_status", status=~"certified|tracking|held"}
           ) == 0
           unless ignoring (name, segment)
             max without (instance, pod, reason) (rcps_why{reason="no_events"}) == 1
@@ -130,6 +130,8 @@ groups:
             Its settled bound is {{ humanizePercentage .Value }}. {{ end -}}
             {{ range query (printf `{__name__=~"rcps(_qualified)?_target_risk", %s}` $own) -}}
             The target is {{ humanizePercentage .Value }}.{{ end }}
+            {{- range query (printf `rcps_max_weight{model=%q, version=%q}`
+            $labels.model $labels.version) }} These figures count by weight.{{ end }}
       - alert: RcpsAllowanceLow
         expr: >-
           0.5 < {__name__=~"rcps(_qualified)?_allowance_used"}
@@ -181,6 +183,74 @@ groups:
           summary: >-
             Whether a request of {{ $labels.model }} is answered depends on its outcome,
             so its guarantee says little about the traffic.
+      - alert: RcpsContradictedLabels
+        expr: >-
+          max without (instance, pod, name, segment) (
+            {__name__=~"rcps(_qualified)?_why", reason="contradictions"}
+          ) == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            So many final labels of {{ $labels.model }} have been contradicted
+            that its guarantee is in doubt.
+      - alert: RcpsUnsuitableScores
+        expr: >-
+          max without (instance, pod, name, segment) (
+            {__name__=~"rcps(_qualified)?_why", reason=~"grid_problem|ranking_problem"}
+          ) == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ if eq $labels.reason "grid_problem" -}}
+            The candidate thresholds of {{ $labels.model }} cannot tell its scores apart.
+            {{- else -}}
+            The scores of {{ $labels.model }} rank the classes backwards, or no better than chance.
+            {{- end }}
+      - alert: RcpsLimitTooTight
+        # The reason rests on an estimate, so a short gap in it must not restart the wait.
+        expr: >-
+          avg_over_time({__name__=~"rcps(_qualified)?_why", reason="limit_too_tight"}[30m]) > 0.5
+          unless ignoring (reason, name, segment) rcps_why{reason="no_events"} == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            A limit keeps
+            {{ $labels.model }}{{ with $labels.name }} {{ . }}{{ end }}
+            {{- with $labels.segment }} (segment {{ printf "%q" . }}){{ end }}
+            from meeting its target, so its guarantee is suspended.
+          description: &achieved >-
+            {{ $own := printf "model=%q, version=%q, name=%q, segment=%q"
+            $labels.model $labels.version $labels.name $labels.segment -}}
+            {{ range query (printf `{__name__=~"rcps(_qualified)?_estimated_risk", %s}` $own) -}}
+            The risk is about {{ humanizePercentage .Value }}. {{ end -}}
+            {{ range query (printf `{__name__=~"rcps(_qualified)?_target_risk", %s}` $own) -}}
+            The target is {{ humanizePercentage .Value }}.{{ end }}
+            {{- range query (printf `{__name__=~"rcps(_qualified)?_flagged_share_at_target", %s}` $own) }}
+            Meeting it would flag {{ humanizePercentage .Value }}.{{ end }}
+            {{- range query (printf `rcps_max_weight{model=%q, version=%q}`
+            $labels.model $labels.version) }} These figures count by weight.{{ end }}
+      - alert: RcpsLongHold
+        expr: >-
+          max without (instance, pod, status) (
+            {__name__=~"rcps(_qualified)?_status", status="held"}
+          ) == 1
+          unless max without (instance, pod, reason) (
+            {__name__=~"rcps(_qualified)?_why", reason="limit_too_tight"}
+          ) == 1
+          unless ignoring (name, segment)
+            max without (instance, pod, reason) (rcps_why{reason="no_events"}) == 1
+        for: 1d
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            A pin or a limit has suspended the guarantee of
+            {{ $labels.model }}{{ with $labels.name }} {{ . }}{{ end }}
+            {{- with $labels.segment }} (segment {{ printf "%q" . }}){{ end }}
+            for a day.
+          description: *achieved
       - alert: RcpsUncoveredEvents
         # A backlog from before the first threshold soon ends. A wrong clock does not.
         expr: >-

@@ -34,7 +34,8 @@ _CAUSES = {
     ),
     "one_class": (
         "The answers are all of one class, while other requests go unanswered",
-        "Have both classes labelled",
+        "Have both classes labelled or, if only positives are ever reported, set "
+        'missing_labels = "negative"',
     ),
 }
 

@@ -1,5 +1,6 @@
 """What tracking's allowance means for a budget, in the user's own measure."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rcps_ops._util.text import counted
@@ -14,11 +15,13 @@ from rcps_ops.presentation.wording import (
     percent,
     right_side,
     short_name,
+    stated_target,
 )
 
 _UNITS = {"year": 365 * 86_400, "week": 7 * 86_400, "day": 86_400, "hour": 3600, "minute": 60}
 DURATIONS = [3600, 86_400, 7 * 86_400, 30 * 86_400, 365 * 86_400]
 _EVENT_COUNTS = [factor * 10**power for power in range(3, 13) for factor in (1, 2, 5)]
+_TOTAL_WEIGHTS = [factor * 10.0**power for power in range(-6, 25) for factor in (1, 2, 5)]
 _TELLING_EXCESS = 0.25  # of the target; over a shorter period, the limit says little
 _EXAMPLE_DENOMINATOR_SHARE = 0.1
 RATE_NOTE = (
@@ -43,15 +46,23 @@ class PeriodLimit:
 
 @dataclass(frozen=True)
 class PresentLimit:
-    """The most risk that a running threshold serves over a number of events."""
+    """The most risk that a running threshold serves over a period."""
 
-    events: int
+    events: int | None
+    """The length of the period. With `max_weight` it is None, and `weight` gives the length."""
+    weight: float | None
     risk_limit: float
     denominator_share: float
     is_exact: bool
     """False if it rests on an estimated share, or on a budget for each event that can change."""
     counts_hours_alike: bool
     """Under a rate budget, the limit is on a risk in which each hour of reading counts alike."""
+
+    @property
+    def period(self) -> str:
+        if self.events is None:
+            return f"total weight of {self.weight:,.15g}"
+        return counted(self.events, "event")
 
 
 def is_ratio(risk: Risk) -> bool:
@@ -80,7 +91,11 @@ def period_limit(
 
 
 def _limit(
-    risk: Risk, allowance: float, labels_per_unit: float, periods: list[int], period: float | None
+    risk: Risk,
+    allowance: float,
+    labels_per_unit: float,
+    periods: Sequence[float],
+    period: float | None,
 ) -> tuple[float, float]:
     """A period and its limit. Only the labels of events in the risk's denominator count."""
     excess_over_unit = allowance / max(labels_per_unit, 1e-300)
@@ -97,6 +112,7 @@ def present_limit(
     *,
     has_exclusions: bool,
     is_segment: bool = False,
+    max_weight: float | None = None,
 ) -> PresentLimit | None:
     """From the threshold's own allowance and part of the budget. None until those are known."""
     is_estimated = is_ratio(risk) or has_exclusions
@@ -105,20 +121,26 @@ def present_limit(
         return None
     is_rate = isinstance(budget, LabelRate)
     labels_per_event = progress.label_weight * share
+    if max_weight is not None:
+        # The label weight is that of an event of `max_weight`, and it follows the mean weight.
+        labels_per_weight = labels_per_event / max_weight
+        weight, limit = _limit(risk, progress.allowance, labels_per_weight, _TOTAL_WEIGHTS, None)
+        return PresentLimit(None, weight, limit, share, False, is_rate)
     period = None if is_rate else horizon
     events, limit = _limit(risk, progress.allowance, labels_per_event, _EVENT_COUNTS, period)
     is_exact = not (is_estimated or is_rate or is_segment)
-    return PresentLimit(round(events), limit, share, is_exact, is_rate)
+    return PresentLimit(round(events), None, limit, share, is_exact, is_rate)
 
 
 def describe_limit(risk: Risk, limit: PresentLimit, confidence: float) -> str:
     text = _promise(
         risk,
         limit.risk_limit,
-        counted(limit.events, "event"),
+        limit.period,
         confidence,
         limit.denominator_share,
         is_exact=limit.is_exact,
+        is_weighted=limit.weight is not None,
     )
     return f"{text} {RATE_NOTE}" if limit.counts_hours_alike else text
 
@@ -131,6 +153,7 @@ def describe_allowance(
     denominator_share: float | None = None,
     *,
     budget_part: float = 1.0,
+    is_weighted: bool = False,
 ) -> str:
     """A few sentences on the risk that tracking may serve over a period.
 
@@ -148,9 +171,23 @@ def describe_allowance(
         share = denominator_share or _EXAMPLE_DENOMINATOR_SHARE
     limit = period_limit(risk, budget, horizon, confidence, share, budget_part)
     period = period_text(budget, limit.period)
-    text = _promise(risk, limit.risk_limit, period, confidence, share, is_exact=not is_ratio(risk))
+    is_exact = not (is_ratio(risk) or is_weighted)
+    text = _promise(
+        risk,
+        limit.risk_limit,
+        period,
+        confidence,
+        share,
+        is_exact=is_exact,
+        is_weighted=is_weighted,
+    )
     if is_ratio(risk) and not denominator_share:
         text += " That share of events is an example: `rcps-ops plan` finds it from a file."
+    if is_weighted:
+        text += (
+            " It takes longer if the mean weight, as a share of max_weight, is below the share of "
+            "events that the budget labels."
+        )
     text += " The limit is looser while many labels are still out"
     if isinstance(budget, LabelRate):
         return f"{text} or events are fewer than the budget. {RATE_NOTE}"
@@ -171,15 +208,18 @@ def _promise(
     denominator_share: float,
     *,
     is_exact: bool,
+    is_weighted: bool,
 ) -> str:
+    name = short_name(stated_target(risk, is_weighted=is_weighted))
     condition = ""
     if is_ratio(risk):
-        condition = f" if {percent(denominator_share)} of events are {_denominator_text(risk)}"
+        whole = "the weight is" if is_weighted else "events are"
+        condition = f" if {percent(denominator_share)} of {whole} {_denominator_text(risk)}"
     if risk_limit == 1:
         return f"Over any given {period}, the budget is too small to promise anything{condition}."
     limit = promised_text(risk, risk_limit, is_exact=is_exact)
     return (
-        f"Over any given {period}, the served {short_name(risk)} is {limit}{condition}, with "
+        f"Over any given {period}, the served {name} is {limit}{condition}, with "
         f"{exact_percent(confidence)} confidence."
     )
 

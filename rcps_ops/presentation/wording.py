@@ -4,13 +4,14 @@ import math
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from rcps_ops._util.text import printable
 from rcps_ops.core.risks.grids import ENDLESS
 
 UNKNOWN = "n/a"
 _MOST_LISTED = 5
+_WEIGHTED = "weighted_"
 
 
 class Target(Protocol):
@@ -24,6 +25,22 @@ class Target(Protocol):
 
     @property
     def at_least(self) -> float | None: ...
+
+
+class _StatedTarget(NamedTuple):
+    stated_name: str
+    target: float
+    at_least: float | None
+
+
+def stated_name(name: str, *, is_weighted: bool) -> str:
+    return _WEIGHTED + name if is_weighted else name
+
+
+def stated_target(risk: Target, *, is_weighted: bool) -> Target:
+    """The same target, under a name that says so if events count by their weight."""
+    name = stated_name(risk.stated_name, is_weighted=is_weighted)
+    return _StatedTarget(name, risk.target, risk.at_least)
 
 
 def listed(titles: Sequence[str]) -> str:
@@ -44,6 +61,11 @@ def threshold_text(threshold: float) -> str:
     if abs(threshold) >= ENDLESS:
         return str(math.copysign(math.inf, threshold))
     return f"{threshold:.15g}"
+
+
+def rule_text(rule: str, threshold: float) -> str:
+    """Such as "score > 0.4"."""
+    return rule.replace("threshold", threshold_text(threshold))
 
 
 def duration_text(seconds: float) -> str:
@@ -103,7 +125,9 @@ def measure_name(risk: Target) -> str:
 
 def short_name(risk: Target) -> str:
     """A measure such as "recall", or else just "risk"."""
-    return "risk" if risk.at_least is None else words(risk.stated_name)
+    if risk.at_least is not None:
+        return words(risk.stated_name)
+    return "weighted risk" if risk.stated_name.startswith(_WEIGHTED) else "risk"
 
 
 def right_side(risk: Target) -> str:

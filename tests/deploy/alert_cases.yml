@@ -284,3 +284,59 @@ tests:
           - exp_labels: {severity: warning, instance: b}
             exp_annotations:
               summary: The service runs without fencing, so a second one would go unnoticed.
+
+  - name: contradicted labels and unsuitable scores
+    interval: 1m
+    input_series:
+      - {series: 'rcps_qualified_why{model="m", name="block", reason="contradictions"}', values: 1x40}
+      - {series: 'rcps_why{model="fine", reason="contradictions"}', values: 0x40}
+      - {series: 'rcps_why{model="a", reason="grid_problem"}', values: 1x40}
+      - {series: 'rcps_why{model="b", reason="ranking_problem"}', values: 1x40}
+    alert_rule_test:
+      - alertname: RcpsContradictedLabels
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, model: m, reason: contradictions}
+            exp_annotations:
+              summary: So many final labels of m have been contradicted that its guarantee is in doubt.
+      - alertname: RcpsUnsuitableScores
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {severity: warning, model: a, reason: grid_problem}
+            exp_annotations: {summary: The candidate thresholds of a cannot tell its scores apart.}
+          - exp_labels: {severity: warning, model: b, reason: ranking_problem}
+            exp_annotations:
+              summary: The scores of b rank the classes backwards, or no better than chance.
+
+  - name: a tight limit and a long pin have one alert each, and a short pin has none
+    interval: 1m
+    input_series:
+      - {series: 'rcps_why{model="tight", reason="limit_too_tight"}', values: 1x10 0 1x1500}
+      - {series: 'rcps_status{model="tight", status="held"}', values: 1x1500}
+      - {series: 'rcps_estimated_risk{model="tight"}', values: 0.43x1500}
+      - {series: 'rcps_target_risk{model="tight"}', values: 0.1x1500}
+      - {series: 'rcps_flagged_share_at_target{model="tight"}', values: 0.66x1500}
+      - {series: 'rcps_max_weight{model="tight"}', values: 1000x1500}
+      - {series: 'rcps_status{model="pinned", status="held"}', values: 1x1500}
+      - {series: 'rcps_status{model="pinned", status="certified"}', values: 0x1500}
+      - {series: 'rcps_target_risk{model="pinned"}', values: 0.1x1500}
+      - {series: 'rcps_status{model="brief", status="held"}', values: 1x600 0x900}
+      - {series: 'rcps_status{model="brief", status="tracking"}', values: 0x600 1x900}
+    alert_rule_test:
+      - alertname: RcpsLimitTooTight
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, model: tight, reason: limit_too_tight}
+            exp_annotations:
+              summary: A limit keeps tight from meeting its target, so its guarantee is suspended.
+              description: >-
+                The risk is about 43%. The target is 10%. Meeting it would flag 66%.
+                These figures count by weight.
+      - {alertname: RcpsNotCertified, eval_time: 1490m}
+      - alertname: RcpsLongHold
+        eval_time: 1490m
+        exp_alerts:
+          - exp_labels: {severity: warning, model: pinned}
+            exp_annotations:
+              summary: A pin or a limit has suspended the guarantee of pinned for a day.
+              description: The target is 10%.

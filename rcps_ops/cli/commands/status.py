@@ -61,7 +61,8 @@ def run(arguments: Namespace) -> None:
     from rcps_ops.service.monitoring.status_display import as_json, as_table, make_console
 
     print_any_name()
-    config, console = load_config(arguments.config), make_console()
+    config = load_config(arguments.config)
+    console = make_console()
     pattern = arguments.model
     most = _MOST_MODELS if console.is_terminal and pattern is None else None
     with suppress(KeyboardInterrupt, BrokenPipeError):

@@ -7,19 +7,23 @@ from rcps_ops.core.progress import Progress
 from rcps_ops.dataflow.controller.report import Counters
 from rcps_ops.messages import ThresholdUpdate
 
-COLUMNS = ("time", "threshold", "risk", "low", "high", "events", "requests", "generation")
+COLUMNS = ("time", "threshold", "risk", "low", "high", "events", "requests", "generation", "held")
 """`risk` is the served risk in track, and the served threshold's estimated risk in certify. `high`
-is tracking's settled bound, or with `low` the estimate's interval. NaN stands for the unknown."""
+is tracking's settled bound, or with `low` the estimate's interval. NaN stands for the unknown.
+`held` is 1 while a pin or a limit suspends the guarantee."""
 
-_MOST_POINTS = 128
+_MOST_POINTS = 192
 _LONGEST_SPAN = 30 * 86_400.0
+_EVEN_SPAN = 600.0  # seconds; within it, points are spaced about evenly
 
 
 class History:
-    """Points that grow further apart as the history grows, and always the latest one."""
+    """Points that lie further apart the older they are, so that every period has some."""
 
     def __init__(self, rows: Floats | None = None) -> None:
-        self.rows = np.empty((0, len(COLUMNS))) if rows is None else rows
+        rows = np.empty((0, 0)) if rows is None else rows
+        # An older state has fewer columns.
+        self.rows: Floats = np.pad(rows, [(0, 0), (0, len(COLUMNS) - rows.shape[1])])
 
     def add(
         self, now: float, update: ThresholdUpdate, progress: Progress, counters: Counters
@@ -32,12 +36,32 @@ class History:
             low = None
             high = progress.settled_risk_bound
         counts = counters.events, counters.requests, update.generation
-        point = np.array([[now, update.threshold, risk, low, high, *counts]], np.float64)
-        rows = self.rows[self.rows[:, 0] > now - _LONGEST_SPAN]
-        if len(rows) > 1 and rows[-1, 0] - rows[-2, 0] < (now - rows[0, 0]) / _MOST_POINTS:
-            rows = rows[:-1]
-        if len(rows) >= _MOST_POINTS:
-            crowded = int(np.argmin(rows[2:, 0] - rows[:-2, 0])) + 1
-            rows = np.delete(rows, crowded, axis=0)
-        self.rows = np.concatenate([rows, point])
-        return self.rows
+        is_held = progress.held_by is not None
+        point = np.array([[now, update.threshold, risk, low, high, *counts, is_held]], np.float64)
+        rows = np.concatenate([self.rows[self.rows[:, 0] > now - _LONGEST_SPAN], point])
+        if len(rows) > _MOST_POINTS:
+            rows = np.delete(rows, _most_crowded(rows), axis=0)
+        self.rows = rows
+        return rows
+
+
+def _most_crowded(rows: Floats) -> int:
+    times = rows[:, 0]
+    gaps = np.full(len(rows), np.inf)
+    gaps[1:-1] = (times[2:] - times[:-2]) / (abs(times[-1] - times[1:-1]) + _EVEN_SPAN)
+    start = _promise_row(rows)
+    gaps[max(start - 1, 0) : start + 1] = np.inf  # These two date the present promise.
+    return int(gaps.argmin())
+
+
+def _promise_row(rows: Floats) -> int:
+    """The first row since the last hold or the last generation, or 0 if there was neither."""
+    generations = rows[:, COLUMNS.index("generation")]
+    is_earlier = (rows[:, COLUMNS.index("held")] > 0) | (generations != generations[-1])
+    return int(np.flatnonzero(is_earlier).max(initial=-1)) + 1
+
+
+def promise_start(rows: Floats) -> float | None:
+    """When the last hold or the last generation ended, if the rows reach back to that."""
+    row = _promise_row(rows)
+    return float(rows[row, 0]) if 0 < row < len(rows) else None

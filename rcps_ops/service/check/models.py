@@ -8,9 +8,13 @@ from typing import Any
 from rcps_ops._util.text import counted, printable
 from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, find_model
+from rcps_ops.core.controller import RiskController
+from rcps_ops.core.diagnostics import score_problems
+from rcps_ops.core.group import ControllerGroup
 from rcps_ops.core.sampling.allocation import BudgetAllocator
 from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.core.settings import DEFAULT_BUDGET
+from rcps_ops.core.summary import progress_of
 from rcps_ops.dataflow.controller.model_controller import ModelController
 from rcps_ops.dataflow.state.recovery_store import STORE
 from rcps_ops.dataflow.warm_start import WarmStarts
@@ -18,29 +22,62 @@ from rcps_ops.errors import RcpsOpsError
 from rcps_ops.messages import model_key, split_key
 from rcps_ops.messages.titles import title
 from rcps_ops.presentation.allowance import describe_allowance
+from rcps_ops.presentation.holds import describe_hold
 from rcps_ops.presentation.wording import (
+    duration_text,
     listed,
     threshold_text,
 )
 from rcps_ops.service.check.finding import Finding
+from rcps_ops.service.monitoring.shown import HELD_WORDS
 from rcps_ops.service.monitoring.stored_models import read_model_states, stored_labels
+
+_DAY = 86_400
+_LITTLE_TRAFFIC = 10_000  # events a day
 
 
 def check_models(config: Config) -> Iterator[Finding]:
+    warm_starts: dict[int, WarmStarts] = {}  # by the id of a section, so that no file is read twice
     for name, model in config.models.items():
         if model.mode == "track":
             yield from _allowances(name, model)
         if not model.publish_requests:
             yield from _unused_outcomes(name, model)
+        if model.missing_labels == "negative":
+            yield _room_for_negatives(name, model)
+        subject = f"warm start of {printable(name)}"
+        try:
+            own = warm_starts[id(model)] = WarmStarts({name: model})
+        except RcpsOpsError as error:
+            yield Finding("FAIL", subject, str(error))
+            continue
+        yield from (Finding("warn", subject, printable(text)) for text in own.warnings)
         files = model.warm_start if isinstance(model.warm_start, dict) else {"": model.warm_start}
         for version, path in files.items():
             if path is not None:
-                yield from _try_warm_start(config, name, version, path)
+                yield from _try_warm_start(config, name, version, path, own)
     if os.access(config.state.dir / STORE, os.F_OK):
         try:
-            yield from _check_evidence(config)
+            yield from _check_evidence(config, warm_starts)
         except RcpsOpsError as error:
             yield Finding("FAIL", "evidence", str(error))
+
+
+def _room_for_negatives(name: str, model: ModelConfig) -> Finding:
+    budget = model.settings().effective_budget(model.budget)
+    text = f"a negative stays open for {duration_text(model.label_timeout)} (label_timeout), so "
+    if isinstance(budget, LabelRate):
+        needed = budget.per_second * model.label_timeout
+        is_enough = needed <= model.max_pending
+        text += f"this budget keeps about {counted(round(needed), 'request')} open"
+        text += f", and max_pending is {model.max_pending:,}"
+    else:
+        events = model.max_pending / budget * _DAY / model.label_timeout
+        is_enough = events >= _LITTLE_TRAFFIC
+        text += f"max_pending allows about {counted(round(events), 'event')} a day at this budget"
+    if not is_enough:
+        text += ". Beyond max_pending, events are skipped: raise it, or lower the budget"
+    return Finding("ok" if is_enough else "warn", f"max_pending of {printable(name)}", text)
 
 
 def _unused_outcomes(name: str, model: ModelConfig) -> Iterator[Finding]:
@@ -66,6 +103,7 @@ def _allowances(name: str, model: ModelConfig) -> Iterator[Finding]:
             model.horizon_length,
             model.settings().confidence_of_each(count),
             budget_part=weight / share,
+            is_weighted=model.max_weight is not None,
         )
         if model.segments and isinstance(budget, LabelRate):
             text += " A segment has a smaller part of the budget, and so needs a longer period."
@@ -74,49 +112,64 @@ def _allowances(name: str, model: ModelConfig) -> Iterator[Finding]:
         yield Finding("ok", f"allowance of {printable(title(name, threshold_name))}", text)
 
 
-def _try_warm_start(config: Config, name: str, version: str, path: Path) -> Iterator[Finding]:
-    """Read the file as the service does, and say where a new model would start from it."""
+def _try_warm_start(
+    config: Config, name: str, version: str, path: Path, warm_starts: WarmStarts
+) -> Iterator[Finding]:
+    """Say where a new model would start from this file, and what is wrong with that."""
     key = model_key(name, version or None)
-    section = config.models[name]
+    model = config.models[name]
     subject = f"warm start of {printable(key)}"
-    model = section.model_copy(update={"warm_start": {version: path}})
     group = ModelController(key, model, config.limits).group
     try:
-        warm_starts = WarmStarts({name: model})
         warm_starts.apply(key, model, group)
     except RcpsOpsError as error:
         yield Finding("FAIL", subject, str(error))
         return
-    yield from (Finding("warn", subject, printable(text)) for text in warm_starts.warnings)
     overall = [each for each in group if each.key.segment is None]
     starts = ", ".join(
-        f"{each.key.name or 'threshold'} {threshold_text(each.current.threshold)} "
-        f"({'uncertified' if each.status == 'warming_up' else each.status})"
+        f"{each.key.name or 'threshold'} {threshold_text(each.threshold)} ({_standing(each)})"
         for each in overall
     )
     rows = counted(overall[0].current.counts.warm_start_labels, "row")
     text = f"{path.name} has {rows}, from which a new model starts at {starts}"
-    if isinstance(section.warm_start, Path) and model.mode == "certify":
+    if isinstance(model.warm_start, Path) and model.mode == "certify":
         text += ". The file applies only to events with no model_version"
+    problems = dict.fromkeys(text for each in overall for text in _problems(group, each))
     is_enough = all(each.status != "warming_up" for each in overall)
-    yield Finding("ok" if is_enough else "warn", subject, text)
+    yield Finding("ok" if is_enough and not problems else "warn", subject, text)
+    yield from (Finding("warn", subject, problem.removesuffix(".")) for problem in problems)
 
 
-def _check_evidence(config: Config) -> Iterator[Finding]:
+def _standing(controller: RiskController) -> str:
+    if controller.held_by:
+        return HELD_WORDS[controller.held_by]
+    return "uncertified" if controller.status == "warming_up" else controller.status
+
+
+def _problems(group: ControllerGroup, controller: RiskController) -> Iterator[str]:
+    progress = progress_of(group, controller)
+    for problem in (progress.grid_problem, progress.ranking_problem):
+        if problem:
+            yield score_problems.explain(problem, controller.risk)
+    if progress.held_by:
+        is_weighted = group.settings.max_weight is not None
+        yield describe_hold(controller.risk, progress, is_weighted=is_weighted)
+
+
+def _check_evidence(config: Config, warm_starts: dict[int, WarmStarts]) -> Iterator[Finding]:
     findings: list[Finding] = []
     unmatched = []
-    try:
-        warm_starts = WarmStarts(config.models)
-    except RcpsOpsError:
-        warm_starts = None  # The file has a finding of its own.
     for key, state in read_model_states(config.state.dir).items():
-        if (model := find_model(config.models, split_key(key)[0])) is None:
+        model = find_model(config.models, split_key(key)[0])
+        if model is None:
             unmatched.append(key)
             continue
         controller = ModelController(key, model, config.limits, state)
         findings += _losses(key, model, controller, state)
         # The next start would warn of this too late, as it marks the file's rows as used.
-        if warm_starts and (unused := warm_starts.apply(key, model, controller.group)):
+        own = warm_starts.get(id(model))  # A file that cannot be read has a finding of its own.
+        unused = own.apply(key, model, controller.group) if own else None
+        if unused:
             findings.append(Finding("warn", f"warm start of {printable(key)}", printable(unused)))
     if unmatched:
         text = (

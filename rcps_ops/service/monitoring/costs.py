@@ -1,20 +1,10 @@
-"""What a threshold costs: the share of events that it flags, and how well that is known."""
+"""How well it is known what a version's target costs."""
 
 import numpy as np
 
 from rcps_ops.core.generation import Generation
-from rcps_ops.core.risks.rules import ABOVE, AT_LEAST
-from rcps_ops.dataflow.controller.report import ModelReport
 
 _Z_SCORE = 1.96
-
-
-def flagged_share(report: ModelReport) -> float | None:
-    """Of recent events, at the threshold served now. None for a rule that does not flag."""
-    share = report.progress.safe_side_share
-    if share is None:
-        return None
-    return {AT_LEAST.text: share, ABOVE.text: 1 - share}.get(report.update.rule)
 
 
 def share_at_target_interval(generation: Generation) -> tuple[float, float]:

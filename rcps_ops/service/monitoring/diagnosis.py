@@ -1,34 +1,37 @@
 """Why a threshold is or is not moving, and what limits its guarantee."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
-from rcps_ops.config.models import ModelConfig
-from rcps_ops.core.answer_bias import explain
-from rcps_ops.dataflow.controller.report import ModelReport
-from rcps_ops.presentation.allowance import (
-    PresentLimit,
-    present_limit,
-)
-from rcps_ops.presentation.served import (
-    describe_served,
-    served_figures,
-)
+from rcps_ops._util.text import counted
+from rcps_ops.core import answer_bias
+from rcps_ops.core.diagnostics import score_problems
+from rcps_ops.dataflow.controller.history import promise_start
+from rcps_ops.presentation.holds import describe_hold, plainly_misses_target
+from rcps_ops.presentation.served import describe_served, served_figures
 from rcps_ops.presentation.wording import (
     duration_text,
     limit_text,
     measure_name,
     percent,
     target_percent,
+    threshold_text,
+    time_text,
 )
+from rcps_ops.service.monitoring.shown import ShownReport
 
 Reason = Literal[
+    "contradictions",
+    "answer_bias",
+    "grid_problem",
+    "ranking_problem",
+    "pinned",
+    "limit_too_tight",
+    "limited",
     "no_events",
     "no_answers",
     "paused",
     "empty_segment",
-    "answer_bias",
     "allowance_used_up",
     "missing_labels",
     "target_out_of_reach",
@@ -38,6 +41,7 @@ Reason = Literal[
     "not_independent",
     "warm_start_differs",
     "uncertified",
+    "cautious_limit",
     "answered_only",
 ]
 REASONS: tuple[Reason, ...] = get_args(Reason)
@@ -48,20 +52,16 @@ ROUTINE_REASONS: tuple[Reason, ...] = (
     "collecting",
     "tracking",
     "uncertified",
+    "cautious_limit",
     "answered_only",
 )
 """These call for no action."""
+FAULTS: tuple[Reason, ...] = ("contradictions", "answer_bias", "grid_problem", "ranking_problem")
+"""With one of these, the threshold is not to be trusted until somebody acts."""
 
 _COSTLY_SHARE = 0.25  # of the target, spent on labels that never came
 _FEWEST_MISSING = 10
 _STILL_CAPPED = 0.9  # tracking leaves the safe end once the used share falls below this
-_REMEDY_FOR_MISSING = (
-    "Raise label_timeout or, if labels go missing whatever the outcome, set missing_labels."
-)
-_FROM_ANSWERS: tuple[str, ...] = (
-    *("estimated_risk", "estimated_risk_interval", "safe_side_share_at_target"),
-    *("served_risk", "risk_bound", "settled_risk_bound", "before_alarm", "denominator_share"),
-)
 
 
 class Diagnosis(NamedTuple):
@@ -74,84 +74,103 @@ class Diagnosis(NamedTuple):
 NEVER_SEEN = Diagnosis("no_events", "None has come. Check the events topic and the model's name.")
 
 
-def has_biased_exclusion(report: ModelReport) -> bool:
-    """Whether the risk leaves out unanswered events, though answers depend on the outcome."""
-    return report.progress.answer_bias is not None and report.update.excluded_share is not None
-
-
-def as_shown(report: ModelReport) -> ModelReport:
-    """The report without the figures that biased answers would make misleading."""
-    if has_biased_exclusion(report):
-        hidden = _FROM_ANSWERS
-    elif report.progress.answer_bias == "one_class":
-        # The bounds hold, since they count each unanswered request as an error.
-        hidden = ("served_risk",)
-    else:
-        return report
-    unknown: dict[str, Any] = dict.fromkeys(hidden)
-    return replace(report, progress=replace(report.progress, **unknown))
-
-
-def limit_of(report: ModelReport, model: ModelConfig) -> PresentLimit | None:
-    """What tracking promises now. None in certify, and while sampling is paused."""
-    if report.paused:
-        return None
-    return present_limit(
-        report.risk,
-        report.progress,
-        model.budget,
-        model.horizon_length,
-        has_exclusions=report.update.excluded_share is not None,
-        is_segment=report.update.segment is not None,
-    )
-
-
-def serves_safe_end(report: ModelReport) -> bool:
-    return bool(report.update.threshold == report.risk.thresholds[-1])
-
-
-def diagnose(report: ModelReport, now: float, quiet_after: float) -> list[Diagnosis]:
+def diagnose(report: ShownReport, now: float, quiet_after: float) -> list[Diagnosis]:
     """The obstacles, most urgent first, or else the progress. Limits of the guarantee follow."""
-    if not report.counters.events:
-        return [NEVER_SEEN, *_limits(report)]
-    obstacles = [*_in_supply(report, now, quiet_after), *_in_evidence(report)]
+    obstacles = [*_faults(report), *_holds(report)]
+    if report.counters.events:
+        obstacles += [*_in_supply(report, now, quiet_after), *_in_evidence(report)]
+    else:
+        obstacles.append(NEVER_SEEN)
     return [*(obstacles or [_progress(report)]), *_limits(report)]
 
 
 def diagnose_model(
-    diagnoses: Iterable[tuple[ModelReport, list[Diagnosis]]],
+    diagnoses: Iterable[tuple[ShownReport, list[Diagnosis]]],
 ) -> list[Diagnosis]:
     """A model version's shared reasons, and those of its own threshold if it has one."""
     found: dict[str, Diagnosis] = {}
     for report, reasons in diagnoses:
         for why in reasons:
-            if why.reason in SHARED_REASONS or is_own(report):
+            if why.reason in SHARED_REASONS or report.is_own:
                 found.setdefault(why.reason, why)
     return [found[reason] for reason in REASONS if reason in found]
 
 
-def is_own(report: ModelReport) -> bool:
-    """Whether this is the model's own threshold, with no name and for all events."""
-    return report.update.name is None and report.update.segment is None
+def has_fault(diagnoses: Iterable[Diagnosis]) -> bool:
+    return any(why.reason in FAULTS for why in diagnoses)
 
 
-def _in_supply(report: ModelReport, now: float, quiet_after: float) -> Iterator[Diagnosis]:
-    counters = report.counters
-    pending = report.progress.pending
-    if (silence := now - counters.last_event_at) > quiet_after:
+def describe_promise_start(report: ShownReport) -> str | None:
+    """From when tracking's promise holds, if that is later than the generation's first event."""
+    progress = report.progress
+    if not progress.allowance_since_event or progress.held_by:
+        return None
+    start = None if report.history is None else promise_start(report.history)
+    when = "" if start is None else f" at {time_text(start)}"
+    events = counted(progress.events - progress.allowance_since_event, "event")
+    return (
+        f"Tracking's promise started anew{when}, after a pin, a limit or a new target. "
+        f"It holds for the {events} since then, and for later ones."
+    )
+
+
+def _faults(report: ShownReport) -> Iterator[Diagnosis]:
+    progress = report.progress
+    if progress.is_in_doubt:
+        remedy = "Set corrections = true, with a label_timeout that leaves time for them"
+        if report.model.corrections:
+            remedy = "Raise label_timeout, so that corrections come before the deadline"
+        elif report.model.missing_labels == "negative":
+            remedy = (
+                "Raise label_timeout so that positives come before the deadline, set "
+                "corrections = true if labels get overturned"
+            )
+        yield Diagnosis(
+            "contradictions",
+            f"Later labels have contradicted {counted(progress.contradictions, 'final label')}. "
+            "The evidence still rests on the first ones, so this model's guarantee and bounds are "
+            f"in doubt. {remedy}, and then reset the model.",
+        )
+    if progress.answer_bias and report.has_biased_exclusion:
+        yield Diagnosis(
+            "answer_bias",
+            f"{answer_bias.explain(progress.answer_bias)} Until then the threshold does not "
+            "relax, and no figure of its risk is shown, because missing_labels leaves the "
+            "unanswered events out.",
+        )
+        return  # Biased answers say nothing about the scores.
+    if progress.grid_problem:
+        yield Diagnosis("grid_problem", score_problems.explain(progress.grid_problem, report.risk))
+    if progress.ranking_problem:
+        detail = score_problems.explain(progress.ranking_problem, report.risk)
+        yield Diagnosis("ranking_problem", detail)
+
+
+def _holds(report: ShownReport) -> Iterator[Diagnosis]:
+    progress = report.progress
+    if progress.held_by is None:
+        return
+    detail = describe_hold(report.risk, progress, is_weighted=report.is_weighted)
+    if progress.held_by == "pin":
+        yield Diagnosis("pinned", f"{detail} `rcps-ops unpin` releases it.")
+    elif plainly_misses_target(report.risk, progress):
+        yield Diagnosis("limit_too_tight", f"{detail} Widen the limit, or relax the target.")
+    else:
+        until = "The guarantee resumes once calibration chooses a threshold within the limit."
+        yield Diagnosis("limited", f"{detail} {until}")
+
+
+def _in_supply(report: ShownReport, now: float, quiet_after: float) -> Iterator[Diagnosis]:
+    silence = now - report.counters.last_event_at
+    if silence > quiet_after:
         yield Diagnosis("no_events", f"The last came {duration_text(silence)} ago.")
-
-    silence = now - max(counters.last_label_at, counters.first_request_at)
-    only_time_outs = counters.timed_out and not (counters.labels or counters.given_up)
-    if only_time_outs or (pending and silence > quiet_after):
-        detail = f"No label for {duration_text(silence)}, with {pending:,} pending."
-        if unmatched := report.parked_labels + counters.unawaited_labels:
-            detail += f" {unmatched:,} matched no open request: check their ids and their delay."
-        yield Diagnosis("no_answers", detail)
+    yield from _no_answers(report, now, quiet_after)
     if report.paused:
         effect = "Events are skipped, so drift goes unnoticed."
-        if report.update.status == "tracking":
+        if report.is_tracking:
             effect = "Nothing is promised for the events that are served meanwhile."
+        if report.model.missing_labels == "negative":
+            effect += " A negative stays open until its deadline, so raise max_pending."
         yield Diagnosis(
             "paused", f"Sampling has stopped, as max_pending requests are open. {effect}"
         )
@@ -159,19 +178,34 @@ def _in_supply(report: ModelReport, now: float, quiet_after: float) -> Iterator[
         yield Diagnosis("empty_segment", "No event has named this segment in this generation.")
 
 
-def _in_evidence(report: ModelReport) -> Iterator[Diagnosis]:
+def _no_answers(report: ShownReport, now: float, quiet_after: float) -> Iterator[Diagnosis]:
+    counters = report.counters
+    pending = report.progress.pending
+    if not counters.requests:
+        return
+    silence = now - max(counters.last_label_at, counters.first_request_at)
+    detail = f"No label for {duration_text(silence)}, with {pending:,} pending."
+    if report.model.missing_labels == "negative":
+        # Silence is an answer here. But a broken feed of positives would look like a perfect model.
+        is_silent = pending and silence > report.model.label_timeout + quiet_after
+        detail += " Silence counts as negative, so check that positives are still reported."
+    else:
+        only_time_outs = counters.timed_out and not (counters.labels or counters.given_up)
+        is_silent = only_time_outs or (pending and silence > quiet_after)
+    unmatched = report.parked_labels + counters.unawaited_labels
+    if unmatched:
+        detail += f" {unmatched:,} matched no open request: check their ids and their delay."
+    if is_silent:
+        yield Diagnosis("no_answers", detail)
+
+
+def _in_evidence(report: ShownReport) -> Iterator[Diagnosis]:
+    if report.has_biased_exclusion:
+        return
     progress = report.progress
     feasibility = report.feasibility
-    risk = report.risk
-    bias = progress.answer_bias
-    if bias and has_biased_exclusion(report):
-        yield Diagnosis(
-            "answer_bias",
-            f"{explain(bias)} Until then the threshold does not relax, and no figure of its risk "
-            "is shown, because missing_labels leaves the unanswered events out.",
-        )
-        return
-    if (progress.allowance_used or 0) >= (_STILL_CAPPED if serves_safe_end(report) else 1):
+    target = report.target
+    if (progress.allowance_used or 0) >= (_STILL_CAPPED if report.serves_safe_end else 1):
         yield Diagnosis(
             "allowance_used_up",
             "Errors and missing labels have used up the allowance. The safe end is served until "
@@ -182,44 +216,57 @@ def _in_evidence(report: ModelReport) -> Iterator[Diagnosis]:
     share = charged / max(progress.missing + progress.labels, 1)
     # A threshold that acts on nothing is charged nothing, so the cost shows only further down.
     cost = max(progress.missing_cost, share * feasibility.worst_missing_cost if feasibility else 0)
-    if charged >= _FEWEST_MISSING and cost >= _COSTLY_SHARE * risk.target:
-        remedy = explain(bias) if bias else _REMEDY_FOR_MISSING
+    has_other_cause = progress.grid_problem or progress.ranking_problem == "backwards"
+    if charged >= _FEWEST_MISSING and cost >= _COSTLY_SHARE * target.target:
+        # Among many free labels, a share would hide that most paid ones are missing.
+        which = (
+            f"{charged:,} requests or reviews" if progress.reviewed else f"{share:.0%} of requests"
+        )
         yield Diagnosis(
             "missing_labels",
-            f"{share:.0%} of requests got no label and count as errors, which costs about "
-            f"{percent(cost)} of {measure_name(risk)} against a target of "
-            f"{target_percent(risk)}. {remedy}",
+            f"{which} got no label and count as errors, which costs about {percent(cost)} of "
+            f"{measure_name(target)} against a target of {target_percent(target)}. "
+            f"{_remedy_for_missing(report)}",
         )
-    elif feasibility and feasibility.infeasible:
-        remedy = "Raise target_risk" if risk.at_least is None else "Lower at_least"
+    elif feasibility and feasibility.infeasible and not has_other_cause:
+        remedy = "Raise target_risk" if target.at_least is None else "Lower at_least"
         yield Diagnosis(
             "target_out_of_reach",
-            f"By {progress.labels:,} labels, this model's {measure_name(risk)} is "
-            f"{limit_text(risk)} only at or near the safe end. {remedy}, or improve the model.",
+            f"By {progress.labels:,} labels, this model's {measure_name(target)} is "
+            f"{limit_text(target)} only at or near the safe end. {remedy}, or improve the model.",
         )
 
 
-def _progress(report: ModelReport) -> Diagnosis:
-    if report.update.status == "tracking":
-        return Diagnosis("tracking", _describe_tracking(report))
-    if report.progress.converged:
+def _remedy_for_missing(report: ShownReport) -> str:
+    if report.model.missing_labels == "negative":
+        return "Only silence counts as negative, so have fewer requests given up."
+    if report.progress.answer_bias:
+        return answer_bias.explain(report.progress.answer_bias)
+    return "Raise label_timeout or, if labels go missing whatever the outcome, set missing_labels."
+
+
+def _progress(report: ShownReport) -> Diagnosis:
+    progress = report.progress
+    if report.is_tracking:
+        served = describe_served(report.target, served_figures(progress), report.update.confidence)
+        used = f"Errors have used {progress.allowance_used:.0%} of the allowance."
+        return Diagnosis("tracking", f"{served} {used}")
+    if progress.converged:
         budget = " monitor_budget is in use." if report.monitoring else ""
         return Diagnosis("converged", f"More labels would hardly move the threshold now.{budget}")
+    detail = "Too few labels so far to prove a threshold safe."
     if report.update.status == "certified":
-        return Diagnosis("collecting", "More labels may make the threshold less conservative.")
-    return Diagnosis("collecting", "Too few labels so far to prove a threshold safe.")
+        detail = "More labels may make the threshold less conservative."
+    if report.model.settings().waits_for_deadlines:
+        wait = duration_text(report.model.label_timeout)
+        detail += f" A label counts only once it is final, {wait} after its event."
+    return Diagnosis("collecting", detail)
 
 
-def _describe_tracking(report: ModelReport) -> str:
-    progress = report.progress
-    served = describe_served(report.risk, served_figures(progress), report.update.confidence)
-    return f"{served} Errors have used {progress.allowance_used:.0%} of the allowance."
-
-
-def _limits(report: ModelReport) -> Iterator[Diagnosis]:
+def _limits(report: ShownReport) -> Iterator[Diagnosis]:
     update = report.update
     progress = report.progress
-    if progress.is_dependent and update.status != "tracking":
+    if progress.is_dependent and not report.is_tracking:
         yield Diagnosis(
             "not_independent",
             "The scores come in runs, cycles or a trend, and certify's guarantee needs "
@@ -231,12 +278,18 @@ def _limits(report: ModelReport) -> Iterator[Diagnosis]:
             "Live scores plainly differ from those of the warm start, so its evidence may not "
             "hold. Check the file, and run `rcps-ops reset` to start without it.",
         )
-    if update.fallback:
+    if update.fallback and not progress.held_by:
         key = "fallback" if update.status == "drifted" else "initial_threshold"
         yield Diagnosis(
             "uncertified",
             f"The configured {key} is served, with no guarantee, until a certified threshold is "
             "as useful or the labels show that it misses the target.",
+        )
+    if progress.own_threshold is not None and not progress.held_by:
+        yield Diagnosis(
+            "cautious_limit",
+            "A limit keeps the threshold more conservative than the "
+            f"{threshold_text(progress.own_threshold)} that calibration would serve.",
         )
     if update.excluded_share is not None:
         yield Diagnosis(

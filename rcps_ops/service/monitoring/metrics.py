@@ -3,48 +3,45 @@
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from operator import attrgetter
-from typing import get_args
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from rcps_ops import __version__
 from rcps_ops.config import Config
-from rcps_ops.config.models import is_pattern
-from rcps_ops.core.settings import Status
+from rcps_ops.config.models import find_model, is_pattern
 from rcps_ops.dataflow import KafkaIO
 from rcps_ops.dataflow.controller.report import ModelReport
-from rcps_ops.presentation.served import (
-    UNCOVERED_CAUSES,
-)
-from rcps_ops.service.monitoring.costs import flagged_share
+from rcps_ops.presentation.served import UNCOVERED_CAUSES
 from rcps_ops.service.monitoring.diagnosis import (
     REASONS,
     SHARED_REASONS,
     Diagnosis,
-    as_shown,
     diagnose,
     diagnose_model,
-    is_own,
 )
 from rcps_ops.service.monitoring.health import why_not_ready
+from rcps_ops.service.monitoring.shown import STATUSES, ShownReport, as_shown
 
 _Labels = tuple[str, ...]
 _MODEL = ("model", "version")
 _QUALIFIED = (*_MODEL, "name", "segment")
 
 
-def _interval_end(index: int) -> Callable[[ModelReport], float | None]:
+def _interval_end(index: int) -> Callable[[ShownReport], float | None]:
     return lambda report: (report.progress.estimated_risk_interval or (None, None))[index]
 
 
 # Each metric's path in a report, and its help. A name that ends in _total is a counter's.
-_Table = dict[str, tuple[str | Callable[[ModelReport], float | None], str]]
+_Table = dict[str, tuple[str | Callable[[ShownReport], float | None], str]]
 _OF_MODEL: _Table = {
     "events_total": ("counters.events", "Events accepted."),
     "duplicate_events_total": ("progress.duplicates", "Events ignored for a repeated id."),
     "label_requests_total": ("counters.requests", "Labels asked for."),
-    "labels_total": ("counters.labels", "Labels that answered a request."),
+    "labels_total": ("counters.labels", "Paid labels, which answered a request."),
+    "reviewed_labels_total": ("counters.reviewed_labels", "Free labels of reviewed events."),
+    "corrections_total": ("counters.corrections", "Labels that replaced a provisional one."),
+    "contradictions_total": ("progress.contradictions", "Labels that differed from a final one."),
     "timed_out_requests_total": ("counters.timed_out", "Requests that passed their deadline."),
     "given_up_requests_total": ("counters.given_up", "Requests answered with null."),
     "late_labels_total": ("counters.late_labels", "Labels that counted after their deadline."),
@@ -52,6 +49,8 @@ _OF_MODEL: _Table = {
     "unawaited_labels_total": ("counters.unawaited_labels", "Labels that no request awaited."),
     "evicted_labels_total": ("counters.evicted_labels", "Parked labels dropped for lack of room."),
     "parked_labels": ("parked_labels", "Labels whose event has not come."),
+    "max_weight": ("model.max_weight", "Present if the model's risks and shares count by weight."),
+    "cut_weight_share": ("progress.cut_weight_share", "The share of all weight above max_weight."),
 }
 _OF_THRESHOLD: _Table = {
     "threshold": ("update.threshold", "The threshold to serve, in the model's own units."),
@@ -64,7 +63,11 @@ _OF_THRESHOLD: _Table = {
     "estimated_risk_low": (_interval_end(0), "The low end of the estimate's 95% interval."),
     "estimated_risk_high": (_interval_end(1), "The high end of the estimate's 95% interval."),
     "safe_side_share": ("progress.safe_side_share", "Events that get the safe end's decision."),
-    "flagged_share": (flagged_share, "The share of recent events that the threshold flags."),
+    "flagged_share": ("flagged_share", "The share of recent events that the threshold flags."),
+    "flagged_share_at_target": (
+        "flagged_share_at_target",
+        "The same for the threshold whose estimated risk is the target.",
+    ),
     "served_risk": ("progress.served_risk", "The estimated risk served so far."),
     "risk_bound": ("progress.risk_bound", "An upper bound on the risk served so far."),
     "covered_events": ("progress.covered_events", "Events that the risk served counts."),
@@ -78,6 +81,10 @@ _OF_THRESHOLD: _Table = {
     "allowance_used": ("progress.allowance_used", "In track, the used share of the allowance."),
     "missing_label_cost": ("progress.missing_cost", "The risk charged for missing labels."),
     "pending_requests": ("progress.pending", "Label requests that await an answer."),
+    "provisional_labels": (
+        "progress.provisional",
+        "Labels that are not final until their deadline.",
+    ),
     "excluded_requests": ("progress.excluded", "Requests left out of this generation's risk."),
     "excluded_share": ("update.excluded_share", "The share of closed requests left out."),
     "skipped_events_total": ("progress.skipped", "Events skipped while sampling was paused."),
@@ -103,8 +110,13 @@ class ServiceMetrics(Collector):
         now = time.time()
         yield from self._of_process(now)
         yield from self._of_topics()
-        reports = self._kafka.host.reports.copy().values()
+        reports = map(self._as_shown, self._kafka.host.reports.copy().values())
         yield from model_metrics(reports, now, self._config.monitoring.quiet_after)
+
+    def _as_shown(self, report: ModelReport) -> ShownReport:
+        model = find_model(self._config.models, report.update.model)
+        assert model is not None  # Only a configured model has a controller.
+        return as_shown(report, model)
 
     def _of_process(self, now: float) -> Iterator[Metric]:
         source_state = self._kafka.source_state
@@ -162,20 +174,20 @@ class ServiceMetrics(Collector):
 
 
 def model_metrics(
-    reports: Iterable[ModelReport], now: float, quiet_after: float
+    reports: Iterable[ShownReport], now: float, quiet_after: float
 ) -> Iterator[Metric]:
     """Named and segment thresholds get metrics apart, so that no query takes one for a model."""
-    versions: dict[_Labels, list[tuple[ModelReport, list[Diagnosis]]]] = {}
-    own: dict[_Labels, ModelReport] = {}
-    qualified: dict[_Labels, ModelReport] = {}
-    bands: dict[_Labels, ModelReport] = {}
+    versions: dict[_Labels, list[tuple[ShownReport, list[Diagnosis]]]] = {}
+    own: dict[_Labels, ShownReport] = {}
+    qualified: dict[_Labels, ShownReport] = {}
+    bands: dict[_Labels, ShownReport] = {}
     qualified_reasons: dict[_Labels, list[str]] = {}
-    for report in map(as_shown, reports):
+    for report in reports:
         update = report.update
         found = diagnose(report, now, quiet_after)
         labels = (update.model, update.model_version or "")
         versions.setdefault(labels, []).append((report, found))
-        if is_own(report):
+        if report.is_own:
             own[labels] = report
         else:
             all_labels = (*labels, update.name or "", update.segment or "")
@@ -190,8 +202,8 @@ def model_metrics(
     for prefix, names, chosen in (("rcps", _MODEL, own), ("rcps_qualified", _QUALIFIED, qualified)):
         yield from _figures(prefix, _OF_THRESHOLD, names, chosen)
         yield _uncovered(prefix, names, chosen)
-        statuses = {labels: [report.update.status] for labels, report in chosen.items()}
-        yield _state_set(f"{prefix}_status", (*names, "status"), get_args(Status), statuses)
+        statuses = {labels: [report.status] for labels, report in chosen.items()}
+        yield _state_set(f"{prefix}_status", (*names, "status"), STATUSES, statuses)
     reasons = {
         labels: [why.reason for why in diagnose_model(diagnoses)]
         for labels, diagnoses in versions.items()
@@ -202,7 +214,7 @@ def model_metrics(
 
 
 def _figures(
-    prefix: str, table: _Table, label_names: _Labels, reports: Mapping[_Labels, ModelReport]
+    prefix: str, table: _Table, label_names: _Labels, reports: Mapping[_Labels, ShownReport]
 ) -> Iterator[Metric]:
     for name, (path, description) in table.items():
         kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
@@ -214,7 +226,7 @@ def _figures(
         yield family
 
 
-def _uncovered(prefix: str, label_names: _Labels, reports: Mapping[_Labels, ModelReport]) -> Metric:
+def _uncovered(prefix: str, label_names: _Labels, reports: Mapping[_Labels, ShownReport]) -> Metric:
     family = GaugeMetricFamily(
         f"{prefix}_uncovered_events",
         "Events of this generation that the risk served leaves out.",

@@ -15,33 +15,27 @@ from typing import Any
 from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, find_model, is_pattern
 from rcps_ops.core.controller import ThresholdKey
+from rcps_ops.core.eprocess.records import LABELLED
+from rcps_ops.core.group import ControllerGroup
 from rcps_ops.core.progress import ServedFigures
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.dataflow.controller.model_controller import ModelController
-from rcps_ops.dataflow.controller.report import ModelReport
 from rcps_ops.dataflow.state.recovery_store import STORE, WRITE_AHEAD_LOG
 from rcps_ops.errors import ConfigError, StateError
 from rcps_ops.messages import model_key, split_key
-from rcps_ops.presentation.allowance import (
-    PresentLimit,
-)
-from rcps_ops.presentation.served import (
-    SERVED_FIELDS,
-)
-from rcps_ops.presentation.wording import (
-    listed,
-)
-from rcps_ops.service.monitoring.costs import flagged_share, share_at_target_interval
+from rcps_ops.presentation.allowance import PresentLimit
+from rcps_ops.presentation.served import SERVED_FIELDS
+from rcps_ops.presentation.wording import listed, stated_name
+from rcps_ops.service.monitoring.costs import share_at_target_interval
 from rcps_ops.service.monitoring.diagnosis import (
     NEVER_SEEN,
     SHARED_REASONS,
     Diagnosis,
-    as_shown,
+    describe_promise_start,
     diagnose,
     diagnose_model,
-    is_own,
-    limit_of,
 )
+from rcps_ops.service.monitoring.shown import ShownReport, as_shown
 from rcps_ops.service.monitoring.stored_models import (
     naming_directory,
     read_model_states,
@@ -59,15 +53,18 @@ _SEGMENT_LIMIT = Diagnosis(
     "There are max_segments segments, so a new one gets no threshold of its own.",
 )
 _FROM_UPDATE = (
-    *("status", "generation", "threshold", "rule"),
+    *("generation", "threshold", "rule"),
     *("fallback", "confidence", "excluded_share"),
 )
 _FROM_PROGRESS = (
     *("estimated_risk", "estimated_risk_interval"),
     *("safe_side_share", "safe_side_share_at_target"),
     *("allowance", "allowance_used", "before_alarm", "answer_bias"),
+    *("is_in_doubt", "grid_problem", "ranking_problem", "allowance_since_event"),
+    *("held_by", "pin_reason", "pinned_until", "own_threshold"),
     *SERVED_FIELDS,
 )
+_FROM_REPORT = ("status", "flagged_share", "flagged_share_at_target", "limit")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,10 +81,15 @@ class ThresholdStatus:
     threshold: float | None = None
     rule: str | None = None
     fallback: bool = False
+    held_by: str | None = None
+    pin_reason: str | None = None
+    pinned_until: float | None = None
+    own_threshold: float | None = None
     risk: str | None = None
     target_risk: float | None = None
     measure: str | None = None
     at_least: float | None = None
+    max_weight: float | None = None
     confidence: float | None = None
     estimated_risk: float | None = None
     estimated_risk_interval: tuple[float, float] | None = None
@@ -95,6 +97,7 @@ class ThresholdStatus:
     safe_side_share_at_target: float | None = None
     safe_side_share_at_target_interval: tuple[float, float] | None = None
     flagged_share: float | None = None
+    flagged_share_at_target: float | None = None
     settled_risk_bound: float | None = None
     settled_events: int = 0
     settled_until: float | None = None
@@ -106,9 +109,14 @@ class ThresholdStatus:
     events_beyond_grid: int = 0
     before_alarm: ServedFigures | None = None
     answer_bias: str | None = None
+    is_in_doubt: bool = False
+    grid_problem: str | None = None
+    ranking_problem: str | None = None
     limit: PresentLimit | None = None
     allowance: float | None = None
     allowance_used: float | None = None
+    allowance_since_event: int = 0
+    promise_note: str | None = None
     excluded_share: float | None = None
     generation_labels: int = 0
     skipped: int = 0
@@ -118,7 +126,8 @@ class ThresholdStatus:
     @property
     def stated_name(self) -> str:
         """With `target` and `at_least`, this lets the shared wording describe the threshold."""
-        return self.measure or self.risk or ""
+        name = self.measure or self.risk or ""
+        return stated_name(name, is_weighted=self.max_weight is not None)
 
     @property
     def target(self) -> float:
@@ -134,6 +143,8 @@ class BandStatus:
     block: str | None
     review_share: float | None
     common_threshold: float | None
+    rule: str
+    """For the common threshold."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,6 +159,11 @@ class ModelStatus(ThresholdStatus):
     pending: int = 0
     timed_out: int = 0
     given_up: int = 0
+    reviewed_labels: int = 0
+    provisional_labels: int = 0
+    corrections: int = 0
+    contradictions: int = 0
+    cut_weight_share: float | None = None
     thresholds: list[ThresholdStatus] = field(default_factory=list)
     """The named and segment thresholds."""
     bands: list[BandStatus] = field(default_factory=list)
@@ -213,27 +229,28 @@ def _written_at(directory: Path) -> float:
     return latest
 
 
-def _target(risk: Risk) -> dict[str, Any]:
+def _target(risk: Risk, model: ModelConfig) -> dict[str, Any]:
     measure = None if risk.at_least is None else risk.stated_name
     return {
         "risk": risk.name,
         "target_risk": risk.target,
         "measure": measure,
         "at_least": risk.at_least,
+        "max_weight": model.max_weight,
     }
 
 
 def _unseen(name: str, model: ModelConfig) -> ModelStatus:
-    targets = {each: _target(own.risk) for each, own in model.all_thresholds.items()}
+    targets = {each: _target(own.risk, model) for each, own in model.all_thresholds.items()}
     own_target = targets.pop(None, {})
     named = [ThresholdStatus(name=each, **target) for each, target in targets.items()]
     return ModelStatus(model=name, why=[NEVER_SEEN], thresholds=named, **own_target)
 
 
-def _figures(report: ModelReport, model: ModelConfig, *, is_changed: bool) -> dict[str, Any]:
+def _figures(report: ShownReport, *, is_changed: bool) -> dict[str, Any]:
     update = report.update
     progress = report.progress
-    figures = _target(report.risk) | {
+    figures = _target(report.risk, report.model) | {
         "name": update.name,
         "segment": update.segment,
         "skipped": progress.skipped,
@@ -246,8 +263,16 @@ def _figures(report: ModelReport, model: ModelConfig, *, is_changed: bool) -> di
         figures
         | {name: getattr(update, name) for name in _FROM_UPDATE}
         | {name: getattr(progress, name) for name in _FROM_PROGRESS}
-        | {"flagged_share": flagged_share(report), "limit": limit_of(report, model)}
-        | {"generation_labels": update.labels}
+        | {name: getattr(report, name) for name in _FROM_REPORT}
+        | {"generation_labels": update.labels, "promise_note": describe_promise_start(report)}
+    )
+
+
+def _provisional_labels(group: ControllerGroup) -> int:
+    """Thresholds share labels, so each event counts once."""
+    tables = [each.current.pending.records for each in group]
+    return len(
+        {key for table in tables for key in table["key"][table["answer"] == LABELLED].tolist()}
     )
 
 
@@ -258,31 +283,32 @@ def _model_status(
     # The service has published nothing under the settings of these thresholds.
     changed = controller.group.controllers.keys() - stored_labels(state).keys()
     changed |= {each.key for each in controller.voided}
-    reports = list(map(as_shown, controller.reports(now)))
+    reports = [as_shown(each, model) for each in controller.reports(now)]
     diagnoses = [(each, diagnose(each, now, config.monitoring.quiet_after)) for each in reports]
-    own: dict[str, Any] = {"why": diagnose_model(diagnoses)}
+    own: dict[str, Any] = {"why": diagnose_model(diagnoses), "max_weight": model.max_weight}
     others = []
     bands = {}
     for report, reasons in diagnoses:
         update = report.update
         threshold_key = ThresholdKey(update.name, update.segment)
         is_changed = threshold_key in changed
-        figures = _figures(report, model, is_changed=is_changed)
+        figures = _figures(report, is_changed=is_changed)
         if figures.get("safe_side_share_at_target") is not None:
             current = controller.group.controllers[threshold_key].current
             figures["safe_side_share_at_target_interval"] = share_at_target_interval(current)
         if is_changed:
             figures["why"] = [_CONFIG_CHANGED]
-        if is_own(report):
+        if report.is_own:
             own |= figures
         else:
             particular = [why for why in reasons if why.reason not in SHARED_REASONS]
             others.append(ThresholdStatus(**{"why": particular} | figures))
         if report.band and not changed:
-            bands[update.segment or ""] = BandStatus(update.segment, *report.band)
+            rule = model.all_thresholds[report.band.block].risk.rule
+            bands[update.segment or ""] = BandStatus(update.segment, *report.band, rule)
     if controller.group.is_at_max_segments:
         own["why"] = [*own["why"], _SEGMENT_LIMIT]
-    (name, version) = split_key(key)
+    name, version = split_key(key)
     counters = reports[0].counters
     return ModelStatus(
         model=name,
@@ -293,6 +319,11 @@ def _model_status(
         pending=controller.group.open_requests,
         timed_out=counters.timed_out,
         given_up=counters.given_up,
+        reviewed_labels=counters.reviewed_labels,
+        provisional_labels=_provisional_labels(controller.group),
+        corrections=counters.corrections,
+        contradictions=reports[0].progress.contradictions,
+        cut_weight_share=reports[0].progress.cut_weight_share,
         thresholds=sorted(others, key=lambda each: (each.name or "", each.segment or "")),
         bands=[bands[segment] for segment in sorted(bands)],
         **own,

@@ -6,16 +6,14 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from rich.console import Console, Group, RenderableType
-from rich.table import Table
 from rich.text import Text
 
-from rcps_ops._util.text import counted, printable
-from rcps_ops.core.risks.rules import ABOVE, AT_LEAST
 from rcps_ops.messages.titles import title
 from rcps_ops.presentation.allowance import (
     RATE_NOTE,
     promised_text,
 )
+from rcps_ops.presentation.holds import flags_at_safe_end
 from rcps_ops.presentation.served import (
     bound_text,
     describe_before_alarm,
@@ -28,6 +26,7 @@ from rcps_ops.presentation.wording import (
     interval_text,
     listed,
     percent,
+    rule_text,
     short_name,
     stated_percent,
     target_percent,
@@ -35,17 +34,17 @@ from rcps_ops.presentation.wording import (
     time_text,
     words,
 )
-from rcps_ops.service.monitoring.diagnosis import ROUTINE_REASONS
+from rcps_ops.service.monitoring.diagnosis import FAULTS, ROUTINE_REASONS, has_fault
+from rcps_ops.service.monitoring.shown import HELD_WORDS
 from rcps_ops.service.monitoring.status import ModelStatus, ServiceStatus, ThresholdStatus
+from rcps_ops.service.monitoring.text_table import TextTable
 
 _PIPE_WIDTH = 1000  # a pipe gets lines that are not wrapped
-_UNWRAPPED_TITLE = 16  # characters
-_SAFE_DECISIONS = {ABOVE.text: "not flagged", AT_LEAST.text: "flagged"}
+_SAFE_DECISIONS = {False: "not flagged", True: "flagged", None: "abstained on"}
 _LEFT_ALIGNED = (
     *("model", "status", "target", "estimate", "settled bound", "up to (UTC)"),
     *("limit", "cost", "one for both risks"),
 )
-_WRAPPED = ("model", "target", "estimate", "settled bound", "up to (UTC)", "cost")
 _SHOWN_IN_TABLES = ("tracking", "answered_only")
 
 _Rows = Iterator[dict[str, str]]
@@ -85,27 +84,13 @@ def as_table(status: ServiceStatus, most_models: int | None = None) -> Group:
         "Versions, at the threshold that just meets the target, with a 95% interval": _versions,
         "These guarantees cover answered events only": _exclusions,
         "Events and labels, over all generations": _counts,
+        "Labels that are free, or have changed or may change": _other_labels,
+        "These models count every risk and share by weight": _weights,
     }
     for caption, make_rows in sections.items():
         if rows := list(make_rows(models)):
-            parts += [Text(), Text(f"{caption}:"), _table(rows)]
+            parts += [Text(), Text(f"{caption}:"), TextTable(rows, _LEFT_ALIGNED)]
     return Group(*parts, Text(), *_notes(models))
-
-
-def _table(rows: list[dict[str, str]]) -> Table:
-    """Every cell is `Text`, since rich would read a plain string as markup."""
-    table = Table(box=None, pad_edge=False)
-    for heading in rows[0]:
-        table.add_column(
-            heading,
-            justify="left" if heading in _LEFT_ALIGNED else "right",
-            no_wrap=heading not in _WRAPPED,
-            overflow="fold",
-        )
-    table.columns[0].min_width = min(max(len(row["model"]) for row in rows), _UNWRAPPED_TITLE)
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row.values()))
-    return table
 
 
 def _headline(status: ServiceStatus) -> Text:
@@ -168,6 +153,8 @@ def _served(models: list[ModelStatus]) -> _Rows:
         }
         if _is_biased(each):
             row["settled bound"] = "biased answers"
+        elif each.is_in_doubt:
+            row["settled bound"] = "in doubt"
         yield row
 
 
@@ -177,9 +164,17 @@ def _bound(each: ThresholdStatus, bound: float | None) -> str:
 
 
 def _status(each: ThresholdStatus) -> str:
-    if _is_biased(each):
+    if has_fault(each.why):
         return "FAULT"
+    if each.held_by:
+        return HELD_WORDS[each.held_by].upper()
     return "uncertified" if each.fallback else words(each.status or "-")
+
+
+def _share(each: ThresholdStatus, share: float | None) -> str:
+    if share is None:
+        return "-"
+    return percent(share) if each.max_weight is None else f"{percent(share)} of weight"
 
 
 def _thresholds(models: list[ModelStatus]) -> _Rows:
@@ -190,7 +185,7 @@ def _thresholds(models: list[ModelStatus]) -> _Rows:
             "model": _row_title(full_title, each),
             "status": _status(each),
             "threshold": "-" if each.threshold is None else threshold_text(each.threshold),
-            "flagged": "-" if each.flagged_share is None else percent(each.flagged_share),
+            "flagged": _share(each, each.flagged_share),
             "target": _target(each) if each.segment is None else "",
             "estimate": _estimate(each),
             "gen": str(each.generation or "-"),
@@ -206,7 +201,7 @@ def _tracking(models: list[ModelStatus]) -> _Rows:
         limit = each.limit
         if limit and limit.risk_limit < 1:
             figure = promised_text(each, limit.risk_limit, is_exact=limit.is_exact)
-            row["over any given"] = counted(limit.events, "event")
+            row["over any given"] = limit.period
             row["limit"] = f"{short_name(each)} {figure}"
         yield row | {"allowance used": f"{each.allowance_used:.0%}"}
 
@@ -217,9 +212,9 @@ def _bands(models: list[ModelStatus]) -> _Rows:
             common = band.common_threshold
             yield {
                 "model": title(model.key, None, band.segment),
-                "sent to review": "-" if band.review_share is None else percent(band.review_share),
+                "sent to review": _share(model, band.review_share),
                 "one for both risks": (
-                    "none found" if common is None else f"score > {threshold_text(common)}"
+                    "none found" if common is None else rule_text(band.rule, common)
                 ),
             }
 
@@ -230,8 +225,9 @@ def _cost(each: ThresholdStatus) -> str:
     if each.safe_side_share_at_target_interval is None:
         return "not known"
     low, high = map(percent, each.safe_side_share_at_target_interval)
-    decision = _SAFE_DECISIONS.get(each.rule or "", "abstained on")
-    return f"{percent(each.safe_side_share_at_target)} ({low} to {high}) of events {decision}"
+    decision = _SAFE_DECISIONS[flags_at_safe_end(each.rule or "")]
+    whole = "events" if each.max_weight is None else "weight"
+    return f"{percent(each.safe_side_share_at_target)} ({low} to {high}) of {whole} {decision}"
 
 
 def _versions(models: list[ModelStatus]) -> _Rows:
@@ -262,6 +258,28 @@ def _counts(models: list[ModelStatus]) -> _Rows:
         yield {"model": model.key} | {words(name): f"{getattr(model, name):,}" for name in names}
 
 
+def _other_labels(models: list[ModelStatus]) -> _Rows:
+    for model in models:
+        counts = {
+            "free from reviews": model.reviewed_labels,
+            "provisional": model.provisional_labels,
+            "corrections": model.corrections,
+            "contradictions": model.contradictions,
+        }
+        if any(counts.values()):
+            yield {"model": model.key} | {name: f"{count:,}" for name, count in counts.items()}
+
+
+def _weights(models: list[ModelStatus]) -> _Rows:
+    for model in models:
+        if model.max_weight is not None:
+            yield {
+                "model": model.key,
+                "max_weight": f"{model.max_weight:,.15g}",
+                "weight cut off": percent(model.cut_weight_share),
+            }
+
+
 def _notes(models: list[ModelStatus]) -> Iterator[Text]:
     """Each distinct sentence once, with the problems first."""
     titles: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
@@ -270,7 +288,7 @@ def _notes(models: list[ModelStatus]) -> Iterator[Text]:
             titles[note].append(full_title)
     for reason, detail in sorted(titles, key=lambda note: note[0] in (*ROUTINE_REASONS, "limit")):
         heading = f"{listed(titles[reason, detail])}: {words(reason)}. "
-        yield Text.assemble((heading, "bold red" if reason == "answer_bias" else "bold"), detail)
+        yield Text.assemble((heading, "bold red" if reason in FAULTS else "bold"), detail)
 
 
 def _notes_on(each: ThresholdStatus) -> Iterator[tuple[str, str]]:
@@ -278,6 +296,8 @@ def _notes_on(each: ThresholdStatus) -> Iterator[tuple[str, str]]:
     gaps = " ".join(describe_gaps(served_figures(each)))
     if gaps:
         yield "coverage", gaps
+    if each.promise_note:
+        yield "promise", each.promise_note
     if each.before_alarm:
         yield "drift", describe_before_alarm(each, each.before_alarm, each.confidence or 0)
     if each.limit and each.limit.counts_hours_alike:

@@ -6,10 +6,15 @@ import numpy as np
 import pytest
 
 from rcps_ops.core import arguments
-from rcps_ops.service.monitoring.diagnosis import as_shown, diagnose
+from rcps_ops.service.monitoring.diagnosis import diagnose
+from rcps_ops.service.monitoring.shown import as_shown
 from tests.support.controllers import ControllerDriver, answer
 
 QUIET = 300
+
+
+def shown_by(driver):
+    return as_shown(driver.report, driver.model)
 
 
 def calibrated(rng, count):
@@ -48,7 +53,7 @@ def history(world, risk, target, *, lost=0.0, steps=(20, 50, 200, *[1000] * 8)):
         labels = [None if rng.random() < lost else bool(truths[at - first]) for at in ids]
         driver.controller.on_labels(list(map(answer, ids, labels)), driver.now)
         driver.checkpoint()
-        yield [why.reason for why in diagnose(driver.report, driver.now, QUIET)]
+        yield [why.reason for why in diagnose(shown_by(driver), driver.now, QUIET)]
 
 
 @pytest.mark.parametrize(
@@ -98,7 +103,7 @@ def test_a_silence_counts_only_once_it_has_lasted_and_ends_with_an_answer():
     request = driver.send(np.full(50, 0.9))[-1]
 
     def said():
-        return {why.reason: why.detail for why in diagnose(driver.report, driver.now, QUIET)}
+        return {why.reason: why.detail for why in diagnose(shown_by(driver), driver.now, QUIET)}
 
     driver.now += QUIET - 1
     driver.controller.on_labels([answer("mistyped", True)], driver.now)
@@ -111,7 +116,7 @@ def test_a_silence_counts_only_once_it_has_lasted_and_ends_with_an_answer():
 
 
 def details(driver):
-    return {why.reason: why.detail for why in diagnose(driver.report, driver.now, QUIET)}
+    return {why.reason: why.detail for why in diagnose(shown_by(driver), driver.now, QUIET)}
 
 
 def test_excluded_requests_are_not_blamed_and_their_share_is_given():
@@ -192,7 +197,10 @@ def test_a_listed_segment_that_gets_no_events_is_named():
     driver = ControllerDriver(segments=["de"])
     driver.work(10)
     overall, segment = driver.controller.reports(driver.now)
-    reasons = [diagnose(each, driver.now, QUIET)[0].reason for each in (overall, segment)]
+    reasons = [
+        diagnose(as_shown(each, driver.model), driver.now, QUIET)[0].reason
+        for each in (overall, segment)
+    ]
     assert reasons == ["collecting", "empty_segment"]
 
 
@@ -226,7 +234,7 @@ def test_biased_answers_under_an_exclusion_are_a_fault_and_hide_the_figures(reme
     assert remedy in details(driver)["answer_bias"]
     assert "tracking" not in details(driver)
     assert driver.report.progress.settled_risk_bound is not None
-    shown = as_shown(driver.report).progress
+    shown = shown_by(driver).progress
     assert {shown.served_risk, shown.risk_bound, shown.settled_risk_bound} == {None}
     assert shown.estimated_risk is None
 
@@ -236,7 +244,7 @@ def test_biased_answers_that_count_as_errors_bring_no_advice_to_exclude_them(rem
     said = details(answered_where(BIASES[remedy], initial_threshold=0.5))
     assert "answer_bias" not in said
     assert remedy in said["missing_labels"]
-    assert "set missing_labels" not in said["missing_labels"]
+    assert "whatever the outcome" not in said["missing_labels"]
 
 
 def test_labels_that_go_missing_at_random_do_bring_that_advice():

@@ -18,14 +18,18 @@ def render_page(
     config: Config, reports: Mapping[str, ModelReport], problem: str | None, query: str, now: float
 ) -> tuple[HTTPStatus, bytes]:
     """The list of models, or the model that `query` names. `problem` is why /readyz fails."""
-    parameters, models = dict(parse_qsl(query)), group_by_model(reports.values())
-    status, key = HTTPStatus.OK, parameters.get("model")
+    parameters = dict(parse_qsl(query))
+    models = group_by_model(reports.values())
+    status = HTTPStatus.OK
+    key = parameters.get("model")
     if key is None:
         views = [view_of(own, config, now) for own in models.values()]
-        text, number = parameters.get("filter", ""), parameters.get("page", "")
+        text = parameters.get("filter", "")
+        number = parameters.get("page", "")
         content = model_list(views, config, text, number, now)
     elif key in models:
-        content = model_page(view_of(models[key], config, now), now)
+        content = model_page(view_of(models[key], config, now), parameters.get("period", ""), now)
     else:
-        status, content = HTTPStatus.NOT_FOUND, unknown_model(key)
+        status = HTTPStatus.NOT_FOUND
+        content = unknown_model(key)
     return status, document(key or "Models", content, problem, now)

@@ -3,52 +3,43 @@
 from xml.etree.ElementTree import Element
 
 from rcps_ops._util.text import counted
-from rcps_ops.config.models import ModelConfig
 from rcps_ops.core.sampling.rate_limit import LabelRate
-from rcps_ops.dataflow.controller.report import ModelReport
 from rcps_ops.presentation.allowance import describe_limit
+from rcps_ops.presentation.holds import flagged_text
 from rcps_ops.presentation.markup import tag
 from rcps_ops.presentation.served import bound_text, reach_text, served_figures
 from rcps_ops.presentation.wording import (
     exact_percent,
     interval_text,
-    percent,
     stated_percent,
     target_text,
     threshold_text,
     words,
 )
-from rcps_ops.service.monitoring.costs import flagged_share
-from rcps_ops.service.monitoring.diagnosis import (
-    Diagnosis,
-    has_biased_exclusion,
-    limit_of,
-    serves_safe_end,
-)
+from rcps_ops.service.monitoring.diagnosis import FAULTS, Diagnosis, has_fault
 from rcps_ops.service.monitoring.page.views import ThresholdView, is_problem
+from rcps_ops.service.monitoring.shown import HELD_WORDS, ShownReport
 
 _TONES = {"warming_up": "warn", "certified": "good", "drifted": "bad", "tracking": "info"}
 _BIASED = "not shown, as the answers are biased"
 
 
-def is_tracking(report: ModelReport) -> bool:
-    return report.update.status == "tracking"
-
-
-def estimate_text(report: ModelReport) -> tuple[str, str]:
+def estimate_text(report: ShownReport) -> tuple[str, str]:
     """The estimate for the threshold served now, and its interval."""
     estimate = report.progress.estimated_risk
     interval = report.progress.estimated_risk_interval
     if estimate is None or interval is None:
-        return "–", _BIASED if has_biased_exclusion(report) else "no estimate yet"
+        return "–", _BIASED if report.has_biased_exclusion else "no estimate yet"
     detail = f"likely {interval_text(report.risk, interval)}" if interval[1] else "estimate"
     return stated_percent(report.risk, estimate), detail
 
 
-def settled_text(report: ModelReport) -> tuple[str, str]:
+def settled_text(report: ShownReport) -> tuple[str, str]:
     """The settled bound, and how far it reaches beside what is not covered."""
-    if has_biased_exclusion(report):
+    if report.has_biased_exclusion:
         return "–", _BIASED
+    if report.progress.is_in_doubt:
+        return "in doubt", "as final labels have been contradicted"
     served = served_figures(report.progress)
     details = []
     if served.settled_events:
@@ -60,28 +51,32 @@ def settled_text(report: ModelReport) -> tuple[str, str]:
     return bound_text(report.risk, served.settled_risk_bound), "; ".join(details)
 
 
-def threshold_notes(report: ModelReport) -> list[str]:
-    notes = ["safe end"] if serves_safe_end(report) else []
-    share = flagged_share(report)
+def threshold_notes(report: ShownReport) -> list[str]:
+    notes = ["safe end"] if report.serves_safe_end else []
+    share = report.flagged_share
     if share is not None:
-        notes.append(f"{percent(share)} flagged")
+        notes.append(flagged_text(share, is_weighted=report.is_weighted))
     return notes
 
 
-def threshold_cell(report: ModelReport) -> Element:
+def threshold_cell(report: ShownReport) -> Element:
     note = tag("small", ", ".join(threshold_notes(report)))
     return tag("div", threshold_text(report.update.threshold), note)
 
 
-def risk_cell(report: ModelReport) -> Element:
+def risk_cell(report: ShownReport) -> Element:
     """What the mode promises: the risk served in track, and the threshold's risk in certify."""
-    figure, detail = settled_text(report) if is_tracking(report) else estimate_text(report)
+    is_served = report.is_tracking and not report.progress.held_by
+    figure, detail = settled_text(report) if is_served else estimate_text(report)
     return tag("div.figure", figure, tag("small", detail))
 
 
-def status_pill(report: ModelReport) -> Element:
-    if has_biased_exclusion(report):
+def status_pill(view: ThresholdView) -> Element:
+    report = view.report
+    if has_fault(view.diagnoses):
         return tag("span.pill.bad", "fault")
+    if report.progress.held_by:
+        return tag("span.pill.warn", HELD_WORDS[report.progress.held_by])
     update = report.update
     text = words(update.status) + (", on its fallback" if update.fallback else "")
     return tag(f"span.pill.{_TONES[update.status]}", text)
@@ -89,7 +84,7 @@ def status_pill(report: ModelReport) -> Element:
 
 def reason_text(diagnosis: Diagnosis) -> Element:
     text = words(diagnosis.reason).capitalize()
-    if diagnosis.reason == "answer_bias":
+    if diagnosis.reason in FAULTS:
         return tag("strong.bad", text)
     return tag("strong.warn" if is_problem(diagnosis) else "span", text)
 
@@ -110,16 +105,16 @@ def budget_text(budget: float | LabelRate) -> str:
     return f"{budget.labels:,.10g} {period}"
 
 
-def guarantee_text(report: ModelReport, model: ModelConfig) -> str | None:
+def guarantee_text(report: ShownReport) -> str | None:
     """None where nothing is guaranteed, or no figure can be given yet."""
     update = report.update
-    if update.fallback or has_biased_exclusion(report):
+    if update.fallback or report.has_biased_exclusion or report.progress.is_in_doubt:
         return None
-    if is_tracking(report):
-        limit = limit_of(report, model)
+    if report.is_tracking:
+        limit = report.limit
         return None if limit is None else describe_limit(report.risk, limit, update.confidence)
     return (
         f"With {exact_percent(update.confidence)} confidence, every certified threshold of this "
-        f"generation keeps {target_text(report.risk)}, provided that events are independent draws "
-        "from one distribution."
+        f"generation keeps {target_text(report.target)}, provided that events are independent "
+        "draws from one distribution."
     )

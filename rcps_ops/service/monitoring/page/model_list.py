@@ -60,6 +60,10 @@ def _totals(models: list[ModelView]) -> Element:
     tracked = sum(each.config.mode == "track" for each in models)
     events = sum(each.counters.events for each in models)
     labels = sum(each.counters.labels for each in models)
+    free = sum(each.counters.reviewed_labels for each in models)
+    spending = f"{labels / max(events, 1):.1%} of events"
+    if free:
+        spending += f", besides {free:,} free from reviews"
     modes = f"{len(models) - tracked:,} in certify mode, {tracked:,} in track mode"
     attention = tag("strong.warn" if troubled else "span", f"{troubled:,}")
     return tag(
@@ -67,7 +71,7 @@ def _totals(models: list[ModelView]) -> Element:
         tile("Model versions", f"{len(models):,}", modes),
         tile("Need attention", attention, "listed first" if troubled else "no problem found"),
         tile("Events", f"{events:,}", "over all generations"),
-        tile("Labels", f"{labels:,}", f"{labels / max(events, 1):.1%} of events"),
+        tile("Labels", f"{labels:,}", spending),
     )
 
 
@@ -82,10 +86,10 @@ def _rows(model: ModelView, now: float) -> Iterator[list[Child]]:
         charts = charts_of(report, now)
         if not view.needs_attention and (troubled := sum(s.needs_attention for s in segments)):
             why = tag("strong.warn", f"A problem in {counted(troubled, 'segment')}")
-        risk = report.risk
+        risk = report.target
         yield [
             tag("div", link(user_text(model.key), model=model.key), note),
-            cells.status_pill(report),
+            cells.status_pill(view),
             cells.threshold_cell(report),
             charts.threshold_sparkline() if charts else None,
             cells.risk_cell(report),

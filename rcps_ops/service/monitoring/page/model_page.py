@@ -4,7 +4,6 @@ from xml.etree.ElementTree import Element
 
 from rcps_ops._util.text import counted
 from rcps_ops.core.sampling.rate_limit import LabelRate
-from rcps_ops.dataflow.controller.report import ModelReport
 from rcps_ops.presentation.markup import Child, link, table, tag, tile, user_text
 from rcps_ops.presentation.served import (
     describe_before_alarm,
@@ -16,14 +15,17 @@ from rcps_ops.presentation.wording import (
     limit_text,
     measure_name,
     percent,
+    rule_text,
     threshold_text,
 )
-from rcps_ops.service.monitoring.diagnosis import has_biased_exclusion
+from rcps_ops.service.monitoring.diagnosis import describe_promise_start, has_fault
 from rcps_ops.service.monitoring.page import cells
-from rcps_ops.service.monitoring.page.charts import charts_of, risk_title
+from rcps_ops.service.monitoring.page.charts import charts_of
 from rcps_ops.service.monitoring.page.views import ModelView, ThresholdView
+from rcps_ops.service.monitoring.shown import ShownReport
 
 _SEGMENT_HEADINGS = ("Segment", "Status", "Threshold", "Result", "Events", "Labels", "Why")
+_PERIODS = {"hour": 3600, "day": 86_400, "week": 7 * 86_400, "month": 30 * 86_400}
 
 
 def _page(key: str, *content: Child) -> list[Element]:
@@ -39,8 +41,10 @@ def unknown_model(key: str) -> list[Element]:
     return _page(key, tag("p.card.empty", text))
 
 
-def model_page(model: ModelView, now: float) -> list[Element]:
-    sections = (_section(model, view, now) for view in model.overall)
+def model_page(model: ModelView, period: str, now: float) -> list[Element]:
+    """`period` names how far back the charts reach. Any other text gives the longest period."""
+    period = period if period in _PERIODS else "month"
+    sections = (_section(model, view, period, now) for view in model.overall)
     return _page(model.key, _counts(model, now), _band(model), *sections)
 
 
@@ -50,12 +54,20 @@ def _counts(model: ModelView, now: float) -> Element:
     facts = [f"{model.config.mode.capitalize()} mode", counted(counters.events, "event")]
     if counters.events:
         facts.append(f"last event {duration_text(now - counters.last_event_at)} ago")
-    losses = {
+    counts = {
+        "paid labels": counters.labels,
+        "free labels from reviews": counters.reviewed_labels,
+        "corrections": counters.corrections,
+        "contradicted labels": report.progress.contradictions,
         "requests timed out": counters.timed_out,
         "requests given up": counters.given_up,
         "events skipped, which no guarantee covers": report.progress.skipped,
     }
-    facts += [f"{number:,} {what}" for what, number in losses.items() if number]
+    facts += [f"{number:,} {what}" for what, number in counts.items() if number]
+    if report.is_weighted:
+        facts.append("risks and shares count by weight")
+    if report.progress.cut_weight_share is not None:
+        facts.append(f"max_weight cuts off {percent(report.progress.cut_weight_share)} of it")
     return tag("p.muted", " · ".join(facts))
 
 
@@ -64,42 +76,55 @@ def _band(model: ModelView) -> Element | None:
     if band is None or band.review_share is None:
         return None
     approve, block = (name or "the model's own threshold" for name in (band.approve, band.block))
-    text = f"{percent(band.review_share)} of recent events lie between {approve} and {block}."
+    whole = "recent events lie" if model.config.max_weight is None else "the recent weight lies"
+    text = f"{percent(band.review_share)} of {whole} between {approve} and {block}."
     if band.common_threshold is not None:
-        common = threshold_text(band.common_threshold)
-        text += f" The two have crossed, so score > {common} meets both targets."
+        common = rule_text(model.config.all_thresholds[band.block].risk.rule, band.common_threshold)
+        text += f" The two have crossed, so {common} meets both targets."
     return tag("p.card", text)
 
 
-def _section(model: ModelView, view: ThresholdView, now: float) -> Element:
+def _section(model: ModelView, view: ThresholdView, period: str, now: float) -> Element:
     report = view.report
     segments = model.segments_of(view)
-    target = f"{measure_name(report.risk)} {limit_text(report.risk)}"
+    target = f"{measure_name(report.target)} {limit_text(report.risk)}"
     name = report.update.name
     heading = tag("h2", f"{name}: {target}" if name else f"Target: {target}")
     generation = tag("span.muted", f"generation {report.update.generation}")
     figures = []
-    if charts := charts_of(report, now):
+    charts = charts_of(report, now, _PERIODS[period])
+    if charts:
         figures.append(charts.threshold())
-        if not has_biased_exclusion(report):
+        if not report.has_biased_exclusion:
             figures.append(charts.risk())
         # The thresholds share their labels, so only the first one shows them.
         figures += [charts.labels(_budget(model))] if view is model.overall[0] else []
     return tag(
         "section.stack",
-        tag("div.row", heading, cells.status_pill(report), generation),
-        _why(model, view),
+        tag("div.row", heading, cells.status_pill(view), generation),
+        _why(view),
         _tiles(model, report),
+        _period_choice(model, period) if charts else None,
         tag("div.charts", *figures),
         table(_SEGMENT_HEADINGS, map(_segment_row, segments)) if segments else None,
     )
+
+
+def _period_choice(model: ModelView, chosen: str) -> Element:
+    choices = (
+        tag("strong", name, aria_current="true")
+        if name == chosen
+        else link(name, model=model.key, period=name)
+        for name in _PERIODS
+    )
+    return tag("div.row.periods", tag("span.muted", "Charts of the last"), *choices)
 
 
 def _budget(model: ModelView) -> float | LabelRate:
     return model.config.settings().effective_budget(model.config.budget)
 
 
-def _why(model: ModelView, view: ThresholdView) -> Element:
+def _why(view: ThresholdView) -> Element:
     report = view.report
     reasons = [tag("p", cells.reason_text(why), f". {why.detail}") for why in view.diagnoses]
     if report.update.status == "drifted":
@@ -108,17 +133,18 @@ def _why(model: ModelView, view: ThresholdView) -> Element:
     notes = [" ".join(describe_gaps(served_figures(report.progress)))]
     if report.progress.before_alarm:
         confidence = report.update.confidence
-        notes.append(describe_before_alarm(report.risk, report.progress.before_alarm, confidence))
-    notes.append(cells.guarantee_text(report, model.config) or "")
+        notes.append(describe_before_alarm(report.target, report.progress.before_alarm, confidence))
+    notes.append(cells.guarantee_text(report) or "")
+    notes.append(describe_promise_start(report) or "")
     tone = "warn" if view.needs_attention else "good"
-    if has_biased_exclusion(report):
+    if has_fault(view.diagnoses):
         tone = "bad"
     return tag(f"div.card.why.{tone}", *reasons, *(tag("p.muted", note) for note in notes if note))
 
 
-def _tiles(model: ModelView, report: ModelReport) -> Element:
+def _tiles(model: ModelView, report: ShownReport) -> Element:
     progress = report.progress
-    measure = measure_name(report.risk).capitalize()
+    measure = measure_name(report.target).capitalize()
     notes = "".join(f", {note}" for note in cells.threshold_notes(report))
     rule = tag("code", report.update.rule)
     tiles = [
@@ -126,14 +152,17 @@ def _tiles(model: ModelView, report: ModelReport) -> Element:
         tile("Threshold", threshold_text(report.update.threshold), rule, notes),
     ]
     if progress.allowance_used is None:
-        tiles.append(tile(risk_title(report), *cells.estimate_text(report)))
+        tiles.append(tile(f"{measure} at this threshold", *cells.estimate_text(report)))
+    if not report.is_tracking:
         tiles.append(tile("Drift alarms", f"{progress.drift_alarms:,}", "over all generations"))
-    else:
+    elif progress.allowance_used is not None:
         used = f"{progress.allowance_used:.0%}"
         tiles.append(tile("Allowance used", used, "at 100%, the safe end is served"))
     budget = (report.monitoring and model.config.monitor_budget) or model.config.budget
     budget = model.config.settings().effective_budget(budget)
     spending = f"budget: {cells.budget_text(budget)}; {progress.pending:,} pending"
+    if progress.provisional:
+        spending += f"; {counted(progress.provisional, 'label')} still provisional"
     tiles.append(tile("Labels requested", f"{model.counters.requests:,}", spending))
     return tag("dl.tiles", *tiles)
 
@@ -144,7 +173,7 @@ def _segment_row(view: ThresholdView) -> list[Child]:
     return [
         # Only quotes can show a space at either end.
         user_text(segment if segment == segment.strip() else repr(segment)),
-        cells.status_pill(report),
+        cells.status_pill(view),
         cells.threshold_cell(report),
         cells.risk_cell(report),
         f"{report.progress.events:,}",

@@ -8,7 +8,8 @@ from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.dataflow.controller.report import Counters, ModelReport
 from rcps_ops.messages import model_key
-from rcps_ops.service.monitoring.diagnosis import ROUTINE_REASONS, Diagnosis, as_shown, diagnose
+from rcps_ops.service.monitoring.diagnosis import ROUTINE_REASONS, Diagnosis, diagnose
+from rcps_ops.service.monitoring.shown import ShownReport, as_shown
 
 
 def is_problem(diagnosis: Diagnosis) -> bool:
@@ -18,7 +19,7 @@ def is_problem(diagnosis: Diagnosis) -> bool:
 class ThresholdView(NamedTuple):
     """One threshold's report, and why the threshold stands where it does."""
 
-    report: ModelReport
+    report: ShownReport
     diagnoses: list[Diagnosis]
 
     @property
@@ -70,7 +71,6 @@ def view_of(reports: list[ModelReport], config: Config, now: float) -> ModelView
     quiet_after = config.monitoring.quiet_after
     section = find_model(config.models, update.model)
     assert section is not None  # Only a configured model has a controller.
-    thresholds = [
-        ThresholdView(each, diagnose(each, now, quiet_after)) for each in map(as_shown, reports)
-    ]
+    shown = [as_shown(each, section) for each in reports]
+    thresholds = [ThresholdView(each, diagnose(each, now, quiet_after)) for each in shown]
     return ModelView(model_key(update.model, update.model_version), section, thresholds)
