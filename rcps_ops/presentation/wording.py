@@ -68,6 +68,16 @@ def rule_text(rule: str, threshold: float) -> str:
     return rule.replace("threshold", threshold_text(threshold))
 
 
+def move_text(previous: float | None, threshold: float) -> str:
+    """
+    >>> move_text(None, 0.5), move_text(0.5, 0.5), move_text(0.5, 0.4)
+    ('0.5', '0.5', '0.5 to 0.4')
+    """
+    if previous is None or previous == threshold:
+        return threshold_text(threshold)
+    return f"{threshold_text(previous)} to {threshold_text(threshold)}"
+
+
 def duration_text(seconds: float) -> str:
     """A length of time in its most readable unit.
 

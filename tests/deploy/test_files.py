@@ -12,11 +12,13 @@ import yaml
 from rcps_ops.config import Config
 from rcps_ops.config.loading import load_config
 from rcps_ops.config.monitoring import DEFAULT_PORT
+from rcps_ops.service.monitoring.diagnosis import REASONS
 from tests.deploy.plain import DEPLOY, IMAGE, instructions
 from tests.support.needs import CHECKOUT, needs_program
 
 PROMETHEUS = DEPLOY / "prometheus"
 OPERATIONS = CHECKOUT / "docs" / "operations.md"
+MONITORING = CHECKOUT / "docs" / "monitoring.md"
 
 
 @pytest.mark.parametrize(
@@ -38,7 +40,12 @@ def test_every_alert_has_a_case_in_which_it_fires_and_advice():
     cases = yaml.safe_load((CHECKOUT / "tests" / "deploy" / "alert_cases.yml").read_text())
     checks = [check for case in cases["tests"] for check in case["alert_rule_test"]]
     assert {check["alertname"] for check in checks if check.get("exp_alerts")} == alerts
-    assert set(re.findall(r"^\| `(Rcps\w+)`", OPERATIONS.read_text(), re.MULTILINE)) == alerts
+    manual = OPERATIONS.read_text() + MONITORING.read_text()
+    assert set(re.findall(r"`(Rcps\w+)`", manual)) == alerts
+
+
+def test_the_manual_explains_every_reason():
+    assert [each for each in REASONS if f"`{each}`" not in MONITORING.read_text()] == []
 
 
 def test_every_query_of_the_dashboard_parses_even_in_a_collapsed_row(tmp_path):

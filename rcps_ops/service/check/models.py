@@ -160,9 +160,12 @@ def _check_evidence(config: Config, warm_starts: dict[int, WarmStarts]) -> Itera
     findings: list[Finding] = []
     unmatched = []
     for key, state in read_model_states(config.state.dir).items():
-        model = find_model(config.models, split_key(key)[0])
+        name, version = split_key(key)
+        model = find_model(config.models, name)
         if model is None:
             unmatched.append(key)
+            continue
+        if version in model.retired.versions:
             continue
         controller = ModelController(key, model, config.limits, state)
         findings += _losses(key, model, controller, state)
@@ -185,7 +188,11 @@ def _check_evidence(config: Config, warm_starts: dict[int, WarmStarts]) -> Itera
 def _losses(
     key: str, model: ModelConfig, controller: ModelController, state: dict[str, Any]
 ) -> Iterator[Finding]:
-    labels = stored_labels(state)
+    labels = {
+        each: count
+        for each, count in stored_labels(state).items()
+        if each.name not in model.retired.thresholds and each.segment not in model.retired.segments
+    }
     changed = "the risk, target, grid, mode, missing_labels or confidence has changed"
     if len(model.all_thresholds) > 1 or model.joint_confidence:
         changed += " (thresholds divide the confidence, so their number counts too)"

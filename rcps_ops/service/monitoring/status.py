@@ -45,8 +45,8 @@ from rcps_ops.service.state_directory import is_locked
 
 _CONFIG_CHANGED = Diagnosis(
     "config_changed",
-    "The state holds no evidence for this risk, target, confidence, grid, mode and "
-    "missing_labels. The next start of the service begins a new generation.",
+    "The state is not for this risk, target, confidence, grid, mode, missing_labels and "
+    "max_weight. The next start of the service begins a new generation.",
 )
 _SEGMENT_LIMIT = Diagnosis(
     "segment_limit",
@@ -65,6 +65,16 @@ _FROM_PROGRESS = (
     *SERVED_FIELDS,
 )
 _FROM_REPORT = ("status", "flagged_share", "flagged_share_at_target", "limit")
+
+
+@dataclass(frozen=True)
+class ChangeStatus:
+    """A threshold that was published, with its Unix time and the reason."""
+
+    time: float
+    previous: float | None
+    threshold: float
+    reason: str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,6 +132,8 @@ class ThresholdStatus:
     skipped: int = 0
     drift_alarms: int = 0
     why: list[Diagnosis] = field(default_factory=list)
+    changes: list[ChangeStatus] = field(default_factory=list)
+    """The latest ones, newest last."""
 
     @property
     def stated_name(self) -> str:
@@ -194,9 +206,12 @@ def read_status(config: Config, pattern: str | None = None) -> ServiceStatus:
         running = is_locked(directory)
         written_at = _written_at(directory)
     states = read_model_states(directory)
-    stored = {
-        key: model for key in states if (model := find_model(config.models, split_key(key)[0]))
-    }
+    stored = {}
+    for key in states:
+        name, version = split_key(key)
+        model = find_model(config.models, name)
+        if model and version not in model.retired.versions:
+            stored[key] = model
     seen = {split_key(key)[0] for key in stored}
     unseen = {
         name: model
@@ -255,6 +270,10 @@ def _figures(report: ShownReport, *, is_changed: bool) -> dict[str, Any]:
         "segment": update.segment,
         "skipped": progress.skipped,
         "drift_alarms": progress.drift_alarms,
+        "changes": [
+            ChangeStatus(each.time, each.previous, each.threshold, each.reason)
+            for each in report.changes
+        ],
     }
     is_published = report.counters.events or progress.warm_start_labels or update.generation > 1
     if is_changed or not is_published:
@@ -282,7 +301,7 @@ def _model_status(
     controller = ModelController(key, model, config.limits, state)
     # The service has published nothing under the settings of these thresholds.
     changed = controller.group.controllers.keys() - stored_labels(state).keys()
-    changed |= {each.key for each in controller.voided}
+    changed |= {each.key for each in (*controller.voided, *controller.retargeted)}
     reports = [as_shown(each, model) for each in controller.reports(now)]
     diagnoses = [(each, diagnose(each, now, config.monitoring.quiet_after)) for each in reports]
     own: dict[str, Any] = {"why": diagnose_model(diagnoses), "max_weight": model.max_weight}

@@ -8,6 +8,7 @@ from typing import Any
 from rich.console import Console, Group, RenderableType
 from rich.text import Text
 
+from rcps_ops._util.text import printable
 from rcps_ops.messages.titles import title
 from rcps_ops.presentation.allowance import (
     RATE_NOTE,
@@ -25,6 +26,7 @@ from rcps_ops.presentation.wording import (
     exact_percent,
     interval_text,
     listed,
+    move_text,
     percent,
     rule_text,
     short_name,
@@ -40,6 +42,7 @@ from rcps_ops.service.monitoring.status import ModelStatus, ServiceStatus, Thres
 from rcps_ops.service.monitoring.text_table import TextTable
 
 _PIPE_WIDTH = 1000  # a pipe gets lines that are not wrapped
+_MOST_CHANGES = 5
 _SAFE_DECISIONS = {False: "not flagged", True: "flagged", None: "abstained on"}
 _LEFT_ALIGNED = (
     *("model", "status", "target", "estimate", "settled bound", "up to (UTC)"),
@@ -77,7 +80,7 @@ def as_table(status: ServiceStatus, most_models: int | None = None) -> Group:
             )
         )
     sections = {
-        "Served in this generation. The settled bound reaches to the oldest open request": _served,
+        "Served in this generation. The settled bound ends at the oldest open request": _served,
         "Thresholds, with the estimate for each on recent events and its 95% interval": _thresholds,
         "What tracking promises": _tracking,
         "Events between the approve and block thresholds": _bands,
@@ -90,7 +93,7 @@ def as_table(status: ServiceStatus, most_models: int | None = None) -> Group:
     for caption, make_rows in sections.items():
         if rows := list(make_rows(models)):
             parts += [Text(), Text(f"{caption}:"), TextTable(rows, _LEFT_ALIGNED)]
-    return Group(*parts, Text(), *_notes(models))
+    return Group(*parts, *_changes(models), Text(), *_notes(models))
 
 
 def _headline(status: ServiceStatus) -> Text:
@@ -178,19 +181,21 @@ def _share(each: ThresholdStatus, share: float | None) -> str:
 
 
 def _thresholds(models: list[ModelStatus]) -> _Rows:
+    has_restarts = any((each.generation or 1) > 1 or each.drift_alarms for _, each in _each(models))
     for full_title, each in _each(models):
         if each.risk is None:
             continue
-        yield {
+        row = {
             "model": _row_title(full_title, each),
             "status": _status(each),
             "threshold": "-" if each.threshold is None else threshold_text(each.threshold),
             "flagged": _share(each, each.flagged_share),
             "target": _target(each) if each.segment is None else "",
             "estimate": _estimate(each),
-            "gen": str(each.generation or "-"),
-            "alarms": f"{each.drift_alarms:,}",
         }
+        if has_restarts:
+            row |= {"gen": str(each.generation or "-"), "alarms": f"{each.drift_alarms:,}"}
+        yield row
 
 
 def _tracking(models: list[ModelStatus]) -> _Rows:
@@ -278,6 +283,16 @@ def _weights(models: list[ModelStatus]) -> _Rows:
                 "max_weight": f"{model.max_weight:,.15g}",
                 "weight cut off": percent(model.cut_weight_share),
             }
+
+
+def _changes(models: list[ModelStatus]) -> Iterator[Text]:
+    changes = [(change, name) for name, each in _each(models) for change in each.changes]
+    changes.sort(key=lambda pair: pair[0].time)
+    if changes:
+        yield Text("\nThe latest changes, newest last. `rcps-ops report` lists them all:")
+    for change, name in changes[-_MOST_CHANGES:]:
+        move = move_text(change.previous, change.threshold)
+        yield Text(printable(f"{time_text(change.time)}, {name}: {move}. {change.reason}"))
 
 
 def _notes(models: list[ModelStatus]) -> Iterator[Text]:

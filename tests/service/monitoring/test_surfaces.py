@@ -192,6 +192,10 @@ def test_a_pin_shows_its_reason_as_text_and_a_release_dates_the_promise(mode):
     team.pin(Pin(0.25, "[bold]<b>audit\x1b[2J"))
     assert r'"[bold]<b>audit\x1b[2J"' in team.work(3).shows_everywhere("pinned", "PINNED")
     assert "<b>" not in team.page()
+    change = team.status.changes[-1]
+    assert (change.threshold, "pinned" in change.reason) == (0.25, True)
+    for text in (team.table(), text_of(team.page())):
+        assert re.search(rf"{time_text(change.time)}.* to 0.25.? An operator pinned", text)
     assert "\x1b" not in team.table() + as_json(ServiceStatus(True, 0, [team.status]))
     team.now += 5
     team.pin(None)
@@ -252,6 +256,16 @@ def test_check_weighs_max_pending_against_negatives_that_stay_open(settings, lev
     negative = {"missing_labels": "negative", "label_timeout": "60d"}
     [(found, _, text)] = check_models(config_of({"m": RECALL | negative | settings}))
     assert (found, figure in text) == (level, True)
+
+
+def test_a_retired_segment_leaves_status_and_the_metrics():
+    team = Team(segments=["de", "fr"]).work(1)
+    state = unpack(pack(team.controller.snapshot()))
+    later = Team(segments=["de", "fr"], retired={"segments": ["fr"]})
+    later.controller = ModelController("m", later.model, later.config.limits, state)
+    later.checkpoint()
+    assert [each.segment for each in later.status.thresholds] == ["de"]
+    assert len(later.metric("rcps_qualified_threshold")) == 1
 
 
 def test_at_80_columns_every_cell_stays_whole():

@@ -2,7 +2,7 @@
 
 from xml.etree.ElementTree import Element
 
-from rcps_ops._util.text import counted
+from rcps_ops._util.text import counted, printable
 from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.presentation.markup import Child, link, table, tag, tile, user_text
 from rcps_ops.presentation.served import (
@@ -14,9 +14,11 @@ from rcps_ops.presentation.wording import (
     duration_text,
     limit_text,
     measure_name,
+    move_text,
     percent,
     rule_text,
     threshold_text,
+    time_text,
 )
 from rcps_ops.service.monitoring.diagnosis import describe_promise_start, has_fault
 from rcps_ops.service.monitoring.page import cells
@@ -25,6 +27,7 @@ from rcps_ops.service.monitoring.page.views import ModelView, ThresholdView
 from rcps_ops.service.monitoring.shown import ShownReport
 
 _SEGMENT_HEADINGS = ("Segment", "Status", "Threshold", "Result", "Events", "Labels", "Why")
+_CHANGE_HEADINGS = ("Latest changes", "Threshold", "Reason")
 _PERIODS = {"hour": 3600, "day": 86_400, "week": 7 * 86_400, "month": 30 * 86_400}
 
 
@@ -59,8 +62,8 @@ def _counts(model: ModelView, now: float) -> Element:
         "free labels from reviews": counters.reviewed_labels,
         "corrections": counters.corrections,
         "contradicted labels": report.progress.contradictions,
-        "requests timed out": counters.timed_out,
-        "requests given up": counters.given_up,
+        "timed out": counters.timed_out,
+        "given up": counters.given_up,
         "events skipped, which no guarantee covers": report.progress.skipped,
     }
     facts += [f"{number:,} {what}" for what, number in counts.items() if number]
@@ -106,6 +109,7 @@ def _section(model: ModelView, view: ThresholdView, period: str, now: float) -> 
         _tiles(model, report),
         _period_choice(model, period) if charts else None,
         tag("div.charts", *figures),
+        _changes(report),
         table(_SEGMENT_HEADINGS, map(_segment_row, segments)) if segments else None,
     )
 
@@ -118,6 +122,14 @@ def _period_choice(model: ModelView, chosen: str) -> Element:
         for name in _PERIODS
     )
     return tag("div.row.periods", tag("span.muted", "Charts of the last"), *choices)
+
+
+def _changes(report: ShownReport) -> Element | None:
+    rows: list[list[Child]] = [
+        [time_text(each.time), move_text(each.previous, each.threshold), printable(each.reason)]
+        for each in reversed(report.changes)
+    ]
+    return tag("div.changes", table(_CHANGE_HEADINGS, rows)) if rows else None
 
 
 def _budget(model: ModelView) -> float | LabelRate:
