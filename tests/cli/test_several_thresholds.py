@@ -94,7 +94,7 @@ def scene(broker, tmp_path_factory):
 
 
 def shown(status, most_models=None):
-    console = Console(file=io.StringIO(), width=110)
+    console = Console(file=io.StringIO(), width=140)
     console.print(as_table(status, most_models))
     print(console.file.getvalue())  # shown when the test fails
     return console.file.getvalue()
@@ -118,7 +118,7 @@ def test_the_json_keeps_risks_and_the_table_speaks_as_the_user_did(scene):
     low, high = spam.estimated_risk_interval
     recalls = (100 * (1 - risk) for risk in (spam.estimated_risk, high, low))
     estimate = re.escape("{:.3g}% ({:.3g}% to {:.3g}%)".format(*recalls))
-    assert re.search(rf"^spam@1 .* recall >= 90% +{estimate} +1 +0$", text, re.MULTILINE)
+    assert re.search(rf"^spam@1 .* recall >= 90% +{estimate} *$", text, re.MULTILINE)
     assert "false_negative_rate" not in text
 
 

@@ -36,8 +36,35 @@ _DAY = 86_400
 _LITTLE_TRAFFIC = 10_000  # events a day
 
 
+class _WarmStartFiles:
+    """Reads each file once, and on its own, so that one bad file hides no other's finding."""
+
+    def __init__(self) -> None:
+        self._read: dict[tuple[int, Path], tuple[ModelConfig, WarmStarts]] = {}
+
+    def read(self, name: str, model: ModelConfig, path: Path) -> list[str]:
+        """Gives the file's warnings, unless it has been read already."""
+        if (id(model), path) in self._read:
+            return []
+        alone = model.model_copy(update={"warm_start": path})
+        warm_starts = WarmStarts({name: alone})
+        self._read[id(model), path] = (alone, warm_starts)
+        return warm_starts.warnings
+
+    def apply(self, key: str, model: ModelConfig, group: ControllerGroup) -> str | None:
+        """As `WarmStarts.apply`. A file that could not be read is passed over."""
+        name, version = split_key(key)
+        path = model.warm_start_file(version)
+        if path is None:
+            return WarmStarts({}).apply(key, model, group)
+        if (id(model), path) not in self._read:
+            return None
+        alone, warm_starts = self._read[id(model), path]
+        return warm_starts.apply(name, alone, group)
+
+
 def check_models(config: Config) -> Iterator[Finding]:
-    warm_starts: dict[int, WarmStarts] = {}  # by the id of a section, so that no file is read twice
+    warm_starts = _WarmStartFiles()
     for name, model in config.models.items():
         if model.mode == "track":
             yield from _allowances(name, model)
@@ -45,17 +72,10 @@ def check_models(config: Config) -> Iterator[Finding]:
             yield from _unused_outcomes(name, model)
         if model.missing_labels == "negative":
             yield _room_for_negatives(name, model)
-        subject = f"warm start of {printable(name)}"
-        try:
-            own = warm_starts[id(model)] = WarmStarts({name: model})
-        except RcpsOpsError as error:
-            yield Finding("FAIL", subject, str(error))
-            continue
-        yield from (Finding("warn", subject, printable(text)) for text in own.warnings)
         files = model.warm_start if isinstance(model.warm_start, dict) else {"": model.warm_start}
         for version, path in files.items():
             if path is not None:
-                yield from _try_warm_start(config, name, version, path, own)
+                yield from _try_warm_start(config, name, version, path, warm_starts)
     if os.access(config.state.dir / STORE, os.F_OK):
         try:
             yield from _check_evidence(config, warm_starts)
@@ -113,7 +133,7 @@ def _allowances(name: str, model: ModelConfig) -> Iterator[Finding]:
 
 
 def _try_warm_start(
-    config: Config, name: str, version: str, path: Path, warm_starts: WarmStarts
+    config: Config, name: str, version: str, path: Path, warm_starts: _WarmStartFiles
 ) -> Iterator[Finding]:
     """Say where a new model would start from this file, and what is wrong with that."""
     key = model_key(name, version or None)
@@ -121,10 +141,12 @@ def _try_warm_start(
     subject = f"warm start of {printable(key)}"
     group = ModelController(key, model, config.limits).group
     try:
+        warnings = warm_starts.read(name, model, path)
         warm_starts.apply(key, model, group)
     except RcpsOpsError as error:
         yield Finding("FAIL", subject, str(error))
         return
+    yield from (Finding("warn", subject, printable(text)) for text in warnings)
     overall = [each for each in group if each.key.segment is None]
     starts = ", ".join(
         f"{each.key.name or 'threshold'} {threshold_text(each.threshold)} ({_standing(each)})"
@@ -136,8 +158,8 @@ def _try_warm_start(
         text += ". The file applies only to events with no model_version"
     problems = dict.fromkeys(text for each in overall for text in _problems(group, each))
     is_enough = all(each.status != "warming_up" for each in overall)
-    yield Finding("ok" if is_enough and not problems else "warn", subject, text)
     yield from (Finding("warn", subject, problem.removesuffix(".")) for problem in problems)
+    yield Finding("ok" if is_enough and not problems else "warn", subject, text)
 
 
 def _standing(controller: RiskController) -> str:
@@ -156,7 +178,7 @@ def _problems(group: ControllerGroup, controller: RiskController) -> Iterator[st
         yield describe_hold(controller.risk, progress, is_weighted=is_weighted)
 
 
-def _check_evidence(config: Config, warm_starts: dict[int, WarmStarts]) -> Iterator[Finding]:
+def _check_evidence(config: Config, warm_starts: _WarmStartFiles) -> Iterator[Finding]:
     findings: list[Finding] = []
     unmatched = []
     for key, state in read_model_states(config.state.dir).items():
@@ -170,8 +192,7 @@ def _check_evidence(config: Config, warm_starts: dict[int, WarmStarts]) -> Itera
         controller = ModelController(key, model, config.limits, state)
         findings += _losses(key, model, controller, state)
         # The next start would warn of this too late, as it marks the file's rows as used.
-        own = warm_starts.get(id(model))  # A file that cannot be read has a finding of its own.
-        unused = own.apply(key, model, controller.group) if own else None
+        unused = warm_starts.apply(key, model, controller.group)
         if unused:
             findings.append(Finding("warn", f"warm start of {printable(key)}", printable(unused)))
     if unmatched:

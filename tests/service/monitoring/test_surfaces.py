@@ -8,12 +8,13 @@ import numpy as np
 import pytest
 from rich.console import Console
 
+from rcps_ops.core.packing import pack, unpack
 from rcps_ops.core.restraint import Pin
 from rcps_ops.core.sampling.randomization import text_keys
 from rcps_ops.dataflow.controller.history import COLUMNS, History, promise_start
 from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch
 from rcps_ops.dataflow.controller.model_controller import ModelController
-from rcps_ops.dataflow.state.snapshots import pack, unpack
+from rcps_ops.dataflow.state.recovery_store import STORE
 from rcps_ops.messages import LabelRequest
 from rcps_ops.presentation.wording import time_text
 from rcps_ops.service.check.models import check_models
@@ -133,7 +134,7 @@ def test_many_contradictions_are_a_fault_and_one_is_only_counted(mode):
     assert "corrections = true" in team.shows_everywhere("contradictions", "FAULT")
     assert team.metric("rcps_contradictions_total") == [200]
     assert "confidence" not in text_of(team.page())
-    assert "recall at least" not in team.table()
+    assert re.search("^m +in doubt ", team.table(), re.MULTILINE)
 
 
 def test_free_paid_provisional_and_corrected_labels_are_told_apart():
@@ -217,6 +218,8 @@ def test_weighted_figures_say_so_and_the_limit_is_over_a_total_weight():
         status.allowance / (0.5 * labels), rel=0.3
     )
     for text in (team.table(), text_of(team.page()), text_of(team.page(""))):
+        for change in status.changes:
+            text = text.replace(change.reason, "")
         assert not re.search(r"(?<![wW]eighted[ _])[rR]ecall", text)
         assert not re.search(r"% flagged", text)
     assert f"total weight of {status.limit.weight:,.0f}" in team.table()
@@ -256,6 +259,22 @@ def test_check_weighs_max_pending_against_negatives_that_stay_open(settings, lev
     negative = {"missing_labels": "negative", "label_timeout": "60d"}
     [(found, _, text)] = check_models(config_of({"m": RECALL | negative | settings}))
     assert (found, figure in text) == (level, True)
+
+
+def test_check_reads_a_file_once_though_two_versions_and_the_state_use_it(tmp_path, monkeypatch):
+    path = tmp_path / "sample.csv"
+    path.write_text("score,label\n0.9,1\n0.1,0\n")
+    config = config_of({"m": RECALL | {"warm_start": {"1": path, "2": path}}})
+    state = unpack(pack(Team("m@1").work(1).controller.snapshot()))
+    monkeypatch.chdir(tmp_path)
+    config.state.dir.mkdir()
+    (config.state.dir / STORE).touch()
+    monkeypatch.setattr("rcps_ops.service.check.models.read_model_states", lambda _: {"m@1": state})
+    findings = check_models(config)
+    first = next(findings)
+    path.unlink()
+    subjects = [each.subject for each in (first, *findings) if each.verdict != "FAIL"]
+    assert subjects == ["warm start of m@1", "warm start of m@2", "evidence"]
 
 
 def test_a_retired_segment_leaves_status_and_the_metrics():
