@@ -147,6 +147,13 @@ class RiskController:
         if is_first:
             self._apply_restraint()
 
+    def note_coming_scores(self, scores: Floats) -> None:
+        """The same for events that are not yet counted, so their bets must not be affected."""
+        sampler = self.current.sampler
+        held_index = sampler.held_index
+        self.note_scores(scores)
+        sampler.held_index = held_index
+
     def flags(self, events: Batch) -> Bools:
         """Which events were surely flagged by the threshold that they were served with."""
         assumed = self.current.locate(events)[0]

@@ -249,7 +249,7 @@ class Generation(ABC):
         """1 for a reviewed event, until half of the room for them is used. 0 for the others."""
         capacity = self._settings.max_reviewed
         room = max(capacity - self.pending.reviewed, 0)
-        q = min(2 * room / capacity, room / max(int(np.count_nonzero(is_reviewed)), 1), 1.0)
+        q = min(2 * room / capacity, room / len(is_reviewed), 1.0)
         return np.where(is_reviewed if weights is None else is_reviewed & (weights > 0), q, 0.0)
 
     def _new_records(self, events: Batch, inputs: PolicyInputs, sampled: Ints) -> RequestRecords:

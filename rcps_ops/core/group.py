@@ -357,7 +357,7 @@ class ControllerGroup:
         """Let a limit on the share flagged hold for the first threshold that is published."""
         for controller in self:
             if controller.restraint.needs_scores and controller.key.segment is None:
-                controller.note_scores(self.risk.read(items))
+                controller.note_coming_scores(self.risk.read(items))
 
     def reset(self, which: Callable[[RiskController], bool] = lambda _: True) -> None:
         """Start the next generation of these controllers."""

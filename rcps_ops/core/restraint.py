@@ -16,6 +16,7 @@ from rcps_ops.errors import ConfigError
 HeldBy = Literal["pin", "limit"]
 
 _MEMORY_FLAGS = 2000  # the share flagged is measured over as many events as hold this many flags
+_FEWEST_FLAGS = 5  # with fewer to expect, the scores so far say too little of those to come
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ class Restraint:
 
     @property
     def needs_scores(self) -> bool:
-        """Whether the share flagged is limited, and no score has yet shown where that limit is."""
+        """Whether the share flagged is limited, and too few scores have come to show where that limit is."""
         return self._own.max_flagged_share is not None and self._share_index is None
 
     def add_scores(self, scores: Floats, sample_weights: Floats | None = None) -> None:
@@ -82,6 +83,8 @@ class Restraint:
         events = float(reached[-1])
         flags = reached if self._flags_more_when_safer else events - reached
         allowed = limit * events
+        if allowed < _FEWEST_FLAGS:
+            return None
         standard_error = math.sqrt(allowed * (1 - limit))
         index = self._share_index
         if index is not None and allowed - 2 * standard_error <= flags[index] <= allowed:

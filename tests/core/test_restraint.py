@@ -67,6 +67,12 @@ def test_the_share_flagged_stays_within_its_limit_and_follows_the_scores(risk, m
     assert 1 - calibrator.threshold**0.25 == pytest.approx(0.1, abs=0.025)
 
 
+def test_a_few_low_scores_do_not_set_the_limit_on_the_share_flagged():
+    calibrator = Calibrator(RECALL, max_flagged_share=0.1)
+    calibrator.observe([0.01, 0.02])
+    assert calibrator.threshold == 1
+
+
 def test_the_service_limits_the_share_flagged_by_its_first_threshold():
     driver = ControllerDriver(risk="false_negative_rate", max_flagged_share=0.1)
     first = driver.send(np.linspace(0, 1, 1000))[0]
