@@ -104,13 +104,14 @@ class Recorder:
             return
         self._skip_ended_requests(int(records["ordinal"][0]))
         numbers = self._numbers(records)
+        scores = events.scores[sampled]
         self._state.next_request = numbers[-1] + 1
         self._state.sampled += map(
             Sampled,
             numbers,
             self._arrival.ids[events.rows[sampled]].tolist(),
             times[sampled].tolist(),
-            events.scores[sampled].tolist() if events.scores.ndim == 1 else [None] * len(sampled),
+            scores.ravel().tolist() if scores.size == len(sampled) else [None] * len(sampled),
             records["q"].tolist(),
             records["weight"].tolist(),
             self._thresholds(events.take(sampled), records),

@@ -14,9 +14,11 @@ from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
 from rcps_ops.dataflow.state.snapshots import pack, unpack
 from rcps_ops.messages import LabelRequest, ThresholdUpdate
 from rcps_ops.messages.record import encode
+from rcps_ops.service.report import page, text
 from rcps_ops.service.report.figures import Tables, sections_of
 from rcps_ops.service.report.reading import gather, read_messages
 from tests.support.controllers import answer
+from tests.support.populations import POPULATIONS
 
 START = 1.8e9
 TRACKED = {"risk": "recall", "at_least": 0.8, "mode": "track", "initial_threshold": 0.40012}
@@ -130,6 +132,33 @@ def test_the_record_alone_gives_the_services_estimate_and_bound(settings):
     section = run.section()
     assert section.open_requests == len(run.own.current.pending)
     assert section.settled.events < section.served.events
+
+
+@pytest.mark.parametrize("name", POPULATIONS)
+@pytest.mark.parametrize("is_on_grid", [True, False])
+def test_with_every_label_the_report_has_the_true_risk_of_any_kind(name, is_on_grid):
+    population = POPULATIONS[name]
+    settings = {"risk": population.risk, "target_risk": 0.1, "policy": "all", **population.options}
+    run = Run(**settings)
+    grid = run.own.risk.thresholds
+    middle = len(grid) // 2
+    threshold = float(grid[middle] if is_on_grid else grid[middle : middle + 2].mean())
+    run.controller.pin(PinCommand("m", threshold, "<b>\x1b[2J"), run.now)
+    run.checkpoint()
+    ids = np.array(list(map(str, range(400))), object)
+    nothing = np.full(400, None)
+    batch = EventBatch(np.asarray(population.items), text_keys(ids.tolist()), ids, nothing, nothing)
+    run.write(run.controller.on_events(CheckedEvents(batch), run.now))
+    labels = np.asarray(population.labels).tolist()
+    run.controller.on_labels([answer(at, labels[at]) for at in run.requests], run.now)
+    run.checkpoint()
+    section = run.section()
+    low, high = section.served.risk_interval
+    assert low - 1e-9 <= population.true_risk(threshold) <= high + 1e-9
+    assert high - low < 0.04
+    html = page.render([section], START, START + 60)
+    assert "&lt;b&gt;" in html
+    assert "\x1b" not in html + text.as_text([section], START, START + 60)
 
 
 def test_each_label_has_its_score_probability_weight_and_threshold():
