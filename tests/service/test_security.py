@@ -7,6 +7,7 @@ import pytest
 from confluent_kafka.admin import ResourceType
 
 from rcps_ops import EventPublisher, ThresholdSubscriber
+from rcps_ops.cli import main
 from rcps_ops.errors import BrokerError
 from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.writing import Writer
@@ -172,6 +173,21 @@ def test_the_listed_rights_suffice_without_the_group_and_a_revoked_one_ends_it(
         assert service.log.count("Running without fencing") == 1
         assert service.log.count("Running without a record") == 1
         assert f"Write on the transactional id '{admin.topics['thresholds']}.writer'" in service.log
+
+
+@pytest.mark.parametrize("rights", [["READ"], ["READ", "WRITE"]], ids=["denied", "granted"])
+def test_the_record_needs_only_the_right_to_write(secure, admin, tmp_path, capsys, rights):
+    config = limited_config(secure, admin, tmp_path, RIGHTS)
+    record = f"{admin.topics['thresholds']}.record"
+    admin.create(record)
+    secure.allow(record, *rights)
+    with Service(config).wait_until_running() as service:
+        admin.send(admin.topics["events"], numbered([1]))
+        Outputs(admin).wait_for(service, [1])
+        assert service.stop() == 0
+        assert ("Running without a record" in service.log) == ("WRITE" not in rights)
+    assert main(["report", str(config)]) == 0
+    assert ("1 change of threshold" in capsys.readouterr().out) == ("WRITE" in rights)
 
 
 @pytest.mark.parametrize(

@@ -309,7 +309,8 @@ class ModelController:
 
     def _count_labels(self, labels: list[ReceivedLabel], settled: Settled, now: float) -> None:
         counters = self._counters
-        is_null = np.fromiter((each.label is None for each in labels), np.bool_, len(labels))
+        given = self.group.risk.standard_labels([each.label for each in labels])
+        is_null = np.fromiter((label is None for label in given), np.bool_, len(labels))
         is_new = settled.is_awaited & ~is_null & ~settled.is_correction
         is_paid = is_new & ~settled.is_reviewed
         given_up = int(np.count_nonzero(settled.is_awaited & is_null & ~settled.is_correction))
