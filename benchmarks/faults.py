@@ -2,8 +2,9 @@
 
 python -m benchmarks.faults [KILLS]
 
-It runs on Apache Kafka, with a certified and a tracked model, each with segments. It fails if any
-checkpoint has lost an event or a label or counted one twice, or if a replaced service publishes.
+It runs on Apache Kafka, with three models that have segments: one is certified, one is tracked, and
+one also has reviewed events, corrections and pins. It fails if any checkpoint has lost an event, a
+label or a pin, or counted one twice, or if a replaced service publishes.
 """
 
 import argparse
@@ -26,7 +27,8 @@ from tests.support.traffic import MODEL, Traffic
 
 SEGMENTS = ("de", "fr", "it")
 CERTIFIED = {**MODEL, "budget": 0.1, "segments": True}
-MODELS = {"certified": CERTIFIED, "tracked": {**CERTIFIED, "mode": "track"}}
+TRACKED = {**CERTIFIED, "mode": "track"}
+MODELS = {"certified": CERTIFIED, "tracked": TRACKED, "reviewed": {**TRACKED, "corrections": True}}
 # What precedes each kill. The list is shuffled and repeated, so a short run has every kind too.
 FAULTS = ["nothing"] * 4 + ["start-up", "broker restart", "freeze", "freeze and replacement"]
 
@@ -35,7 +37,10 @@ class FaultRun:
     def __init__(self, broker, kafka, root, seed):
         self._broker, self._kafka, self._root = broker, kafka, root
         self._random, self._replacements = random.Random(seed), 0
-        self.traffic = Traffic(kafka, list(MODELS), segments=SEGMENTS)
+        self.traffic = Traffic(kafka, list(MODELS), segments=SEGMENTS, reviewed="reviewed")
+        self.pinned = None
+        self._control = f"{kafka.topics['thresholds']}.control"
+        kafka.create(self._control)
         self.faults = Counter()
 
     @property
@@ -56,6 +61,7 @@ class FaultRun:
             with self.service() as service:
                 if fault != "start-up":
                     self.traffic.wait_for_progress(service)
+                    self._pin_or_release()
                 self._sleep(0.1 if fault == "start-up" else 0.6)
                 if fault == "freeze and replacement":
                     self._replace(service)
@@ -64,6 +70,11 @@ class FaultRun:
                     self._kill(service)
             self.traffic.audit_checkpoint(read_state(self.state))
             print(f"kill {self.faults.total()} of {kills}, after: {fault}", flush=True)
+
+    def _pin_or_release(self):
+        self.pinned = self._random.choice([None, 0.3, 0.6, 0.9])
+        command = {"key": "reviewed", "threshold": self.pinned, "reason": "a fault run"}
+        self._kafka.send(self._control, [command])
 
     def _sleep(self, longest):
         time.sleep(self._random.uniform(0, longest))
@@ -111,6 +122,12 @@ class FaultRun:
         return [len(self._kafka.read(topics[role])) for role in ("requests", "thresholds")]
 
 
+def pin_on_topic(kafka):
+    updates = kafka.read_json(kafka.topics["thresholds"])
+    last = [update for update in updates if update["model"] == "reviewed"][-1]
+    return last["threshold"] if last["held_by"] == "pin" else None
+
+
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.faults", description=__doc__)
     parser.add_argument("kills", type=int, nargs="?", default=200, help="default: %(default)s")
@@ -126,6 +143,7 @@ def main():
             run.run(arguments.kills)
         with run.service() as service:
             run.traffic.wait_until_drained(service, run.state)
+            service.wait_until(lambda: pin_on_topic(kafka) == run.pinned, "the last pin")
             assert service.stop() == 0, service.log
         stored = read_state(run.state)
         orphans = run.traffic.audit_labels(stored)

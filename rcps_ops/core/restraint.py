@@ -61,7 +61,7 @@ class Restraint:
 
     @property
     def needs_scores(self) -> bool:
-        """Whether the share flagged is limited, and too few scores have come to show where that limit is."""
+        """Whether too few scores have come to show where a limit on the share flagged lies."""
         return self._own.max_flagged_share is not None and self._share_index is None
 
     def add_scores(self, scores: Floats, sample_weights: Floats | None = None) -> None:

@@ -33,9 +33,14 @@ def open_requests(stored, key):
 
 
 class Traffic:
-    """The paper's simulation. Each request is answered once, however often it is delivered."""
+    """The paper's simulation. Each request is answered once, however often it is delivered.
 
-    def __init__(self, kafka, names, partitions=3, segments=()):
+    For the model named `reviewed`, high scores are reviewed, and each request gets a wrong label
+    and then its correction.
+    """
+
+    def __init__(self, kafka, names, partitions=3, segments=(), reviewed=None):
+        self._reviewed, self._labels_sent = reviewed, 0
         self._kafka, self._names, self._partitions = kafka, names, partitions
         self._segments = segments
         kafka.create(kafka.topics["events"], partitions)
@@ -54,12 +59,20 @@ class Traffic:
     def _produce(self, role, message, partition=-1):
         self._producer.produce(self._kafka.topics[role], json.dumps(message), partition=partition)
 
+    def _label(self, name, event_id, label):
+        self._labels_sent += 1
+        message = {"model": name, "event_id": event_id, "label": label}
+        self._produce("labels", message, int(event_id) % 2)
+
     def send(self, count):
         for score, chance in self._rng.random((count, 2)).tolist():
             for name in self._names:
                 event = {"model": name, "event_id": self.sent, "score": score}
                 if self._segments:
                     event["segment"] = self._segments[self.sent % len(self._segments)]
+                if name == self._reviewed and score > 0.9:
+                    event["reviewed"] = True
+                    self._label(name, self.sent, chance < score)
                 self._produce("events", event, self.sent % self._partitions)
             self._truth.append(chance < score)
         assert self._producer.flush(90) == 0
@@ -70,7 +83,9 @@ class Traffic:
             if (name, event_id) not in self.answered:
                 self.answered.add((name, event_id))
                 label = self._truth[int(event_id)]
-                self._produce("labels", {"model": name, "event_id": event_id, "label": label})
+                if name == self._reviewed:
+                    self._label(name, event_id, not label)
+                self._label(name, event_id, label)
         assert self._producer.flush(90) == 0
 
     @contextmanager
@@ -103,7 +118,7 @@ class Traffic:
             self.answer()
             offsets, topics = peek_state(directory).offsets, self._kafka.topics
             read = offsets.get(topics["events"]), offsets.get(topics["labels"])
-            if read != (self.sent * len(self._names), len(self.answered)):
+            if read != (self.sent * len(self._names), self._labels_sent):
                 return False
             return sum(map(len, self._delivered().values())) == len(self.answered)
 
@@ -124,7 +139,8 @@ class Traffic:
         topics, delivered = self._kafka.topics, self._delivered()
         assert stored.total("events") == stored.offsets.get(topics["events"], 0)
         parked = sum(len(stored.parked(key)) for key in stored.models)
-        taken = stored.total("labels") + stored.total("unawaited_labels") + parked
+        kinds = ("labels", "reviewed_labels", "corrections", "unawaited_labels")
+        taken = sum(map(stored.total, kinds)) + parked
         assert taken == stored.offsets.get(topics["labels"], 0)
         for key, state in stored.models.items():
             counters = stored.counters(key)
@@ -133,6 +149,8 @@ class Traffic:
             used = [each for run in runs for each in run["key"].tolist()]
             received, duplicates, *_ = state["calibrator"]["totals"]
             assert (received, duplicates) == (counters.events, 0)
+            if key == self._reviewed:
+                continue  # its requests stay open until their deadlines
             assert counters.requests == counters.labels + len(pending)
             assert len(used) == len(set(used)) and pending.isdisjoint(used)
             assert pending | set(used) <= set(text_keys(list(delivered[key])).tolist())
@@ -144,10 +162,26 @@ class Traffic:
         for name in self._names:
             counters = stored.counters(name)
             assert (counters.events, counters.labels) == (self.sent, counters.requests)
-            assert not open_requests(stored, name) and not stored.parked(name)
-            assert counters.unawaited_labels == len(delivered[name]) - counters.requests
+            assert not stored.parked(name)
+            orphans = len(delivered[name]) - counters.requests
+            if name == self._reviewed:
+                self._audit_corrections(stored, orphans)
+            else:
+                assert not open_requests(stored, name)
+                assert counters.unawaited_labels == orphans
         assert not self._kafka.read(self._kafka.topics["dead_letters"])
         return stored.total("unawaited_labels")
+
+    def _audit_corrections(self, stored, orphans):
+        """Every open request holds its true label, whichever crash came between the two."""
+        counters = stored.counters(self._reviewed)
+        assert (counters.corrections, counters.unawaited_labels) == (counters.requests, 2 * orphans)
+        assert counters.reviewed_labels > 0
+        keys = text_keys(list(map(str, range(self.sent)))).tolist()
+        truth = dict(zip(keys, self._truth, strict=True))
+        for controller in stored.calibrator(self._reviewed)["controllers"]:
+            table = controller["current"]["pending"]
+            assert table["labels"] == [truth[key] for key in table["records"]["key"].tolist()]
 
     def audit_end(self, stored):
         """The same, and what must hold of the evidence and thresholds of certified models."""

@@ -1,5 +1,7 @@
 """The promise, however labels and events arrive."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -70,9 +72,9 @@ class PacedThroughSwings(Calibrator):
 
     def observe(self, scores, ids, **options):
         self._now += next(self._gaps)
-        self.budget, most = self._rate_limiter.admit(LabelRate(500, 3600), len(ids), self._now)
-        requests = super().observe(scores, ids, max_requests=most, **options)
-        self._rate_limiter.spend(len(requests.ids))
+        self.budget = self._rate_limiter.grant(LabelRate(1000, 3600), len(ids), self._now)
+        requests = super().observe(scores, ids, **options)
+        self._rate_limiter.correct(len(requests.ids) - self.budget * len(ids))
         return requests
 
 
@@ -111,3 +113,17 @@ def test_the_harness_catches_settling_labels_as_they_arrive():
         binary_world(), make=SettlesOnArrival, delay=errors_slow, rounds=10, events=120
     )
     assert np.sum(shares > 1) > MOST_UNSAFE
+
+
+class ReviewsHighScores(Calibrator):
+    """Reviews cover the boundary, so the bets there are as large as with every label."""
+
+    def observe(self, scores, ids, **options):
+        is_reviewed = scores > 0.45
+        requests = super().observe(scores, ids, reviewed=is_reviewed, **options)
+        rows = np.union1d(requests.rows, np.flatnonzero(is_reviewed))
+        return replace(requests, rows=rows, ids=ids[rows].tolist())
+
+
+def test_reviews_that_decide_nearly_alone():
+    assert_valid(highest_risks(binary_world(), make=ReviewsHighScores, budget=0.15), useful=0.55)
