@@ -44,7 +44,7 @@ def _share_or_rate(text: str) -> "float | LabelRate":
         ) from None
 
 
-def _score_range(text: str) -> tuple[float, float]:
+def two_ends(text: str) -> tuple[float, float]:
     try:
         low, high = map(float, text.strip("[]").split(","))
     except ValueError:
@@ -107,7 +107,7 @@ def add_data_arguments(parser: argparse.ArgumentParser, *, takes_rates: bool = F
     add("--logits", action="store_true", help="the scores are logits, not probabilities")
     add(
         "--score-range",
-        type=_score_range,
+        type=two_ends,
         metavar="LOW,HIGH",
         help="the ends of any other scale, such as 0,99 or, with a minus, --score-range=-1,1",
     )
@@ -232,11 +232,12 @@ def load_data(
         segment=getattr(arguments, "segment_column", None),
         time=getattr(arguments, "time_column", None),
         finds_time=finds_time,
-        drops_unlabelled=getattr(arguments, "missing_labels", "error") != "error",
+        drops_unlabelled=arguments.missing_labels in ("exclude_skipped", "exclude"),
+        empty_is_negative=arguments.missing_labels == "negative",
         weight=arguments.weight_column,
         sample_weight=arguments.sample_weight_column,
         reviewed=arguments.reviewed_column,
-        needs_weights=getattr(arguments, "max_weight", None) is not None,
+        needs_weights=arguments.max_weight is not None,
     )
     data, notes = load_dataset(
         arguments.file,

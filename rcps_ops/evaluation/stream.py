@@ -8,8 +8,10 @@ from rcps_ops.core.calibrator import Calibrator
 from rcps_ops.core.controller import ThresholdKey
 from rcps_ops.core.progress import ThresholdState
 from rcps_ops.core.settings import Mode, Settings
+from rcps_ops.evaluation.annotator import Annotator
 from rcps_ops.evaluation.datasets.dataset import Dataset
-from rcps_ops.evaluation.trial import Annotator, Step, observe_rows, take
+from rcps_ops.evaluation.traffic import take
+from rcps_ops.evaluation.trial import Step, current_step
 
 _LABELS_PER_BATCH = 10  # a quarter of tracking's usual cap on the debt
 _FEWEST_BATCHES = 50
@@ -48,32 +50,8 @@ def state_of(calibrator: Calibrator, key: ThresholdKey) -> ThresholdState:
     return state
 
 
-def current_step(
-    calibrator: Calibrator,
-    keys: list[ThresholdKey],
-    rows: int = 0,
-    labels: int = 0,
-    lost: int = 0,
-) -> Step:
-    """Where the calibrator stands after `rows`. The counts are those of the first of `keys`."""
-    # `Calibrator.get` would also work out every threshold's estimates, which takes long.
-    controllers = calibrator._group.controllers
-    first = controllers[keys[0]]
-    return Step(
-        rows - first.skipped,
-        labels,
-        first.current.threshold,
-        first.generation,
-        lost,
-        first.skipped,
-        first.status == "certified",
-        {key: controllers[key].current.threshold for key in keys[1:]},
-    )
-
-
 def run_stream(
     calibrator: Calibrator,
-    keys: list[ThresholdKey],
     data: Dataset,
     order: Ints,
     next_size: Callable[[int], int],
@@ -85,21 +63,21 @@ def run_stream(
     Each batch is served with the thresholds of the step before it. No batch is cut short, since
     the rows after the cut would be served and not counted. A last step waits for late labels.
     """
-    segments = data.segments if any(key.segment for key in keys) else None
+    segments = data.segments if calibrator.segments else None
     clock = spent = 0
 
     def settle(now: float) -> Step:
-        calibrator.settle(*annotator.answer(data.labels, now))
-        return current_step(calibrator, keys, clock, spent, annotator.lost)
+        annotator.settle(calibrator, data.labels, now)
+        return current_step(calibrator, annotator, clock, spent)
 
     while clock < len(order) and spent < max_labels:
         # A long batch must not go far past `max_labels`.
         rows_left = max(max_labels - spent, _LABELS_PER_BATCH) / calibrator.budget
         rows = order[clock : clock + math.ceil(min(next_size(clock), rows_left))]
-        requests = observe_rows(calibrator, data, rows, segments=segments and take(segments, rows))
-        annotator.request(requests.ids, rows[requests.rows], clock + requests.rows)
+        its_segments = segments and take(segments, rows)
+        requests = annotator.observe(calibrator, data, rows, clock, segments=its_segments)
         clock = clock + len(rows)
         spent = spent + len(requests.ids)
         yield settle(clock)
-    if len(annotator):
+    if annotator.has_more_to_settle:
         yield settle(math.inf)

@@ -1,17 +1,15 @@
 """Feed one calibrator from a labelled data set, with a simulated annotator."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Ints, Items
+from rcps_ops._util.arrays import Ints
 from rcps_ops.core.calibrator import Calibrator
 from rcps_ops.core.controller import ThresholdKey
-from rcps_ops.core.progress import Requests
+from rcps_ops.evaluation.annotator import Annotator
 from rcps_ops.evaluation.datasets.dataset import Dataset
 
 _LARGEST_BATCH = 20_000
@@ -35,49 +33,39 @@ class Step:
     is_certified: bool = False
     others: Mapping[ThresholdKey, float] = field(default_factory=dict)
     """The calibrator's thresholds besides the first."""
+    reviewed: int = 0
+    """Reviewed events, whose free labels are not among `labels`."""
+    is_held: bool = False
+    """Whether a limit holds the threshold where nothing is promised."""
 
     @property
     def rows(self) -> int:
         return self.events + self.skipped
 
 
-class Annotator:
-    """Answers after a random number of events, `delay` on average, and gives up on a share."""
-
-    def __init__(self, delay: float = 0, loss: float = 0, seed: Any = 0) -> None:
-        self._delay, self._loss, self._rng = delay, loss, np.random.default_rng(seed)
-        self._open = np.empty(0, [("id", np.int64), ("row", np.intp), ("due", np.float64)])
-        self.lost = 0
-
-    def request(self, ids: list[int], rows: Ints, times: Ints) -> None:
-        asked = np.empty(len(ids), self._open.dtype)
-        asked["id"], asked["row"] = ids, rows
-        asked["due"] = times + self._rng.exponential(self._delay, len(ids))
-        self._open = np.concatenate([self._open, asked])
-
-    def answer(self, labels: Items, now: float) -> tuple[list[int], list[Any]]:
-        """The ids and labels that are due by `now`."""
-        is_due = self._open["due"] <= now
-        due, self._open = self._open[is_due], self._open[~is_due]
-        is_lost = self._rng.random(len(due)) < self._loss
-        self.lost += int(is_lost.sum())
-        answers = zip(due["row"].tolist(), is_lost.tolist(), strict=True)
-        return due["id"].tolist(), [None if lost else labels[row] for row, lost in answers]
-
-    def __len__(self) -> int:
-        return len(self._open)
-
-
-def take(column: Items, rows: Ints) -> Any:
-    return column[rows] if isinstance(column, np.ndarray) else [column[row] for row in rows]
-
-
-def observe_rows(calibrator: Calibrator, data: Dataset, rows: Ints, **options: Any) -> Requests:
-    """Show the calibrator these rows. The caller counts skipped rows, so there is no warning."""
-    features = None if data.features is None else data.features[rows]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "events were skipped", RuntimeWarning)
-        return calibrator.observe(take(data.items, rows), features=features, **options)
+def current_step(
+    calibrator: Calibrator,
+    annotator: Annotator | None = None,
+    rows: int = 0,
+    labels: int = 0,
+    skipped: int | None = None,
+) -> Step:
+    """Where the calibrator stands after `rows`. The counts are those of its first threshold."""
+    # `Calibrator.get` would also work out every threshold's estimates, which takes long.
+    first, *others = calibrator._group
+    skipped = first.skipped if skipped is None else skipped
+    return Step(
+        events=rows - skipped,
+        labels=labels,
+        threshold=first.threshold,
+        generation=first.generation,
+        lost=annotator.lost if annotator else 0,
+        skipped=skipped,
+        is_certified=first.status == "certified",
+        others={each.key: each.threshold for each in others},
+        reviewed=annotator.reviewed if annotator else 0,
+        is_held=first.held_by is not None,
+    )
 
 
 def run_trial(
@@ -97,19 +85,12 @@ def run_trial(
     most_events = min(_MOST_EVENTS_FACTOR * needed_events, max(_MOST_EVENTS, len(data.items)))
     waiting = np.empty(0, np.intp)
     clock = spent = skipped_rows = 0
-    skipped_before = calibrator.progress.skipped
+    [controller] = calibrator._group
+    skipped_before = controller.skipped
 
     def settle(now: float) -> Step:
-        calibrator.settle(*annotator.answer(data.labels, now))
-        return Step(
-            clock - skipped_rows,
-            spent,
-            calibrator.threshold,
-            calibrator.generation,
-            annotator.lost,
-            skipped_rows,
-            calibrator.status == "certified",
-        )
+        annotator.settle(calibrator, data.labels, now)
+        return current_step(calibrator, annotator, clock, spent, skipped_rows)
 
     for stop in stops:
         while spent < stop and clock < most_events:
@@ -121,16 +102,17 @@ def run_trial(
             rows = waiting[:size]
             if not len(rows):
                 break
-            requests = observe_rows(calibrator, data, rows, max_requests=wanted)
-            skipped = calibrator.progress.skipped - skipped_before
+            requests = annotator.observe(calibrator, data, rows, clock, max_requests=wanted)
+            skipped = controller.skipped - skipped_before
             skipped_before += skipped
             # Rows cut off by our own limit come again. Those cut off by `max_pending` are gone,
             # as in the service.
             is_our_limit = len(requests.ids) == wanted
             taken = len(rows) - skipped if is_our_limit else len(rows)
             skipped_rows += 0 if is_our_limit else skipped
-            annotator.request(requests.ids, rows[requests.rows], clock + requests.rows)
-            waiting, clock, spent = waiting[taken:], clock + taken, spent + len(requests.ids)
+            waiting = waiting[taken:]
+            clock += taken
+            spent += len(requests.ids)
             yield settle(clock)
-    if len(annotator):
+    if annotator.has_more_to_settle:
         yield settle(math.inf)

@@ -271,7 +271,8 @@ def test_too_little_data_is_said_plainly(replay, rows):
 
 
 def test_a_target_beyond_the_model_is_not_blamed_on_the_data(replay):
-    np.savez("data.npz", scores=np.full(2000, 0.5), labels=np.arange(2000) % 2)
+    scores = np.repeat([0.3, 0.7], 1000)
+    np.savez("data.npz", scores=scores, labels=np.arange(2000) % 10 < 10 * scores)
     text = replay("data.npz --risk false_discovery_rate --target-risk 0.1")
     assert text.startswith("No useful threshold meets the target on this file")
 

@@ -6,8 +6,9 @@ from rcps_ops.core.calibrator import Calibrator
 from rcps_ops.core.risks import make_risk
 from rcps_ops.core.sampling.policies import POLICIES
 from rcps_ops.core.sampling.policies.base import Policy, SamplingPlan
+from rcps_ops.evaluation.annotator import Annotator
 from rcps_ops.evaluation.datasets import Dataset
-from rcps_ops.evaluation.trial import Annotator, run_trial
+from rcps_ops.evaluation.trial import run_trial
 
 RISK = make_risk("false_positive", 0.1)
 SCORES = np.random.default_rng(0).random(5000)

@@ -6,16 +6,24 @@ It uses the file's labels if every row has one. Otherwise it trusts the scores a
 import argparse
 import json
 import textwrap
-from dataclasses import asdict
+from dataclasses import asdict, astuple, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from rcps_ops._util.text import aligned, counted
 from rcps_ops.cli.data_options import add_data_arguments, load_data, read_horizon, share
-from rcps_ops.errors import ConfigError
+from rcps_ops.cli.team_options import (
+    add_team_arguments,
+    check_team_arguments,
+    examine_data,
+    warn_of,
+)
+from rcps_ops.errors import ConfigError, RcpsOpsError
 
 if TYPE_CHECKING:
     from rcps_ops.core.risks.base import Risk
     from rcps_ops.evaluation.datasets import Dataset
+    from rcps_ops.evaluation.findings import Findings
 
 _Part = tuple[dict[str, Any], list[str]]
 """One topic of the plan: its fields in the JSON, and its blocks of text."""
@@ -29,10 +37,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         help="the margin to the target that may stay unused (default: a fifth of the target risk)",
     )
+    add_team_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
 def run(arguments: argparse.Namespace) -> None:
+    check_team_arguments(arguments)
     horizon = read_horizon(arguments)
     if arguments.mode == "track" and arguments.slack is not None:
         raise ConfigError("--slack goes with --mode certify only: remove it")
@@ -42,13 +52,23 @@ def run(arguments: argparse.Namespace) -> None:
             "the rate would label, such as 0.05"
         )
     risk, data = load_data(arguments, need_labels=False)
-    parts = [_trade_off(risk, data)]
+    if not len(data.labels) and (risk.score_range or risk.lower_is_positive):
+        raise RcpsOpsError(
+            "with --score-range or --lower-is-positive the scores are no probabilities, so plan "
+            "needs a label in every row"
+        )
+    data, findings = examine_data(arguments, [risk], data)
+    warnings = list(map(_paragraph, [*findings.diagnoses, *findings.conflicts]))
+    if findings.conflicts:
+        warnings.append("The figures below are for a threshold with no limits.")
+    parts = [(findings.fields, warnings), _trade_off(risk, data)]
     if arguments.mode == "track":
         parts.append(_tracking(arguments, risk, data, horizon))
     else:
-        parts.append(_certifying(arguments, risk, data))
-    parts += [_intervals(arguments, risk, data), _sources(data)]
+        parts.append(_certifying(arguments, risk, data, findings))
+    parts += [_intervals(arguments, risk, data), _waiting(arguments), _sources(data, findings)]
     if arguments.json:
+        warn_of(arguments, findings)
         print(json.dumps({name: value for fields, _ in parts for name, value in fields.items()}))
     else:
         print(*(block for _, blocks in parts for block in blocks), sep="\n\n")
@@ -91,7 +111,14 @@ def _tracking(
     if not found.limits:
         text = "On this file, no threshold that meets the target counts any row toward it."
         return asdict(found), [text]
-    text = describe_allowance(risk, budget, horizon, arguments.confidence, found.denominator_share)
+    text = describe_allowance(
+        risk,
+        budget,
+        horizon,
+        arguments.confidence,
+        found.denominator_share,
+        budget_part=found.budget_part,
+    )
     text += " These limits hold for any stream. `replay --mode track` shows what is really served."
     rows = [["over any given", "labels", f"{wording.short_name(risk)} {wording.right_side(risk)}"]]
     for each in found.limits:
@@ -100,19 +127,33 @@ def _tracking(
     return asdict(found), [_paragraph(text), aligned(rows)]
 
 
-def _certifying(arguments: argparse.Namespace, risk: "Risk", data: "Dataset") -> _Part:
-    from rcps_ops.evaluation.planning import forecast
+def _has_reviews(arguments: argparse.Namespace, data: "Dataset") -> bool:
+    return bool(arguments.reviewed or (data.reviewed is not None and data.reviewed.any()))
+
+
+def _certifying(
+    arguments: argparse.Namespace, risk: "Risk", data: "Dataset", findings: "Findings"
+) -> _Part:
+    from rcps_ops.evaluation.annotator import label_wait
+    from rcps_ops.evaluation.planning.costs import forecast_for
+    from rcps_ops.evaluation.planning.goal import InfeasibleError
     from rcps_ops.presentation import wording
 
     slack = risk.target / 5 if arguments.slack is None else arguments.slack
-    found = forecast(
+    forecast = partial(
+        forecast_for,
         risk,
-        data.items,
-        slack,
-        labels=data.labels,
+        slack=slack,
         confidence=arguments.confidence,
         budget=arguments.budget,
+        wait=label_wait(arguments.label_delay, arguments.label_timeout),
     )
+    try:
+        found = forecast(data, reviews_flags=bool(arguments.reviewed))
+    except InfeasibleError:
+        if findings.fault:
+            raise RcpsOpsError(" ".join(findings.diagnoses)) from None
+        raise
     text = (
         f"To prove {wording.target_text(risk)} with a threshold whose {wording.short_name(risk)} "
         f"is about {wording.stated_percent(risk, risk.target - found.slack)}, at "
@@ -121,16 +162,24 @@ def _certifying(arguments: argparse.Namespace, risk: "Risk", data: "Dataset") ->
     )
     if found.slack > slack:
         text = f"On this file no threshold comes within {slack:.3g} of the target. {text}"
-    rows = [["policy", "labels", "events"]]
-    for policy, cost in found.policies.items():
-        rows.append([policy, _roughly(cost.labels), _roughly(cost.events)])
+    fields = asdict(found)
+    header = ["policy", "labels", "events"]
+    forecasts = [found]
+    if _has_reviews(arguments, data):
+        header = ["policy", "paid labels", "events", "labels without reviews", "events"]
+        forecasts.append(forecast(replace(data, reviewed=None)))
+        fields["without_reviews"] = asdict(forecasts[-1])["policies"]
+    rows = [header]
+    for policy in found.policies:
+        counts = (count for each in forecasts for count in astuple(each.policies[policy]))
+        rows.append([policy, *map(_roughly, counts)])
     optimum = found.optimum
     of_optimum = (
         f"The paper's optimal policy would bet {optimum.bet:.2g} and grow its log-wealth by at "
         f"least {optimum.growth_rate:.2g} an event. That cautious bound gives "
         f"{_roughly(optimum.labels)} labels in {_roughly(optimum.events)} events."
     )
-    return asdict(found), [_paragraph(text), aligned(rows), _paragraph(of_optimum)]
+    return fields, [_paragraph(text), aligned(rows), _paragraph(of_optimum)]
 
 
 def _intervals(arguments: argparse.Namespace, risk: "Risk", data: "Dataset") -> _Part:
@@ -139,7 +188,10 @@ def _intervals(arguments: argparse.Namespace, risk: "Risk", data: "Dataset") -> 
     from rcps_ops.presentation.allowance import period_text
     from rcps_ops.presentation.served import bound_text
 
-    intervals = period_intervals(risk, data, arguments.budget, arguments.confidence)
+    intervals_of = partial(
+        period_intervals, risk, budget=arguments.budget, confidence=arguments.confidence
+    )
+    intervals = intervals_of(data, reviews_flags=bool(arguments.reviewed))
     fields = {"intervals": list(map(asdict, intervals))}
     if not intervals:
         return fields, []
@@ -152,10 +204,37 @@ def _intervals(arguments: argparse.Namespace, risk: "Risk", data: "Dataset") -> 
         period = period_text(arguments.budget, each.period)
         estimate = wording.interval_text(risk, each.interval)
         rows.append([period, f"{each.labels:,.0f}", estimate, bound_text(risk, each.risk_bound)])
+    if _has_reviews(arguments, data):
+        unreviewed = intervals_of(replace(data, reviewed=None))
+        fields["intervals_without_reviews"] = list(map(asdict, unreviewed))
+        bounds = (bound_text(risk, each.risk_bound) for each in unreviewed)
+        for row, cell in zip(rows, ["without reviews", *bounds], strict=True):
+            row.append(cell)
     return fields, [_paragraph(text), aligned(rows)]
 
 
-def _sources(data: "Dataset") -> _Part:
+def _waiting(arguments: argparse.Namespace) -> _Part:
+    from rcps_ops.core.settings import Settings
+    from rcps_ops.evaluation.annotator import label_wait
+
+    wait = label_wait(arguments.label_delay, arguments.label_timeout)
+    if not wait:
+        return {}, []
+    text = f"Labels come late, so each proof lags about {counted(wait, 'event')} behind the stream."
+    if arguments.mode == "certify":
+        text += " The labels and events that each policy needs include that wait."
+    if not isinstance(arguments.budget, float):
+        return {"wait": wait}, [_paragraph(text)]
+    # A request that only its deadline closes is open for the whole wait.
+    time_open = wait if arguments.missing_labels == "negative" else arguments.label_delay
+    open_requests = round(arguments.budget * time_open)
+    text += f" About {counted(open_requests, 'request')} will be open at a time."
+    if open_requests > Settings.max_pending:
+        text += f" Raise max_pending above that, or sampling pauses at {Settings.max_pending:,}."
+    return {"wait": wait, "open_requests": open_requests}, [_paragraph(text)]
+
+
+def _sources(data: "Dataset", findings: "Findings") -> _Part:
     rows = counted(len(data.items), "row")
     text = f"These estimates take the file's {rows} for the whole of the traffic."
     if not data.label_columns:
@@ -164,7 +243,10 @@ def _sources(data: "Dataset") -> _Part:
             "those are. With a label in every row, `plan` uses the labels."
         )
     fields = {"score_columns": data.score_columns, "label_columns": data.label_columns}
-    return fields, [f"{data.describe_columns()}\n{_paragraph(text)}"]
+    return fields, [
+        *map(_paragraph, findings.notes),
+        f"{data.describe_columns()}\n{_paragraph(text)}",
+    ]
 
 
 def _roughly(count: int) -> str:

@@ -15,6 +15,13 @@ from typing import TYPE_CHECKING
 
 from rcps_ops._util.text import aligned
 from rcps_ops.cli.data_options import add_data_arguments, load_data, names, read_horizon, share
+from rcps_ops.cli.team_options import (
+    add_team_arguments,
+    check_team_arguments,
+    examine_data,
+    warn_of,
+    whole_number_from,
+)
 from rcps_ops.cli.threshold_options import (
     add_threshold_arguments,
     check_threshold_arguments,
@@ -29,15 +36,6 @@ if TYPE_CHECKING:
 
 _LABELS_PER_TRIAL = 2500
 _BASELINES = ["all", "uniform"]
-
-
-def _whole_number_from(least: int) -> Callable[[str], int]:
-    def whole_number(text: str) -> int:
-        if not text.isdecimal() or not least <= int(text) < 2**63:
-            raise argparse.ArgumentTypeError(f"expected a whole number from {least}, not {text!r}")
-        return int(text)
-
-    return whole_number
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -61,34 +59,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--max-labels",
-        type=_whole_number_from(1),
+        type=whole_number_from(1),
         metavar="N",
         help=f"stop after N labels (default with --trials: {_LABELS_PER_TRIAL})",
     )
     order = group.add_mutually_exclusive_group().add_argument
     order(
         "--trials",
-        type=_whole_number_from(1),
+        type=whole_number_from(1),
         metavar="T",
         help="run T trials that draw rows with replacement (default: one shuffled pass)",
     )
     order("--in-order", action="store_true", help="make one pass in the file's order")
     add("--time-column", metavar="NAME", help="for plots in the file's order (default: time)")
-    add(
-        "--label-delay",
-        type=_whole_number_from(0),
-        default=0,
-        metavar="EVENTS",
-        help="answer each request after this many more events, on average",
-    )
     add("--label-loss", type=share, default=0, metavar="SHARE", help="never answer this share")
-    add(
-        "--missing-labels",
-        choices=("error", "exclude_skipped", "exclude"),
-        default="error",
-        help="count a lost label as an error (default), or leave its row out of the risk",
-    )
-    add("--seed", type=_whole_number_from(0), default=0, metavar="S", help="default: %(default)s")
+    add("--seed", type=whole_number_from(0), default=0, metavar="S", help="default: %(default)s")
+    add_team_arguments(parser)
     add_threshold_arguments(parser)
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object")
@@ -99,6 +85,7 @@ def _settings(arguments: argparse.Namespace) -> "Settings":
     from rcps_ops.evaluation.replay.run import Settings
 
     check_threshold_arguments(arguments)
+    check_team_arguments(arguments)
     is_tracking = arguments.mode == "track"
     in_order = arguments.in_order or is_tracking
     if is_tracking and arguments.trials:
@@ -129,6 +116,11 @@ def _settings(arguments: argparse.Namespace) -> "Settings":
         missing_labels=arguments.missing_labels,
         joint_confidence=arguments.joint_confidence,
         compares_modes=in_order and arguments.report is not None,
+        label_timeout=arguments.label_timeout,
+        reviewed=arguments.reviewed,
+        is_weighted=arguments.max_weight is not None,
+        threshold_range=arguments.threshold_range,
+        max_flagged_share=arguments.max_flagged_share,
     )
 
 
@@ -209,10 +201,12 @@ def run(arguments: argparse.Namespace) -> None:
     settings = replace(settings, segments=chosen_segments(arguments, data))
     for policy in settings.policies:  # A wrong name is refused before any run starts.
         make_calibrator(risks, settings, policy)
+    data, findings = examine_data(arguments, risks.values(), data)
     with _progress_bar() as on_progress:
-        result = judge(replay(arguments.file.name, risks, data, settings, on_progress))
+        result = judge(replay(arguments.file.name, risks, data, findings, settings, on_progress))
     try:
         if arguments.json:
+            warn_of(arguments, findings)
             print(json.dumps(as_json(result), indent=2))
         else:
             _print_result(result)

@@ -27,6 +27,8 @@ class Dataset:
     times_are_dates: bool = False
     unlabelled_rows: int = 0
     """How many of the file's rows were left out for an empty label."""
+    unlabelled_items: Items = ()
+    """The model's outputs in those rows, if they can be read."""
     weights: Floats | None = None
     """Each event's own weight, such as its amount, before any cap."""
     sample_weights: Floats | None = None

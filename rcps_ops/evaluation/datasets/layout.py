@@ -25,6 +25,8 @@ class Layout:
     """Whether a row with an empty label is left out. Otherwise such a row is an error."""
     drops_skips: bool = False
     """The same for a row whose label is a skip, which `drops_unlabelled` also leaves out."""
+    empty_is_negative: bool = False
+    """Whether an empty label means the negative class."""
     weight: str | None = None
     sample_weight: str | None = None
     reviewed: str | None = None

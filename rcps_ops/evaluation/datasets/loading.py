@@ -73,19 +73,21 @@ def load_dataset(
     label_columns = _find_labels(table, risk, layout)
     if need_labels and not label_columns:
         raise table.lacks("column of labels", "Name it with --label-column.")
-    all_rows = len(table)
+    as_read = table
     if len(label_columns) == 1:
-        (label,) = label_columns.values()
-        table, layout = verdicts.in_standard_words(table, label, risk, layout, need_labels)
+        (column,) = label_columns.values()
+        table, layout = verdicts.in_standard_words(table, column, risk, layout, need_labels)
     # Among several labels, an empty cell means that no class applies.
     if layout.drops_unlabelled and len(label_columns) == 1 and risk.label_kind != "several_classes":
-        table = _labelled_rows(table, *label_columns.values())
+        rows = _labelled_rows(table, *label_columns.values())
+        table = table if len(rows) == len(table) else table.take(rows)
     whole = table
     weight_columns = weights.find_columns(whole, layout, next(iter(label_columns.values()), None))
     # Without these columns in the table, no search can take them for scores.
     table = whole.without(weight_columns.values())
     label_columns = _find_labels(table, risk, layout)
-    outputs = _find_outputs(table, risk, layout, next(iter(label_columns.values()), None))
+    label = next(iter(label_columns.values()), None)
+    outputs = _find_outputs(table, risk, layout, label)
 
     times, times_are_dates = context.read_times(whole, layout)
     data = Dataset(
@@ -95,7 +97,10 @@ def load_dataset(
         context.read_segments(whole, layout.segment),
         times,
         times_are_dates=times_are_dates,
-        unlabelled_rows=all_rows - len(table),
+        unlabelled_rows=len(as_read) - len(table),
+        unlabelled_items=_left_out(
+            as_read.without(weight_columns.values()), table, risk, layout, label
+        ),
         score_columns=[table.header[column] for column in outputs.columns],
     )
     data = weights.with_weights(data, whole, layout, weight_columns)
@@ -109,6 +114,21 @@ def load_dataset(
     if table.delimiter or table.worksheet:
         _refuse_sums(table, data)
     return data, table.notes
+
+
+def _left_out(whole: Table, kept: Table, risk: Risk, layout: Layout, label: int | None) -> Items:
+    """The model's outputs in the rows that were left out. A fault in those rows is no error."""
+    if len(kept) == len(whole):
+        return ()
+    try:
+        items = _find_outputs(replace(whole, notes=[]), risk, layout, label).items
+    except TableError:
+        return ()
+    return _pick(items, np.flatnonzero(~np.isin(whole.row_numbers, kept.row_numbers)).tolist())
+
+
+def _pick(items: Items, rows: list[int]) -> Items:
+    return items[rows] if isinstance(items, np.ndarray) else [items[row] for row in rows]
 
 
 def _refuse_sums(table: Table, data: Dataset) -> None:
@@ -165,7 +185,7 @@ def _find_labels(table: Table, risk: Risk, layout: Layout) -> ByClass:
     return {} if column is None else {"": column}
 
 
-def _labelled_rows(table: Table, column: int) -> Table:
+def _labelled_rows(table: Table, column: int) -> list[int]:
     stored = table.columns[column]
     # Text such as "NA" or "none" can name a class, so only an empty cell is missing.
     rows = [
@@ -175,7 +195,7 @@ def _labelled_rows(table: Table, column: int) -> Table:
     ]
     if not rows:
         raise table.error("no row has a label", column=column)
-    return table if len(rows) == len(table) else table.take(rows)
+    return rows
 
 
 def _find_outputs(table: Table, risk: Risk, layout: Layout, label: int | None) -> Outputs:
@@ -221,9 +241,17 @@ def _doubt_lone_scores(
 def _with_labels(
     data: Dataset, table: Table, risk: Risk, layout: Layout, columns: ByClass, outputs: Outputs
 ) -> Dataset:
+    read: Items
+    if layout.empty_is_negative and risk.label_kind == "yes_no":
+        rows = _labelled_rows(table, next(iter(columns.values())))
+        labelled = replace(outputs, items=_pick(outputs.items, rows))
+        read = np.zeros(len(table), np.int8)
+        read[rows] = _read_labels(table.take(rows), risk, layout, columns, labelled)
+    else:
+        read = _read_labels(table, risk, layout, columns, outputs)
     data = replace(
         data,
-        labels=_read_labels(table, risk, layout, columns, outputs),
+        labels=read,
         label_columns=[table.header[column] for column in columns.values()],
     )
     try:

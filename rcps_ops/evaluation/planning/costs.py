@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rcps_ops._util.arrays import Items
+from rcps_ops._util.arrays import Floats, Items
 from rcps_ops.core import arguments
 from rcps_ops.core.eprocess.wealth import log_wealth
 from rcps_ops.core.risks.base import Risk
@@ -18,10 +18,9 @@ from rcps_ops.core.sampling.sampler import Sampler
 from rcps_ops.core.settings import Settings
 from rcps_ops.errors import ConfigError, RcpsOpsError
 from rcps_ops.evaluation.datasets import Dataset
-from rcps_ops.evaluation.planning.goal import Goal, goal_from_labels, goal_from_scores
+from rcps_ops.evaluation.planning.goal import Goal, find_goal
 
 _PLANNED_POLICIES = ("auto", "uniform", "all")
-_MOST_ROWS = 100_000
 _EVENT_COUNTS = np.geomspace(1, 1e16, 7400)  # The steps are half a percent.
 _FITS = 5
 """A fit of the recalibration takes short steps, and a real run fits once in every block."""
@@ -66,29 +65,38 @@ def forecast(
 
     Without `labels`, the model's scores are trusted as probabilities.
     """
+    return forecast_for(risk, Dataset(items, labels), slack, confidence, budget)
+
+
+def forecast_for(
+    risk: Risk,
+    data: Dataset,
+    slack: float,
+    confidence: float,
+    budget: float,
+    *,
+    reviews_flags: bool = False,
+    wait: float = 0,
+) -> Forecast:
+    """The same for the traffic that a file stands for. The labels are the paid ones.
+
+    `wait` is the number of events until a request is closed. Asking goes on meanwhile.
+    """
     if not 0 < slack < risk.target:
         most = f"the target {risk.target}" if risk.at_least is None else f"{risk.target}"
         raise ConfigError(f"slack must lie between 0 and {most}, not {slack}")
     Settings(confidence=confidence)
     arguments.budget(budget)
-    is_labelled = bool(len(labels))
-    goal = find_goal(risk, items, labels, slack)
+    is_labelled = bool(len(data.labels))
+    goal = find_goal(risk, data, slack, reviews_flags=reviews_flags)
     level = -math.log(_alpha_share(risk, goal) * (1 - confidence))
     costs = {
-        policy: _cost(risk, goal, late_sampler(risk, goal, policy, budget, is_labelled), level)
+        policy: _cost(
+            risk, goal, late_sampler(risk, goal, policy, budget, is_labelled), level, wait
+        )
         for policy in _PLANNED_POLICIES
     }
     return Forecast(goal.slack, costs, _optimum(risk, goal, budget, level, is_labelled))
-
-
-def find_goal(risk: Risk, items: Items, labels: Items, slack: float) -> Goal:
-    """On a sample of a large file. Without `labels`, the scores are trusted."""
-    rows = np.random.default_rng(0).permutation(len(items))[:_MOST_ROWS]
-    scores = risk.read(items)[rows]
-    if not len(labels):
-        return goal_from_scores(risk, scores, slack)
-    read = Dataset(items, labels).read_labels(risk)
-    return goal_from_labels(risk, scores, [read[row] for row in rows], slack)
 
 
 def _alpha_share(risk: Risk, goal: Goal) -> float:
@@ -119,22 +127,28 @@ def late_sampler(risk: Risk, goal: Goal, policy: str, budget: float, is_labelled
     budget = Settings(policy=policy).effective_budget(budget)
     events = goal.events
     sampler = Sampler(make_policy(policy, risk))
-    sampler.record(events, len(events.breakpoints), requested=0)
+    sampler.record(events, len(events.breakpoints), 0, goal.weights, goal.is_reviewed)
     if is_labelled:
         sampler.policy.learn(events, goal.raw_losses[0], np.ones(len(events.breakpoints)))
     boundary = BoundaryEstimate(
         goal.window_start, goal.window_start, goal.index, next_z_score=0.0, next_standard_error=1.0
     )
     for _ in range(_FITS if is_labelled else 1):
-        sampler.start_block(budget, risk.safe_index, boundary, requests=0)
+        sampler.start_block(budget, goal.index, boundary, requests=0)
     return sampler
 
 
-def _cost(risk: Risk, goal: Goal, sampler: Sampler, level: float) -> Cost:
+def assess(goal: Goal, sampler: Sampler) -> tuple[Floats, Floats]:
+    """Each event's r̂ and q. A reviewed event is certain to be labelled."""
+    r_hat, q = sampler.assess(goal.events, goal.weights)
+    return r_hat, np.where(goal.is_paid, q, 1.0)
+
+
+def _cost(risk: Risk, goal: Goal, sampler: Sampler, level: float, wait: float) -> Cost:
     """When the calibrator's own wealth reaches `level`, if each of its sums grows as expected."""
-    r_hat, q = sampler.assess(goal.events)
+    r_hat, q = assess(goal, sampler)
     intercept, slope = goal.loss_terms(risk)
-    scale = sampler.plan.scales(risk.target)[1]
+    scale = goal.sizes * sampler.plan.scales(risk.target if goal.weights is None else 0.0)[1]
     # The e-process mixes a bet that uses r̂ as a control variate with one that does not.
     control = np.array([r_hat, np.zeros(len(q))])[:, None]
     rates = np.zeros(6)
@@ -147,8 +161,8 @@ def _cost(risk: Risk, goal: Goal, sampler: Sampler, level: float) -> Cost:
         raise RcpsOpsError(
             f"a slack of {goal.slack:.3g} is too small ever to be certified: ask for more"
         )
-    count = _EVENT_COUNTS[crossed.argmax()]
-    return Cost(math.ceil(count * q.mean()), math.ceil(count))
+    count = _EVENT_COUNTS[crossed.argmax()] + wait
+    return Cost(math.ceil(count * (q * goal.is_paid).mean()), math.ceil(count))
 
 
 def _optimum(risk: Risk, goal: Goal, budget: float, level: float, is_labelled: bool) -> Optimum:
@@ -160,14 +174,15 @@ def _optimum(risk: Risk, goal: Goal, budget: float, level: float, is_labelled: b
         for _ in range(_FITS):
             recalibration.fit()
         r_hat = recalibration.apply(r_hat)
-    sigma = np.abs(slope) * bernoulli_sigma(r_hat)
+    sigma = goal.sizes * goal.is_paid * np.abs(slope) * bernoulli_sigma(r_hat)
     # The paper assumes that q ∝ σ stays under 1. Where it would not, the excess goes to the rest.
     q_scales = np.geomspace(budget, 1e12, 2**16)
     fitting = bisect_left(q_scales[1:], budget, key=lambda each: np.minimum(each * sigma, 1).mean())
-    q = np.clip(q_scales[fitting] * sigma, 1e-300, 1)
-    margins = risk.target - intercept - slope * goal.raw_losses
+    q = np.where(goal.is_paid, np.clip(q_scales[fitting] * sigma, 1e-300, 1), 1)
+    margins = goal.sizes * (risk.target - intercept - slope * goal.raw_losses)
+    residuals = goal.sizes * slope * (goal.raw_losses - r_hat)
     margin = goal.mean(margins)
-    second_moment = goal.mean(margins**2 + (slope * (goal.raw_losses - r_hat)) ** 2 * (1 / q - 1))
+    second_moment = goal.mean(margins**2 + residuals**2 * (1 / q - 1))
     # The paper's bound needs this cap even where every label is asked for.
     bet = float(min(margin / second_moment, 1 / (1 - risk.target)) / 2)
     growth_rate = float(bet * margin - bet**2 * second_moment)

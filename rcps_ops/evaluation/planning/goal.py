@@ -1,20 +1,30 @@
 """Find the threshold that has the wanted slack, and what the labels would say about it."""
 
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats
+from rcps_ops._util.arrays import Bools, Floats
 from rcps_ops.core.risks.base import Risk, StepFunctions
-from rcps_ops.core.risks.rules import sigmoid
+from rcps_ops.core.risks.rules import RULES, sigmoid
 from rcps_ops.core.sampling.policies.base import PolicyInputs, loss_ranges
 from rcps_ops.core.sampling.policies.recalibration import log_odds
 from rcps_ops.errors import RcpsOpsError
+from rcps_ops.evaluation.datasets import Dataset
+from rcps_ops.evaluation.traffic import typical_events
 
 _WINDOW_SLACKS = 0.6
 """Over a run, the risk where `auto`'s window starts averages about this many slacks too high."""
+_SERVED_SLACKS = 2
+"""The slack falls with the root of the events, so over a run it averages twice the final one."""
+_MOST_ROWS = 100_000
+_LEAST_WEIGHT = 1e-12  # keeps every sampling probability above 0
+
+
+class InfeasibleError(RcpsOpsError):
+    """No threshold but the safe end meets the target."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +41,21 @@ class Goal:
     """The probability of each of those values, in the same shape."""
     totals: Floats | None = None
     """The risk's numerator and denominator at every threshold, where they are known."""
+    weights: Floats | None = None
+    """As shares of `max_weight`."""
+    is_reviewed: Bools | None = None
+
+    @property
+    def sizes(self) -> Floats:
+        """How much each event counts in the risk."""
+        return np.ones(self.raw_losses.shape[1]) if self.weights is None else self.weights
+
+    @property
+    def is_paid(self) -> Bools:
+        """Whether each event's label would have to be asked for."""
+        if self.is_reviewed is None:
+            return np.ones(self.raw_losses.shape[1], np.bool_)
+        return ~self.is_reviewed
 
     def mean(self, values: Floats) -> Any:
         """The mean over outcomes and events, which are the last two axes."""
@@ -42,29 +67,59 @@ class Goal:
         return risk.loss_intercept[sides], risk.loss_slope[sides]
 
 
-def goal_from_labels(risk: Risk, scores: Floats, labels: list[Any], slack: float) -> Goal:
+def find_goal(risk: Risk, data: Dataset, slack: float, *, reviews_flags: bool) -> Goal:
+    """On a sample of the traffic. Without labels, the scores are trusted."""
+    events = typical_events(data, _MOST_ROWS)
+    scores = risk.read(events.items)
+    weights = None if events.weights is None else np.maximum(events.weights, _LEAST_WEIGHT)
+    if len(events.labels):
+        goal = goal_from_labels(risk, scores, events.read_labels(risk), slack, weights)
+    else:
+        goal = goal_from_scores(risk, scores, slack, weights)
+    is_reviewed = events.reviewed
+    if reviews_flags and goal.totals is not None:
+        served_slack = min(_SERVED_SLACKS * goal.slack, risk.target)
+        served, _, _ = _find_threshold(risk, goal.totals, served_slack, "the file")
+        flags = RULES[risk.rule].decide(scores, risk.thresholds[max(served, goal.index)])
+        is_reviewed = flags if is_reviewed is None else is_reviewed | flags
+    return replace(goal, weights=weights, is_reviewed=is_reviewed)
+
+
+def goal_from_labels(
+    risk: Risk, scores: Floats, labels: list[Any], slack: float, weights: Floats | None = None
+) -> Goal:
     """The rows stand for the population. The model's estimates only guide the sampling."""
     raw_losses = risk.raw_losses(scores, labels)
-    totals = risk.totals(risk.breakpoints(scores), raw_losses)
+    totals = risk.totals(risk.breakpoints(scores), raw_losses, _around_one(weights))
     index, window_start, slack = _find_threshold(risk, totals, slack, "the labels")
     events = _events(risk, scores, risk.estimate(scores, index), window_start)
     outcomes = raw_losses.at(index)[None]
     return Goal(index, window_start, slack, events, outcomes, np.ones_like(outcomes), totals)
 
 
-def goal_from_scores(risk: Risk, scores: Floats, slack: float) -> Goal:
+def goal_from_scores(
+    risk: Risk, scores: Floats, slack: float, weights: Floats | None = None
+) -> Goal:
     """Each raw loss is taken to be 0 or 1, with the probability that the model gives it."""
     totals = None
     if (risk.breakpoints(scores) < risk.safe_index).any():
         # The threshold flags or answers events, and their raw losses do not depend on it.
         r_hat = risk.estimate(scores, 0)
-        totals = risk.totals(risk.breakpoints(scores), StepFunctions.constant(r_hat))
+        totals = risk.totals(
+            risk.breakpoints(scores), StepFunctions.constant(r_hat), _around_one(weights)
+        )
         index, window_start, slack = _find_threshold(risk, totals, slack, "the model's own scores")
     else:
-        (index, r_hat), window_start = _rescaled_estimates(risk, scores, risk.target - slack), 0
+        index, r_hat = _rescaled_estimates(risk, scores, risk.target - slack)
+        window_start = 0
     events = _events(risk, scores, r_hat, window_start)
     outcomes = np.array([np.zeros(len(scores)), np.ones(len(scores))])
     return Goal(index, window_start, slack, events, outcomes, np.array([1 - r_hat, r_hat]), totals)
+
+
+def _around_one(weights: Floats | None) -> Floats | None:
+    """The tolerances on totals are in events."""
+    return None if weights is None else weights / weights.mean()
 
 
 def _events(risk: Risk, scores: Floats, r_hat: Floats, window_start: int) -> PolicyInputs:
@@ -80,7 +135,7 @@ def _find_threshold(
     counts = denominator > 1e-6
     slacks = np.where(counts, risk.target - numerator / np.maximum(denominator, 1e-6), -1)
     if not (slacks > 1e-9).any():
-        raise RcpsOpsError(
+        raise InfeasibleError(
             f"by {source}, only the safe end (the most conservative threshold) meets the "
             "target: choose an easier target, or improve the model"
         )

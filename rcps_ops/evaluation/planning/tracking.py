@@ -10,6 +10,7 @@ from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.core.settings import Settings
 from rcps_ops.evaluation.datasets import Dataset
+from rcps_ops.evaluation.traffic import risk_weights
 from rcps_ops.presentation.allowance import DURATIONS, PeriodLimit, is_ratio, period_limit
 
 
@@ -20,6 +21,8 @@ class TrackingForecast:
     denominator_share: float | None
     """None for a ratio that counts no row of the file. There are then no limits."""
     limits: list[PeriodLimit]
+    budget_part: float = 1.0
+    """The part of the budget that counts, where `max_weight` is far above the mean weight."""
 
 
 def forecast_tracking(
@@ -35,12 +38,16 @@ def forecast_tracking(
         periods = [10**power for power in range(shortest, shortest + 4)]
     if not (share := _denominator_share(risk, data)):
         return TrackingForecast(None, [])
-    chosen = period_limit(risk, budget, horizon, confidence, share).period
+    part = 1.0
+    if data.weights is not None and not isinstance(budget, LabelRate):
+        # Even an event of the largest weight cannot be given more than one label.
+        part = min(float(risk_weights(data).mean()) / budget, 1.0)
+    chosen = period_limit(risk, budget, horizon, confidence, share, part).period
     limits = [
-        period_limit(risk, budget, horizon, confidence, share, period=period)
+        period_limit(risk, budget, horizon, confidence, share, part, period)
         for period in sorted({*periods, chosen})
     ]
-    return TrackingForecast(share, limits)
+    return TrackingForecast(share, limits, part)
 
 
 def _denominator_share(risk: Risk, data: Dataset) -> float:
@@ -52,6 +59,7 @@ def _denominator_share(risk: Risk, data: Dataset) -> float:
         raw_losses = risk.raw_losses(scores, data.read_labels(risk))
     else:
         raw_losses = StepFunctions.constant(risk.estimate(scores, 0))
-    errors, counts = risk.totals(risk.breakpoints(scores), raw_losses)
+    weights = risk_weights(data)
+    errors, counts = risk.totals(risk.breakpoints(scores), raw_losses, weights / weights.mean())
     count = float(counts[np.argmax(errors <= risk.target * counts + 1e-6)])
     return count / len(scores) if count > 1e-6 else 0.0

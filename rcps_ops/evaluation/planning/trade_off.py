@@ -9,9 +9,9 @@ from rcps_ops.core.eprocess import bet_mixture
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.core.settings import DEFAULT_BUDGET
-from rcps_ops.errors import RcpsOpsError
 from rcps_ops.evaluation.datasets import Dataset
-from rcps_ops.evaluation.planning.costs import find_goal, late_sampler
+from rcps_ops.evaluation.planning.costs import assess, late_sampler
+from rcps_ops.evaluation.planning.goal import InfeasibleError, find_goal
 from rcps_ops.evaluation.replay.truth import RiskCurve
 
 _TARGET_MULTIPLES = (0.25, 0.5, 1, 2, 3, 5)
@@ -64,21 +64,28 @@ def _decides_events(risk: Risk, data: Dataset) -> bool:
 
 
 def period_intervals(
-    risk: Risk, data: Dataset, budget: float | LabelRate, confidence: float
+    risk: Risk,
+    data: Dataset,
+    budget: float | LabelRate,
+    confidence: float,
+    *,
+    reviews_flags: bool = False,
 ) -> list[PeriodInterval]:
     """From the expected sums of the policy `auto`, at a threshold close to the target.
 
     There are none if the file has no such threshold, or no error at it.
     """
     try:
-        goal = find_goal(risk, data.items, data.labels, slack=risk.target / 5)
-    except RcpsOpsError:
+        goal = find_goal(risk, data, risk.target / 5, reviews_flags=reviews_flags)
+    except InfeasibleError:
         return []
     share = DEFAULT_BUDGET if isinstance(budget, LabelRate) else budget
-    _, q = late_sampler(risk, goal, "auto", share, bool(len(data.labels))).assess(goal.events)
+    _, q = assess(goal, late_sampler(risk, goal, "auto", share, bool(len(data.labels))))
+    sizes = goal.sizes
+    paid_share = min(share, float(goal.is_paid.mean()))
     can_err = goal.events.breakpoints > goal.index
     sides = np.broadcast_to(~can_err, goal.raw_losses.shape).astype(np.intp)
-    errors, counts = risk.ratio_terms(sides, goal.raw_losses)
+    errors, counts = sizes * risk.ratio_terms(sides, goal.raw_losses)
     successes = counts - errors
     if not (goal.mean(errors) > 0 and goal.mean(successes) > 0):
         return []
@@ -88,10 +95,10 @@ def period_intervals(
     error_scale = risk.target * denominator / goal.mean(errors)
     success_scale = (1 - risk.target) * denominator / goal.mean(successes)
     # Each of these three is for one event, on average.
-    charges = bet_mixture.charges_without_label(q[can_err], 1.0) / len(q)
+    charges = bet_mixture.charges_without_label(q[can_err], sizes[can_err]) / len(q)
     credits = np.zeros(bet_mixture.N_BETS)
     for outcome, chances in enumerate(goal.chances * q / len(q)):
-        charges += error_scale * chances @ bet_mixture.charges_of_labels(errors[outcome], q, 1.0)
+        charges += error_scale * chances @ bet_mixture.charges_of_labels(errors[outcome], q, sizes)
         credits += success_scale * chances @ bet_mixture.credits_of_labels(successes[outcome], q)
     is_denominator_known = all(side[0] == side[1] for side in risk.denominator)
     squares = error_scale * errors**2
@@ -107,7 +114,7 @@ def period_intervals(
             bound = bet_mixture.highest_share(events * charges, events * credits, alpha, events)
         margin = _Z_SCORE * math.sqrt(variance / events)
         ends = max(risk.target - margin, 0.0), min(risk.target + margin, 1.0)
-        return PeriodInterval(period, share * events, ends, min(bound, 1.0))
+        return PeriodInterval(period, paid_share * events, ends, min(bound, 1.0))
 
     if isinstance(budget, LabelRate):
         return [interval(period, budget.per_second * period / share) for period in _PERIODS]

@@ -1,19 +1,71 @@
 """What went wrong during a replay, and what its guarantee covers."""
 
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 from rcps_ops._util.text import counted
+from rcps_ops.evaluation.annotator import label_wait
 from rcps_ops.evaluation.replay.outcome import BandOutcome, Outcome
 from rcps_ops.evaluation.replay.run import Replay, Trial
 from rcps_ops.evaluation.replay.tables import figures_text
-from rcps_ops.presentation.wording import percent, threshold_text
+from rcps_ops.presentation.wording import bound_percent, percent, short_name, threshold_text
 
 
 def share_left_out(replay: Replay, trials: list[Trial]) -> float:
     """The share of requests whose rows the risk leaves out."""
-    if replay.settings.missing_labels == "error":
+    if not replay.settings.has_exclusions:
         return 0.0
-    return sum(t.last.lost for t in trials) / max(sum(t.last.labels for t in trials), 1)
+    awaited = sum(trial.last.labels + trial.last.reviewed for trial in trials)
+    return sum(trial.last.lost for trial in trials) / max(awaited, 1)
+
+
+def reviews(replay: Replay) -> Iterator[str]:
+    """The free labels, and what they saved."""
+    if not replay.without_reviews:
+        return
+    truth = replay.truth
+    free = sum(trial.last.reviewed for trial in replay.main)
+    share = percent(free / max(sum(trial.last.rows for trial in replay.main), 1))
+    each = " a trial" * (len(replay.main) > 1)
+    text = (
+        f"Reviewers gave {counted(round(free / len(replay.main)), 'free label')}{each}, for "
+        f"{share} of the events."
+    )
+    saving = replay.saving()
+    if saving:
+        text += (
+            f" With them, the threshold {threshold_text(saving.threshold)} was certified after "
+            f"{counted(saving.labels, 'paid label')}. Without them, it took "
+            f"{saving.labels_without_reviews:,}."
+        )
+    elif replay.settings.mode == "track":
+        own, other = (
+            bound_percent(truth.risk, trial.state.progress.settled_risk_bound)
+            for trial in (*replay.main, *replay.without_reviews)
+        )
+        text += (
+            f" The bound on the {short_name(truth.risk)} served is {own} with them. Without them "
+            f"it is {other}, from {counted(replay.without_reviews[0].last.labels, 'paid label')}."
+        )
+    elif not any(trial.last.is_certified for trial in replay.without_reviews):
+        text += " Without them, no threshold was certified."
+    yield text
+
+
+def time_at_limit(replay: Replay) -> Iterator[str]:
+    """For how long a limit held the first threshold where nothing is promised."""
+    held = sum(
+        following.rows - step.rows
+        for trial in replay.main
+        for step, following in pairwise(trial.steps)
+        if step.is_held
+    )
+    if held:
+        share = percent(held / sum(trial.last.rows for trial in replay.main))
+        yield (
+            f"For {share} of the events, a limit held the threshold where nothing is promised of "
+            "it. The figures count those events too."
+        )
 
 
 def initial_threshold_fate(replay: Replay) -> Iterable[str]:
@@ -44,19 +96,25 @@ def incidents(replay: Replay) -> Iterable[str]:
     settings = replay.settings
     trials = replay.main
     in_all = " in all" if len(trials) > 1 else ""
-    if lost := sum(trial.last.lost for trial in trials):
-        treated = "as the worst answer" if settings.missing_labels == "error" else "is left out"
+    lost = sum(trial.last.lost for trial in trials)
+    if settings.missing_labels == "negative":
+        wait = counted(label_wait(settings.label_delay, settings.label_timeout), "event")
+        yield f"Only positives were reported, and silence for {wait} meant the negative class."
+        if lost:
+            yield (
+                f"Positives that were lost or too late{in_all}, and so passed for negatives: "
+                f"{lost:,}. The guarantee is about the labels as they were reported."
+            )
+    elif lost:
+        treated = "is left out" if settings.has_exclusions else "as the worst answer"
         yield f"Labels lost{in_all}: {lost:,}. Each counts as spent, and {treated}."
-    if settings.missing_labels != "error":
+    if settings.has_exclusions:
         yield (
             f"With --missing-labels {settings.missing_labels}, the guarantee covers answered rows "
             f"only, and {percent(share_left_out(replay, trials))} of the requests were left out. "
             "Here labels are lost at random. If annotators skip the hard cases, all events "
             "together can miss the target."
         )
-    if unlabelled := replay.data.unlabelled_rows:
-        share = percent(unlabelled / (unlabelled + replay.truth.rows))
-        yield f"Rows with an empty label, left out before the run: {unlabelled:,} ({share})."
     if skipped := sum(trial.last.skipped for trial in trials):
         yield (
             f"Rows skipped{in_all} while too many requests were open, as they would be in "
@@ -141,20 +199,24 @@ def several_thresholds(outcome: Outcome) -> Iterator[str]:
 def _band(outcome: Outcome, found: BandOutcome) -> Iterator[str]:
     replay = outcome.replay
     band = found.band
+    approved = "above" if replay.truth.risk.lower_is_positive else "below"
+    blocked = "below" if replay.truth.risk.lower_is_positive else "above"
     yield (
-        f"As a three-way decision, scores below the threshold for {band.approve} are approved, "
-        f"scores above the threshold for {band.block} are blocked, and the rest go to review: "
-        f"{percent(found.review_share)} of the rows."
+        f"As a three-way decision, scores {approved} the threshold for {band.approve} are "
+        f"approved, scores {blocked} the threshold for {band.block} are blocked, and the rest go "
+        f"to review: {percent(found.review_share)} of the rows."
     )
-    # A flag above the lower threshold misses no more positives than a flag from the higher one.
-    is_possible = replay.truths[band.block].best < replay.truths[band.approve].best
+    # If the blocking threshold flags more, fewer positives pass it, so it meets both targets.
+    block = replay.truths[band.block]
+    sign = -1 if block.risk.lower_is_positive else 1
+    is_possible = sign * block.best < sign * replay.truths[band.approve].best
     on_file = f"With every label known, {'one' if is_possible else 'none'} does on this file."
     if replay.settings.mode == "track":
         yield f"Tracking does not look for one threshold that meets both targets. {on_file}"
     elif band.common_threshold is None:
         yield f"No single threshold was found to meet both targets. {on_file}"
     else:
+        rule = block.risk.rule.replace("threshold", threshold_text(band.common_threshold))
         yield (
-            f"The two thresholds have crossed, so one rule is certified for both targets: "
-            f"`score > {threshold_text(band.common_threshold)}`."
+            f"The two thresholds have crossed, so one rule is certified for both targets: `{rule}`."
         )

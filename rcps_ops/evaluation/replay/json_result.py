@@ -1,5 +1,6 @@
 """A replay's result as JSON. Programs rely on these field names."""
 
+import math
 from dataclasses import asdict
 from typing import Any
 
@@ -13,14 +14,19 @@ from rcps_ops.presentation.served import (
 )
 
 
+def _finite(number: float) -> float | None:
+    return number if math.isfinite(number) else None
+
+
 def _served(served: Served) -> dict[str, Any]:
     names = ("rows", "risk", "worst_tenth", "safe_end_share", "cost")
     return {name: getattr(served, name) for name in names}
 
 
 def _promise(state: ThresholdState) -> dict[str, Any]:
-    names = (*SERVED_FIELDS, "before_alarm", "answer_bias", "allowance", "allowance_used")
+    names = [*SERVED_FIELDS, "before_alarm", "answer_bias", "allowance", "allowance_used"]
     progress = asdict(state.progress)
+    names += ("held_by", "own_threshold")
     return {"status": state.status} | {name: progress[name] for name in names}
 
 
@@ -62,8 +68,11 @@ def as_json(outcome: Outcome) -> dict[str, Any]:
         return on_file(last.threshold) | {
             "rule": truth.risk.rule,
             **_promise(trial.state),
+            "answer_bias": trial.state.progress.answer_bias
+            or replay.findings.fields["answer_bias"],
             "events": last.events,
             "labels": last.labels,
+            "reviewed": last.reviewed,
             "lost_labels": last.lost,
             "share_left_out": share_left_out(replay, [trial]),
             "passed_over": last.skipped,
@@ -72,10 +81,11 @@ def as_json(outcome: Outcome) -> dict[str, Any]:
             "drift_alarms": [step.rows for step in trial.alarms],
         }
 
+    saving = replay.saving()
     by_policy = {policy: list(map(describe, trials)) for policy, trials in replay.trials.items()}
     return {
         "rows": truth.rows,
-        "unlabelled_rows": replay.data.unlabelled_rows,
+        **replay.findings.fields,
         "score_columns": replay.data.score_columns,
         "label_columns": replay.data.label_columns,
         "risk": truth.risk.name,
@@ -90,6 +100,12 @@ def as_json(outcome: Outcome) -> dict[str, Any]:
         "best_on_file": on_file(truth.best),
         "trials": by_policy.pop(settings.policies[0]),
         "compared": by_policy,
+        "without_reviews": list(map(describe, replay.without_reviews)),
+        "saving": saving and asdict(saving),
+        "reviewed": settings.reviewed,
+        "threshold_range": settings.threshold_range
+        and list(map(_finite, settings.threshold_range)),
+        "max_flagged_share": settings.max_flagged_share,
         "mode": settings.mode,
         "initial_threshold": settings.initial_threshold,
         "horizon": settings.horizon,

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rcps_ops._util.arrays import Ints
+from rcps_ops._util.arrays import Bools, Ints
 from rcps_ops.core.controller import ThresholdKey
 from rcps_ops.core.progress import ThresholdState
-from rcps_ops.core.risks import rules
+from rcps_ops.core.risks.rules import RULES
 from rcps_ops.core.summary import Band
 from rcps_ops.evaluation.replay.run import Replay, Trial
 from rcps_ops.evaluation.replay.truth import RiskCurve, Served, ServedLosses
+from rcps_ops.evaluation.traffic import frequencies
 
 FIXED = "fixed"
 HINDSIGHT = "hindsight"
@@ -133,14 +134,14 @@ def _thresholds(
 
 
 def _review_share(replay: Replay, segment: str | None, band: Band, rows: Ints) -> float | None:
-    if not len(rows):
+    counts = frequencies(replay.data)[rows]
+    if not counts.any():
         return None
     scores = replay.truth.risk.read(replay.data.items)[rows].ravel()
-    approve, block = (
-        replay.truths[name].risk.thresholds[
-            _indices(replay, replay.main[0], ThresholdKey(name, segment), rows)
-        ]
-        for name in (band.approve, band.block)
-    )
-    is_approved = ~rules.AT_LEAST.compare(scores, approve)  # type: ignore[arg-type]
-    return float(np.mean(~is_approved & ~rules.ABOVE.compare(scores, block)))  # type: ignore[arg-type]
+
+    def flags(name: str | None) -> Bools:
+        risk = replay.truths[name].risk
+        indices = _indices(replay, replay.main[0], ThresholdKey(name, segment), rows)
+        return RULES[risk.rule].decide(scores, risk.thresholds[indices])  # type: ignore[arg-type]
+
+    return float(np.average(flags(band.approve) & ~flags(band.block), weights=counts))

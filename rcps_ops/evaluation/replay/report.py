@@ -50,7 +50,10 @@ def _figures(outcome: Outcome) -> Element:
             "target": target,
             **dict(others),
         }
-    figures["labels"] = f"{median_low(trial.last.labels for trial in trials):,}"
+    paid = "paid labels" if replay.without_reviews else "labels"
+    figures[paid] = f"{median_low(trial.last.labels for trial in trials):,}"
+    if replay.without_reviews:
+        figures["free labels"] = f"{median_low(trial.last.reviewed for trial in trials):,}"
     tiles = (tag("div", tag("dt", name), tag("dd", text)) for name, text in figures.items())
     return tag("dl", *tiles)
 
@@ -101,6 +104,8 @@ def _policies(replay: Replay, rows: Rows) -> Element:
     guide = "A threshold is drawn once it is certified and useful."
     if replay.settings.initial_threshold is not None:
         guide += " The initial threshold is drawn too, though it is not certified."
+    if any(step.is_held for trial in replay.main for step in trial.steps):
+        guide += " So is a threshold that a limit holds."
     if len(replay.main) > 1:
         share = "at least the middle 80%" if len(replay.main) >= 10 else "all"
         guide += (

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from statistics import median_low
 
 import numpy as np
 
@@ -12,13 +13,16 @@ from rcps_ops.core.calibrator import Calibrator
 from rcps_ops.core.controller import ThresholdKey
 from rcps_ops.core.progress import Progress, ThresholdState
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.settings import MissingLabels, Mode
+from rcps_ops.core.settings import MissingLabels, Mode, Reviewed
 from rcps_ops.core.settings import Settings as CalibratorSettings
 from rcps_ops.core.summary import Band
+from rcps_ops.evaluation.annotator import Annotator
 from rcps_ops.evaluation.datasets import Dataset
+from rcps_ops.evaluation.findings import Findings
 from rcps_ops.evaluation.replay.truth import RiskCurve, with_threshold
-from rcps_ops.evaluation.stream import batch_sizes, current_step, run_stream, state_of
-from rcps_ops.evaluation.trial import Annotator, Step, run_trial
+from rcps_ops.evaluation.stream import batch_sizes, run_stream, state_of
+from rcps_ops.evaluation.traffic import thinned
+from rcps_ops.evaluation.trial import Step, current_step, run_trial
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,15 @@ class Settings:
     joint_confidence: bool = False
     compares_modes: bool = False
     """Whether the other mode also runs, for the first risk alone. It needs `in_order`."""
+    label_timeout: float | None = None
+    reviewed: Reviewed | None = None
+    is_weighted: bool = False
+    threshold_range: tuple[float, float] | None = None
+    max_flagged_share: float | None = None
+
+    @property
+    def has_exclusions(self) -> bool:
+        return CalibratorSettings(missing_labels=self.missing_labels).has_exclusions
 
     def effective_budget(self, policy: str) -> float:
         return CalibratorSettings(policy=policy).effective_budget(self.budget)
@@ -81,17 +94,30 @@ class Trial:
 
 
 @dataclass(frozen=True)
+class Saving:
+    """The paid labels after which a threshold was certified."""
+
+    threshold: float
+    labels: int
+    labels_without_reviews: int
+
+
+@dataclass(frozen=True)
 class Replay:
     """The finished trials, with what is needed to judge them."""
 
     name: str
     settings: Settings
     data: Dataset
+    """The rows that are judged. In the file's order, they are the events that were replayed."""
+    findings: Findings
     truths: dict[str | None, RiskCurve]
     """By the threshold's name, which is None if there is one risk."""
     trials: dict[str, list[Trial]]
     """By policy, in the order of the settings."""
     other_mode: Trial | None = None
+    without_reviews: list[Trial] = field(default_factory=list)
+    """If any event was reviewed, the first policy's trials again with no free labels."""
 
     @property
     def truth(self) -> RiskCurve:
@@ -123,14 +149,34 @@ class Replay:
 
     def median_threshold(self, trials: list[Trial]) -> float:
         """The median final threshold, or the more conservative of the middle two."""
-        falls = self.truth.safe_end < self.truth.risk.thresholds[0]
-        ranked = sorted((trial.last.threshold for trial in trials), reverse=bool(falls))
+        ranked = sorted((trial.last.threshold for trial in trials), key=self.truth.index_of)
         return ranked[len(ranked) // 2]
 
     def was_ever_unsafe(self, trial: Trial) -> bool:
         """In certify, an initial threshold does not count, since nothing is promised of it."""
         steps = (s for s in trial.steps if s.is_certified or self.settings.mode == "track")
         return not all(self.truth.meets_target(step.threshold) for step in steps)
+
+    def saving(self) -> Saving | None:
+        """In certify, at the best threshold that the runs with and without reviews both reach."""
+        if not self.without_reviews or self.settings.mode == "track":
+            return None
+        both = (self.main, self.without_reviews)
+        index_of = self.truth.index_of
+        threshold = max(map(self.median_threshold, both), key=index_of)
+
+        def labels_needed(trial: Trial) -> float:
+            reached = (
+                step.labels
+                for step in trial.steps
+                if step.is_certified and index_of(step.threshold) <= index_of(threshold)
+            )
+            return next(reached, math.inf)
+
+        needed = [median_low(map(labels_needed, trials)) for trials in both]
+        if math.inf in needed or not self.truth.is_useful(threshold):
+            return None
+        return Saving(threshold, *map(int, needed))
 
     def serves_initial(self, step: Step) -> bool:
         """Whether certify serves the user's own threshold, uncertified."""
@@ -159,10 +205,18 @@ def make_calibrator(risks: Risks, settings: Settings, policy: str, trial: int = 
         missing_labels=settings.missing_labels,
         segments=settings.segments or False,
         joint_confidence=settings.joint_confidence,
+        reviewed=settings.reviewed,
+        max_weight=1.0 if settings.is_weighted else None,  # The data's weights are shares of it.
+        threshold_range=settings.threshold_range,
+        max_flagged_share=settings.max_flagged_share,
     )
 
 
-def _drawing(rows: int, settings: Settings, rng: np.random.Generator) -> Callable[[int], Ints]:
+def _drawing(data: Dataset, settings: Settings, rng: np.random.Generator) -> Callable[[int], Ints]:
+    rows = len(data.items)
+    if data.sample_weights is not None:
+        totals = data.sample_weights.cumsum()
+        return lambda count: totals.searchsorted((1 - rng.random(count)) * totals[-1])
     if settings.trials:
         return lambda count: rng.integers(rows, size=count, dtype=np.intp)
     left = np.arange(rows) if settings.in_order else rng.permutation(rows)
@@ -187,14 +241,20 @@ def _steps(
     # Every policy meets the same rows in the same order, so that the comparison is fair.
     rows_seed, annotator_seed = np.random.SeedSequence([settings.seed, trial]).spawn(2)
     rows = len(data.items)
-    draw = _drawing(rows, settings, np.random.default_rng(rows_seed))
-    annotator = Annotator(settings.label_delay, settings.label_loss, annotator_seed)
+    draw = _drawing(data, settings, np.random.default_rng(rows_seed))
+    annotator = Annotator(
+        settings.label_delay,
+        settings.label_loss,
+        annotator_seed,
+        only_positives=settings.missing_labels == "negative",
+        timeout=settings.label_timeout,
+    )
     if settings.mode == "certify" and len(keys) == 1:
         return run_trial(calibrator, data, draw, [settings.max_labels or rows], annotator)
     budget = settings.effective_budget(policy)
     size = batch_sizes(rows, budget, len(keys), settings.mode)
     most = settings.max_labels or math.inf
-    return run_stream(calibrator, keys, data, draw(rows), size, annotator, most)
+    return run_stream(calibrator, data, draw(rows), size, annotator, most)
 
 
 def _run(
@@ -208,7 +268,7 @@ def _run(
     calibrator = make_calibrator(risks, settings, policy, trial)
     segments = (None, *settings.segments)
     keys = [ThresholdKey(name, segment) for name in risks for segment in segments]
-    steps = [current_step(calibrator, keys)]
+    steps = [current_step(calibrator)]
     for step in _steps(calibrator, keys, data, settings, policy, trial):
         steps.append(step)
         of_labels = min(step.labels / (settings.max_labels or len(data.items)), 1)
@@ -241,35 +301,59 @@ def _without_repeated_rows(trial: Trial) -> Progress:
 
 def _in_other_mode(settings: Settings) -> Settings:
     mode: Mode = "certify" if settings.mode == "track" else "track"
+    # The other mode has one threshold, and so no band to review.
+    reviewed = None if settings.reviewed == "review" else settings.reviewed
     return replace(
-        settings, mode=mode, horizon=None, max_labels=None, segments=(), joint_confidence=False
+        settings,
+        mode=mode,
+        horizon=None,
+        max_labels=None,
+        segments=(),
+        joint_confidence=False,
+        reviewed=reviewed,
     )
 
 
 def replay(
-    name: str, risks: Risks, data: Dataset, settings: Settings, on_progress: Callable[[float], None]
+    name: str,
+    risks: Risks,
+    data: Dataset,
+    findings: Findings,
+    settings: Settings,
+    on_progress: Callable[[float], None],
 ) -> Replay:
     """`on_progress` is told the share of the work that is done."""
-    trials: dict[str, list[Trial]] = {policy: [] for policy in settings.policies}
-    runs = [(policy, trial) for policy in trials for trial in range(settings.trials or 1)]
+    events = data if settings.trials else thinned(data, settings.seed)
+    has_reviews = bool(settings.reviewed or (data.reviewed is not None and data.reviewed.any()))
+    repeats = range(settings.trials or 1)
+    runs = (len(settings.policies) + has_reviews) * len(repeats) + settings.compares_modes
     done = 0
-    other_mode = None
+
+    def run_trials(risks: Risks, rows: Dataset, settings: Settings, policy: str) -> list[Trial]:
+        nonlocal done
+        trials = []
+        for trial in repeats:
+            trials.append(_run(risks, rows, settings, policy, trial, on_run_progress))
+            done += 1
+        return trials
 
     def on_run_progress(share: float) -> None:
-        on_progress((done + share) / (len(runs) + settings.compares_modes))
+        on_progress((done + share) / runs)
 
-    for policy, trial in runs:
-        trials[policy].append(_run(risks, data, settings, policy, trial, on_run_progress))
-        done += 1
+    trials = {policy: run_trials(risks, events, settings, policy) for policy in settings.policies}
+    policy = settings.policies[0]
+    other_mode = None
     if settings.compares_modes:
-        policy = settings.policies[0]
-        risk = next(iter(risks.values()))
-        served = data.between(0, trials[policy][0].last.rows)
-        other_mode = _run(
-            {None: risk}, served, _in_other_mode(settings), policy, 0, on_run_progress
-        )
+        first: Risks = {None: next(iter(risks.values()))}
+        served = events.between(0, trials[policy][0].last.rows)
+        [other_mode] = run_trials(first, served, _in_other_mode(settings), policy)
+    without_reviews = []
+    if has_reviews:
+        unmarked = replace(events, reviewed=None)
+        without_reviews = run_trials(risks, unmarked, replace(settings, reviewed=None), policy)
     truths = {
         key: RiskCurve(with_threshold(risk, settings.initial_threshold), data)
         for key, risk in risks.items()
     }
-    return Replay(name, settings, data, truths, trials, other_mode)
+    judged = events if settings.in_order else data
+    return Replay(name, settings, judged, findings, truths, trials, other_mode, without_reviews)

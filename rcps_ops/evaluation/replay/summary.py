@@ -10,8 +10,10 @@ from rcps_ops.core.answer_bias import explain
 from rcps_ops.evaluation.replay.caveats import (
     incidents,
     initial_threshold_fate,
+    reviews,
     scope,
     several_thresholds,
+    time_at_limit,
 )
 from rcps_ops.evaluation.replay.outcome import (
     FIXED,
@@ -74,10 +76,16 @@ def summarise(outcome: Outcome) -> Summary:
         said = _certify_findings(replay)
     if len(replay.truths) > 1:
         headline = f"For {replay.truth.risk.stated_name}: {headline[0].lower()}{headline[1:]}"
+    findings = replay.findings
+    if findings.fault:
+        threshold = threshold_text(replay.median_threshold(replay.main))
+        result = "this result" if is_tracking else f"the threshold {threshold}"
+        headline = f"{findings.fault}, so do not rely on {result}."
+    first = [*findings.diagnoses, *findings.conflicts, *time_at_limit(replay), *reviews(replay)]
     return Summary(
         headline,
         _method(replay),
-        [*said, *several_thresholds(outcome)],
+        [*first, *said, *findings.notes, *several_thresholds(outcome)],
         mode_table(outcome) if outcome.served else [],
         _describe_fixed(outcome) if outcome.served else "",
         [] if is_tracking else policy_table(replay),
@@ -114,7 +122,12 @@ def _certify_headline(replay: Replay) -> str:
     truth = replay.truth
     trials = replay.main
     threshold = replay.median_threshold(trials)
-    labels = counted(median_low(trial.last.labels for trial in trials), "label")
+    labels = _labels_text(replay)
+    if _ends_at_limit(replay):
+        return (
+            f"A limit holds the threshold at {threshold_text(threshold)}, which is not certified, "
+            f"after {labels}."
+        )
     if _ends_on_initial(replay):
         return (
             f"The initial threshold {threshold_text(threshold)} is still served, and is not "
@@ -133,6 +146,16 @@ def _certify_headline(replay: Replay) -> str:
     if truth.meets_target(threshold):
         return f"{text}."
     return f"{text}, but {wrong_side(truth.risk)} the target on this file."
+
+
+def _labels_text(replay: Replay) -> str:
+    labels = median_low(trial.last.labels for trial in replay.main)
+    return counted(labels, "paid label" if replay.without_reviews else "label")
+
+
+def _ends_at_limit(replay: Replay) -> bool:
+    threshold = replay.median_threshold(replay.main)
+    return any(trial.last.threshold == threshold and trial.last.is_held for trial in replay.main)
 
 
 def _ends_on_initial(replay: Replay) -> bool:
@@ -156,6 +179,8 @@ def _method(replay: Replay) -> str:
         part = "" if events == truth.rows else f"{events:,.0f} of "
         order = "in the file's order" if settings.in_order else "shuffled"
         how = f"one pass over {part}{counted(truth.rows, 'row')}, {order}"
+        if replay.findings.fields["has_sample_weights"]:
+            how += ". It took each row with a chance in proportion to its sample weight"
     share = settings.effective_budget(policy)
     budget = "" if share == 1 else f" with a budget of {exact_percent(share)}"
     aims = " and ".join(map(_aim, replay.truths.values()))
@@ -186,13 +211,16 @@ def _certify_findings(replay: Replay) -> list[str]:
             f"With every label known and no margin for chance, the threshold would be "
             f"{threshold_text(truth.best)}: {figures_text(truth, truth.best)}."
         )
-    elif _is_infeasible(replay):
+    elif _is_infeasible(replay) and not replay.findings.fault:
         said.append(
             "Even with every label known, no useful threshold meets the target on this file. "
             f"Try {_easier_target(replay)}, or improve the model."
         )
     if len(trials) > 1:
         said.append(_spread(replay))
+    elif _ends_at_limit(replay):
+        if truth.meets_target(threshold):
+            said.append("It meets the target on this file, but the labels have not proven that.")
     elif _ends_on_initial(replay):
         if not truth.meets_target(threshold):
             said.append("The initial threshold misses the target on this file.")
@@ -202,7 +230,8 @@ def _certify_findings(replay: Replay) -> list[str]:
             f"guarantee allows that in {exact_percent(1 - replay.settings.confidence)} of runs: "
             "--trials shows how rare it is, and a higher --confidence makes it rarer."
         )
-    if not truth.is_useful(threshold) and not _is_infeasible(replay):
+    has_other_cause = _is_infeasible(replay) or replay.findings.fault or replay.findings.conflicts
+    if not truth.is_useful(threshold) and not has_other_cause:
         said.append(_advice(replay))
     if replay.settings.in_order:
         said.extend(_proven(replay))
@@ -266,8 +295,7 @@ def _advice(replay: Replay) -> str:
 def _track_headline(outcome: Outcome) -> str:
     truth = outcome.replay.truth
     served = outcome.served["track"]
-    [trial] = outcome.replay.main
-    labels = counted(trial.last.labels, "label")
+    labels = _labels_text(outcome.replay)
     if served.safe_end_share == 1:
         return f"Tracking served the safe end throughout, with {labels}."
     if served.risk is None:
@@ -287,7 +315,7 @@ def _track_findings(outcome: Outcome) -> list[str]:
     truth = replay.truth
     [trial] = replay.main
     start = threshold_text(trial.steps[0].threshold)
-    if replay.settings.initial_threshold is None:
+    if trial.steps[0].threshold == truth.safe_end:
         start = "the safe end (--initial-threshold sets another start)"
     cost = ""
     if name := cost_name(truth.risk):
@@ -306,7 +334,7 @@ def _track_findings(outcome: Outcome) -> list[str]:
         f"{percent(served.safe_end_share)} of the rows were served at the safe end.{cost}",
         _promise(replay, served.denominator_share),
     ]
-    if not truth.is_useful(truth.best):
+    if not truth.is_useful(truth.best) and not replay.findings.fault:
         said.append("Even with every label known, no useful fixed threshold meets the target.")
     return [
         *said,
@@ -320,7 +348,7 @@ def _proven(replay: Replay) -> Iterator[str]:
     """What the calibrator itself can say of the rows that it served."""
     risk = replay.truth.risk
     progress = replay.main[0].state.progress
-    if progress.answer_bias and replay.settings.missing_labels != "error":
+    if progress.answer_bias and replay.settings.has_exclusions:
         yield explain(progress.answer_bias)
         return
     served = served_figures(progress)
@@ -334,7 +362,13 @@ def _proven(replay: Replay) -> Iterator[str]:
 def _promise(replay: Replay, denominator_share: float) -> str:
     settings = replay.settings
     progress = replay.main[0].state.progress
-    has_exclusions = settings.missing_labels != "error"
+    if any(step.is_held and step.rows for step in replay.main[0].steps):
+        return "While a limit holds the threshold, tracking promises nothing of the risk served."
+    if replay.data.weights is not None and progress.label_weight:
+        # The calibrator's figure is for an event of the largest weight.
+        mean_weight = float(replay.data.weights.mean())
+        progress = replace(progress, label_weight=progress.label_weight * mean_weight)
+    has_exclusions = settings.has_exclusions
     if has_exclusions:
         denominator_share *= 1 - settings.label_loss
     limit = present_limit(

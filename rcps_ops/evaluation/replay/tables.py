@@ -37,6 +37,7 @@ def figures_of(truth: RiskCurve, threshold: float) -> dict[str, str]:
 def threshold_table(outcome: Outcome, name: str | None) -> Rows:
     """A header, then a row for each of one risk's thresholds."""
     settings = outcome.replay.settings
+    labels = "paid and free labels" if outcome.replay.without_reviews else "labels"
     reviews = {each.segment: each.review_share for each in outcome.bands}
 
     def cells(each: ThresholdOutcome) -> dict[str, str]:
@@ -48,7 +49,7 @@ def threshold_table(outcome: Outcome, name: str | None) -> Rows:
         found = {
             "segment": ALL_ROWS if each.key.segment is None else printable(each.key.segment),
             "rows": f"{own.rows if own else 0:,}",
-            "labels": f"{state.progress.labels:,}",
+            labels: f"{state.progress.labels:,}",
             "threshold": threshold_text(state.threshold),
             measure: stated_percent(truth.risk, own.risk if own else None),
         }

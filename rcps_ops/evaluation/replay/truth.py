@@ -6,11 +6,12 @@ from functools import cache
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats, Ints
+from rcps_ops._util.arrays import Bools, Floats, Ints
 from rcps_ops.core.risks import rules
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.served import locate_one
 from rcps_ops.evaluation.datasets import Dataset
+from rcps_ops.evaluation.traffic import frequencies, least_sum, risk_weights
 
 _EFFECTS = {"flag": "share flagged", "set": "mean set size", "answer": "share answered"}
 _ROWS_AT_ONCE = 2**15
@@ -33,7 +34,8 @@ def with_threshold(risk: Risk, threshold: float | None) -> Risk:
 class RiskCurve:
     """A threshold's risk, and its *effect*: the share flagged or answered, set size or width.
 
-    For a file without labels, the scores are trusted as probabilities.
+    Both are those of the traffic that the file stands for. Events' own weights count in the risk,
+    and not in the effect. For a file without labels, the scores are trusted as probabilities.
     """
 
     def __init__(self, risk: Risk, data: Dataset) -> None:
@@ -46,33 +48,44 @@ class RiskCurve:
         if risk.rule == rules.INTERVAL:
             self.effect_name = "mean interval width"
 
+        self._frequencies = frequencies(data)
+        self._weights = risk_weights(data)
         totals = np.zeros((2, 1))
         self._measured = []
-        positive_scores = []
+        self._is_positive: Bools | None = None
+        positives = []
         scale_sum = 0.0
         for start in range(0, self.rows, _ROWS_AT_ONCE):
-            part = data.between(start, start + _ROWS_AT_ONCE)
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            part = data.between(rows.start, rows.stop)
             scores = risk.read(part.items)
             labels = part.read_labels(risk) if len(data.labels) else []
             if len(labels):
                 raw_losses = risk.raw_losses(scores, labels)
             else:
                 raw_losses = StepFunctions.constant(risk.estimate(scores, 0))
-            totals = totals + risk.totals(risk.breakpoints(scores), raw_losses)
+            totals = totals + risk.totals(risk.breakpoints(scores), raw_losses, self._weights[rows])
             if self._rule is not None:
                 measured = self._rule.measured(scores)
-                # Rows shorter than the longest are padded, and padding is no class.
+                # Rows shorter than the longest are padded, and NaN passes no threshold.
                 is_padded = scores.ndim > 1 and measured.shape == scores.shape
-                self._measured.append(measured[np.isfinite(scores)] if is_padded else measured)
+                if is_padded and not np.isfinite(scores).all():
+                    measured = np.where(np.isfinite(scores), measured, np.nan)
+                self._measured.append(measured.reshape(len(scores), -1))
             elif risk.rule == rules.INTERVAL:
-                scale_sum += scores[:, 1].sum() if scores.shape[1] > 1 else len(scores)
+                scales = scores[:, 1] if scores.shape[1] > 1 else 1
+                scale_sum += (scales * self._frequencies[rows]).sum()
             if risk.label_kind == "yes_no" and len(labels):
-                positive_scores.append(scores[np.array(labels, np.bool_)])
+                positives.append(np.array(labels, np.bool_))
         self._mean_scale = float(scale_sum / self.rows)
-        self._positive_scores = np.concatenate(positive_scores) if positive_scores else None
+        if positives:
+            self._is_positive = np.concatenate(positives)
 
         # A ratio with nothing in its denominator counts as 0.
-        self.curve = np.maximum(totals[0], 0) / np.maximum(totals[1], 1)
+        least = least_sum(self._weights)
+        self.curve = np.where(
+            totals[0] > _ROUNDING * least, totals[0] / np.maximum(totals[1], least), 0
+        )
         self.best = self.best_for(risk.target)
         self.effect_of = cache(self._effect_of)
 
@@ -95,22 +108,26 @@ class RiskCurve:
 
     def precision_and_recall(self, threshold: float) -> dict[str, float | None]:
         """Empty unless the labels are yes or no. A share of nothing is None."""
-        if self._positive_scores is None or self._rule is None:
+        if self._is_positive is None or self._rule is None:
             return {}
-        found = int(np.count_nonzero(self._rule.compare(self._positive_scores, threshold)))
-        flagged = self._count(self._rule, threshold)
-        positives = len(self._positive_scores)
+        flags = self._weights * self._decisions(self._rule, threshold)
+        found = float(flags[self._is_positive].sum())
+        flagged = float(flags.sum())
+        positives = float(self._weights[self._is_positive].sum())
         return {
             "precision": found / flagged if flagged else None,
             "recall": found / positives if positives else None,
         }
 
-    def _count(self, rule: rules.Rule, threshold: float) -> int:
-        return sum(int(np.count_nonzero(rule.compare(part, threshold))) for part in self._measured)
+    def _decisions(self, rule: rules.Rule, threshold: float) -> Ints:
+        """For each row, the size of its set, or 1 if it is flagged or answered."""
+        parts = [rule.compare(part, threshold).sum(axis=1) for part in self._measured]
+        return np.concatenate(parts)
 
     def _effect_of(self, threshold: float) -> float | None:
         if self._rule is not None:
-            return self._count(self._rule, threshold) / self.rows
+            decisions = self._decisions(self._rule, threshold)
+            return float(np.average(decisions, weights=self._frequencies))
         return 2 * threshold * self._mean_scale if self.effect_name else None
 
     def is_useful(self, threshold: float) -> bool:
@@ -145,8 +162,8 @@ def cost_name(risk: Risk) -> str | None:
     if (rule := rules.RULES.get(risk.rule)) is None:
         return None
     if risk.label_kind == "yes_no":
-        return "share of missed positives" if rule is rules.ABOVE else "share of false alarms"
-    flags = "share not flagged" if rule is rules.ABOVE else "share flagged"
+        return "share of false alarms" if rule.flags_at_safe_end else "share of missed positives"
+    flags = "share flagged" if rule.flags_at_safe_end else "share not flagged"
     return {"flag": flags, "set": "mean set size", "answer": "share unanswered"}[rule.decision]
 
 
@@ -162,10 +179,20 @@ def _costs(risk: Risk, scores: Floats, labels: list[object], thresholds: Floats)
         decided &= np.isfinite(scores).reshape(measured.shape)
     elif risk.label_kind == "yes_no":
         is_positive = np.array(labels, np.bool_)[:, None]
-        decided = ~decided & is_positive if rule is rules.ABOVE else decided & ~is_positive
-    elif rule is not rules.AT_LEAST:
+        decided = decided & ~is_positive if rule.flags_at_safe_end else ~decided & is_positive
+    elif not rule.flags_at_safe_end:
         decided = ~decided
     return decided.sum(axis=1, dtype=np.float64)  # type: ignore[no-any-return]
+
+
+def _typical_cost(name: str | None, costs: Floats, counts: Floats) -> float | None:
+    if name is None or not counts.any():
+        return None
+    if name != _MEDIAN_WIDTH:
+        return float(np.average(costs, weights=counts))
+    if not np.ptp(counts):
+        return float(np.median(costs))
+    return float(np.quantile(costs, 0.5, weights=counts, method="inverted_cdf"))
 
 
 class ServedLosses:
@@ -177,6 +204,8 @@ class ServedLosses:
         self._indices = indices
         self._terms = np.empty((2, len(indices)))
         self._costs = np.empty(len(indices))
+        self._frequencies = frequencies(data)[: len(indices)]
+        self._weights = risk_weights(data)[: len(indices)]
         for start in range(0, len(indices), _ROWS_AT_ONCE):
             rows = slice(start, min(start + _ROWS_AT_ONCE, len(indices)))
             part = data.between(rows.start, rows.stop)
@@ -184,7 +213,7 @@ class ServedLosses:
             scores = risk.read(part.items)
             labels = part.read_labels(risk)
             sides = (risk.breakpoints(scores) <= served).astype(np.intp)
-            self._terms[:, rows] = risk.ratio_terms(
+            self._terms[:, rows] = self._weights[rows] * risk.ratio_terms(
                 sides, risk.raw_losses(scores, labels).at(served)
             )
             self._costs[rows] = _costs(risk, scores, labels, risk.thresholds[served])
@@ -195,25 +224,25 @@ class ServedLosses:
         chosen = slice(None) if rows is None else rows
         indices = self._indices[chosen]
         costs = self._costs[chosen]
+        weights = self._weights[chosen]
         count = len(indices)
         window = max(len(indices) // 10, 1)
         totals = np.zeros((2, count + 1))
         np.cumsum(self._terms[:, chosen], axis=1, out=totals[:, 1:])
         errors, counted = totals[:, window:] - totals[:, :-window]
         rolling = np.full(count, np.nan)
-        np.divide(errors, counted, out=rolling[window - 1 :], where=counted > 0.5)
+        np.divide(
+            errors, counted, out=rolling[window - 1 :], where=counted > least_sum(weights) / 2
+        )
         numerator, denominator = totals[:, -1].tolist()
-        name = cost_name(risk)
         points = np.unique(np.linspace(0, count - 1, _POINTS).astype(np.intp))
         return Served(
             rows=count,
             risk=numerator / denominator if denominator else None,
-            worst_tenth=float(np.nanmax(rolling)) if denominator else None,
+            worst_tenth=float(np.nanmax(rolling)) if np.isfinite(rolling).any() else None,
             safe_end_share=float(np.mean(indices == risk.safe_index)),
-            cost=float(np.median(costs) if name == _MEDIAN_WIDTH else costs.mean())
-            if name
-            else None,
-            denominator_share=denominator / count,
+            cost=_typical_cost(cost_name(risk), costs, self._frequencies[chosen]),
+            denominator_share=denominator / float(weights.sum() or 1),
             sampled_rows=points if rows is None else rows[points],
             thresholds=risk.thresholds[indices[points]],
             rolling_risk=rolling[points],
