@@ -26,9 +26,16 @@ def command(start):
 
 
 def write_example_config(directory, kafka, monkeypatch, studio=None):
-    """The page's configuration, on a test's own broker, topics and server."""
+    """The page's section and models, on a test's own broker, topics and server."""
     config = tomllib.loads("".join(examples("toml")))
-    config["models"]["fraud"]["requests_topic"] += kafka.topics["requests"]
+    config["models"] = {
+        "toxicity": {"risk": "false_negative", "target_risk": 0.02},
+        "fraud": {
+            "risk": "false_positive",
+            "target_risk": 0.01,
+            "requests_topic": f"fraud.{kafka.topics['requests']}",
+        },
+    }
     monkeypatch.setenv("LABEL_STUDIO_TOKEN", studio.personal_token if studio else "unused")
     if studio:
         config["label_studio"] |= {"url": studio.url, "poll_interval": "300ms"}

@@ -1,4 +1,4 @@
-"""docs/walkthrough.md as it is written, but for the broker's address."""
+"""The first example of docs/existing-topics.md as it is written, but for the broker's address."""
 
 import shlex
 import subprocess
@@ -11,9 +11,9 @@ from tests.support.service import Command
 
 def test_a_foreign_topic_leads_to_a_served_decision(tmp_path):
     with EmbeddedBroker() as broker:  # its own, since the page names the topics
-        config, judge, commands, send, serve = (
+        config, judge, commands, script = (
             block.replace("localhost:9092", broker.address)
-            for block in blocks("docs/walkthrough.md", r"\w+")
+            for block in blocks("docs/existing-topics.md", r"\w+")[:4]
         )
         (tmp_path / "rcps-ops.toml").write_text(config)
         (tmp_path / "judge.py").write_text(judge)
@@ -22,7 +22,6 @@ def test_a_foreign_topic_leads_to_a_served_decision(tmp_path):
         with Command(*run, log=tmp_path / "run.log", cwd=tmp_path) as service:
             service.wait_for_log("Running")
             with Command(*bridge, log=tmp_path / "bridge.log", cwd=tmp_path) as queue:
-                subprocess.run([sys.executable, "-c", send], check=True, timeout=120)
-                printed = subprocess.check_output([sys.executable, "-c", serve], timeout=120)
+                printed = subprocess.check_output([sys.executable, "-c", script], timeout=240)
                 assert (queue.stop(), service.stop()) == (0, 0)
-    assert printed.decode() == serve.rpartition("# ")[2]
+    assert printed.decode() == script.rpartition("# ")[2]

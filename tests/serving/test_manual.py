@@ -12,4 +12,5 @@ def test_the_examples_of_the_serving_page_run(kafka):
     names = {}
     exec(code, names)
     assert names["flagged"] is False
-    assert kafka.read_json(kafka.topics["events"])[0]["event_id"] == "comment-17"
+    (event,) = kafka.read_json(kafka.topics["events"])
+    assert (event["event_id"], event["served_threshold"]) == ("comment-17", 0.9)

@@ -19,12 +19,9 @@ def test_the_examples_of_the_page_work(tmp_path, monkeypatch):
     (tmp_path / "c.toml").write_text(text)
     config = load_config(tmp_path / "c.toml")
     assert "hunter2" not in repr(config) + repr(config.formats.model_dump())
-    (value,) = blocks(PAGE, "json")
-    event = read_event(
-        make_codec(config), value.encode(), "payments.scored", b"p1", [("model-version", b"3")]
-    )
-    payload = {"name": "Night Owl", "amount": 249.5}
-    assert event == Event("fraud", "p1", "3", score=0.92, payload=payload)
+    value = b'{"probabilities": [0.08, 0.92], "payment": {"amount": 249.5}}'
+    event = read_event(make_codec(config), value, "payments.scored", b"p1")
+    assert event == Event("fraud", "p1", score=0.92, payload={"amount": 249.5})
 
 
 def recipe(name, replacements=()):
