@@ -185,13 +185,14 @@ def _limit_conflict(own: ThresholdSettings, data: Dataset) -> LimitConflict | No
 
 
 def _describe_conflict(risk: Risk, conflict: LimitConflict) -> str:
-    needed = f"the threshold {wording.threshold_text(conflict.needed_threshold)}"
-    if risk.label_kind == "yes_no":
-        needed = f"{wording.percent(conflict.needed_effect)} flagged, at {needed}"
+    needed = f"need the threshold {wording.threshold_text(conflict.needed_threshold)}"
+    if isinstance(risk, BinaryRisk):
+        verb = "need" if risk.errs_on_positives else "allow"
+        needed = f"{verb} {wording.percent(conflict.needed_effect)} flagged"
     return (
         f"A limit keeps the target from being met: {wording.measure_name(risk)} is about "
         f"{wording.stated_percent(risk, conflict.risk)}; {wording.target_percent(risk)} would "
-        f"need {needed}."
+        f"{needed}."
     )
 
 

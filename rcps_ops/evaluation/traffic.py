@@ -65,7 +65,8 @@ def thinned(data: Dataset, seed: int) -> Dataset:
     """
     if data.sample_weights is None:
         return data
-    draws = np.random.default_rng(seed).random(len(data.items))
+    # A simulated file's scores may come from the plain seed, and the draws must not follow them.
+    draws = np.random.default_rng([seed, *b"thinned"]).random(len(data.items))
     chances = data.sample_weights / data.sample_weights.max()
     return _as_events(data, np.flatnonzero(draws < chances))
 

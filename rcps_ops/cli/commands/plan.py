@@ -118,6 +118,7 @@ def _tracking(
         arguments.confidence,
         found.denominator_share,
         budget_part=found.budget_part,
+        is_weighted=data.weights is not None,
     )
     text += " These limits hold for any stream. `replay --mode track` shows what is really served."
     rows = [["over any given", "labels", f"{wording.short_name(risk)} {wording.right_side(risk)}"]]

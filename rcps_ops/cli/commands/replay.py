@@ -118,7 +118,7 @@ def _settings(arguments: argparse.Namespace) -> "Settings":
         compares_modes=in_order and arguments.report is not None,
         label_timeout=arguments.label_timeout,
         reviewed=arguments.reviewed,
-        is_weighted=arguments.max_weight is not None,
+        max_weight=arguments.max_weight,
         threshold_range=arguments.threshold_range,
         max_flagged_share=arguments.max_flagged_share,
     )

@@ -187,4 +187,5 @@ def _optimum(risk: Risk, goal: Goal, budget: float, level: float, is_labelled: b
     bet = float(min(margin / second_moment, 1 / (1 - risk.target)) / 2)
     growth_rate = float(bet * margin - bet**2 * second_moment)
     count = level / growth_rate
-    return Optimum(bet, growth_rate, math.ceil(count * budget), math.ceil(count))
+    paid_share = min(budget, float(goal.is_paid.mean()))
+    return Optimum(bet, growth_rate, math.ceil(count * paid_share), math.ceil(count))

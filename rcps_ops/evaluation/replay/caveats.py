@@ -8,7 +8,13 @@ from rcps_ops.evaluation.annotator import label_wait
 from rcps_ops.evaluation.replay.outcome import BandOutcome, Outcome
 from rcps_ops.evaluation.replay.run import Replay, Trial
 from rcps_ops.evaluation.replay.tables import figures_text
-from rcps_ops.presentation.wording import bound_percent, percent, short_name, threshold_text
+from rcps_ops.presentation.wording import (
+    bound_percent,
+    percent,
+    rule_text,
+    short_name,
+    threshold_text,
+)
 
 
 def share_left_out(replay: Replay, trials: list[Trial]) -> float:
@@ -216,7 +222,7 @@ def _band(outcome: Outcome, found: BandOutcome) -> Iterator[str]:
     elif band.common_threshold is None:
         yield f"No single threshold was found to meet both targets. {on_file}"
     else:
-        rule = block.risk.rule.replace("threshold", threshold_text(band.common_threshold))
+        rule = rule_text(block.risk.rule, band.common_threshold)
         yield (
             f"The two thresholds have crossed, so one rule is certified for both targets: `{rule}`."
         )

@@ -51,7 +51,7 @@ class Settings:
     """Whether the other mode also runs, for the first risk alone. It needs `in_order`."""
     label_timeout: float | None = None
     reviewed: Reviewed | None = None
-    is_weighted: bool = False
+    max_weight: float | None = None
     threshold_range: tuple[float, float] | None = None
     max_flagged_share: float | None = None
 
@@ -206,7 +206,7 @@ def make_calibrator(risks: Risks, settings: Settings, policy: str, trial: int = 
         segments=settings.segments or False,
         joint_confidence=settings.joint_confidence,
         reviewed=settings.reviewed,
-        max_weight=1.0 if settings.is_weighted else None,  # The data's weights are shares of it.
+        max_weight=settings.max_weight and 1.0,  # The data's weights are already shares of it.
         threshold_range=settings.threshold_range,
         max_flagged_share=settings.max_flagged_share,
     )

@@ -185,6 +185,7 @@ def _method(replay: Replay) -> str:
     budget = "" if share == 1 else f" with a budget of {exact_percent(share)}"
     aims = " and ".join(map(_aim, replay.truths.values()))
     aims += ", each by a threshold of its own" * (len(replay.truths) > 1)
+    aims += ", counting events by their weight" * (settings.max_weight is not None)
     text = (
         f"The aim is to hold {aims}, with "
         f"{exact_percent(settings.confidence)} confidence. {replay.data.describe_columns()} "
@@ -364,10 +365,6 @@ def _promise(replay: Replay, denominator_share: float) -> str:
     progress = replay.main[0].state.progress
     if any(step.is_held and step.rows for step in replay.main[0].steps):
         return "While a limit holds the threshold, tracking promises nothing of the risk served."
-    if replay.data.weights is not None and progress.label_weight:
-        # The calibrator's figure is for an event of the largest weight.
-        mean_weight = float(replay.data.weights.mean())
-        progress = replace(progress, label_weight=progress.label_weight * mean_weight)
     has_exclusions = settings.has_exclusions
     if has_exclusions:
         denominator_share *= 1 - settings.label_loss
@@ -377,6 +374,7 @@ def _promise(replay: Replay, denominator_share: float) -> str:
         settings.budget,
         settings.horizon,
         has_exclusions=has_exclusions,
+        max_weight=settings.max_weight,
     )
     used = f"The run ended with {percent(progress.allowance_used)} of its allowance in use."
     if limit is None:
