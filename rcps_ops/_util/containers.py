@@ -62,7 +62,8 @@ def as_plain(value: Any) -> Any:
     if type(value) in _SCALARS:
         return value
     if is_frame(value) and len(value) == 1:
-        names, row = column_names(value), as_plain(as_value(value)[0])
+        names = column_names(value)
+        row = as_plain(as_value(value)[0])
         return row if names is None else dict(zip(names, row, strict=True))
     value = as_value(value)
     if isinstance(value, np.ndarray):

@@ -111,7 +111,8 @@ class CallBridge:
     """
 
     def __init__(self, function: Callable[[LabelRequest], Any], limits: CallLimits) -> None:
-        self._function, self._limits = function, limits
+        self._function = function
+        self._limits = limits
         self._running: dict[Item, _Call] = {}
         self._abandoned: set[_Call] = set()
         self._failures: dict[Item, _Failures] = {}

@@ -14,7 +14,9 @@ class TopicFollower:
     """Follows several topics, which may appear or gain partitions later."""
 
     def __init__(self, admin: KafkaAdmin, topics: Sequence[str], outage_timeout: float) -> None:
-        self._admin, self._topics, self._outage_timeout = admin, topics, outage_timeout
+        self._admin = admin
+        self._topics = topics
+        self._outage_timeout = outage_timeout
         self._poller: MetadataPoller | None = None
         self._tailer = TopicTailer(admin.properties, fetch_wait_max_ms=100)
 

@@ -25,11 +25,14 @@ class Withdrawals:
     """
 
     def __init__(self, config: Config, admin: KafkaAdmin, codec: Codec) -> None:
-        self._models, self._topic = config.models, config.topics.thresholds
-        self._admin, self._codec = admin, codec
+        self._models = config.models
+        self._topic = config.topics.thresholds
+        self._admin = admin
+        self._codec = codec
         self._follower = TopicFollower(admin, [self._topic], config.service.outage_timeout)
         self._withdrawn_before: dict[tuple[str, str | None], datetime] = {}
-        self._is_readable, self._has_warned = True, False
+        self._is_readable = True
+        self._has_warned = False
 
     def __contains__(self, request: LabelRequest) -> bool:
         cutoff = self._withdrawn_before.get((request.model, request.model_version))

@@ -79,7 +79,8 @@ def as_floats(scores: Any) -> Floats:
 def as_batch(scores: Any, is_batch: bool) -> tuple[Items, bool]:
     """The items as the caller named their classes, and whether the caller gave a batch."""
     if is_frame(scores):
-        rows, names = as_items(scores), column_names(scores)
+        rows = as_items(scores)
+        names = column_names(scores)
         if names is None or len(names) == 1:
             return rows, True
         inputs.distinct_names(names)

@@ -55,5 +55,6 @@ class ThresholdTopicReader:
 
     def take_updates(self) -> dict[str, ServedThreshold | None]:
         """The latest for each key that had a record since the last call."""
-        touched, self._touched = self._touched, set()
+        touched = self._touched
+        self._touched = set()
         return {key: self._histories[key].latest() for key in touched}

@@ -50,7 +50,10 @@ def set_positions(rule: Rule, scores: list[float], threshold: float) -> list[int
     values = _softmax(scores) if rule.takes_logits else scores
     lowest_kept = threshold
     if rule.is_cumulative:
-        penalty, free_classes, mass, lowest_kept = rule.penalty, rule.free_classes, 0.0, np.inf
+        penalty = rule.penalty
+        free_classes = rule.free_classes
+        mass = 0.0
+        lowest_kept = np.inf
         for rank, value in enumerate(sorted(values, reverse=True), 1):
             if penalty and rank > free_classes:
                 if mass + penalty * (rank - free_classes) >= threshold:

@@ -87,15 +87,19 @@ class ServedThreshold(ThresholdUpdate):
             ArgumentTypeError: An argument does not belong with this rule.
             RcpsOpsError: The rule is a custom one, which only your own code can apply.
         """
-        text, threshold = self.rule, self.threshold
+        text = self.rule
+        threshold = self.threshold
         if text == INTERVAL:
-            centre, unit = scores, 1.0 if scale is None else scale
+            centre = scores
+            unit = 1.0 if scale is None else scale
             if isinstance(lower, float) and isinstance(upper, float):
-                centre, unit = (lower + upper) / 2, (upper - lower) / 2
+                centre = (lower + upper) / 2
+                unit = (upper - lower) / 2
             elif lower is not None or upper is not None:
                 centre = None
             if isinstance(centre, np.floating) or isinstance(unit, np.floating):
-                centre, unit = as_value(centre), as_value(unit)
+                centre = as_value(centre)
+                unit = as_value(unit)
             is_plain = isinstance(centre, _PLAIN) and isinstance(unit, _PLAIN)
             if (
                 is_plain

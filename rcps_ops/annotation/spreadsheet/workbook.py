@@ -23,7 +23,8 @@ def as_workbook(
     openpyxl = import_extra("openpyxl", "xlsx")
     workbook = openpyxl.Workbook()
     sheet = workbook.active
-    sheet.title, sheet.freeze_panes = "requests", "A2"
+    sheet.title = "requests"
+    sheet.freeze_panes = "A2"
     wrapped = openpyxl.styles.Alignment(wrap_text=True, vertical="top")
     for index, row in enumerate([header, *rows], start=-1):
         for column, (name, text) in enumerate(zip(header, row, strict=True), start=1):
@@ -32,7 +33,8 @@ def as_workbook(
             if text:
                 cell.value = _ESCAPE.sub("_x005F_", text)
                 # openpyxl takes "=1" for a formula. The prefix keeps it text after an edit too.
-                cell.data_type, cell.quotePrefix = "s", True
+                cell.data_type = "s"
+                cell.quotePrefix = True
             elif (index, name) not in numeric:
                 cell.number_format = _TEXT_FORMAT
     for cell in sheet[1]:

@@ -34,7 +34,9 @@ class Relay:
     """Listens on `port`, and puts that port into the responses in which the broker names itself."""
 
     def __init__(self, host: str, port: int, broker_port: int) -> None:
-        self._host, self._port, self._broker_port = host, port, broker_port
+        self._host = host
+        self._port = port
+        self._broker_port = broker_port
         # On the wire, a broker's port follows its host.
         self._own_address = host.encode() + port.to_bytes(4)
         self._broker_address = host.encode() + broker_port.to_bytes(4)

@@ -16,7 +16,8 @@ from rcps_ops.core.sampling.boundary import estimate_boundary
 _USEFUL_SHARE, _LARGE_SHARE = 0.01, 0.1  # of the events that the model expects to get right
 _FEWEST_CORRECT = 400
 """With fewer among the latest events, chance decides where the useful thresholds seem to begin."""
-_UNSAFE_Z_SCORE, _HOPEFUL_Z_SCORE = -2.0, 1.0
+_UNSAFE_Z_SCORE = -2.0
+_HOPEFUL_Z_SCORE = 1.0
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,8 @@ class ScoreMonitor:
             self._early = np.empty(0)
         if not len(scores):
             return
-        ranks, seen = self._bin_edges.searchsorted(scores), int(self._histogram.sum())
+        ranks = self._bin_edges.searchsorted(scores)
+        seen = int(self._histogram.sum())
         self._histogram += np.bincount(ranks, minlength=_BINS)
         totals = ranks.cumsum()
         for block, size in zip(self._blocks, _BLOCK_SIZES, strict=True):
@@ -66,13 +67,15 @@ class ScoreMonitor:
         if count < _FEWEST_VARIED_SCORES:
             return False
         squares = (np.arange(_BINS) - self._histogram @ np.arange(_BINS) / count) ** 2
-        second, fourth = self._histogram @ squares, self._histogram @ squares**2
+        second = self._histogram @ squares
+        fourth = self._histogram @ squares**2
         if not second or second**2 < _FEWEST_VARIED_SCORES * fourth:
             return False
         for (_, total, total_of_squares), size in zip(self._blocks, _BLOCK_SIZES, strict=True):
             if (blocks := count // size) >= _FEWEST_BLOCKS:
                 variance = (total_of_squares - total**2 / blocks) / (blocks - 1)
-                ratio, spread = variance / (size * second / count), 2 / (9 * (blocks - 1))
+                ratio = variance / (size * second / count)
+                spread = 2 / (9 * (blocks - 1))
                 # The cube root of a χ² variable is close to normal (Wilson and Hilferty).
                 z_score = (np.cbrt(ratio) - 1 + spread) / np.sqrt(spread)
                 if ratio > _VARIANCE_RATIO and z_score > _Z_SCORE:

@@ -221,7 +221,8 @@ class Risk(ABC):
     def read_labels(self, items: Items, labels: Items) -> list[Any]:
         if len(items) != len(labels):
             raise InputError(f"there are {len(items)} scores but {len(labels)} labels")
-        read, reasons = [], {}
+        read = []
+        reasons = {}
         for row, (item, label) in enumerate(zip(items, labels, strict=True)):
             try:
                 read.append(self.read_label(item, label))
@@ -253,7 +254,8 @@ class Risk(ABC):
     ) -> Floats:
         """The numerator and denominator summed over events, of shape (2, n_thresholds)."""
         steps = raw_losses.split_at(breakpoints)
-        indices, size = steps.breakpoints.ravel(), self.safe_index + 1
+        indices = steps.breakpoints.ravel()
+        size = self.safe_index + 1
         both_terms = self.ratio_terms(sides_of(steps.levels), steps.levels)
         if weights is not None:
             both_terms *= weights[:, None]
@@ -266,7 +268,8 @@ class Risk(ABC):
 
     def curve(self, items: Items, labels: Items) -> Floats:
         """The risk of every threshold over a labelled data set. An empty ratio counts as 0."""
-        items, labels = self.convert_scores(items), self.convert_labels(labels)
+        items = self.convert_scores(items)
+        labels = self.convert_labels(labels)
         scores = self.read(items)
         raw_losses = self.raw_losses(scores, self.read_labels(items, labels))
         numerator, denominator = self.totals(self.breakpoints(scores), raw_losses)

@@ -66,7 +66,8 @@ class BinaryRisk(Risk):
             items = only_scores(items)
         if is_frame(scores) and scores.shape[1] == 2:
             items = self._classes.convert(scores)
-        column, names = self._classes.positive_column, self._classes.negative_and_positive
+        column = self._classes.positive_column
+        names = self._classes.negative_and_positive
         return positive_scores(items, column, names, logits=self.logits)
 
     def read(self, items: Items) -> Floats:

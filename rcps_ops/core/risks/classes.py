@@ -228,7 +228,8 @@ class Classes:
             return declared
         if not self.takes_indices:
             raise InputError(f"label {shown(label)} is not among `classes`, {shown(self.names)}")
-        name, size = standard_spelling(class_name(label)), np.size(item)
+        name = standard_spelling(class_name(label))
+        size = np.size(item)
         if isinstance(label, bool) and size == 2 and not self.names:
             return int(label)
         if is_integer(name) and len(name) < 12 and 0 <= int(name) < size:

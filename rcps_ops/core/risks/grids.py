@@ -33,7 +33,8 @@ def probabilities(size: int = 2000) -> Floats:
     _check(size)
     steps = size // 2
     even = np.arange(steps + 1) / steps
-    halves, quarters = np.arange(steps // 5) / (2 * steps), np.arange(steps // 5) / (4 * steps)
+    halves = np.arange(steps // 5) / (2 * steps)
+    quarters = np.arange(steps // 5) / (4 * steps)
     ratios = _rounded(np.geomspace(1e-10, min(10 / steps, 0.1), size // 4), 5)
     tail = np.concatenate([ratios, quarters, halves])
     return _shared(np.unique(np.round(np.concatenate([even, tail, 1 - tail]), 15)))

@@ -68,7 +68,8 @@ def as_rows(values: Any) -> Items:
     """A batch of scores or labels. A frame with named columns gives a `FrameRow` for each row."""
     if isinstance(values, Set):
         raise ArgumentTypeError("a set has no order: give scores and labels as a list")
-    items, columns = as_items(values), column_names(values)
+    items = as_items(values)
+    columns = column_names(values)
     if columns is None:
         return items
     names = distinct_names(columns)
@@ -190,7 +191,8 @@ def stack_rows(items: Items) -> tuple[Floats, Bools | None]:
     dense = as_floats(items, 2)
     if dense is not None and dense.shape[1]:
         return dense, None
-    rows, reasons = [], {}
+    rows = []
+    reasons = {}
     for row, item in enumerate(items):
         if isinstance(item, np.ndarray) and item.ndim > 1:
             item = item.ravel()

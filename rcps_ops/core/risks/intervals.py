@@ -92,10 +92,12 @@ class IntervalMiscoverage(Risk):
     def raw_losses(self, scores: Floats, labels: list[Any]) -> StepFunctions:
         # Bisecting with the serving rule itself keeps the two alike to the last bit.
         values = np.array(labels, np.float64)
-        low, high = np.zeros(len(values), np.intp), self.breakpoints(scores)
+        low = np.zeros(len(values), np.intp)
+        high = self.breakpoints(scores)
         for _ in range(self.safe_index.bit_length()):
             middle = (low + high) // 2
             lower, upper = rules.interval(scores[:, 0], scores[:, 1], self.thresholds[middle])
             covered = (lower <= values) & (values <= upper)
-            low, high = np.where(covered, low, middle + 1), np.where(covered, middle, high)
+            low = np.where(covered, low, middle + 1)
+            high = np.where(covered, middle, high)
         return StepFunctions.one_until(high)

@@ -55,9 +55,11 @@ def positive_scores(
     if isinstance(items, np.ndarray) and items.shape[1:] in ((), (1,), (2,)):
         if items.shape[1:] != (2,):
             return items.reshape(-1)
-        pairs, is_pair = items if column else items[:, ::-1], np.ones(len(items), np.bool_)
+        pairs = items if column else items[:, ::-1]
+        is_pair = np.ones(len(items), np.bool_)
     else:
-        rows, reasons = [], {}
+        rows = []
+        reasons = {}
         for row, item in enumerate(items):
             try:
                 rows.append(_negative_and_positive(item, column, names))

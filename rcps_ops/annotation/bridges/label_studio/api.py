@@ -58,7 +58,8 @@ class Api:
 
     def __init__(self, settings: LabelStudio) -> None:
         self._httpx = import_extra("httpx", "label-studio")
-        self._url, self._token = settings.url, settings.token
+        self._url = settings.url
+        self._token = settings.token
         self._client = self._httpx.Client(timeout=self._httpx.Timeout(120, connect=5))
         # A personal access token is a JWT, good only for getting short-lived ones.
         self._is_personal = self._token.get_secret_value().count(".") == 2
@@ -155,7 +156,8 @@ class Api:
 
     def projects(self) -> Iterator[Json]:
         query = {"page_size": _PAGE, "ordering": "id", "include": "id,title,description"}
-        page, has_more = 0, True
+        page = 0
+        has_more = True
         while has_more:
             page += 1
             found = self.call("GET", "/api/projects/", params=query | {"page": page})

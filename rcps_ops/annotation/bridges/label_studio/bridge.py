@@ -36,7 +36,8 @@ class LabelStudioBridge:
     """Polls every model's project in turn, and waits out the server's outages."""
 
     def __init__(self, config: Config, settings: LabelStudio) -> None:
-        self._config, self._settings = config, settings
+        self._config = config
+        self._settings = settings
         self._api = Api(settings)
         self._projects: dict[str, Project] = {}
         self._polled_at: dict[str, float] = {}
@@ -51,7 +52,8 @@ class LabelStudioBridge:
         try:
             self._poll(open_requests)
         except RateLimitError as error:
-            pause, self._down_since = max(pause, error.seconds), None
+            pause = max(pause, error.seconds)
+            self._down_since = None
             log.warning("%s. Waiting %g s.", error, round(pause, 1))
         except OutageError as error:
             self._wait_out(error)

@@ -62,7 +62,9 @@ class Project:
     def __init__(
         self, api: Api, number: int, model: str, open_requests: OpenRequests, poll_interval: float
     ) -> None:
-        self._api, self._number, self._model = api, number, model
+        self._api = api
+        self._number = number
+        self._model = model
         self._open_requests = open_requests
         self._form = StudioForm(open_requests.parser(model))
         self._poll_interval = poll_interval
