@@ -1,4 +1,4 @@
-"""Locks that a forked child finds free, and whose data it finds whole."""
+"""Locks that no thread holds during a fork, so that a child never inherits a half-made change."""
 
 import os
 import threading

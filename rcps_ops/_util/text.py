@@ -22,7 +22,7 @@ def aligned(rows: list[list[str]]) -> str:
 
 
 def print_any_name() -> None:
-    """Have standard output spell out what its encoding lacks, as standard error does."""
+    """Have standard output escape the characters that it cannot encode, and not raise."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
 

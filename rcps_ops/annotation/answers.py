@@ -19,7 +19,7 @@ class Address(NamedTuple):
 
     @classmethod
     def of(cls, label: Label) -> Self:
-        """For a reviewed event, which has a label but no request."""
+        """The address of a reviewed event, which has a label but no request."""
         name = ascii((label.key, label.event_id)).encode()
         request_id = hashlib.blake2b(name, digest_size=16).hexdigest()
         return cls(label.model, label.model_version, label.event_id, request_id)
@@ -35,11 +35,11 @@ class WrittenLabel(NamedTuple):
     message: Label
     written_at: float
     is_checked: bool
-    """Whether it came from a sheet of errors."""
+    """Whether it came from a sheet that `labels export --errors` wrote."""
 
 
 def _digest(label: Any) -> int:
-    """A label may be a large mask, and many labels are remembered."""
+    """A hash to remember in place of the label, which may be a large mask."""
     return hash(repr(label))
 
 

@@ -73,7 +73,8 @@ class CallLimits:
             raise ConfigError(f"--concurrency must be from 1 to 1000, not {arguments.concurrency}")
         if arguments.retries < 0:
             raise ConfigError(f"--retries must be 0 or more, not {arguments.retries}")
-        if not (rate := arguments.calls_per_minute) > 0:
+        rate = arguments.calls_per_minute
+        if not rate > 0:
             raise ConfigError(f"--calls-per-minute must be above 0, not {rate:g}")
         try:
             timeout = TypeAdapter(Seconds).validate_python(arguments.timeout)
@@ -158,7 +159,8 @@ class CallBridge:
 
     def _start(self, request: LabelRequest) -> None:
         now = time.monotonic()
-        call = self._running[item_of(request)] = _Call(request, now + self._limits.timeout)
+        call = _Call(request, now + self._limits.timeout)
+        self._running[item_of(request)] = call
         self._next_start = now + self._limits.interval
         # A daemon, so that a call that hangs cannot keep the process from ending.
         threading.Thread(target=self._run, args=(call,), daemon=True).start()
@@ -240,7 +242,8 @@ class CallBridge:
         # No wait takes over half of the time left, so that the last tries precede the deadline.
         time_left = request.deadline.timestamp() - time.time()
         wait = max(min(wait, time_left // 2), 1)
-        failures.count, failures.retry_at = failures.count + 1, time.monotonic() + wait
+        failures.count += 1
+        failures.retry_at = time.monotonic() + wait
         if wait >= time_left:
             plan = "No time is left for another"
         elif has_retries:

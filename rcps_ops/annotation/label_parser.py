@@ -107,7 +107,7 @@ class LabelParser:
         return self.check(text)
 
     def names_a_class(self, text: str) -> bool:
-        """Also true of the model's further words for a class, and of its words for a skip."""
+        """Whether the text is a class's name, a synonym of one, or one of `skip_labels`."""
         return _normalized(text) in self._spellings
 
     def _class(self, text: str) -> str:
@@ -116,8 +116,10 @@ class LabelParser:
                 raise ValueError(f"{shown(text)} is not one class")
             return re.sub(r"^(-?\d+)[.,]0+$", r"\1", text)
         alike = self._spellings.get(_normalized(text), [])
-        if text in alike or len(alike) == 1:
-            return text if text in alike else alike[0]
+        if text in alike:
+            return text
+        if len(alike) == 1:
+            return alike[0]
         raise ValueError(f"{shown(text)} is none of the classes {listed(self.classes)}")
 
     def _several(self, text: str) -> Any:
@@ -132,7 +134,8 @@ class LabelParser:
                 return parts  # the risk tells a mask from a list of classes
         else:
             parts = text.split("|") if "|" in text else re.split("[;,]", text)
-        names = [self._class(name) for part in parts if (name := str(part).strip())]
+        trimmed = (str(part).strip() for part in parts)
+        names = [self._class(name) for name in trimmed if name]
         if not names:
             raise ValueError(f"{shown(text)} names no class: write [] for none")
         return names
@@ -142,7 +145,8 @@ def _as_json(answer: Any) -> Any:
     def plain(value: Any) -> Any:
         if isinstance(value, set | frozenset):
             return sorted(value, key=str)
-        if (converted := as_plain(value)) is value:
+        converted = as_plain(value)
+        if converted is value:
             raise TypeError
         return converted
 

@@ -41,7 +41,8 @@ class ModelFilter:
                 if is_pattern(name) or fnmatchcase(name, wanted)
             ]
         else:
-            found = [section] if (section := find_model(self._models, wanted)) else []
+            section = find_model(self._models, wanted)
+            found = [section] if section else []
         if not found:
             raise ConfigError(f"--model {wanted} matches none of {', '.join(self._models)}")
         return found

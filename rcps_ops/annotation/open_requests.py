@@ -32,7 +32,7 @@ Item = tuple[str, str]
 
 _CONNECT_SECONDS = 30.0
 _CHECKED = "checked-"
-"""Starts the record's key of a label from a sheet of errors."""
+"""The prefix of the Kafka key of a label that comes from a sheet of errors."""
 _REPEAT_SECONDS = 7 * 86_400
 """How long after its deadline a request is still expected to come again."""
 
@@ -72,7 +72,10 @@ class OpenRequests:
         return self.model_filter.parser(model)
 
     def unanswered(self) -> list[LabelRequest]:
-        """Oldest first. Withdrawn and recently overdue ones are here: their answers are sent."""
+        """The requests without a label, oldest first.
+
+        Withdrawn and recently overdue ones are included, since their answers are still sent.
+        """
         return list(self._unanswered.values())
 
     def to_ask(self) -> Iterator[LabelRequest]:

@@ -19,9 +19,11 @@ def retry_after(headers: Mapping[str, str]) -> float | None:
     """
     for name, per_second in (("retry-after-ms", 1000), ("retry-after", 1)):
         with suppress(ValueError):
-            if 0 <= (number := float(headers.get(name, ""))) < math.inf:
+            number = float(headers.get(name, ""))
+            if 0 <= number < math.inf:
                 return number / per_second
     with suppress(ValueError, OverflowError):
-        if date := parsedate_tz(headers.get("retry-after", "")):
+        date = parsedate_tz(headers.get("retry-after", ""))
+        if date:
             return max(mktime_tz(date) - time.time(), 0.0)
     return None

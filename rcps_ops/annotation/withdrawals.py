@@ -36,10 +36,14 @@ class Withdrawals:
 
     def __contains__(self, request: LabelRequest) -> bool:
         cutoff = self._withdrawn_before.get((request.model, request.model_version))
-        if cutoff is None or (section := find_model(self._models, request.model)) is None:
+        if cutoff is None:
+            return False
+        section = find_model(self._models, request.model)
+        if section is None:
             return False
         timeout = timedelta(seconds=section.label_timeout)
-        return (request.requested_at or request.deadline - timeout) < cutoff
+        requested_at = request.requested_at or request.deadline - timeout
+        return requested_at < cutoff
 
     def catch_up(self) -> None:
         self._take(self._follower.catch_up())
@@ -59,11 +63,11 @@ class Withdrawals:
                 if record.value() is None:
                     continue
                 update = self._codec.read_threshold(record)
-                if not isinstance(update, str) and (cutoff := update.withdrawn_before):
-                    key = update.model, update.model_version
-                    self._withdrawn_before[key] = max(
-                        cutoff, self._withdrawn_before.get(key, cutoff)
-                    )
+                if isinstance(update, str) or update.withdrawn_before is None:
+                    continue
+                cutoff = update.withdrawn_before
+                key = update.model, update.model_version
+                self._withdrawn_before[key] = max(cutoff, self._withdrawn_before.get(key, cutoff))
         except BrokerError as error:
             self._is_readable = False
             self._warn(str(error))

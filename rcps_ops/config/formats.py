@@ -33,7 +33,8 @@ def steps_of(location: str) -> tuple[str, ...]:
     >>> steps_of("value.predictions[*][1]")
     ('value', 'predictions', '[*]', '1')
     """
-    if not (match := _LOCATION.fullmatch(location)):
+    match = _LOCATION.fullmatch(location)
+    if not match:
         raise ValueError(
             'write a location such as "value.result.score", "key" or "header.name", '
             f"not {location!r}"
@@ -42,7 +43,8 @@ def steps_of(location: str) -> tuple[str, ...]:
         EACH_ROW if step[0] == EACH_ROW else "".join(step.groups(""))
         for step in _STEP.finditer(match[2])
     ]
-    if steps.count(EACH_ROW) > 1 or (match[1], steps[:1]) == ("header", [EACH_ROW]):
+    splits_headers = match[1] == "header" and steps[:1] == [EACH_ROW]
+    if steps.count(EACH_ROW) > 1 or splits_headers:
         raise ValueError(f"[*] can follow one list in a location, unlike in {location!r}")
     return (match[1], *steps)
 

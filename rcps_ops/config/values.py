@@ -18,7 +18,7 @@ class Section(BaseModel):
 
 
 def _number(value: Any) -> float:
-    """Text is read too, since that is what ${VAR} gives. Anything else is NaN."""
+    """The value as a float, or NaN if it is no number. Text is read too, since ${VAR} gives it."""
     try:
         return float("nan") if isinstance(value, bool) else float(value)
     except (TypeError, ValueError):
@@ -36,7 +36,8 @@ def duration(value: Any) -> float:
 def _budget(value: Any) -> float | LabelRate:
     if isinstance(value, LabelRate):
         return value
-    if percentage := re.fullmatch(_NUMBER + r"%\s*", str(value)):
+    percentage = re.fullmatch(_NUMBER + r"%\s*", str(value))
+    if percentage:
         value = float(Decimal(percentage[1]) / 100)
     match = re.fullmatch(_NUMBER + r"/\s*(second|minute|hour|day)\s*", str(value))
     if match and float(match[1]):

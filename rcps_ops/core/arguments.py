@@ -57,7 +57,7 @@ def of_thresholds(thresholds: dict[str | None, ThresholdSettings]) -> dict[str, 
         by_name = {name: getattr(own, key) for name, own in thresholds.items()}
         stated = {name: value for name, value in by_name.items() if value is not None}
         if stated:
-            given[key] = stated.get(None, stated)
+            given[key] = stated.get(None, stated)  # An unnamed threshold takes no mapping.
     return given
 
 
@@ -72,16 +72,17 @@ def _range(value: Any) -> tuple[float, float] | None:
 
 def _for_each(key: str, value: Any, names: list[str | None]) -> dict[str | None, Any]:
     """One value for all thresholds, or a mapping by their names."""
-    return (
-        _by_name(key, value, names) if isinstance(value, Mapping) else dict.fromkeys(names, value)
-    )
+    if isinstance(value, Mapping):
+        return _by_name(key, value, names)
+    return dict.fromkeys(names, value)
 
 
 def _by_name(key: str, value: Any, names: list[str | None]) -> dict[str | None, Any]:
     if value is None:
         return {}
     values = dict(value) if isinstance(value, Mapping) else {names[0]: value}
-    if not values.keys() <= set(names) or (len(names) > 1 and not isinstance(value, Mapping)):
+    lacks_names = len(names) > 1 and not isinstance(value, Mapping)
+    if lacks_names or not values.keys() <= set(names):
         form = "no mapping" if names == [None] else f"a mapping with keys among {names}"
         raise ConfigError(f"{key} must be {form}")
     return values
@@ -169,9 +170,8 @@ def segments(values: Any, count: int, settings: Settings) -> Segments | None:
 def served(values: Any, count: int, names: list[str | None]) -> ServedThresholds:
     columns = {}
     for name, value in _by_name("served_threshold", values, names).items():
-        plain = (
-            as_plain(value) if np.ndim(value) == 0 else column("served thresholds", value, count)
-        )
+        is_single = np.ndim(value) == 0
+        plain = as_plain(value) if is_single else column("served thresholds", value, count)
         try:
             columns[name] = np.broadcast_to(np.array(plain, np.float64), count)
         except (TypeError, ValueError):

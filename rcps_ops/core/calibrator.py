@@ -408,7 +408,7 @@ class Calibrator(storage.RefusesOldPickles):
         return Requests(rows, wanted, probabilities)
 
     def _drop_former_keys(self, received_before: int) -> None:
-        """Looking for an older snapshot's keys is slow, so those that are forgotten go in time."""
+        """Drop an older snapshot's keys once they are forgotten, as looking them up is slow."""
         group = self._group
         period = group.settings.remembered_ids
         if len(self._former_keys) and group.received // period > received_before // period:

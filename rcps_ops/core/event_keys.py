@@ -37,7 +37,10 @@ def _key_of(value: Any) -> int:
 
 
 def _former_key_of(value: Any) -> int:
-    """The other key that format 2 may hold for an id: it hashed all text, and no integer."""
+    """The other key under which a snapshot in state format 2 may hold this id.
+
+    That format hashed all text and no integer, so 7 and "7" had different keys.
+    """
     number = _number_of(value)
     if number is None:
         return _hash(value)
@@ -70,9 +73,10 @@ def known_keys(group: ControllerGroup) -> Keys:
 
 
 def possible_hashes(keys: Keys) -> Keys:
-    """Leave out what are plainly integer ids, whose users need no slow search for former keys.
+    """The keys that could be hashes. If there is none, `keys_of` can skip its slow search.
 
-    Hashes spread evenly over 64 bits, so either test errs with a chance of 2⁻³².
+    Hashes spread evenly over 64 bits. So a key below 2³² is taken for an integer id, and so are
+    32 or more keys that all lie below 2⁶³. Each test errs with a chance of 2⁻³².
     """
     large = keys[keys >= _LOWEST_HASH]
     if len(large) >= _ENOUGH_TO_TELL and large.max() < _END // 2:

@@ -30,7 +30,7 @@ class FaultWatch:
 
 
 def _stage_of(controller: RiskController) -> tuple[int, ...]:
-    """Judging the scores is slow, so it is repeated only when this changes."""
+    """A coarse measure of progress. The slow checks of scores run only when it changes."""
     counts = controller.current.counts
     step = 100 if counts.labels < 1000 else 1000
     return (

@@ -31,7 +31,8 @@ _MOST_BYTES = 128 * 2**20
 # Where a mapping splits records, two bytes can become an event of some hundred bytes.
 _RECORDS_TO_SPLIT_PER_POLL = 8
 _MOST_BYTES_TO_SPLIT = 2**20
-# The decoder has a smaller one for each model. A record takes a third of the memory once decoded.
+# The decoder has a smaller fixed cost for each model, so it gets smaller batches. Decoding early
+# saves memory, since a decoded record takes a third as much.
 _UNDECODED_PER_THRESHOLD = 128
 _MOST_UNDECODED = 128_000
 _FETCH_SECONDS = 0.05
@@ -93,7 +94,7 @@ class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
             unpack(state) if state else {},
         )
         if config.service.start_at == "end":
-            # The end as it was before the service said that it runs.
+            # Use the end offsets from start-up, so that nothing sent after that is skipped.
             for topic in set(topics) - {config.topics.control}:
                 self._partition_reader.skip_history(topic, source_state.poller.first.topics[topic])
         self._metadata: MetadataSnapshot | None = None
@@ -173,7 +174,8 @@ class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
         source_state = self._source_state
         share = 1 / len(source_state.busy_readers)
         most_bytes = _MOST_BYTES_TO_SPLIT if self._splits_records else _MOST_BYTES
-        count = size = 0
+        count = 0
+        size = 0
         while records:
             yield Records(records)
             # Tombstones thin out a full block, which must not be taken for having caught up.

@@ -34,7 +34,8 @@ class WarmStarts:
                 if path is not None:
                     if (id(model), path) not in self._samples:
                         self._samples[id(model), path] = _read(name, model, path, self.warnings)
-                    self.keys += [] if is_pattern(name) else [model_key(name, version or None)]
+                    if not is_pattern(name):
+                        self.keys.append(model_key(name, version or None))
 
     def apply(
         self, key: str, model: ModelConfig, group: ControllerGroup, *, may_count: bool = True

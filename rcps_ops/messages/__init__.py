@@ -218,8 +218,8 @@ class ThresholdUpdate(ModelMessage):
     @classmethod
     def _unqualify_model(cls, fields: Any) -> Any:
         is_qualified = isinstance(fields, dict) and (fields.get("name") or fields.get("segment"))
-        if is_qualified and isinstance(model := fields.get("model"), str):
-            return fields | {"model": model.partition(_QUALIFIER)[0]}
+        if is_qualified and isinstance(fields.get("model"), str):
+            return fields | {"model": fields["model"].partition(_QUALIFIER)[0]}
         return fields
 
 

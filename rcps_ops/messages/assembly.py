@@ -70,15 +70,17 @@ def events_from(
     }
     names = Event.__struct_fields__[: max(map(Event.__struct_fields__.index, clean)) + 1]
     events: list[Any] = list(map(Event, *(clean.get(name, repeat(None)) for name in names)))
-    sound = (clean[name] for name in OUTPUTS if name in clean and name not in faulty)
-    if faulty and (faulty.intersection(_ALWAYS_USED) or all(None in column for column in sound)):
-        events = [_fault(event) or event for event in events]
+    if faulty:
+        sound = (clean[name] for name in OUTPUTS if name in clean and name not in faulty)
+        may_lack_output = all(None in column for column in sound)
+        if may_lack_output or faulty.intersection(_ALWAYS_USED):
+            events = [_fault(event) or event for event in events]
     return events, not faulty
 
 
 def _fault(event: Event) -> str | None:
     values = [getattr(event, name) for name in _ALWAYS_USED]
-    outputs = [value for name in OUTPUTS if (value := getattr(event, name)) is not None]
+    outputs = [getattr(event, name) for name in OUTPUTS if getattr(event, name) is not None]
     if all(type(value) is Unusable for value in outputs):
         values += outputs
     return first_fault(values)

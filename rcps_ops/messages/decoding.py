@@ -62,12 +62,13 @@ def _outer_fault(value: bytes, max_bytes: int) -> str | None:
 
 
 def _are_all_plain(values: Sequence[bytes], max_bytes: int) -> bool:
-    """A quick test, for a whole batch, that no message has an outer fault."""
+    """A quick test, for a whole batch, that `_outer_fault` would find nothing."""
     longest = max(map(len, values), default=0)
     if longest > max_bytes:
         return False
     joined = b" ".join(values)
     if longest > 2 * MAX_NESTING:
+        # A message cannot be nested deeper than its number of opening brackets and braces.
         opened = np.flatnonzero(np.frombuffer(joined, np.uint8) | 0x20 == ord("{"))
         ends = (np.fromiter(map(len, values), np.intp, len(values)) + 1).cumsum()
         if np.diff(opened.searchsorted(ends), prepend=0).max() > MAX_NESTING:
@@ -103,7 +104,8 @@ def decode_all(
             return list(map(decoder, values))
 
     def decode_one(value: bytes) -> Any:
-        if not are_plain and (fault := _outer_fault(value, max_bytes)):
+        fault = None if are_plain else _outer_fault(value, max_bytes)
+        if fault:
             return Unusable(fault)
         try:
             return decoder(value)

@@ -165,7 +165,9 @@ def _array(value: Any) -> list[Any]:
 
 def shape_of(array: Any) -> tuple[int, ...]:
     """The lengths of nested lists, going by the first of each."""
-    return (len(array), *shape_of(array[0] if array else None)) if type(array) is list else ()
+    if type(array) is not list:
+        return ()
+    return (len(array), *shape_of(array[0])) if array else (0,)
 
 
 def _scores(value: Any) -> list[Any] | dict[str, float]:

@@ -70,7 +70,8 @@ def as_floats(scores: Any) -> Floats:
     """Read scores from any supported container as 64-bit floats."""
     # Left as float32, scores would have numpy round the threshold to float32 too.
     values = inputs.as_floats(as_value(scores))
-    values = inputs.as_floats(as_plain(scores)) if values is None else values
+    if values is None:
+        values = inputs.as_floats(as_plain(scores))
     if values is None:
         raise InvalidRowsError({0: f"expected numbers, not {inputs.shown(scores)}"})
     return values
@@ -121,7 +122,8 @@ def find_positive(
             f"as in positive={classes[-1]!r}"
         )
     negative = next((name for name in names if name != names[found]), "")
-    return found, (negative, names[found]) if keys else None
+    pair = (negative, names[found]) if keys else None
+    return found, pair
 
 
 def _keys_of(items: Items) -> list[Any]:

@@ -64,7 +64,8 @@ def _scores(values: Any) -> Any:
     if array.ndim < 2 or not ((array > 0) & (array < 1)).any():
         return _numbers(array)  # An image of only 0 and 1 may have rows that sum to 1.
     check_not_pairs([array], logits=False)
-    if (rows := array.squeeze()).ndim == 2 and np.allclose(rows.sum(axis=1), 1, atol=1e-3):
+    rows = array.squeeze()
+    if rows.ndim == 2 and np.allclose(rows.sum(axis=1), 1, atol=1e-3):
         raise ValueError(
             f"each of its {len(rows)} rows sums to 1, as in a batch. Publish each row as an "
             "event or, if they are one event's scores, pass scores.ravel()"
@@ -74,8 +75,10 @@ def _scores(values: Any) -> Any:
 
 def _id(value: Any) -> Any:
     value = _version(value)
-    is_whole = type(value) is float and type(clean := read_field("event_id", value)) is int
-    return clean if is_whole else value
+    if type(value) is not float:
+        return value
+    whole = read_field("event_id", value)
+    return whole if type(whole) is int else value
 
 
 def _version(value: Any) -> Any:
@@ -114,9 +117,8 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
 def make_event(**values: Any) -> ScoredEvent:
     """The event with these fields. None stands for a field that is left out."""
     fields = {name: value for name, value in values.items() if value is not None}
-    if fields.keys().isdisjoint(("score", "scores", "prediction")) and not (
-        "lower" in fields and "upper" in fields
-    ):
+    has_quantiles = "lower" in fields and "upper" in fields
+    if not has_quantiles and fields.keys().isdisjoint(("score", "scores", "prediction")):
         raise ArgumentTypeError("an event needs score, scores, prediction, or lower and upper")
     for name, value in fields.items():
         try:

@@ -51,4 +51,5 @@ class ClientOwner:
 
     def __del__(self) -> None:
         if self.is_inherited():
+            # A reference that is never released keeps the clients from being freed.
             self._keep_for_ever(self._as_argument(self))

@@ -21,7 +21,13 @@ def plain_scores(scores: Any, *, bounded: bool) -> list[float] | None:
         return None
     if len(scores) > _MOST_CLASSES:
         return None
-    values = scores if kind is list else list(scores.values()) if kind is dict else scores.tolist()
+    values: list[float]
+    if kind is list:
+        values = scores
+    elif kind is dict:
+        values = list(scores.values())
+    else:
+        values = scores.tolist()
     low, high = (0.0, 1.0) if bounded else (-LARGEST_INPUT, LARGEST_INPUT)
     for value in values:
         if type(value) is not float or not low <= value <= high:

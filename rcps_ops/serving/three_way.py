@@ -30,7 +30,7 @@ def _flags(update: ServedThreshold, role: str, scores: Floats) -> Bools:
 
 
 def _as_scores(score: Any) -> Floats:
-    """Checked here too, because there may be no threshold yet to check them."""
+    """One checked score for each item. There may be no threshold yet to check them later."""
     scores = as_floats(score)
     if scores.shape[1:] == (1,):
         scores = scores[:, 0]

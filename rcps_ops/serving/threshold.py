@@ -90,6 +90,7 @@ class ServedThreshold(ThresholdUpdate):
         text = self.rule
         threshold = self.threshold
         if text == INTERVAL:
+            # One event's plain numbers are decided here, without the cost of numpy.
             centre = scores
             unit = 1.0 if scale is None else scale
             if isinstance(lower, float) and isinstance(upper, float):
@@ -110,10 +111,10 @@ class ServedThreshold(ThresholdUpdate):
             return decisions.interval(threshold, scores, scale, lower, upper)
         if scale is not None or lower is not None or upper is not None:
             raise ArgumentTypeError(f"scale, lower and upper are for intervals, not for {text!r}")
-        if isinstance(scores, _FLOATS) and (compare := _FLAGS.get(text)):
+        if isinstance(scores, _FLOATS) and text in _FLAGS:
             score = float(scores)
             if 0 <= score <= 1 or (abs(score) <= LARGEST_INPUT and not self._is_bounded()):
-                return compare(score, threshold)
+                return _FLAGS[text](score, threshold)
         rule = find_rule(text) or self._known_rule()
         if rule.decision == "flag":
             flags = self.mask(scores)
@@ -163,7 +164,8 @@ class ServedThreshold(ThresholdUpdate):
             InputError: Calibration would refuse a score, such as NaN.
             ArgumentTypeError: The rule gives an interval or an answer.
         """
-        if self.rule == INTERVAL or (rule := self._known_rule()).decision == "answer":
+        rule = None if self.rule == INTERVAL else self._known_rule()
+        if rule is None or rule.decision == "answer":
             raise ArgumentTypeError(f"the rule {self.rule!r} gives no mask: call apply")
         values = decisions.as_floats(scores)
         if (rule.is_cumulative or rule.takes_logits) and values.shape[-1:] in ((), (0,)):
@@ -205,7 +207,8 @@ class ServedThreshold(ThresholdUpdate):
         ]
 
     def _known_rule(self) -> Rule:
-        if (rule := find_rule(self.rule)) is None:
+        rule = find_rule(self.rule)
+        if rule is None:
             raise RcpsOpsError(
                 f"{self.key}: cannot apply the rule {self.rule!r} of the risk {self.risk}. "
                 "Apply `threshold` in your own code, or give the risk one of these rules: "

@@ -56,12 +56,12 @@ def as_cell(text: str) -> str:
 
 
 def row_id(request: LabelRequest | Address) -> str:
-    """Letters come first, since a hexadecimal id can look like a number."""
+    """A request's id in a sheet. The prefix keeps a hexadecimal id from passing for a number."""
     return as_cell(f"req-{request.request_id}".strip())
 
 
 def export_requests(open_requests: OpenRequests, path: Path) -> int:
-    """Gives the number of rows."""
+    """Write a row for each open request, and return the number of rows."""
     open_requests.catch_up()
     requests = list(open_requests.to_ask())
     parsers = [open_requests.parser(request.model) for request in requests]
@@ -75,7 +75,7 @@ def export_errors(
 ) -> int:
     """Write a row for each event in `deadlines`, by model and hashed id. Gives their number.
 
-    An event whose label is no longer on the topic has no row, since only that tells its id.
+    An event whose label is no longer on the topic has no row, since the hash does not give its id.
     """
     requests: dict[tuple[str, int], LabelRequest] = {}
     labels: dict[tuple[str, int], WrittenLabel] = {}
@@ -110,7 +110,7 @@ def _as_typed(label: Any, parser: LabelParser) -> str:
 def _write(
     path: Path, header: Sequence[str], rows: list[list[str]], parsers: list[LabelParser]
 ) -> None:
-    """An existing file may hold answers, so it is never replaced."""
+    """Write a new file. An existing one may hold answers, so it is never replaced."""
     if path.suffix.lower() in (".xls", ".xlsm", ".xlsb", ".ods", ".numbers"):
         raise RcpsOpsError(f"cannot write {path.suffix} files: end the name in .xlsx or .csv")
     if path.suffix.lower() == ".xlsx":

@@ -21,7 +21,7 @@ from rcps_ops.messages import LabelRequest
 
 
 class Sheet:
-    """Only the columns request_id and label count, so a spreadsheet may mangle the others."""
+    """A filled-in sheet. Only request_id and label are read, so the other columns may change."""
 
     def __init__(self, path: Path) -> None:
         self.table = table = read_table(path, COLUMNS)
@@ -83,7 +83,7 @@ class Sheet:
         return parser.read(text) if number is None else parser.check(number)
 
     def _numbers(self, rows: list[int], faults: dict[int, TableError]) -> dict[int, float]:
-        """The numbers in these rows. Their neighbours, not the payloads, settle what 1,234 is."""
+        """The numbers in these rows. Only the other labels settle the decimal mark of 1,234."""
         rows = [row for row in rows if self._texts[row].casefold() != GIVE_UP]
 
         try:
@@ -110,12 +110,10 @@ class Sheet:
 
     def _read_numbers(self, rows: list[int], delimiter: str | None) -> dict[int, float]:
         # A stored number stays one. As text, 1.234 would be 1234 beside a typed 2,5.
-        values = [
-            value
-            if type(value := self._values[row]) is float
-            else self._texts[row].removeprefix("'")
-            for row in rows
-        ]
+        values: list[float | str] = []
+        for row in rows:
+            stored = self._values[row]
+            values.append(stored if type(stored) is float else self._texts[row].removeprefix("'"))
         column = replace(
             self.table,
             header=[self.table.header[self._label_column]],
@@ -127,7 +125,8 @@ class Sheet:
 
 
 def _column(table: Table, name: str) -> int:
-    if (found := table.find(name)) is None:
+    found = table.find(name)
+    if found is None:
         raise table.lacks(f"column {name!r}", "Start from a file that `labels export` wrote")
     return found
 
@@ -141,7 +140,7 @@ def _text(cell: Any) -> str:
 
 
 def import_labels(open_requests: OpenRequests, sheet: Sheet, wanted: ModelFilter) -> dict[str, int]:
-    """Gives counts of rows, by what became of them."""
+    """Publish the sheet's new answers, and return counts of rows by what became of them."""
     ids = set(sheet.ids)
     requests: dict[str, LabelRequest | Address] = {}
     published: dict[Item, Answers] = {}
@@ -163,9 +162,11 @@ def import_labels(open_requests: OpenRequests, sheet: Sheet, wanted: ModelFilter
     for name, label in labels.items():
         request = requests[name]
         earlier = published[item_of(request)]
-        # An annotator's sheet is saved again as it fills up, and must not undo a check.
+        # An annotator's sheet is saved again as it fills up, so it looks newer than it is. It
+        # must not undo a correction that came from a sheet of errors.
         is_outranked = earlier.is_checked and not sheet.lists_errors
-        if not earlier.lacks(label, -math.inf if is_outranked else sheet.saved_at):
+        changed_at = -math.inf if is_outranked else sheet.saved_at
+        if not earlier.lacks(label, changed_at):
             counts["Sent before"] += 1
             continue
         answers.append((request, label))

@@ -86,7 +86,8 @@ class LocalBroker(ABC):
         if not self._processes:
             raise BrokerError(f"{self.name} is not running")
         for process in self._processes:
-            if (status := process.poll()) is not None:
+            status = process.poll()
+            if status is not None:
                 raise self._failure(f"exited with status {status}")
 
     def __enter__(self) -> Self:

@@ -26,7 +26,8 @@ async def _forward(
     with closing(writer), suppress(ConnectionError, EOFError):
         while True:
             size = await reader.readexactly(4)
-            writer.write(await adjust(size + await reader.readexactly(int.from_bytes(size))))
+            body = await reader.readexactly(int.from_bytes(size))
+            writer.write(await adjust(size + body))
             await writer.drain()
 
 
@@ -45,7 +46,8 @@ class Relay:
         # An open port should mean that the broker is up.
         while True:
             with suppress(ConnectionError):
-                (await asyncio.open_connection(self._host, self._broker_port))[1].close()
+                _, probe = await asyncio.open_connection(self._host, self._broker_port)
+                probe.close()
                 break
             await asyncio.sleep(0.01)
         server = await asyncio.start_server(self._relay, self._host, self._port)
@@ -55,7 +57,8 @@ class Relay:
         ids_to_rewrite: set[bytes] = set()
 
         async def on_request(request: bytes) -> bytes:
-            if (api_key := int.from_bytes(request[4:6])) == _FETCH:
+            api_key = int.from_bytes(request[4:6])
+            if api_key == _FETCH:
                 await asyncio.sleep(_FETCH_SECONDS)
             elif api_key in _NAMES_BROKERS:
                 ids_to_rewrite.add(request[8:12])

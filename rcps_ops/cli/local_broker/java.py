@@ -28,7 +28,8 @@ def find_java() -> str:
     found = "none was found"
     for java in filter(None, candidates):
         banner = run_to_end([java, "-version"], timeout=120).stderr
-        if version := re.search(r'version "(?:1\.)?(\d+)', banner):
+        version = re.search(r'version "(?:1\.)?(\d+)', banner)
+        if version:
             if int(version[1]) >= _OLDEST_JAVA:
                 return java
             found = f"{java} is Java {version[1]}"

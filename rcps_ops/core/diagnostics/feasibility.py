@@ -13,9 +13,11 @@ from rcps_ops.core.eprocess.prefix_sums import PrefixSums
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.sampling.boundary import estimate_boundary
 
-_USEFUL_SHARE, _LARGE_SHARE = 0.01, 0.1  # of the events that the model expects to get right
+# Both are shares of the events that the model expects to get right.
+_USEFUL_SHARE = 0.01
+_LARGE_SHARE = 0.1
 _FEWEST_CORRECT = 400
-"""With fewer among the latest events, chance decides where the useful thresholds seem to begin."""
+"""With fewer such events among the recent ones, the useful thresholds cannot be located."""
 _UNSAFE_Z_SCORE = -2.0
 _HOPEFUL_Z_SCORE = 1.0
 
@@ -33,7 +35,11 @@ class Feasibility:
 def assess_feasibility(
     risk: Risk, sums: PrefixSums, certified: int, converged: bool, recent: NDArray[np.float32]
 ) -> Feasibility | None:
-    """None if the certified threshold is worth serving. `recent` is the sampler's."""
+    """Judge the target, or return None if the certified threshold is already worth serving.
+
+    `certified` is that threshold's index. `recent` has two rows: the breakpoints of the latest
+    events, and their predicted raw losses.
+    """
     breakpoints, r_hat = recent.astype(np.float64)
     p_correct = 1.001 - r_hat  # never 0, since these are the weights of a quantile
     acted_on = p_correct @ (breakpoints > certified)

@@ -11,7 +11,9 @@ _REFERENCE_EVENTS = 512  # the first scores fix the bins
 _BLOCK_SIZES = (8, 64, 512, 4096, 32_768)
 _FEWEST_BLOCKS = 8
 _FEWEST_VARIED_SCORES = 200  # with fewer that differ from the rest, block sums are far from normal
-_VARIANCE_RATIO, _Z_SCORE = 2.0, 6.0  # the dependence must be both large and beyond chance
+# To be reported, a dependence must be both large and beyond chance.
+_VARIANCE_RATIO = 2.0
+_Z_SCORE = 6.0
 _PLAIN_DISTANCE = 0.1  # between two distribution functions
 _FALSE_ALARM = 1e-6
 
@@ -41,7 +43,8 @@ class ScoreMonitor:
 
     def add(self, scores: Floats) -> None:
         if self._bin_edges is None or len(self._early):
-            scores = self._early = np.concatenate([self._early, scores])
+            scores = np.concatenate([self._early, scores])
+            self._early = scores
             if self._bin_edges is None and len(scores) < _REFERENCE_EVENTS:
                 return
             if self._bin_edges is None:
@@ -54,9 +57,11 @@ class ScoreMonitor:
         self._histogram += np.bincount(ranks, minlength=_BINS)
         totals = ranks.cumsum()
         for block, size in zip(self._blocks, _BLOCK_SIZES, strict=True):
+            # The running totals at the events that complete a block.
             ends = totals[size - 1 - seen % size :: size]
             if len(ends):
                 sums = ends - np.concatenate([[-block[0]], ends[:-1]])
+                # With the line after this one, the open block keeps the ranks after the last end.
                 block += -block[0] - ends[-1], sums.sum(), sums @ sums
             block[0] += totals[-1]
 
@@ -72,7 +77,8 @@ class ScoreMonitor:
         if not second or second**2 < _FEWEST_VARIED_SCORES * fourth:
             return False
         for (_, total, total_of_squares), size in zip(self._blocks, _BLOCK_SIZES, strict=True):
-            if (blocks := count // size) >= _FEWEST_BLOCKS:
+            blocks = count // size
+            if blocks >= _FEWEST_BLOCKS:
                 variance = (total_of_squares - total**2 / blocks) / (blocks - 1)
                 ratio = variance / (size * second / count)
                 spread = 2 / (9 * (blocks - 1))

@@ -21,7 +21,7 @@ _FEWEST_EVENTS = 2000
 _BEYOND_SHARE = 0.01  # of recent events
 _PACKED_SHARE = 0.05
 _PACKED_STEPS = 15
-_FEWEST_DISTINCT_SCORES = 5  # Fewer are ties, which no grid could tell apart.
+_FEWEST_DISTINCT_SCORES = 5  # Fewer distinct scores are ties, which no grid could tell apart.
 
 # Events are grouped by rank, more finely at the ends, where a rare class gathers.
 _GROUP_EDGES = (0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.99)
@@ -31,7 +31,7 @@ _FEWEST_OF_CLASS = 10
 _MOST_MISSING = 0.1  # of the labels. The estimates count a missing one as an error.
 _Z_SCORE = 3.5
 _USEFUL_AUC = 0.6
-_USELESS_Z_SCORE = 2.5  # A model worth serving lies further above that AUC still.
+_USELESS_Z_SCORE = 2.5  # Scores are useless if their AUC is this many standard errors below that.
 
 
 def grid_problem(generation: Generation) -> GridProblem | None:
@@ -67,7 +67,8 @@ def _problem_at(generation: Generation, index: int) -> GridProblem | None:
     """Look at the events whose decision changes between the thresholds `index` − 1 and `index`."""
     risk = generation.risk
     if risk.label_kind == "several_classes":
-        # At the other end, true classes that top-k scores leave out would look the same.
+        # The safe end is not judged: a true class that top-k scores leave out is missed up to
+        # there too, just like one whose score lies beyond the grid.
         return "beyond" if risk.logits and index == 1 else None
     breakpoints, estimates = generation.sampler.recent
     is_between = breakpoints == index

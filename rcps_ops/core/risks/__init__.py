@@ -127,7 +127,8 @@ def make_risk(
         "grid_size": grid_size,
     }
     options = {key: as_plain(value) for key, value in given.items() if value is not None}
-    if unused := [key for key in options if key not in kind.options]:
+    unused = [key for key in options if key not in kind.options]
+    if unused:
         raise ConfigError(f"{unused[0]} does not apply to the risk {name}: remove it")
     built = kind(target, **options) if isinstance(risk, str) else CustomRiskAdapter(target, risk)
     built.at_least = None if at_least is None else float(at_least)

@@ -115,7 +115,7 @@ class Risk(ABC):
         # The ratio is at most θ exactly when the mean of numerator + θ(1 − denominator) is.
         terms = np.array([self.numerator, self.denominator], np.float64)
         loss = terms[0] + target * (1.0 - terms[1])
-        # By intercept or slope, by numerator or denominator, and by side.
+        # The three axes are: intercept or slope, numerator or denominator, and the side.
         self._terms = np.array([terms[..., 0], terms[..., 1] - terms[..., 0]])
         # Each of these four has an entry for each side.
         self.loss_intercept: Floats = loss[:, 0]
@@ -143,7 +143,7 @@ class Risk(ABC):
         return from_arguments, (self.arguments,)
 
     def __copy__(self) -> Self:
-        """A copy is made to be changed, so the arguments no longer describe it."""
+        """Copy without `arguments`, which would be wrong once the copy is changed."""
         copy = object.__new__(type(self))
         vars(copy).update(vars(self), arguments=None)
         return copy

@@ -191,7 +191,8 @@ class Classes:
         scores = check_range(scores, bounded=not logits, real=real)
         if self.count and (real is not None or scores.shape[1] != self.count):
             faults = {row: self._fault(item) for row, item in enumerate(items)}
-            if reasons := {row: fault for row, fault in faults.items() if fault}:
+            reasons = {row: fault for row, fault in faults.items() if fault}
+            if reasons:
                 raise InvalidRowsError(reasons)
         return scores
 
@@ -215,9 +216,9 @@ class Classes:
         label = self.without_synonym(as_value(label))
         if not _is_class(label):
             is_row = isinstance(label, list | np.ndarray | FrameRow)
+            hint = ": if it is one-hot, give the class that it marks" if is_row else ""
             raise InputError(
-                f"label {shown(label)} is neither a class name nor a class index"
-                + ": if it is one-hot, give the class that it marks" * is_row
+                f"label {shown(label)} is neither a class name nor a class index{hint}"
             )
         declared = self.declared_position(label) if self.names else None
         if isinstance(item, Mapping):
@@ -242,7 +243,8 @@ class Classes:
     def _position_by_name(self, item: Mapping[Any, Any], label: Any) -> int:
         name = class_name(label)
         keys = [key if type(key) is str else class_name(key) for key in item]
-        if (position := find_name(name, keys)) is not None:
+        position = find_name(name, keys)
+        if position is not None:
             return position
         # A number can be a class outside the top k only if the classes are numbers.
         has_numbers = not keys or any(is_integer(standard_spelling(key)) for key in keys)
@@ -313,7 +315,8 @@ class BinaryClasses(Classes):
         name = class_name(label)
         meaning = yes_no(name)
         is_word = name.strip().isalpha()
-        if meaning is not None and (self._takes_booleans if is_word else self._takes_digits):
+        is_accepted = self._takes_booleans if is_word else self._takes_digits
+        if meaning is not None and is_accepted:
             return meaning
         negative, positive = (
             ", ".join(map(repr, self.words_for(each))) for each in self.negative_and_positive
@@ -329,7 +332,8 @@ def _as_two_classes(declared: list[Any], positives: list[str]) -> list[Any]:
     """The labels as two classes with synonyms, in the order in which each is first named."""
     sides: dict[bool, list[str]] = {}
     for words in _words_of(declared):
-        sides.setdefault(not set(words).isdisjoint(positives), []).extend(words)
+        is_positive = not set(words).isdisjoint(positives)
+        sides.setdefault(is_positive, []).extend(words)
     if len(sides) < 2 or not set(positives) <= set(sides[True]):
         raise ConfigError(f"positive is {positives}: list some of {declared}, and not all")
     return list(sides.values())

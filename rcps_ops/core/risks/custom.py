@@ -91,7 +91,8 @@ class CustomRiskAdapter(Risk):
 
     def read(self, items: Items) -> Floats:
         """Check the scores, and stack them into rows."""
-        if named := [row for row, item in enumerate(items) if isinstance(item, Mapping)]:
+        named = [row for row, item in enumerate(items) if isinstance(item, Mapping)]
+        if named:
             raise InvalidRowsError(dict.fromkeys(named, f"{self.name} takes scores as a list"))
         rows, real = stack_rows([[item] if isinstance(item, Real) else item for item in items])
         return check_range(rows, bounded=False, real=real)

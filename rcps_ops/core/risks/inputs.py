@@ -90,9 +90,12 @@ def as_scores(scores: Any, *, has_classes: bool = True) -> Items:
     converted = []
     for row, item in enumerate(items):
         try:
-            # An empty cell of a frame may come from a failed computation, so it stays an error.
+            # `by_class` drops null scores. A frame's empty cell may come from a failed
+            # computation, so a row of cells is left alone, and is refused later.
             is_cells = isinstance(item, FrameRow) and not is_prediction(item)
-            converted.append(_as_item(by_class(item) if has_classes and not is_cells else item))
+            if has_classes and not is_cells:
+                item = by_class(item)
+            converted.append(_as_item(item))
         except InputError as error:
             raise InvalidRowsError({row: str(error)}) from None
     return converted
@@ -107,8 +110,11 @@ def _as_item(item: Any) -> Any:
             return item
         return dict(zip(distinct_names(item), values.tolist(), strict=True))
     values = as_floats(item)
-    values = as_floats(as_plain(item)) if values is None else values
-    return item if values is None else values if values.ndim else float(values)
+    if values is None:
+        values = as_floats(as_plain(item))
+    if values is None:
+        return item
+    return values if values.ndim else float(values)
 
 
 def as_floats(values: Any, dimensions: int | None = None) -> Floats | None:
@@ -146,11 +152,12 @@ def _grids(items: Items) -> dict[int, Floats]:
 
 def check_one_axis(items: Items) -> Items:
     """For risks with one true class, refuse scores that also run over tokens or pixels."""
-    if reasons := {
+    reasons = {
         row: f"these scores have shape {item.shape}: give one score for each class, "
         "and make each token or pixel an event of its own"
         for row, item in _grids(items).items()
-    }:
+    }
+    if reasons:
         raise InvalidRowsError(reasons)
     return items
 
@@ -173,19 +180,17 @@ def check_not_pairs(items: Items, *, logits: bool) -> Items:
 def stack_numbers(items: Items) -> Floats:
     values = as_floats(items, 1)
     if values is None:
-        raise InvalidRowsError(
-            {
-                row: f"expected one number, not {shown(item)}"
-                for row, item in enumerate(items)
-                if as_floats(item, 0) is None
-            }
-            or {0: f"expected numbers, not {shown(items)}"}
-        )
+        reasons = {
+            row: f"expected one number, not {shown(item)}"
+            for row, item in enumerate(items)
+            if as_floats(item, 0) is None
+        }
+        raise InvalidRowsError(reasons or {0: f"expected numbers, not {shown(items)}"})
     return values
 
 
 def stack_rows(items: Items) -> tuple[Floats, Bools | None]:
-    """Rows of scores padded with -inf, and which cells are real when any are padding."""
+    """The rows of scores, padded with -inf, and a mask of the real cells if padding is needed."""
     if isinstance(items, np.ndarray) and items.ndim > 2 and len(items):
         items = items.reshape(len(items), -1)
     dense = as_floats(items, 2)
@@ -247,7 +252,8 @@ def yes_no(label: Any) -> float | None:
 
 
 def read_yes_no(label: Any) -> float:
-    if (meaning := yes_no(label)) is None:
+    meaning = yes_no(label)
+    if meaning is None:
         hint = ": for labels that are names, set `classes` and `positive`"
         raise InputError(f"label {shown(label)} is not 0, 1, true or false{hint}")
     return meaning

@@ -67,10 +67,12 @@ class IntervalMiscoverage(Risk):
         if not len(rows):
             return np.empty((0, 2))
         lengths = np.full(len(rows), rows.shape[1]) if real is None else real.sum(axis=1)
-        if wrong := np.flatnonzero(lengths != 2).tolist():
+        wrong = np.flatnonzero(lengths != 2).tolist()
+        if wrong:
             raise InvalidRowsError(dict.fromkeys(wrong, "expected a prediction and its scale"))
         check_range(rows, bounded=False)
-        if flat := np.flatnonzero(rows[:, 1] < 1 / grids.LARGEST_INPUT).tolist():
+        flat = np.flatnonzero(rows[:, 1] < 1 / grids.LARGEST_INPUT).tolist()
+        if flat:
             raise InvalidRowsError(
                 dict.fromkeys(flat, "scale must be positive, and upper must exceed lower")
             )

@@ -104,8 +104,10 @@ def _check_fit(classes: Classes, item: Any, shape: tuple[int, ...]) -> None:
             "class once, or declare `classes` in the order of the scores and the mask"
         )
     expected = _shape(item)
-    ours, theirs = ([length for length in each if length != 1] for each in (expected, shape))
-    if np.prod(shape) != np.prod(expected) or (min(len(ours), len(theirs)) > 1 and ours != theirs):
+    score_axes = [length for length in expected if length != 1]
+    mask_axes = [length for length in shape if length != 1]
+    is_either_flat = len(score_axes) <= 1 or len(mask_axes) <= 1
+    if np.prod(shape) != np.prod(expected) or not (is_either_flat or score_axes == mask_axes):
         raise InputError(
             f"the label is a mask of shape {shape}, and the scores have shape {expected}: "
             "give a mask with an entry for each score, or list each true class once"

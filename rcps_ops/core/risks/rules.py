@@ -173,7 +173,8 @@ def raps(penalty: float, free_classes: int, takes_logits: bool) -> Rule:
 @lru_cache(maxsize=1024)
 def find_rule(text: str) -> Rule | None:
     """The rule that is published as this text, if it is one of ours and gives no interval."""
-    if match := _RAPS.fullmatch(text):
+    match = _RAPS.fullmatch(text)
+    if match:
         with suppress(ValueError):
             rule = raps(float(match[1]), int(match[2]), "softmax" in text)
             return rule if rule.text == text and rule.penalty > 0 else None
@@ -184,7 +185,8 @@ class _Rules(Mapping[str, Rule]):
     """The rules by their text. RAPS is found with any parameters, so iteration leaves it out."""
 
     def __getitem__(self, text: str) -> Rule:
-        if (rule := find_rule(text)) is None:
+        rule = find_rule(text)
+        if rule is None:
             raise KeyError(text)
         return rule
 

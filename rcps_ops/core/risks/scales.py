@@ -30,12 +30,13 @@ class Scale:
         """The thresholds and their β, from the least conservative to the safe end."""
         if not falls:
             return self.rising, self.betas
-        # The β of probabilities are symmetric, and published ones must not change by rounding.
+        # The grid of probabilities is symmetric, so it is its own mirror image. Computing
+        # 1 − β for it would change the last bits of β that have been published.
         betas = self.betas if self.score_range is None else 1 - self.betas[::-1]
         return self.rising[::-1], betas
 
     def as_probabilities(self, scores: Floats) -> Floats:
-        """A first guess, which only guides sampling. In a range it is the place in that range."""
+        """Rough probabilities to guide sampling. A `score_range` is mapped linearly to [0, 1]."""
         if self.score_range is None:
             return rules.sigmoid(scores) if self.is_unbounded else scores
         low, high = self.score_range

@@ -152,7 +152,8 @@ class MissedLabels(Risk):
         chances = np.maximum(self._scale.as_probabilities(scores), 0)
         expected = np.maximum(chances.sum(axis=1), 1e-12)
         left_out = chances.sum(axis=1, where=scores < self.thresholds[index])
-        return left_out / expected * -np.expm1(-expected)  # type: ignore[no-any-return, unused-ignore]
+        has_true_class = -np.expm1(-expected)  # the chance of that, if their number is Poisson
+        return left_out / expected * has_true_class  # type: ignore[no-any-return, unused-ignore]
 
     def read_label(self, item: Any, label: Any) -> list[int]:
         return masks.true_positions(self._classes, item, label)

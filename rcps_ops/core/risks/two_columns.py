@@ -68,12 +68,14 @@ def positive_scores(
         if reasons:
             raise InvalidRowsError(reasons)
         is_pair = np.array([len(values) == 2 for values in rows], np.bool_)
+        # A lone score becomes the pair (0, score), which gives that score back below.
         pairs = np.array([[0.0, *values][-2:] for values in rows]).reshape(-1, 2)
     if logits:
         # The softmax of two logits is the sigmoid of their difference.
         with np.errstate(invalid="ignore"):
             return pairs[:, 1] - pairs[:, 0]
-    if wrong := np.flatnonzero(is_pair & ~sum_to_one(pairs)).tolist():
+    wrong = np.flatnonzero(is_pair & ~sum_to_one(pairs)).tolist()
+    if wrong:
         raise InvalidRowsError(dict.fromkeys(wrong, _NOT_A_PAIR))
     return pairs[:, 1]
 

@@ -32,7 +32,8 @@ def as_column(items: list[Any]) -> Column:
         # struct is several times as fast as numpy at this, and takes no None for a NaN.
         if isinstance(items[0], float):
             return np.frombuffer(struct.pack(f"{len(items)}d", *items)).copy()
-        if isinstance(items[0], list) and (width := len(items[0])):
+        if isinstance(items[0], list) and items[0]:
+            width = len(items[0])
             rows = starmap(struct.Struct(f"{width}d").pack, items)
             return np.frombuffer(bytearray().join(rows)).reshape(-1, width)
     return objects(items)
@@ -60,7 +61,8 @@ def paddable_spans(items: Column) -> Iterator[slice]:
 
 def _interval(event: Event) -> Any:
     parts: list[Any]
-    if event.lower is not None and event.upper is not None:
+    has_quantiles = event.lower is not None and event.upper is not None
+    if has_quantiles:
         parts = [event.lower, event.upper]
     elif event.prediction is None or event.scale is None:
         if event.prediction is not None and (event.lower, event.upper) != (None, None):
@@ -71,7 +73,7 @@ def _interval(event: Event) -> Any:
         parts = [event.prediction, event.scale]
     if type(parts[0]) is Unusable or type(parts[1]) is Unusable:
         return Unusable(str(first_fault(parts)))
-    return parts if event.lower is None or event.upper is None else list(centre_and_scale(*parts))
+    return list(centre_and_scale(*parts)) if has_quantiles else parts
 
 
 def item_of(event: Event, fields: Fields) -> Any:
@@ -95,7 +97,7 @@ def _items(events: Sequence[Event], fields: Sequence[Fields]) -> Column:
 
 
 def to_batch(events: Sequence[Event], fields: Sequence[Fields]) -> EventBatch:
-    """`fields` has an entry for each event. An item is None if it is missing."""
+    """The events as columns. `fields` has an entry for each event. A missing item is None."""
     ids = [str(event.event_id) for event in events]
     return EventBatch(
         items=_items(events, fields),

@@ -35,7 +35,7 @@ ACTIVITY_SECONDS = 60.0
 
 
 class ActiveKey(str):
-    """This process has seen an event for a key. It says so again after ACTIVITY_SECONDS."""
+    """A model key for which this process has seen an event, sent once in ACTIVITY_SECONDS."""
 
 
 def unconfigured(models: Mapping[str, ModelConfig], name: str) -> str | None:
@@ -113,7 +113,7 @@ class EventDecoder:
 
     @cached_property
     def _admitted(self) -> set[str]:
-        # Not before the flow runs, since only then are the published thresholds final.
+        # This is read on first use, as the published thresholds are final only once the flow runs.
         return set(self._host.published_by_model)
 
     def __call__(
@@ -170,7 +170,8 @@ class EventDecoder:
                 zip(events, senders.tolist(), strict=True), first
             ):
                 reader = rows.readers[number]
-                if isinstance(reader, ModelReader) and (reason := reader.screen(event)):
+                reason = reader.screen(event) if isinstance(reader, ModelReader) else None
+                if reason:
                     rows.reasons[row] = reason
         if any(reader.uses_segments for reader in readers):
             rows.optional.add_segments(first, events)
@@ -196,7 +197,8 @@ class EventDecoder:
         senders = np.concatenate(rows.senders)
         groups = {reader: number for number, reader in enumerate(dict.fromkeys(rows.readers))}
         group_of_row = np.array([groups[reader] for reader in rows.readers])[senders]
-        group_of_row[list(rows.reasons)] = len(groups)
+        group_of_row[list(rows.reasons)] = len(groups)  # Refused rows sort last, in no group.
+        # Sorting by reader and then by sender makes the rows of each sender one span.
         order = _stable_order(group_of_row * len(rows.readers) + senders)
         ends = np.bincount(group_of_row, minlength=len(groups)).cumsum().tolist()
         for reader, start, end in zip(groups, [0, *ends], ends, strict=False):
@@ -212,9 +214,8 @@ class EventDecoder:
                 group, members = reader.valid(group, members, rows.reasons)
             owners = senders[members]
             starts = np.flatnonzero(np.diff(owners, prepend=-1)).tolist()
-            for number, span in zip(
-                owners[starts].tolist(), map(slice, starts, [*starts[1:], None]), strict=True
-            ):
+            spans = map(slice, starts, [*starts[1:], None])
+            for number, span in zip(owners[starts].tolist(), spans, strict=True):
                 theirs = _slice(group, span), members[span]
                 if not is_dense:
                     theirs = _valid_in_spans(reader, *theirs, rows.reasons)
@@ -241,7 +242,7 @@ class EventDecoder:
         yield key, reader.complete(batch, own, rows.optional, rows.records)
 
     def _dead_letters(self, rows: _Rows, ids: Column) -> Iterator[DeadLetter]:
-        """One for each record, even if it was split and several of its events are refused."""
+        """One dead letter for each refused record, however many of its events are refused."""
         records = rows.records
         faults = defaultdict[int, list[str]](list)
         refused = {}
@@ -264,7 +265,7 @@ class EventDecoder:
 def _valid_in_spans(
     reader: ModelReader, batch: EventBatch, rows: Ints, reasons: dict[int, str]
 ) -> tuple[EventBatch, Ints]:
-    """As `reader.valid`, but one long list of scores does not have all others padded to it."""
+    """Call `reader.valid` a span at a time, so that few rows are padded to a very long one."""
     batches = []
     kept = []
     for span in paddable_spans(batch.items):

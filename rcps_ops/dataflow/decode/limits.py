@@ -11,7 +11,7 @@ from rcps_ops.config.sections import Limits
 from rcps_ops.messages.decoding import DecodedEvents, Event
 from rcps_ops.messages.fields import Unusable, map_distinct, shape_of
 
-_MOST_GROWTH = 8  # of a payload, from any spelling in JSON to ours
+_MOST_GROWTH = 8  # Writing a payload as JSON again makes it at most this many times as long.
 
 
 def mark_oversized(decoded: DecodedEvents, records: Sequence[Message], limits: Limits) -> bool:

@@ -49,7 +49,7 @@ class ModelReader:
         return first_fault(used)
 
     def _refusals(self, items: Items) -> dict[int, str]:
-        """These are the calibrator's own checks, so that it never refuses an event later."""
+        """Why rows are refused, by the calibrator's own checks, so that it refuses none later."""
         try:
             self._risk.read(self._risk.convert_scores(items))
         except InvalidRowsError as error:
@@ -63,19 +63,25 @@ class ModelReader:
             return item.reason
         if type(item) is dict and item.keys() == {"label", "score"}:
             return "scores: this is one class with its score: put it in a list, or name it as text"
-        # Taking these only when the top class is the positive one would leave no fair sample.
+        # A lone class is the model's top class. Keeping such an event only when that class is
+        # the positive one would bias the sample, so all are refused.
         if type(item) is dict and len(item) == 1 and self._is_binary:
             return TOP_CLASS_ONLY
-        # A risk tells an image from other nested lists by its whole batch, which varies here.
-        if len(shape_of(item)) > 1 and (reason := self._refusals([item]).get(0)):
-            return f"{reason}. If the rows are predictions, split the record with [*] in a mapping"
+        # A risk looks at the whole batch to tell images from other nested lists. Batches vary
+        # with timing, so such an event is checked alone, to get the same verdict every time.
+        if len(shape_of(item)) > 1:
+            reason = self._refusals([item]).get(0)
+            if reason:
+                remedy = "If the rows are predictions, split the record with [*] in a mapping"
+                return f"{reason}. {remedy}"
         return None
 
     def _faults(self, batch: EventBatch) -> dict[int, str]:
         items = batch.readable
         if isinstance(items, list):
             reasons = enumerate(map(self._fault_alone, items))
-            if faults := {row: reason for row, reason in reasons if reason}:
+            faults = {row: reason for row, reason in reasons if reason}
+            if faults:
                 return faults
         return self._refusals(items)
 
@@ -83,7 +89,10 @@ class ModelReader:
         self, batch: EventBatch, rows: Ints, reasons: dict[int, str]
     ) -> tuple[EventBatch, Ints]:
         """The events that the risk can read, and their rows. Adds the others to `reasons`."""
-        while len(rows) and (faults := self._faults(batch)):
+        while len(rows):
+            faults = self._faults(batch)
+            if not faults:
+                break
             reasons.update((int(rows[index]), reason) for index, reason in faults.items())
             kept = np.delete(np.arange(len(rows)), list(faults))
             batch = narrowed(batch.take(kept))

@@ -20,7 +20,7 @@ _MOST_THRESHOLD_NAMES = 64  # Events choose the names, and each name costs a col
 
 
 def _floats(values: list[Any]) -> Floats:
-    """NaN stands for any value that is no float."""
+    """The values as a column, with NaN for any that is no float."""
     column = as_column(values)
     if column.dtype == object:
         return np.array([each if type(each) is float else np.nan for each in values])
@@ -28,7 +28,7 @@ def _floats(values: list[Any]) -> Floats:
 
 
 class OptionalColumns:
-    """Gathers them a chunk at a time, so that no event has to be kept, and gives them by row."""
+    """Collects optional fields a chunk of events at a time, so that no event has to be kept."""
 
     def __init__(self) -> None:
         self._chunks: defaultdict[str, dict[int, Column]] = defaultdict(dict)
@@ -44,7 +44,7 @@ class OptionalColumns:
         self._add("segments", first, segment_column(events))
 
     def add_weights(self, first: int, events: Sequence[Event]) -> dict[int, str]:
-        """Gives the reason for each weight that cannot be used, by the event's index."""
+        """Add the weights, and return the reason for each unusable one, by the event's index."""
         given = [event.weight for event in events]
         if set(map(type, given)) <= {float, int}:
             with suppress(OverflowError):
@@ -95,7 +95,7 @@ class OptionalColumns:
         return np.minimum(self._take("weights", rows, np.nan), LARGEST_INPUT)
 
     def reviewed(self, rows: Ints) -> Bools | None:
-        """None if none of these events is reviewed."""
+        """Which of these events are reviewed, or None if none is."""
         if "reviewed" not in self._chunks:
             return None
         marks = self._take("reviewed", rows, False)

@@ -27,9 +27,8 @@ def _as_record(item: Any) -> Message:
     if not isinstance(item, str | bytes):
         try:
             item = to_json(item, fallback=_plain)
-        except (
-            PydanticSerializationError
-        ):  # Only the standard library writes half a surrogate pair.
+        except PydanticSerializationError:
+            # Only the standard library writes half a surrogate pair.
             item = json.dumps(item, default=_plain, skipkeys=True)
     return Message(
         value=item if isinstance(item, bytes) else item.encode(errors="backslashreplace")

@@ -90,7 +90,8 @@ class Codec:
         return DecodedEvents(events, indices, reasons, is_usable, is_plain=False)
 
     def _decode_one_topic(self, records: Sequence[Message]) -> DecodedEvents:
-        if records and (reader := self._reader(ScoredEvent, records[0].topic())):
+        reader = self._reader(ScoredEvent, records[0].topic()) if records else None
+        if reader:
             return reader.read_events(records)
         values: list[Any] = list(map(Message.value, records))
         return decode_events(values, self._max_bytes)
@@ -132,7 +133,7 @@ class Codec:
         return decode(kind, as_json(document), self._max_bytes)
 
     def write(self, topic: str, message: BaseModel) -> bytes:
-        """One of the five messages, always in our own shape."""
+        """Encode a message in the topic's format. It has our own shape, whatever the mapping."""
         settings = self._topics.get(topic, _PLAIN)
         if self._serde and settings.format == "avro":
             return self._serde.writer.write_avro(topic, message)

@@ -94,7 +94,8 @@ class AvroGuard:
             if kind == "union":
                 skip(parts[decoder.read_long()], depth)
             elif kind in ("array", "map"):
-                while count := decoder.read_long():
+                # The items come in blocks, each after its count. A count of 0 ends them.
+                for count in iter(decoder.read_long, 0):
                     if count < 0:
                         decoder.read_long()  # the block's size in bytes
                     items_left -= abs(count)

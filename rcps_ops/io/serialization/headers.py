@@ -19,7 +19,8 @@ def headers_of(records: Sequence[Message]) -> list[Any]:
 
 def _drop_broken_headers(record: Message) -> None:
     # For such a name, confluent-kafka raises once, and then gives a pair with a null pointer in
-    # the name's place. Reading it would crash the process, but the garbage collector skips it.
+    # the name's place. Reading that would crash the process. `gc.get_referents` skips a null
+    # pointer, so it gives only one item for such a pair.
     with suppress(SystemError, UnicodeDecodeError):
         record.headers()
     pairs: Any = record.headers() or []

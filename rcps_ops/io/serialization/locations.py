@@ -54,7 +54,9 @@ class Tensor(list[Any]):
 
     def nested(self) -> list[Any]:
         items = list(self)
-        for length in reversed(self.shape[1:] if len(shape_of(items)) == 1 else []):
+        if len(shape_of(items)) > 1:  # The data is nested already.
+            return items
+        for length in reversed(self.shape[1:]):
             items = [items[start : start + length] for start in range(0, len(items), length)]
         return items
 
@@ -67,9 +69,8 @@ class Tensor(list[Any]):
 
 def _tensor_data(data: Any, shape: Any) -> Any:
     # Protobuf's JSON writes 64-bit integers as text, and those in a Struct as floats.
-    if not (
-        type(data) is type(shape) is list and shape and all(map(_LENGTH.fullmatch, map(str, shape)))
-    ):
+    are_lists = type(data) is list and type(shape) is list
+    if not (are_lists and shape and all(map(_LENGTH.fullmatch, map(str, shape)))):
         return data
     shape = [int(float(length)) for length in shape]
     if len(shape) == 1 or not data:
@@ -84,7 +85,7 @@ def _tensor_data(data: Any, shape: Any) -> Any:
 
 
 def _score_of_class(found: Any, name: str) -> Any:
-    """In a list of {"label", "score"}, a class's position changes from record to record."""
+    """The score of the class `name` in a list of {"label", "score"}, which has any order."""
     # Our own fields are looked for in every record, even in one that is just such a list.
     if name.isdecimal() or name in ScoredEvent.model_fields:
         return MISSING

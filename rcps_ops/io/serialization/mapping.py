@@ -42,14 +42,14 @@ Columns = dict[str, list[Any]]
 
 
 def _spelling(value: Any) -> str | None:
-    """A header is always text, so conditions compare values as text."""
+    """A scalar as text, or else None. `where` compares text, since a header is always text."""
     if type(value) is str:
         return value
     return json.dumps(value) if type(value) in (int, bool) else None
 
 
 def _as_boolean(value: Any) -> Any:
-    """A header or a database column cannot hold a JSON boolean. Any other value is left alone."""
+    """Read "true", "yes", 1 and the like, as headers spell booleans. Other values stay."""
     return _BOOLEANS.get((_spelling(value) or "").strip().lower(), value)
 
 
@@ -63,7 +63,9 @@ class FieldMapping:
         self._outputs = [name for name in OUTPUTS if name in given]
         self._widths = [name for name in ("scale", "lower", "upper") if name in given]
         # Beside a mapped score, a field called `prediction` or `features` is unlikely to be ours.
-        left_out = {*self._fixed, *(set(_NUMERIC) - set(given) if self._outputs else ())}
+        left_out = set(self._fixed)
+        if self._outputs:
+            left_out |= set(_NUMERIC) - set(given)
         self._locations: dict[str, str] = {
             name: given.get(name, f"value.{name}")
             for name in kind.model_fields
@@ -254,7 +256,8 @@ class FieldMapping:
                     fault if width is MISSING and prediction is not None else prediction
                     for width, prediction in zip(absent[name], columns["prediction"], strict=True)
                 ]
-        if self._outputs and None in columns[first := self._outputs[0]]:
+        if self._outputs and None in columns[self._outputs[0]]:
+            first = self._outputs[0]
             rows = zip(*(columns[name] for name in self._outputs), strict=True)
             columns[first] = [
                 self._nothing_at(first) if row.count(None) == len(row) else row[0] for row in rows

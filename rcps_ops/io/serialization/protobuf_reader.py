@@ -33,8 +33,8 @@ _MOST_FIELDS = 8_000_000
 class _Converter:
     """Turns the parsed messages of `size` bytes into documents.
 
-    An empty message takes two bytes, but its document has every field. So the fields of repeated
-    messages are counted.
+    An empty message takes two bytes, but its document has every field, so a small record could
+    fill the memory. The fields of repeated messages are therefore counted against a limit.
     """
 
     def __init__(self, size: int) -> None:
@@ -81,7 +81,7 @@ class _Converter:
     def documents(
         self, descriptor: Any, messages: list[Any], selection: Selection, depth: int
     ) -> Documents:
-        """Unlike Protobuf's own JSON, a document keeps a score of 0 and every bit of a float."""
+        """One for each message. Unlike Protobuf's JSON, it keeps zeros and every bit of a float."""
         if not messages:
             return []
         if depth > MAX_NESTING:

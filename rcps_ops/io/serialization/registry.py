@@ -115,7 +115,7 @@ class Registry:
         )
 
     def _unless_stopped(self, request: Callable[[], _Answer]) -> _Answer:
-        """The request runs in a thread, since a silent registry blocks it until its timeout."""
+        """Run a request in a thread, so that a silent registry cannot hold up a shutdown."""
         answer: Future[_Answer] = Future()
 
         def run() -> None:
@@ -203,7 +203,7 @@ class Registry:
         return schema
 
     def _require_answer(self, subject: str) -> None:
-        """Raises unless a registry answers. A wrong URL or a proxy lacks every endpoint."""
+        """Raise unless a real registry answers. A wrong URL also looks like a missing endpoint."""
         try:
             self.client.get_versions(subject)
         except SchemaRegistryError as error:
@@ -270,11 +270,9 @@ class Registry:
             refusal = f"refuses the schema for the subject {subject!r}: {self._explain(error)}"
         latest = self._latest(subject)
         if latest is None or not is_ours(latest.schema):
-            raise (
-                BrokerError(f"Schema Registry {refusal}")
-                if is_refused
-                else _HiddenError(f"it {refusal}")
-            )
+            if is_refused:
+                raise BrokerError(f"Schema Registry {refusal}")
+            raise _HiddenError(f"it {refusal}")
         log.warning("Schema Registry %s. Writing with its version %s.", refusal, latest.version)
         return _id_of(latest), latest.schema
 

@@ -41,16 +41,20 @@ _FRAME_LENGTHS = {b"\0": _ID_FRAME, b"\1": 17}
 
 
 def _unusable(error: Exception, part: Part) -> Unusable:
-    if isinstance(error, UnreadableError | RecursionError):
-        return Unusable(str(error if isinstance(error, UnreadableError) else too_deep()))
+    if isinstance(error, UnreadableError):
+        return Unusable(str(error))
+    if isinstance(error, RecursionError):
+        return Unusable(str(too_deep()))
     cause = f"{type(error).__name__}: {str(error)[:200]}".removesuffix(": ")
     return Unusable(f"the {part} cannot be read with its schema ({cause})")
 
 
 def _refuse_transforms(schema: Schema, schema_id: int | str) -> None:
-    """A rule of a data contract, such as field encryption, may change what the bytes mean."""
+    """Refuse a schema with a rule that changes what the bytes mean, such as field encryption."""
     rules = schema.rule_set
-    for rule in [*(rules.domain_rules or ()), *(rules.encoding_rules or ())] if rules else ():
+    if not rules:
+        return
+    for rule in [*(rules.domain_rules or ()), *(rules.encoding_rules or ())]:
         is_for_readers = rule.mode in (RuleMode.READ, RuleMode.WRITEREAD) and not rule.disabled
         # With the action NONE, the contract lets readers do without the rule.
         is_optional = (rule.on_failure or "").split(",")[-1] == "NONE"
@@ -123,7 +127,9 @@ class FramedReader:
     def json_bodies(self, records: Sequence[Message]) -> list[bytes] | None:
         """The bodies, if all values have one frame, which is known to name a JSON Schema."""
         key = records[0].topic(), (records[0].value() or b"")[:_ID_FRAME]
-        framed = self._readers.get(key) == self._read_json and self._with_one_frame(records)
+        if self._readers.get(key) != self._read_json:
+            return None
+        framed = self._with_one_frame(records)
         return framed[1] if framed else None
 
     def values(self, records: Sequence[Message]) -> Documents:

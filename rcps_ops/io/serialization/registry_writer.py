@@ -58,7 +58,7 @@ class RegistryWriter:
         self._avro: dict[tuple[str, type[BaseModel]], tuple[bytes, Any, list[str]]] = {}
 
     def write_json(self, topic: str, kind: type[BaseModel], plain: bytes) -> bytes:
-        """Our JSON Schemas allow unknown fields, so an earlier one loses nothing."""
+        """Frame JSON. An earlier schema of ours serves too, since it allows unknown fields."""
         if (topic, kind) not in self._json_frames:
             schema_id, _ = self._registry.register(
                 _subject(topic, kind, kind.__name__),

@@ -117,7 +117,7 @@ class TopicReader:
 
     def warnings(self, records: Sequence[Message]) -> Iterator[str]:
         yield from self._mapping.unread_rows(self._columns(records))
-        # This one looks at a field that the mapping does not select.
+        # The next check needs a field that the mapping does not select, so decode whole records.
         documents = [
             self._serde.read_value(record)
             if self._serde
@@ -129,6 +129,6 @@ class TopicReader:
 
 
 def one_reason(reasons: list[str]) -> str:
-    """A record gets one dead letter, which holds all its bytes, however many rows are refused."""
+    """Sum up the reasons for a record's refused rows, since a record gets one dead letter."""
     more = len(reasons) - 1
     return f"{reasons[0]} (and {more} more of its rows)" if more else reasons[0]

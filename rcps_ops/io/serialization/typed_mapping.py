@@ -27,11 +27,12 @@ _NOT_NULL: dict[str, Any] = dict.fromkeys(OUTPUTS, float) | {"scores": _Numbers 
 def _is_simple(paths: list[Steps]) -> bool:
     """Whether all paths lead through the value's objects, to no tensor and not to each other."""
     steps = {step for path in paths for step in path[1:]}
+    prefixes = sum(one[: len(other)] == other for one in paths for other in paths)
     return (
         all(path[0] == "value" and len(path) > 1 for path in paths)
         and not any(step.isdecimal() or step == EACH_ROW for step in steps)
         and not any(path[-1] in TENSOR_FIELDS or "contents" in path for path in paths)
-        and sum(one[: len(other)] == other for one in paths for other in paths) == len(paths)
+        and prefixes == len(paths)  # Each path is a prefix of itself alone.
     )
 
 

@@ -88,9 +88,9 @@ def read_with_arrow(
         arrays = [array.filter(is_filled) for array in arrays]
     columns = [ArrowText(array) for array in arrays]
     may_repeat_header = all(map(ArrowText.has, columns, header))
-    kept = [at for at, column in enumerate(columns) if header[at] or any(column)]
     if may_repeat_header:
         return None
+    kept = [at for at, column in enumerate(columns) if header[at] or any(column)]
     cells: list[Cells] = [columns[at] for at in kept]
     row_numbers = (np.flatnonzero(is_filled) + 2).data
     return Table(path, [header[at] for at in kept], cells, row_numbers, delimiter, notes)

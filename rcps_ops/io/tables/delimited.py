@@ -25,7 +25,8 @@ def read_delimited(path: Path, text: str, expected: Collection[str], notes: list
         table = read_with_arrow(path, text, header, delimiter, notes) if header else None
         if table is not None:
             return table
-    records = islice(_numbered_records(path, text, delimiter), 1 if _HINT.match(text) else 0, None)
+    hint_rows = 1 if _HINT.match(text) else 0
+    records = islice(_numbered_records(path, text, delimiter), hint_rows, None)
     return gather_rows(path, records, header_number, delimiter, notes)
 
 

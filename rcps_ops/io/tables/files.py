@@ -62,8 +62,10 @@ def _decode_legacy(content: bytes, notes: list[str]) -> str:
     # Bytes that Windows-1252 lacks keep their own value, so no two names become one.
     page = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
     text = content.decode(errors="surrogateescape")
-    valid = len(text.encode(errors="ignore"))
-    if valid - len(text.encode("ascii", "ignore")) > 4 * (len(content) - valid):
+    valid_bytes = len(text.encode(errors="ignore"))
+    valid_beyond_ascii = valid_bytes - len(text.encode("ascii", "ignore"))
+    invalid_bytes = len(content) - valid_bytes
+    if valid_beyond_ascii > 4 * invalid_bytes:
         notes.append("a few bytes are not UTF-8, and are read as Windows-1252")
         return text.translate({0xDC00 + byte: page[byte] for byte in range(128, 256)})
     notes.append("the text is not UTF-8, and is read as Windows-1252")

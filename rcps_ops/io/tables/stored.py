@@ -132,7 +132,7 @@ def read_parquet(path: Path, content: bytes) -> Table:
 
 
 def _checked(array: Any) -> np.ndarray[Any, Any]:
-    """numpy gives the bytes of a member that is no array, and does not check text."""
+    """Refuse a member of an archive that is no array or has invalid text. numpy lets both pass."""
     if not isinstance(array, np.ndarray):
         raise ValueError("it is no array")
     if array.dtype.kind == "U":

@@ -47,7 +47,7 @@ def read_workbook(path: Path, content: bytes, expected: Collection[str]) -> Tabl
 
 
 def _last_header_row(rows: _Rows, number: int, expected: Collection[str]) -> int:
-    """Names that are merged down over several rows make the last of these the header."""
+    """The number of the header's last row, as its cells may be merged down over several."""
     wanted = set(map(name_key, expected))
     names = {at: cell for at, cell in enumerate(rows[number]) if name_key(str(cell)) in wanted}
     while (
@@ -92,7 +92,7 @@ def _filled_cells(results: Any, formulas: Any) -> _FilledCells:
 
 
 def _fill_merged(sheet: Any, rows: _FilledCells) -> None:
-    """A cell that is merged down stores its value in its first row, but holds it for them all."""
+    """Copy the value of each merged cell, which only its first row stores, to its other rows."""
     boundaries = import_extra("openpyxl.utils", "xlsx").range_boundaries
     with sheet._get_source() as source:  # In its streaming mode, openpyxl lists no merged cells.
         ranges = _MERGED.findall(source.read())

@@ -120,7 +120,8 @@ class Api:
         if response.status_code >= 500 or response.status_code == 408:
             kind = CrashError if response.status_code == 500 else OutageError
             raise kind(f"Label Studio at {self._url} answers {response.status_code}")
-        if stamp := response.headers.get("Date"):
+        stamp = response.headers.get("Date")
+        if stamp:
             self._clock_offset = parsedate_to_datetime(stamp).timestamp() - time.time()
         return response
 
@@ -165,7 +166,7 @@ class Api:
             has_more = bool(found["next"])
 
     def tasks(self, project: int, condition: Json) -> Iterator[Json]:
-        """Paged by id, since numbered pages skip tasks when the list changes meanwhile."""
+        """The matching tasks, paged by id, since numbered pages skip some if the list changes."""
         last = 0
         while True:
             filters = {"conjunction": "and", "items": [condition, where("id", "greater", last)]}

@@ -5,6 +5,7 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
+from rcps_ops._util.text import printable
 from rcps_ops.annotation.bridges.label_studio.api import Json
 from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.io.tables.table import listed
@@ -16,9 +17,9 @@ _CHOICES_WITHOUT_SEARCH = 20
 
 
 def _caption(name: str) -> str:
-    """Label Studio reads $name in a form as a field of the task, and XML has no control codes."""
-    printable = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in name)
-    return printable.replace("$", "$\N{ZERO WIDTH SPACE}")
+    """A class's name as the form shows it."""
+    # XML has no control codes, and Label Studio would read $name as a field of the task.
+    return printable(name).replace("$", "$\N{ZERO WIDTH SPACE}")
 
 
 class StudioForm:
@@ -42,8 +43,9 @@ class StudioForm:
     def _choices(self) -> list[str]:
         if self._is_yes_no:
             return ["Yes", "No"]
-        captions = [*self._classes, *[NO_CLASS] * self._several]
-        are_distinct = len(set(captions)) == len(self._parser.classes) + self._several
+        extra = [NO_CLASS] if self._several else []
+        captions = [*self._classes, *extra]
+        are_distinct = len(set(captions)) == len(self._parser.classes) + len(extra)
         return captions if are_distinct and 0 < len(self._classes) <= _MOST_CHOICES else []
 
     def xml(self) -> str:
@@ -51,7 +53,8 @@ class StudioForm:
         SubElement(view, "Text", name="text", value="$text", valueType="text")
         SubElement(view, "Header", value="$question")
         control = {"name": CONTROL, "toName": "text", "required": "true"}
-        if choices := self._choices():
+        choices = self._choices()
+        if choices:
             if len(choices) > _CHOICES_WITHOUT_SEARCH:
                 SubElement(view, "Filter", name="search", toName=CONTROL, minlength="1")
             group = SubElement(
@@ -86,7 +89,8 @@ class StudioForm:
         except ValueError as error:
             return str(error)
         needed = ["Yes", "No"] if self._is_yes_no else list(self._classes)
-        needed += [NO_CLASS] * self._several
+        if self._several:
+            needed.append(NO_CLASS)
         missing = [choice for choice in needed if self._chosen([choice]) not in labels]
         return f"it does not offer {listed(missing)}" if missing else None
 

@@ -145,7 +145,7 @@ class Project:
         return any(task.has_draft or task.has_answer for task in tasks.values())
 
     def _read_again(self, number: int) -> bool:
-        """Says whether the task still exists. Polls miss drafts, which do not count as changes."""
+        """Fetch a task, and say whether it still exists. A poll for changes misses new drafts."""
         found = self._api.tasks(self._number, where("id", "equal", number))
         tasks = [task for task in found if task["id"] == number]
         self._record(tasks)
@@ -188,16 +188,13 @@ class Project:
 
     def _ask(self, unanswered: list[LabelRequest]) -> None:
         now = time.monotonic()
-        self._held = {
-            item: until
-            for item in map(item_of, unanswered)
-            if (until := self._held.get(item, now)) > now
-        }
+        items = list(map(item_of, unanswered))
+        self._held = {item: self._held[item] for item in items if self._held.get(item, now) > now}
         asked = self._held.keys() | self._tasks.keys()
         new = [
             request
-            for request in unanswered
-            if (item := item_of(request)) not in asked and self._open_requests.is_open(item)
+            for request, item in zip(unanswered, items, strict=True)
+            if item not in asked and self._open_requests.is_open(item)
         ]
         for start in range(0, len(new), _TASKS_IN_AN_IMPORT)[:_IMPORTS_IN_A_POLL]:
             self._import(new[start : start + _TASKS_IN_AN_IMPORT])
@@ -225,7 +222,8 @@ class Project:
 
     def _isolate(self, requests: list[LabelRequest], error: Exception) -> None:
         """Import a refused batch by halves, so that one bad payload holds up no other."""
-        if half := len(requests) // 2:
+        half = len(requests) // 2
+        if half:
             self._import(requests[:half])
             self._import(requests[half:])
         elif requests:
@@ -270,7 +268,8 @@ class Project:
                 or all(task.deadline <= time.time() for task in tasks.values())
             )
             keeps_one = not is_over and len(untouched) == len(tasks)
-            unneeded += ((item, number) for number in untouched[keeps_one:])
+            spare = untouched[1:] if keeps_one else untouched
+            unneeded += ((item, number) for number in spare)
             if is_over and not untouched and not self._may_be_asked_again(item):
                 del self._tasks[item]
         for item, number in unneeded[:_DELETIONS_IN_A_POLL]:
@@ -296,7 +295,7 @@ class Project:
 
 
 def _storable(value: Any) -> Any:
-    """JSON has no NaN, and PostgreSQL takes no NUL."""
+    """The value without NaN and infinities, which JSON lacks, or NUL, which PostgreSQL refuses."""
     if isinstance(value, dict):
         return {_storable(name): _storable(each) for name, each in value.items()}
     if isinstance(value, list):

@@ -26,7 +26,8 @@ def find_or_create_project(
         )
         number = min(tagged, default=None) or _create(api, model, studio_form, tag)
     project = api.call("GET", f"/api/projects/{number}/")
-    if mismatch := studio_form.mismatch(project["label_config"]):
+    mismatch = studio_form.mismatch(project["label_config"])
+    if mismatch:
         raise ConfigError(
             f"the form of Label Studio's project {number} does not fit the model {model!r}: "
             f"{mismatch}. This one does, under Settings > Labeling Interface:\n{studio_form.xml()}"

@@ -80,9 +80,10 @@ class Endpoint:
         return self._reply(body, sum(len(message["content"]) for message in messages))
 
     async def _require_working_settings(self) -> None:
-        """Providers answer 400 for a bad item, and also for no credit or a wrong parameter.
+        """Raise `FatalCallError` if the endpoint refuses even a harmless item.
 
-        Their words differ and change. So a call with a harmless item tells the two apart.
+        Providers answer 400 for a bad item, and also for no credit or a wrong parameter. Their
+        messages differ and change, so only such a call tells these cases apart.
         """
         try:
             await self._call(_HARMLESS_MESSAGES)

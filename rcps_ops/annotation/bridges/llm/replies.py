@@ -17,10 +17,12 @@ def read_reply(reply: str, parser: LabelParser) -> Any:
     # The opening tag may be missing, as some servers put it in the prompt. The closing tag may
     # come more than once, as the reasoning or the answer can quote it from the item.
     ends = [match.end() for match in _END_OF_REASONING.finditer(reply)]
-    for start in [0, ends[0]] if ends else []:
+    if not ends:
+        return _read_answer(reply, parser)
+    for start in (0, ends[0]):
         with suppress(ValueError):
             return _read_answer(reply[start:], parser)
-    return _read_answer(reply[max(ends, default=0) :], parser)
+    return _read_answer(reply[ends[-1] :], parser)
 
 
 def _read_answer(answer: str, parser: LabelParser) -> Any:
@@ -57,6 +59,7 @@ def _as_text(value: Any) -> str:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(fields := dict(pairs)) < len(pairs):
+    fields = dict(pairs)
+    if len(fields) < len(pairs):
         raise ValueError("the reply gives one key twice")
     return fields
