@@ -20,7 +20,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self, SupportsIndex, Type
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats, Ints, Items
-from rcps_ops.core.risks.inputs import as_rows, as_scores, find_word, only_value
+from rcps_ops.core.risks.inputs import as_rows, as_scores, find_word, map_labels, only_value
 from rcps_ops.errors import InputError, InvalidRowsError
 
 LabelKind = Literal["yes_no", "one_class", "several_classes", "number", "custom"]
@@ -157,13 +157,18 @@ class Risk(ABC):
     def stated_target(self) -> float:
         return self.target if self.at_least is None else self.at_least
 
+    @property
+    def counts_nothing_at_safe_end(self) -> bool:
+        """Whether the ratio is over the events acted on, as precision is over the flagged ones."""
+        return self.denominator[1] == (0, 0)
+
     def stated(self, value: _Value) -> _Value:
         """A risk, or an array of them, in the user's measure: 0.04 is a recall of 0.96."""
         return value if self.at_least is None else 1 - value
 
     def _choose_test_starts(self) -> tuple[int, ...]:
         """The indices at which fixed-sequence tests start, highest first."""
-        if self.denominator[1] != (0, 0):
+        if not self.counts_nothing_at_safe_end:
             return (self.safe_index - 1,)
         # Nothing is counted near the safe end, so no evidence could ever arrive there.
         starts = np.searchsorted(self.betas, [0.999, 0.98, 0.9, 0.8, 0.65, 0.5, 0.25])
@@ -184,7 +189,7 @@ class Risk(ABC):
         """The labels with None for each skip, and with its class's name for each synonym."""
         if not self.skip_labels and not self.synonyms:
             return labels
-        return list(map(self._standard_label, labels))
+        return map_labels(self._standard_label, labels)
 
     def _standard_label(self, label: Any) -> Any:
         if isinstance(label, np.ndarray) and label.dtype.kind in "UO":

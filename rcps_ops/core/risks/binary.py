@@ -1,5 +1,6 @@
 """Risks of flagging an event by one score."""
 
+from contextlib import suppress
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,7 +10,14 @@ from rcps_ops._util.containers import is_frame
 from rcps_ops.core.risks import rules
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.risks.classes import BinaryClasses, DeclaredClasses, PositiveClass
-from rcps_ops.core.risks.inputs import as_rows, as_scores, check_range, stack_numbers, yes_no
+from rcps_ops.core.risks.inputs import (
+    as_rows,
+    as_scores,
+    check_range,
+    map_labels,
+    stack_numbers,
+    yes_no,
+)
 from rcps_ops.core.risks.scales import Scale
 from rcps_ops.core.risks.two_columns import only_scores, positive_scores, refuse_top_class
 
@@ -82,6 +90,13 @@ class BinaryRisk(Risk):
 
     def read_label(self, item: Any, label: Any) -> float:
         return self._classes.is_positive(label)
+
+    def read_labels(self, items: Items, labels: Items) -> list[Any]:
+        # A binary label's meaning does not depend on its event, so equal labels are read once.
+        if len(items) == len(labels):
+            with suppress(ValueError):  # The general method below names each unusable row.
+                return map_labels(self._classes.is_positive, labels)
+        return super().read_labels(items, labels)
 
     def raw_losses(self, scores: Floats, labels: list[Any]) -> StepFunctions:
         positive = np.array(labels, np.float64)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Container, Mapping, Set
+from collections.abc import Callable, Container, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ ROUNDING_TOLERANCE = 1.1e-4
 _SUM_TOLERANCE = 0.02  # Two probabilities in bfloat16, or with two decimals, sum to 1 within this.
 _YES_NO = {1: 1.0, 0: 0.0, "1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}
 _YES_NO |= {"1.0": 1.0, "0.0": 0.0}
+_NUMBER_TYPES = frozenset({bool, int, float})
 _OTHER_SPELLING = re.compile(r"(-?[0-9]+)\.0+|(True|False)")
 
 
@@ -55,6 +56,18 @@ def find_word(label: Any, words: Container[str]) -> str | None:
         return None
     name = class_name(label)
     return next((word for word in (name, standard_spelling(name)) if word in words), None)
+
+
+def map_labels(read: Callable[[Any], Any], labels: Items) -> list[Any]:
+    """Apply `read` to every label. If all are plain values, it runs once for each distinct one."""
+    if isinstance(labels, np.ndarray) and labels.ndim == 1 and labels.dtype.kind in "biufU":
+        labels = labels.tolist()
+    number_types = set(map(type, labels)) - {str, type(None)}
+    # True, 1 and 1.0 are one key of a dict, but they can name different classes.
+    if len(number_types) > 1 or not number_types <= _NUMBER_TYPES:
+        return list(map(read, labels))
+    results = {label: read(label) for label in set(labels)}
+    return list(map(results.__getitem__, labels))
 
 
 def distinct_names(keys: Any) -> list[str]:

@@ -138,3 +138,18 @@ def test_ids_in_any_column_meet_their_labels(ids):
 def test_a_missing_id_is_refused(ids):
     with pytest.raises(InvalidRowsError, match="row 1: the id is missing"):
         Calibrator(make_risk("false_positive", 0.1)).observe([0.2, 0.9], ids)
+
+
+def test_labels_that_python_calls_equal_keep_their_own_meanings_in_a_batch():
+    risk = make_risk("false_positive", 0.1, classes=["1", "true"], positive="true")
+    labels = [1, True, "1", 1.0, "true", True, 1]
+    assert risk.read_labels([0.5] * 7, labels) == [0, 1, 0, 0, 1, 1, 0]
+    risk = make_risk("miscoverage", 0.1, classes=[["cat", "true"], ["dog", "1"]])
+    assert risk.standard_labels([1, True, None, "1"]) == ["dog", "cat", None, "dog"]
+
+
+@pytest.mark.parametrize("labels", [[1, 2, 0, 2], np.array([1, 2, 0, 2]), [1.0, np.nan, 0.0, 2.0]])
+def test_every_row_of_a_repeated_bad_label_is_named(labels):
+    with pytest.raises(InvalidRowsError) as refusal:
+        make_risk("false_positive", 0.1).read_labels([0.5] * 4, labels)
+    assert list(refusal.value.reasons) == [1, 3]
