@@ -32,7 +32,8 @@ class MissedFraud(CustomRisk):
 def payments() -> Iterator[dict[str, Any]]:
     rng = random.Random(0)
     for number in range(10_000):
-        oddness, amount = rng.random(), rng.uniform(0, LARGEST_PAYMENT)
+        oddness = rng.random()
+        amount = rng.uniform(0, LARGEST_PAYMENT)
         lost = amount if rng.random() < oddness**2 else 0.0
         yield {"id": number, "oddness": oddness, "lost": lost}
 

@@ -17,13 +17,15 @@ class LabelSourcePartition(KafkaSourcePartition):
     """Also reads operators' commands, and says up to what time the labels have been read."""
 
     _target: MetadataSnapshot | None = None
+    """The topics' ends at some time. Once they have been read, that time is the watermark."""
 
     def _on_new_offsets(self) -> None:
         self._target = None
 
     def _on_durable(self) -> list[Any]:
         items = super()._on_durable()
-        target = self._target = self._target or self._metadata
+        self._target = self._target or self._metadata
+        target = self._target
         # A label behind someone's open transaction cannot be read yet, but it has been written.
         if target and all(
             self._partition_reader.has_read(topic, target.topics[topic].high_watermarks)
@@ -36,7 +38,8 @@ class LabelSourcePartition(KafkaSourcePartition):
     def _wrap(self, blocks: Iterator[Records]) -> Iterator[Any]:
         control = self._source_state.config.topics.control
         for records in blocks:
-            if labels := Records(record for record in records if record.topic() != control):
+            labels = Records(record for record in records if record.topic() != control)
+            if labels:
                 yield labels
             for record in (record for record in records if record.topic() == control):
                 try:

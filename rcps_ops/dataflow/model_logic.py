@@ -20,27 +20,30 @@ from rcps_ops.dataflow.controller.model_controller import ControllerOutput, Mode
 from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
 from rcps_ops.dataflow.state.snapshots import Snapshot, pack, unpack
 from rcps_ops.dataflow.warm_start import WarmStarts
-from rcps_ops.messages import split_key
+from rcps_ops.messages import ThresholdUpdate, split_key
 from rcps_ops.messages.record import Entry
 from rcps_ops.messages.titles import title
 
 log = logging.getLogger(__name__)
 
-_RECHECK_SECONDS = 0.25
-# With many thresholds, each is reported only so often that reports take a few percent of a core.
-_MANY_THRESHOLDS, _REPORTS_PER_SECOND = 100, 100
+_RECHECK_SECONDS = 0.25  # how often an idle model looks whether its checkpoint is on disk
+# Beyond this many thresholds, reports are spaced out so that they take a few percent of a core.
+_MANY_THRESHOLDS = 100
+_REPORTS_PER_SECOND = 100
 
 
 class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot | None]):
     """Gives a controller its clock, its checkpoints and its wake-ups.
 
-    Only checkpointed events may move a threshold (step 8 of the proof), and Bytewax has no
-    "checkpoint complete" callback. So completion is inferred:
+    Only events that are in a checkpoint on disk may move a threshold, as no crash can undo those
+    (step 8 of the proof in docs/guarantee.md). Bytewax has no "checkpoint complete" callback, so
+    completion is inferred:
 
-    1. `snapshot` records marks of what the checkpoint covers.
+    1. `snapshot` takes marks, which say how far each threshold's evidence had come.
     2. Bytewax reads no more input until that checkpoint is on disk.
     3. The next `on_batch` or `snapshot` therefore proves that it is on disk.
-    4. The marks are then given to the controller. A timer does this for an idle model.
+    4. The marks then go to the controller, which may move its thresholds up to them. For a model
+       that gets no input, a timer does this.
     """
 
     def __init__(
@@ -50,11 +53,15 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
         warm_starts: WarmStarts,
         snapshot: Snapshot | None,
     ) -> None:
-        self._models, self._host, self._warm_starts = models, host, warm_starts
+        self._models = models
+        self._host = host
+        self._warm_starts = warm_starts
         self._controller: ModelController | None = None
         # A model that has left the configuration keeps its state, in case it returns.
         self._dormant = snapshot
+        # The marks of a checkpoint that may not be on disk yet.
         self._snapshotted: CheckpointMarks | None = None
+        # The marks of a checkpoint that is on disk, until the controller has been given them.
         self._durable: CheckpointMarks | None = None
         self._has_changed = True  # since the last report
         self._report_due = 0.0
@@ -65,6 +72,7 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
             self._open(state["key"], state)
 
     def _open(self, key: str, state: dict[str, Any] | None) -> None:
+        """Create the controller, unless the model is not configured or this version is retired."""
         name, version = split_key(key)
         model = find_model(self._models, name)
         if model is None:
@@ -73,11 +81,11 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
         if model.retired.has_version(version):
             self._is_retired = True
             return
-        host = self._host
-        keeps_record = host.record_seconds is not None
-        controller = ModelController(key, model, host.limits, state, keeps_record=keeps_record)
+        keeps_record = self._host.record_seconds is not None
+        controller = ModelController(
+            key, model, self._host.limits, state, keeps_record=keeps_record
+        )
         self._controller = controller
-        group = controller.group
         for voided in controller.voided:
             log.warning(
                 "%s: the risk, target, confidence, grid, mode or missing_labels has changed, "
@@ -85,67 +93,98 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
                 title(key, *voided.key),
                 voided.generation,
             )
-        may_have_drifted = False
-        for published in host.published_by_model.get(key, ()):
-            group.admit(published.segment)
-            own = group.controllers.get(ThresholdKey(published.name, published.segment))
-            if own is None:
-                continue
-            is_older = host.state_is_new or published.emitted_at.timestamp() < host.state_created_at
-            was_lost = is_older and not state
-            if cause := reconcile_with_published(own, model, published, state_was_lost=was_lost):
-                controller.updates.causes[own.key] = cause
-            controller.updates.mark_published(published)
-            may_have_drifted |= not state and published.generation > 1
+        published = self._reconcile(controller, model, has_state=bool(state))
         if state:
-            self._durable = group.on_snapshot()
-        if unused := self._warm_starts.apply(key, model, group, may_count=not may_have_drifted):
-            log.warning("%s: %s", key, unused)
+            # A restored state was read from disk, so all of it may move the thresholds.
+            self._durable = controller.group.on_snapshot()
+        # Without a state, nothing tells why an earlier generation ended. If it was a drift alarm,
+        # the warm start's rows no longer describe the stream.
+        may_have_drifted = not state and any(update.generation > 1 for update in published)
+        why_unused = self._warm_starts.apply(
+            key, model, controller.group, may_count=not may_have_drifted
+        )
+        if why_unused:
+            log.warning("%s: %s", key, why_unused)
         if state:
             self._report(controller)
 
+    def _reconcile(
+        self, controller: ModelController, model: ModelConfig, *, has_state: bool
+    ) -> list[ThresholdUpdate]:
+        """Go on from what the thresholds topic says, and return its updates that still apply."""
+        host = self._host
+        applied = []
+        for published in host.published_by_model.get(controller.key, ()):
+            controller.group.admit(published.segment)
+            own = controller.group.controllers.get(ThresholdKey(published.name, published.segment))
+            if own is None:
+                continue  # this threshold has left the configuration
+            published_at = published.emitted_at.timestamp()
+            predates_state_directory = host.state_is_new or published_at < host.state_created_at
+            was_lost = predates_state_directory and not has_state
+            cause = reconcile_with_published(own, model, published, state_was_lost=was_lost)
+            if cause:
+                controller.updates.causes[own.key] = cause
+            controller.updates.mark_published(published)
+            applied.append(published)
+        return applied
+
     def _report(self, controller: ModelController) -> None:
-        self._has_changed, count = False, len(self._host.reports)
-        if count > _MANY_THRESHOLDS:
-            self._report_due = time.time() + count / _REPORTS_PER_SECOND
+        """Refresh what the metrics and the live page show of this model."""
+        self._has_changed = False
+        thresholds = len(self._host.reports)
+        if thresholds > _MANY_THRESHOLDS:
+            self._report_due = time.time() + thresholds / _REPORTS_PER_SECOND
         for report in controller.reports(time.time()):
             self._host.reports[report.update.key] = report
 
+    def _emit_due(self) -> list[ControllerOutput]:
+        """Step 4, and then the thresholds that have changed and the entries that are due."""
+        outputs: list[ControllerOutput] = []
+        if not self._controller:
+            return outputs
+        if self._durable:
+            self._controller.group.on_checkpoint_complete(self._durable)
+            self._durable = None
+        outputs += self._controller.emit_thresholds(time.time())
+        if outputs:
+            self._has_changed = True
+        outputs += self._emit_record(self._controller)
+        return outputs
+
     def _finish(self, outputs: list[ControllerOutput]) -> tuple[list[ControllerOutput], bool]:
-        if self._controller:
-            if self._durable:
-                self._controller.group.on_checkpoint_complete(self._durable)
-                self._durable = None
-            outputs += self._controller.emit_thresholds(time.time())
-        self._has_changed |= bool(outputs)
-        outputs += self._emit_record()
+        """What a callback returns to Bytewax: all outputs, and whether to discard the state."""
+        outputs += self._emit_due()
         return outputs, self.DISCARD if self._is_retired else self.RETAIN
 
-    def _emit_record(self) -> list[Entry]:
-        if not self._controller or self._host.record_seconds is None:
+    def _emit_record(self, controller: ModelController) -> list[Entry]:
+        if self._host.record_seconds is None:
             return []
         now = time.time()
         is_due = now >= self._record_due
-        entries = self._controller.emit_record(now, is_due=is_due)
+        entries = controller.emit_record(now, is_due=is_due)
         if is_due and entries:
             self._record_due = now + self._host.record_seconds
         return entries
 
     def _note_checkpoint_is_durable(self) -> None:
-        """Step 3: only `on_batch` and `snapshot` may call this."""
+        """Step 3. Only `on_batch` and `snapshot` may call it, as a timer can fire before then."""
         if self._snapshotted is not None:
             self._durable = self._snapshotted
             self._snapshotted = None
 
     def on_batch(self, values: list[tuple[str, Any]]) -> tuple[list[ControllerOutput], bool]:
         if not self._controller and not self._dormant:
-            self._open(values[0][0], None)
-        if not (controller := self._controller):
+            key, _ = values[0]
+            self._open(key, None)
+        controller = self._controller
+        if not controller:
             return self._finish([])
         self._note_checkpoint_is_durable()
         self._has_changed = True
-        outputs, now = self._finish([])[0], time.time()
-        # A call costs much the same whatever its size, so inputs of one kind are joined.
+        outputs = self._emit_due()
+        now = time.time()
+        # A call costs much the same whatever its size, so neighbouring inputs of a kind are joined.
         for kind, inputs in groupby((value for _, value in values), type):
             if kind is CheckedEvents:
                 outputs += controller.on_events(CheckedEvents.join(list(inputs)), now)
@@ -158,10 +197,13 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
                 for command in inputs:
                     controller.pin(command, now)
             else:
-                outputs += controller.on_labels(list(chain.from_iterable(inputs)), now)
+                labels = list(chain.from_iterable(inputs))
+                outputs += controller.on_labels(labels, now)
         return self._finish(outputs)
 
     def on_notify(self) -> tuple[list[ControllerOutput], bool]:
+        # With Kafka, a deadline passes by a `LabelWatermark` and not by the clock, so that a label
+        # which was written in time is never missed for being read late.
         if self._controller and not self._host.reads_kafka:
             self._has_changed = True
             self._controller.expire(time.time())
@@ -171,27 +213,31 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
         if self._controller and not self._host.reads_kafka:
             # The input is finite, so there is no later chance to move the threshold.
             self._durable = self._controller.group.on_snapshot()
-        self._record_due = 0.0
+        self._record_due = 0.0  # so that no rows are left waiting
         return self._finish([])
 
     def notify_at(self) -> datetime | None:
         if not self._controller:
             return datetime.now(UTC) if self._is_retired else None
         group = self._controller.group
-        due = math.inf if self._host.reads_kafka else group.next_deadline
-        due = min(due, group.next_release)
+        now = time.time()
+        due_times = [group.next_release]
+        if not self._host.reads_kafka:
+            due_times.append(group.next_deadline)
         if self._durable:
-            due = time.time()  # just restored
+            due_times.append(now)
         elif group.awaits_checkpoint:
-            due = min(due, time.time() + _RECHECK_SECONDS)
+            due_times.append(now + _RECHECK_SECONDS)
         if self._controller.has_rows_to_record:
-            due = min(due, self._record_due)
-        if self._has_changed and self._report_due > time.time():
-            due = min(due, self._report_due)
+            due_times.append(self._record_due)
+        if self._has_changed and self._report_due > now:
+            due_times.append(self._report_due)
+        due = min(due_times)
         return None if due == math.inf else datetime.fromtimestamp(due, UTC)
 
     def snapshot(self) -> Snapshot | None:
-        if not (controller := self._controller):
+        controller = self._controller
+        if not controller:
             return self._dormant
         self._note_checkpoint_is_durable()
         self._snapshotted = controller.group.on_snapshot()

@@ -74,7 +74,8 @@ class LabelRouter(StatefulBatchLogic[Any, Routed, Snapshot]):
         known_keys: list[str],
         snapshot: Snapshot | None,
     ) -> None:
-        self._models, self._host = models, host
+        self._models = models
+        self._host = host
         state = unpack(snapshot) if snapshot else {"active": [], "labels_only": []}
         self._versions: dict[str, set[str]] = {}
         self._next_watermark: dict[str, float] = {}
@@ -116,7 +117,8 @@ class LabelRouter(StatefulBatchLogic[Any, Routed, Snapshot]):
     def _note_activity(self, key: str) -> Iterator[Routed]:
         if self._is_retired(key):
             return
-        name, now = split_key(key)[0], time.time()
+        name = split_key(key)[0]
+        now = time.time()
         model = find_model(self._models, name)
         is_new = key not in self._versions.get(name, ())
         has_missed = is_new or not (model and self._may_await_labels(key, model, now))
@@ -142,7 +144,8 @@ class LabelRouter(StatefulBatchLogic[Any, Routed, Snapshot]):
         routed: defaultdict[str, list[ReceivedLabel]] = defaultdict(list)
         routes: dict[tuple[str, str | None], dict[str, bool] | str] = {}
         for record in records:
-            origin, reasons = SourceRecord.of(record), []
+            origin = SourceRecord.of(record)
+            reasons = []
             for label in self._host.codec.read_labels(record):
                 if isinstance(label, str):
                     reasons.append(label)
@@ -164,12 +167,14 @@ class LabelRouter(StatefulBatchLogic[Any, Routed, Snapshot]):
     def _route(self, label: Label) -> dict[str, bool] | str:
         """The keys that a label goes to and whether it is only shared with each, or a refusal."""
         model = find_model(self._models, label.model)
-        if (reason := unconfigured(self._models, label.model)) or model is None:
+        reason = unconfigured(self._models, label.model)
+        if reason or model is None:
             return str(reason)
         version = label.model_version or ""
         if version.startswith("@"):  # Its key could be that of a named or a segment's threshold.
             return f"the model_version {version!r} starts with an @: remove the @"
-        key, versions = label.key, self._versions.get(label.model, set())
+        key = label.key
+        versions = self._versions.get(label.model, set())
         owners = [key]
         if key not in versions and label.model_version is None and versions:
             owners = sorted(versions)

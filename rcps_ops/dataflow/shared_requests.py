@@ -36,13 +36,14 @@ class RequestMerger(StatefulBatchLogic[SharedRequest | ThresholdUpdate, Output, 
         return outputs, self.RETAIN
 
     def _unless_sent(self, request: LabelRequest) -> Iterator[LabelRequest]:
-        version, now = (
-            str(request.model_version),
-            (request.requested_at or request.deadline).timestamp(),
-        )
-        if (earlier := self._sent.get(request.event_id)) and earlier[0] != version:
+        version = str(request.model_version)
+        now = (request.requested_at or request.deadline).timestamp()
+        earlier = self._sent.get(request.event_id)
+        if earlier:
             sender, sent_at, deadline, _ = earlier
-            if now < deadline and sent_at >= self._withdrawn.get(sender, (0, 0))[1]:
+            _, withdrawn_before = self._withdrawn.get(sender, (0, 0))
+            is_open = now < deadline and sent_at >= withdrawn_before
+            if is_open and sender != version:
                 self._sent[request.event_id] = (sender, sent_at, deadline, True)
                 return
         self._sent[request.event_id] = (version, now, request.deadline.timestamp(), False)
@@ -52,7 +53,8 @@ class RequestMerger(StatefulBatchLogic[SharedRequest | ThresholdUpdate, Output, 
         """A version must not withdraw a request on which another one relies."""
         if update.withdrawn_before is None:
             return update
-        version, wanted = str(update.model_version), update.withdrawn_before.timestamp()
+        version = str(update.model_version)
+        wanted = update.withdrawn_before.timestamp()
         if self._withdrawn.get(version, (0, 0))[0] != wanted:
             now = update.emitted_at.timestamp()
             relied_on = [

@@ -68,11 +68,13 @@ class KafkaSinkPartition(StatefulSinkPartition[Output, None]):
         if isinstance(output, DeadLetter):
             topic = topics.dead_letters
         elif isinstance(output, ThresholdUpdate):
-            topic, key = topics.thresholds, output.key
+            topic = topics.thresholds
+            key = output.key
             self._latest[key] = output
         else:
             model = find_model(self._config.models, output.model)
-            topic, key = (model and model.requests_topic) or topics.requests, output.request_id
+            topic = (model and model.requests_topic) or topics.requests
+            key = output.request_id
         return Record(topic, key, self._codec.write(topic, output))
 
     def write_batch(self, values: list[Output]) -> None:

@@ -80,7 +80,8 @@ class Control:
         wanted: str,
         words: str,
     ) -> list[ThresholdUpdate]:
-        if chosen := [update for update in updates if part(update) == wanted]:
+        chosen = [update for update in updates if part(update) == wanted]
+        if chosen:
             return chosen
         others = [repr(each) for each in sorted(set(map(part, updates))) if each]
         only = f", only {listed(others)}" if others else ""

@@ -32,7 +32,8 @@ class _JsonLines(logging.Formatter):
 
 
 def start_logging(config: Config) -> None:
-    settings, handler = config.monitoring, logging.StreamHandler()
+    settings = config.monitoring
+    handler = logging.StreamHandler()
     handler.setFormatter(_JsonLines() if settings.log_format == "json" else _TextLines())
     level = logging.getLevelNamesMapping()[settings.log_level.upper()]
     # Libraries stay at warnings, since their debugging output can hold credentials.

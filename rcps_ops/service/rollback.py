@@ -18,7 +18,8 @@ def warn_if_rolled_back(properties: Properties, stored: Positions) -> None:
     """
     if not stored:
         return
-    group, admin = group_of(properties), make_admin(properties, ClientErrorTracker())
+    group = group_of(properties)
+    admin = make_admin(properties, ClientErrorTracker())
     question = ConsumerGroupTopicPartitions(
         group, [TopicPartition(*partition) for partition in stored]
     )

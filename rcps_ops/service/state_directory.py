@@ -93,13 +93,13 @@ def _lock(handle: int) -> None:
 def _prepare(directory: Path) -> LockedState:
     names = {path.name for path in directory.iterdir()}
     # Bytewax would take any such file for a part of the store.
-    if strays := sorted(
-        name for name in names - {recovery_store.STORE} if name.endswith(".sqlite3")
-    ):
+    strays = sorted(name for name in names - {recovery_store.STORE} if name.endswith(".sqlite3"))
+    if strays:
         raise StateError(f"{strays[0]} does not belong in it: move it elsewhere")
     if not os.access(directory, os.W_OK):
         raise StateError("this user may not write to it")
-    if is_new := recovery_store.STORE not in names:
+    is_new = recovery_store.STORE not in names
+    if is_new:
         if recovery_store.WRITE_AHEAD_LOG in names:
             raise DamagedStateError(f"{recovery_store.STORE} is missing, though its log is there")
         _set_up(directory)
@@ -110,10 +110,8 @@ def _prepare(directory: Path) -> LockedState:
             for topic, offsets in state.get("offsets", {}).items()
             for partition, offset in offsets.items()
         }
-        resume_epoch, created_at = (
-            recovery_store.resume_epoch(stored),
-            recovery_store.created_at(stored),
-        )
+        resume_epoch = recovery_store.resume_epoch(stored)
+        created_at = recovery_store.created_at(stored)
     _drop_unfinished_checkpoint(directory, resume_epoch)
     return LockedState(StateInfo(is_new, created_at), positions)
 

@@ -28,7 +28,8 @@ def wrap_step_errors(flow: Dataflow, fail: Callable[[Exception], NoReturn]) -> N
 
     def wrap_methods(target: Any) -> Any:
         for name in _CALLED_BY_BYTEWAX:
-            if method := getattr(target, name, None):
+            method = getattr(target, name, None)
+            if method:
                 then = wrap_methods if name == "build_part" else None
                 setattr(target, name, wrapped(method, then))
         return target
@@ -42,7 +43,8 @@ def wrap_step_errors(flow: Dataflow, fail: Callable[[Exception], NoReturn]) -> N
             wrap_methods(getattr(step, name, None))
         # A mapper may be a generator, which raises only when it is read.
         for name, then in (("mapper", list), ("builder", wrap_methods), ("inspector", None)):
-            if function := getattr(step, name, None):
+            function = getattr(step, name, None)
+            if function:
                 object.__setattr__(step, name, wrapped(function, then))
 
     visit(flow)

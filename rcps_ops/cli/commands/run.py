@@ -31,7 +31,8 @@ def _process_info(arguments: Namespace) -> "ProcessInfo":
     from rcps_ops.service.cluster.coordinator import ProcessInfo, split_address
     from rcps_ops.service.cluster.local_workers import loopback_addresses
 
-    process_id, count = arguments.process_id, arguments.processes
+    process_id = arguments.process_id
+    count = arguments.processes
     if process_id is None and arguments.addresses is None:
         if count is not None and not 1 <= count <= 256:
             raise ConfigError(f"--processes must be from 1 to 256, not {count}")

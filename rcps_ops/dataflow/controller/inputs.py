@@ -29,7 +29,8 @@ class SourceRecord(NamedTuple):
 
     def refused(self, reason: str, room: int) -> DeadLetter:
         """A dead letter of about `room` bytes at most."""
-        key, value = self.key and self.key[:512], self.value[: max(room * 3 // 4 - 1024, 0)]
+        key = self.key and self.key[:512]
+        value = self.value[: max(room * 3 // 4 - 1024, 0)]
         return DeadLetter(
             topic=self.topic,
             partition=self.partition,

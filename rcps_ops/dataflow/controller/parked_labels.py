@@ -30,7 +30,8 @@ class ParkedLabels:
         return self._add([label.event_id, json.dumps(label.label), label.origin, label.is_shared])
 
     def _add(self, entry: list[Any]) -> int:
-        entries, evicted = self._by_event.setdefault(entry[0], []), []
+        entries = self._by_event.setdefault(entry[0], [])
+        evicted = []
         if len(entries) < _PARKED_FOR_ONE_EVENT:
             entries.append(entry)
             self._count += 1

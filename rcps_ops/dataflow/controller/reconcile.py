@@ -22,10 +22,14 @@ def reconcile_with_published(
     state_was_lost: bool,
     is_quiet: bool = False,
 ) -> str | None:
-    """Afterwards it publishes no older generation, and knows what was served since its checkpoint.
+    """Make `controller` go on from `published`, the topic's last update for its threshold.
 
-    In certify, it also publishes no threshold more conservative than its generation's last.
-    If it has begun a generation, it gives the reason.
+    A checkpoint can be older than that update. Afterwards the controller publishes no older
+    generation, and knows what was served in between. In certify, it also publishes no threshold
+    more conservative than its generation's last.
+
+    Returns:
+        A sentence on why a new generation had to begin, or None if none did.
     """
     _keep_pin(controller, published)
     if published.generation < controller.generation:
@@ -40,9 +44,10 @@ def reconcile_with_published(
         "negative" if published.silence_is_negative else published.missing_labels,
         "track" if published.status == "tracking" else "certify",
     )
-    if ours == theirs and not state_was_lost and _can_continue(controller, published):
+    has_same_settings = ours == theirs
+    if has_same_settings and not state_was_lost and _can_continue(controller, published):
         return None
-    if ours != theirs and _may_keep_evidence(controller, published):
+    if not has_same_settings and _may_keep_evidence(controller, published):
         _renumber(controller, published)
         trouble = "it had other settings than the stored state, whose labels are kept"
         cause = "An earlier state was restored, with its settings."
@@ -59,6 +64,12 @@ def reconcile_with_published(
             controller.generation,
         )
     return cause
+
+
+def has_evidence(controller: RiskController) -> bool:
+    """Whether its current generation has counted any event or any row of a warm start."""
+    counts = controller.current.counts
+    return counts.events > 0 or counts.warm_start_labels > 0
 
 
 def _keep_pin(controller: RiskController, published: ThresholdUpdate) -> None:
@@ -78,8 +89,7 @@ def _may_keep_evidence(controller: RiskController, published: ThresholdUpdate) -
     Tracking's labels only steer. Certified evidence must not outlive a drift alarm or a reset,
     and each of those would have taken a number between the two generations.
     """
-    counts = controller.current.counts
-    if not (counts.events or counts.warm_start_labels):
+    if not has_evidence(controller):
         return False
     return controller.status == "tracking" or published.generation == controller.generation + 1
 
@@ -93,12 +103,11 @@ def _renumber(controller: RiskController, published: ThresholdUpdate) -> None:
 
 def _can_continue(controller: RiskController, published: ThresholdUpdate) -> bool:
     """Take up the published generation, if that spends none of its α twice."""
-    counts = controller.current.counts
-    has_evidence = counts.events > 0 or counts.warm_start_labels > 0
-    is_ours = published.generation == controller.generation and has_evidence
+    is_ours = published.generation == controller.generation and has_evidence(controller)
     time = published.emitted_at.timestamp()
     if published.held_by is not None:
-        # It hides what the generation had certified, so only its own state can continue it.
+        # A pinned or limited value hides what the generation had certified, so only the state
+        # of that very generation can continue it.
         if is_ours:
             controller.current.history.add(time, locate_one(controller.risk, published.threshold))
         return is_ours

@@ -41,7 +41,8 @@ class UpdateWriter:
         self, key: str, model: ModelConfig, group: ControllerGroup, state: dict[str, Any]
     ) -> None:
         self._name, self._version = split_key(key)
-        self._model, self._group = model, group
+        self._model = model
+        self._group = group
         self._published: dict[ThresholdKey, Standing] = {}
         self._dropped_requests = 0
         self.withdrawn_before: float = state.get("withdrawn_before", 0.0)
@@ -118,7 +119,9 @@ class UpdateWriter:
             self.withdrawn_before = max(self.withdrawn_before, min(now + _MOMENT, oldest_open))
 
     def update(self, controller: RiskController, now: float) -> ThresholdUpdate:
-        current, counts, risk = controller.current, controller.current.counts, controller.risk
+        current = controller.current
+        counts = controller.current.counts
+        risk = controller.risk
         served = served_figures(current)
         allowance = current.allowance if isinstance(current, TrackingGeneration) else None
         excluded_share = None

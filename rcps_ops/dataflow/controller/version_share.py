@@ -21,7 +21,8 @@ class VersionShare:
 
     def add(self, own: int, others_only: int) -> None:
         decay = math.exp(-(own + others_only) / _MEMORY_LABELS)
-        self.own, self.others_only = decay * self.own + own, decay * self.others_only + others_only
+        self.own = decay * self.own + own
+        self.others_only = decay * self.others_only + others_only
 
     @property
     def scale(self) -> float:

@@ -26,7 +26,8 @@ class _PlainUnpickler(pickle.Unpickler):
 @contextmanager
 def open_store(directory: Path) -> Iterator[sqlite3.Connection]:
     """A checked, read-only view of a store that no service is writing."""
-    path, log = directory / STORE, directory / WRITE_AHEAD_LOG
+    path = directory / STORE
+    log = directory / WRITE_AHEAD_LOG
     # SQLite takes an empty file for a new database, and deletes its log.
     if not path.stat().st_size:
         raise DamagedStateError(f"{STORE} is empty")

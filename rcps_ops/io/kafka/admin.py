@@ -69,7 +69,8 @@ class KafkaAdmin:
 
     def _retry(self, request: Callable[[float], _Answer], timeout: float) -> _Answer:
         """Try until `timeout`, since a moving leader fails a few tries. A refusal ends it early."""
-        deadline, allowed = time.monotonic() + timeout, min(_FIRST_TRY_SECONDS, timeout)
+        deadline = time.monotonic() + timeout
+        allowed = min(_FIRST_TRY_SECONDS, timeout)
         while True:
             try:
                 answer = request(allowed)
@@ -138,7 +139,8 @@ class KafkaAdmin:
 
     def topic_offsets(self, topic: str, timeout: float = TIMEOUT) -> TopicOffsets:
         def describe_offsets(limit: float) -> TopicOffsets:
-            if (found := self._describe(topic, limit)) is None:
+            found = self._describe(topic, limit)
+            if found is None:
                 return TopicOffsets()
             numbers = [partition.id for partition in found.partitions]
             starts, ends, written = (

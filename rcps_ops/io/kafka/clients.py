@@ -73,7 +73,8 @@ class ClientErrorTracker:
 
 
 def _build(kind: Callable[[dict[str, Any]], _Client], properties: Properties) -> _Client:
-    if isinstance(errors := properties.get("error_cb"), ClientErrorTracker):
+    errors = properties.get("error_cb")
+    if isinstance(errors, ClientErrorTracker):
         errors.properties = {key: on for key, on in properties.items() if on is not errors}
     if "debug" in properties:
         _client_log.setLevel(logging.DEBUG)

@@ -62,7 +62,8 @@ class Committer:
         reason = self._commit(positions)
         self._failures = self._failures + 1 if reason else 0
         if not reason:
-            self._committed, self._refresh_at = positions, time.monotonic() + _REFRESH_SECONDS
+            self._committed = positions
+            self._refresh_at = time.monotonic() + _REFRESH_SECONDS
         elif self._failures == _FAILURES_TO_WARN:
             log.warning(
                 "Cannot commit offsets for the group %r (%s). Only lag dashboards need them.",

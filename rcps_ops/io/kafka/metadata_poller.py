@@ -36,8 +36,10 @@ class MetadataPoller:
         optional: Sequence[str],
         outage_timeout: float,
     ) -> None:
-        self._admin, self._outage_timeout = admin, outage_timeout
-        self._topics, self._optional = topics, optional
+        self._admin = admin
+        self._outage_timeout = outage_timeout
+        self._topics = topics
+        self._optional = optional
         self._stopped = threading.Event()
         self._failure: Exception | None = None
         self.on_poll: Callable[[MetadataSnapshot], None] = lambda snapshot: None
@@ -48,7 +50,8 @@ class MetadataPoller:
         self._thread.start()
 
     def _poll(self, timeout: float) -> MetadataSnapshot:
-        started, offsets = time.time(), {}
+        started = time.time()
+        offsets = {}
         for topic in self._topics:
             offsets[topic] = self._admin.topic_offsets(topic, timeout)
             if not offsets[topic].ends:

@@ -27,7 +27,8 @@ def describe_lost_offset(topic: str, partition: int, offset: int, now: TopicOffs
     """Why reading cannot resume at this offset, or None if it can."""
     if offset < 0 or partition not in now.low_watermarks:
         return None
-    start, end = now.low_watermarks[partition], now.high_watermarks[partition]
+    start = now.low_watermarks[partition]
+    end = now.high_watermarks[partition]
     location = f"the topic {topic!r}, partition {partition}"
     if offset < start:
         return f"retention has removed offsets {offset} to {start - 1} of {location}"
@@ -46,7 +47,9 @@ class PartitionReader:
         is_mine: Callable[[int], bool],
         state: dict[str, Any],
     ) -> None:
-        self._config, self._topics, self._is_mine = config, topics, is_mine
+        self._config = config
+        self._topics = topics
+        self._is_mine = is_mine
         self._offsets: dict[str, dict[int, int]] = state.get("offsets", {})
         self._topic_ids: dict[str, str] = state.get("topic_ids", {})
         self._consumer: Consumer | None = None
@@ -125,7 +128,8 @@ class PartitionReader:
         offsets = self._offsets.setdefault(topic, {})
         if topic_offsets.topic_id is None:
             return False
-        known, self._topic_ids[topic] = self._topic_ids.get(topic), topic_offsets.topic_id
+        known = self._topic_ids.get(topic)
+        self._topic_ids[topic] = topic_offsets.topic_id
         if known in (None, topic_offsets.topic_id):
             return False
         if any(offset > 0 for offset in offsets.values()):
@@ -135,7 +139,8 @@ class PartitionReader:
 
     def _leave_lost_offset(self, topic: str, number: int, topic_offsets: TopicOffsets) -> None:
         offset = self._offsets[topic].get(number, OFFSET_BEGINNING)
-        if loss := describe_lost_offset(topic, number, offset, topic_offsets):
+        loss = describe_lost_offset(topic, number, offset, topic_offsets)
+        if loss:
             self._lose(topic, loss)
             end = topic_offsets.high_watermarks[number]
             # If the same topic was truncated, all that is left of it has been read.
@@ -166,7 +171,10 @@ class PartitionReader:
 
     def poll(self, most: int, wait: float = 0) -> list[Message]:
         """The committed records that have arrived, without tombstones."""
-        if self._consumer is None or not (records := self._consumer.consume(most, wait)):
+        if self._consumer is None:
+            return []
+        records = self._consumer.consume(most, wait)
+        if not records:
             return []
         self._note_positions(self._consumer)
         # Errors and tombstones are rare, so they are looked for at C speed first.
@@ -184,7 +192,8 @@ class PartitionReader:
             self._polls_without_progress = 0
 
     def _is_data(self, record: Message) -> bool:
-        if (error := record.error()) is None:
+        error = record.error()
+        if error is None:
             return record.value() is not None
         topic_partition = (str(record.topic()), record.partition() or 0)
         if error.code() == KafkaError._PARTITION_EOF:

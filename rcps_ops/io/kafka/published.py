@@ -53,7 +53,8 @@ class KeyHistory(Generic[_Update]):
         return last.partition, last.update
 
     def latest(self) -> _Update | None:
-        return located[1] if (located := self.locate()) else None
+        located = self.locate()
+        return located[1] if located else None
 
     def _is_removed(self, entry: _Entry[_Update]) -> bool:
         return any(
@@ -82,7 +83,8 @@ def locate_published(
             log.warning("Ignoring offset %s of %s: %s", record.offset(), topic, update)
         else:
             add_record(histories, record, update)
-    return {key: found for key, history in histories.items() if (found := history.locate())}
+    located = {key: history.locate() for key, history in histories.items()}
+    return {key: found for key, found in located.items() if found}
 
 
 def read_published(admin: KafkaAdmin, topic: str, codec: Codec) -> dict[str, ThresholdUpdate]:

@@ -35,9 +35,11 @@ def check_security_settings(properties: Mapping[str, Any]) -> None:
     protocol = str(properties.get("security.protocol", "")).lower()
     if protocol.endswith("ssl"):
         for key in _FILE_KEYS:
-            if location := properties.get(f"{key}.location"):
+            location = properties.get(f"{key}.location")
+            if location:
                 _check_file(f"{key}.location", str(location))
-    uses_sasl, mechanism = protocol.startswith("sasl"), sasl_mechanism(properties)
+    uses_sasl = protocol.startswith("sasl")
+    mechanism = sasl_mechanism(properties)
     if "oauth_cb" in properties and not (uses_sasl and mechanism == "OAUTHBEARER"):
         raise ConfigError(
             'kafka: oauth_cb needs "security.protocol" = "SASL_SSL" and '
@@ -68,7 +70,8 @@ def explain_refused_settings(complaint: str, properties: Mapping[str, Any]) -> s
             "confluent-kafka against a librdkafka that has it"
         )
     complaint = without_secrets(complaint, properties)
-    if match := re.search(r"(ssl\.\w+\.location) failed", complaint):
+    match = re.search(r"(ssl\.\w+\.location) failed", complaint)
+    if match:
         return (
             f"{match[1]} names {properties.get(match[1])}, which cannot be used: check that it "
             f"is in PEM format, and any password for it ({complaint})"

@@ -67,7 +67,8 @@ class TopicTailer:
 
     def poll(self, timeout: float = 0, most: int = _BATCH_RECORDS) -> Iterator[Message]:
         """The records that have arrived. It waits up to `timeout` seconds for the first."""
-        if (first := self._consumer.poll(timeout)) is None:
+        first = self._consumer.poll(timeout)
+        if first is None:
             return
         for record in [first, *self._consumer.consume(most - 1, 0)]:
             error = record.error()

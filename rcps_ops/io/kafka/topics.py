@@ -27,7 +27,8 @@ def create_topics(admin: KafkaAdmin, config: Config) -> None:
     if admin.create_if_missing(topics.thresholds, COMPACTED):
         log.info("Created the topic %s, compacted.", topics.thresholds)
     for topic in (topics.thresholds, topics.dead_letters):
-        if fault := cleanup_fault(config, topic, admin.settings(topic).get("cleanup.policy")):
+        fault = cleanup_fault(config, topic, admin.settings(topic).get("cleanup.policy"))
+        if fault:
             log.warning("On the topic %s, %s.", topic, fault)
 
 
@@ -74,12 +75,14 @@ class ThresholdsTopicMonitor:
     """Notices when the thresholds topic loses records, which new subscribers would then lack."""
 
     def __init__(self, topic: str, first: MetadataSnapshot, republish: Callable[[], None]) -> None:
-        self._topic, self._republish = topic, republish
+        self._topic = topic
+        self._republish = republish
         self._known = first.topics[topic]
         self._missing_at: float | None = None
 
     def __call__(self, metadata: MetadataSnapshot) -> None:
-        before, now = self._known, metadata.topics[self._topic]
+        before = self._known
+        now = metadata.topics[self._topic]
         if not now.ends:
             self._missing_at = self._missing_at or metadata.time
             # A broker that has only just started may not know the topic yet.
@@ -90,7 +93,8 @@ class ThresholdsTopicMonitor:
                     "every threshold anew"
                 )
             return
-        self._known, self._missing_at = now, None
+        self._known = now
+        self._missing_at = None
         # Brokers before Kafka 2.8 give no topic id, so a shorter log counts too.
         is_shorter = any(
             now.high_watermarks.get(partition, 0) < end

@@ -89,25 +89,30 @@ class Writer:
         if error is not None:
             self._failure = self._failure or self._describe(error, message.topic())
             return
-        self.acknowledged_at, self._errors.error = time.monotonic(), None
-        if (pinned := self._partition_by_key.get(message.topic())) is not None:
+        self.acknowledged_at = time.monotonic()
+        self._errors.error = None
+        pinned = self._partition_by_key.get(message.topic())
+        if pinned is not None:
             pinned[(message.key() or b"").decode()] = message.partition() or 0
 
     def _partition_for(self, topic: str, key: str | None) -> int:
-        if (pinned := self._partition_by_key.get(topic)) is None or key is None:
+        pinned = self._partition_by_key.get(topic)
+        if pinned is None or key is None:
             return _ANY_PARTITION
         if pinned.get(key) == _ANY_PARTITION:
             self.flush()  # its first message is still on the way
         return pinned.setdefault(key, _ANY_PARTITION)
 
     def send(self, topic: str, key: str | None, value: bytes | None) -> None:
-        partition, self._last_topic = self._partition_for(topic, key), topic
+        partition = self._partition_for(topic, key)
+        self._last_topic = topic
         while True:
             try:
                 self._producer.produce(topic, value, key, partition, on_delivery=self._on_delivery)
                 return
             except BufferError:
-                if not (queued := len(self._producer)):
+                queued = len(self._producer)
+                if not queued:
                     raise BrokerError(
                         f"a message for the topic {topic!r} is larger than the producer's "
                         "queue: raise queue.buffering.max.kbytes"

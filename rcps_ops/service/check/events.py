@@ -65,7 +65,8 @@ def try_events(admin: KafkaAdmin, config: Config, topic: str) -> Iterator[Findin
         if len(used) < len(decoded.indices):
             events = counted(taken.total(), "event")
             share = f"{events} in the latest {len(records):,} records would be taken"
-        if skipped := len(records) - len(used | decoded.reasons.keys()):
+        skipped = len(records) - len(used | decoded.reasons.keys())
+        if skipped:
             share += f", and the mapping skips {counted(skipped, 'record')}"
     if taken:
         models = ", ".join(f"{count:,} for {key}" for key, count in taken.most_common(_MOST_LISTED))
@@ -84,6 +85,7 @@ def try_events(admin: KafkaAdmin, config: Config, topic: str) -> Iterator[Findin
             f"{len(letters):,} would be dead-lettered, as at partition {first.partition}, "
             f"offset {first.offset}: {printable(first.reason)}",
         )
-    if rest := commonest[_MOST_LISTED:]:
+    rest = commonest[_MOST_LISTED:]
+    if rest:
         others = counted(len(rest), "other reason")
         yield Finding("warn", subject, f"{sum(map(len, rest)):,} more would be, for {others}")

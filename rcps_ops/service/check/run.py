@@ -79,15 +79,20 @@ def _rights_needed(config: Config) -> dict[str, list[str]]:
 
 def _require(admin: KafkaAdmin, topic: str, rights: list[str]) -> None:
     granted = admin.topic_rights(topic)
-    if granted is not None and (denied := [right for right in rights if right not in granted]):
+    if granted is None:
+        return
+    denied = [right for right in rights if right not in granted]
+    if denied:
         raise TopicDeniedError(topic, " and ".join(_ACTIONS[right] for right in denied))
 
 
 def _check_topic(
     admin: KafkaAdmin, config: Config, topic: str, rights: list[str]
 ) -> Iterator[Finding]:
-    subject, is_thresholds = f"topic {topic}", topic == config.topics.thresholds
-    if not (partitions := admin.partitions(topic)):
+    subject = f"topic {topic}"
+    is_thresholds = topic == config.topics.thresholds
+    partitions = admin.partitions(topic)
+    if not partitions:
         admin.ask_to_create(topic, COMPACTED if is_thresholds else None, dry_run=True)
         if topic in config.topics.events:
             yield Finding("warn", subject, "missing: is this where your models write their events?")
@@ -99,7 +104,8 @@ def _check_topic(
     settings = admin.settings(topic)
     policy = settings.get("cleanup.policy")
     most_bytes = int(settings.get("max.message.bytes", _LEAST_MESSAGE_BYTES))
-    if fault := cleanup_fault(config, topic, policy):
+    fault = cleanup_fault(config, topic, policy)
+    if fault:
         yield Finding("FAIL", subject, fault)
     elif "WRITE" in rights and most_bytes < _LEAST_MESSAGE_BYTES:
         remedy = f"raise max.message.bytes to {_LEAST_MESSAGE_BYTES:,} or more"

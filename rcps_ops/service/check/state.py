@@ -27,7 +27,8 @@ from rcps_ops.service.monitoring.stored_models import read_model_states
 from rcps_ops.service.state_directory import is_locked, open_for_reading
 
 _MIB = 2**20
-_LEAST_FREE_BYTES, _AMPLE_FREE_BYTES = 8 * _MIB, 128 * _MIB
+_LEAST_FREE_BYTES = 8 * _MIB
+_AMPLE_FREE_BYTES = 128 * _MIB
 
 
 def check_state_directory(directory: Path) -> Finding:
@@ -120,5 +121,6 @@ def _losses(admin: KafkaAdmin, config: Config) -> Iterator[str]:
             yield describe_recreated_topic(topic) if now.ends else f"the topic {topic!r} is gone"
             continue
         for partition, offset in sorted(stored.items()):
-            if loss := describe_lost_offset(topic, partition, offset, now):
+            loss = describe_lost_offset(topic, partition, offset, now)
+            if loss:
                 yield loss

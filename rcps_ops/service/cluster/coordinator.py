@@ -74,12 +74,10 @@ class ClusterCoordinator:
     def __init__(
         self, process: ProcessInfo, shutdown: ShutdownHandler, outage_timeout: float, setup: str
     ) -> None:
-        self._process, self._shutdown, self._outage_timeout, self._setup = (
-            process,
-            shutdown,
-            outage_timeout,
-            setup,
-        )
+        self._process = process
+        self._shutdown = shutdown
+        self._outage_timeout = outage_timeout
+        self._setup = setup
         self._channels: dict[int, _ControlChannel] = {}
         self._ready = threading.Semaphore(0)
         self._welcomed = threading.Event()
@@ -105,7 +103,9 @@ class ClusterCoordinator:
         log.info("Waiting on %s for the other processes.", addresses[0])
         with self._listen() as server:
             server.setblocking(False)
-            while missing := sorted(set(range(1, len(addresses))) - set(self._channels)):
+            peers = set(range(1, len(addresses)))
+            while peers - self._channels.keys():
+                missing = sorted(peers - self._channels.keys())
                 try:
                     self._admit(_ControlChannel(server.accept()[0]), missing)
                 except (BlockingIOError, ConnectionError):
@@ -180,7 +180,8 @@ class ClusterCoordinator:
             channel.send("alive")
 
     def _follow(self, peer: int, channel: _ControlChannel) -> None:
-        shutdown, name = self._shutdown, f"process {peer} ({self._process.addresses[peer]})"
+        shutdown = self._shutdown
+        name = f"process {peer} ({self._process.addresses[peer]})"
         while True:
             match channel.receive():
                 case "welcome", welcome:

@@ -40,10 +40,12 @@ class LocalWorkers:
 
     def check_alive(self) -> None:
         for process_id, process in enumerate(self._processes, 1):
-            if (code := process.poll()) is not None:
+            code = process.poll()
+            if code is not None:
                 raise RcpsOpsError(f"process {process_id} ended while starting, with status {code}")
 
     def wait(self) -> None:
         for process_id, process in enumerate(self._processes, 1):
-            if code := process.wait():
+            code = process.wait()
+            if code:
                 raise RcpsOpsError(f"process {process_id} ended with status {code}")
