@@ -109,7 +109,8 @@ class LabelRouter(StatefulBatchLogic[Any, Routed, Snapshot]):
                 outputs += self._route_watermark(value)
             elif isinstance(value, Command):
                 key = unqualified_key(value.key)
-                outputs += [(key, value)] if key in self._next_watermark else []
+                if key in self._next_watermark:  # the model version is known
+                    outputs.append((key, value))
             else:
                 outputs += self._route_labels(value)
         return outputs, self.RETAIN
@@ -151,7 +152,9 @@ class LabelRouter(StatefulBatchLogic[Any, Routed, Snapshot]):
                     reasons.append(label)
                     continue
                 sender = label.model, label.model_version
-                route = routes.get(sender) or routes.setdefault(sender, self._route(label))
+                if sender not in routes:
+                    routes[sender] = self._route(label)
+                route = routes[sender]
                 if isinstance(route, str):
                     reasons.append(route)
                     continue

@@ -188,11 +188,3 @@ def interval_text(risk: Target, interval: tuple[float, float]) -> str:
     """An interval of risks, in the user's measure and from its low end."""
     ends = interval if risk.at_least is None else reversed(interval)
     return " to ".join(stated_percent(risk, end) for end in ends)
-
-
-def served_text(risk: Target, bound: float, confidence: float) -> str:
-    """The bound on the risk of all events served, as a sentence."""
-    return (
-        f"The {measure_name(risk)} served so far is {limit_text(risk, bound)}, with "
-        f"{exact_percent(confidence)} confidence, against a target of {target_percent(risk)}."
-    )

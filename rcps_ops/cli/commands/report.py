@@ -17,8 +17,7 @@ from typing import TextIO
 from rcps_ops.cli.model_option import add_config_and_models, read_duration
 from rcps_ops.errors import ConfigError, RcpsOpsError
 
-_MISSED = 3
-_NEITHER = 4
+_EXIT_STATUSES = {"met": 0, "missed": 3, "neither": 4}
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -82,7 +81,7 @@ def run(arguments: Namespace) -> int:
         print(msgspec.json.format(msgspec.json.encode(result)).decode())
     else:
         print(text.as_text(sections, start, end))
-    return {"met": 0, "missed": _MISSED, "neither": _NEITHER}[verdict] if arguments.check else 0
+    return _EXIT_STATUSES[verdict] if arguments.check else 0
 
 
 def _is_chosen(patterns: list[str], model: str, version: str | None) -> bool:

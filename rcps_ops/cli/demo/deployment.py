@@ -41,7 +41,8 @@ def deploy(models: list[DemoModel]) -> Iterator[Deployment]:
         tempfile.TemporaryDirectory(prefix="rcps-ops-demo-") as scratch,
         EmbeddedBroker() as broker,
     ):
-        config_path, log_path = Path(scratch, "rcps-ops.toml"), Path(scratch, "service.log")
+        config_path = Path(scratch, "rcps-ops.toml")
+        log_path = Path(scratch, "service.log")
         port = free_port()
         tables: dict[str, dict[str, Any]] = {
             "kafka": broker.properties,

@@ -47,7 +47,8 @@ class ModelRow:
 
     def shift(self) -> None:
         if self.model.shifted_scores is not None:
-            self.model, self.threshold_at_shift = self.model.shifted(), self.threshold
+            self.threshold_at_shift = self.threshold
+            self.model = self.model.shifted()
 
 
 def changes(before: ThresholdUpdate | None, update: ThresholdUpdate) -> Iterator[str]:
@@ -66,10 +67,15 @@ def changes(before: ThresholdUpdate | None, update: ThresholdUpdate) -> Iterator
 
 def _risk_bar(risk: float, update: ThresholdUpdate) -> Text:
     """The bar is full when the risk has used up the target."""
-    target, tracks = update.target_risk, update.status == "tracking"
+    target = update.target_risk
+    tracks = update.status == "tracking"
     filled = min(round(_BAR_CELLS * risk / target), _BAR_CELLS)
-    # Tracking may exceed the target by its allowance.
-    colour = "green" if risk <= target else "yellow" if tracks else "red"
+    if risk <= target:
+        colour = "green"
+    elif tracks:
+        colour = "yellow"  # tracking may exceed the target by its allowance
+    else:
+        colour = "red"
     return Text.assemble(
         ("█" * filled, colour),
         ("░" * (_BAR_CELLS - filled), "dim"),
@@ -83,7 +89,8 @@ def table(rows: list[ModelRow]) -> Table:
         shown.add_column(heading, justify="right")
     shown.add_column("true risk and target", no_wrap=True)
     for row in rows:
-        if update := row.update:
+        update = row.update
+        if update:
             shown.add_row(
                 update.model,
                 Text(update.status.replace("_", " "), _COLOURS[update.status]),
@@ -96,7 +103,8 @@ def table(rows: list[ModelRow]) -> Table:
 
 
 def summary(row: ModelRow) -> str:
-    update, name = row.update, row.model.name
+    update = row.update
+    name = row.model.name
     if update and update.allowance is not None:
         excess = update.allowance / (row.model.settings["budget"] * row.events)
         verdict = "within" if row.risk <= update.target_risk + excess else "above"

@@ -18,12 +18,14 @@ from rcps_ops.serving import ThresholdSubscriber
 
 _TICK_SECONDS = 0.1
 _EVENTS_A_TICK = 100
-_SHIFT_TICK, _LAST_TICK = 100, 250
+_SHIFT_TICK = 100
+_LAST_TICK = 250
 # On a busy machine, a tick waits for the service. The demo then takes longer, but shows the same.
 _MOST_LAG_EVENTS = 8 * _EVENTS_A_TICK
 _LONGEST_WAIT_SECONDS = 60.0
 # The broker keeps every event, so traffic is light while the demo stays up.
-_STAY_EVENTS_A_TICK, _STAY_TICKS_A_SHIFT = 5, 3000
+_STAY_EVENTS_A_TICK = 5
+_STAY_TICKS_A_SHIFT = 3000
 
 
 class DemoRunner:
@@ -37,8 +39,10 @@ class DemoRunner:
         traffic: Traffic,
         thresholds: ThresholdSubscriber,
     ) -> None:
-        self._console, self._deployment = console, deployment
-        self._traffic, self._thresholds = traffic, thresholds
+        self._console = console
+        self._deployment = deployment
+        self._traffic = traffic
+        self._thresholds = thresholds
         self.rows = [ModelRow(model) for model in models]
         self._started = time.monotonic()
 
@@ -46,7 +50,8 @@ class DemoRunner:
         self._console.print(f"[dim]{time.monotonic() - self._started:3.0f} s[/]  {text}")
 
     def _tick(self, tick: int, events: int) -> None:
-        started, traffic = time.monotonic(), self._traffic
+        started = time.monotonic()
+        traffic = self._traffic
         for row in self.rows:
             name = row.model.name
             traffic.produce(row.model, events, row.threshold)
@@ -65,7 +70,8 @@ class DemoRunner:
         """Gives a sentence for each change that is worth telling."""
         changes: list[str] = []
         for row in self.rows:
-            if update := self._thresholds.get(row.model.name):
+            update = self._thresholds.get(row.model.name)
+            if update:
                 changes += display.changes(row.update, update)
                 row.update = update
         return changes
@@ -97,7 +103,8 @@ class DemoRunner:
 
 
 def run_demo(*, stay: bool = False) -> None:
-    console, rng = Console(highlight=False), np.random.default_rng()
+    console = Console(highlight=False)
+    rng = np.random.default_rng()
     console.print("Starting a broker, the service, and a simulated annotator that answers late.")
     models = [digits(), *fraud(rng)]
     for model in models:

@@ -20,7 +20,8 @@ class Traffic:
     """Sends events, and answers label requests. Its clock is the caller's count of ticks."""
 
     def __init__(self, config: Config, rng: np.random.Generator) -> None:
-        self._topics, self._rng = config.topics, rng
+        self._topics = config.topics
+        self._rng = rng
         self._writer = Writer(config.kafka)
         self._requests = make_consumer(config.kafka)
         partitions = KafkaAdmin(config.kafka).partitions(config.topics.requests)

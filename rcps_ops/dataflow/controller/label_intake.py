@@ -74,7 +74,10 @@ class LabelIntake:
         counters.late_labels += int(np.count_nonzero(is_paid & settled.is_late))
         counters.reviewed_labels += int(np.count_nonzero(is_new)) - paid
         counters.corrections += int(np.count_nonzero(settled.is_correction & ~is_null))
-        if is_new.any():
+        # Free labels from reviews must not hide that the paid annotators have stopped. But where
+        # silence means negative, any label shows that positives are still being reported.
+        silence_is_negative = self._group.settings.missing_labels == "negative"
+        if paid or (silence_is_negative and is_new.any()):
             counters.last_label_at = now
         self._version_share.add(own=paid + given_up, others_only=0)
 

@@ -9,12 +9,14 @@ from rcps_ops._util.text import counted
 from rcps_ops.core.controller import RiskController
 from rcps_ops.core.generation import Generation
 from rcps_ops.core.restraint import HeldBy, Pin
-from rcps_ops.core.risks.binary import BinaryRisk
 from rcps_ops.core.served import locate_one
+from rcps_ops.presentation.holds import share_flagged
 from rcps_ops.presentation.wording import (
+    Target,
     measure_name,
     percent,
     stated_percent,
+    stated_target,
     target_percent,
     target_text,
     threshold_text,
@@ -45,9 +47,23 @@ class Standing(NamedTuple):
 
 
 def reason_for(
-    controller: RiskController, before: Standing | None, cause: str | None, now: float
+    controller: RiskController,
+    before: Standing | None,
+    cause: str | None,
+    now: float,
+    *,
+    is_weighted: bool,
 ) -> str:
-    """`cause` is a sentence on why the generation began, if the service began it."""
+    """Why the controller's threshold is published now.
+
+    Args:
+        controller: The threshold's controller.
+        before: What was last published, if anything was.
+        cause: A sentence on why the generation began, if the service began it.
+        now: The Unix time.
+        is_weighted: Whether events count by their weight, which the figures must then say.
+    """
+    target = stated_target(controller.risk, is_weighted=is_weighted)
     sentences = []
     is_new = before is None or before.generation != controller.generation
     if before and is_new:
@@ -58,17 +74,17 @@ def reason_for(
         has_expired = before.pin is not None and before.pin.until <= now
         sentences.append("The pin's time was up." if has_expired else "The pin was released.")
     if controller.current.hold is not None:
-        sentences.append(_why_held(controller))
+        sentences.append(_why_held(controller, target, is_weighted=is_weighted))
     elif before and not is_new:
         if before.held_by == "limit":
             sentences.append("The limit no longer holds the threshold.")
-        sentences.append(_why_moved(controller, before))
+        sentences.append(_why_moved(controller, target, before))
     else:
         sentences.append(_how_it_starts(controller, before))
     return " ".join(sentences)
 
 
-def _why_held(controller: RiskController) -> str:
+def _why_held(controller: RiskController, target: Target, *, is_weighted: bool) -> str:
     pin = controller.restraint.pin
     own = threshold_text(controller.current.threshold)
     if pin is not None:
@@ -80,19 +96,20 @@ def _why_held(controller: RiskController) -> str:
     if controller.held_by is None:
         return f"A limit keeps it more cautious than the {own} that calibration would serve."
     text = f"A limit holds it, so the target is not promised. Calibration would serve {own}"
-    text += f"{_what_it_flags(controller.current)}."
+    text += f"{_what_it_flags(controller.current, is_weighted=is_weighted)}."
     estimate = _estimate_at(controller.current, controller.threshold)
     if estimate is not None:
-        text += f" {_against_target(controller, controller.threshold, estimate)}"
+        text += f" {_against_target(target, controller.threshold, estimate)}"
     return text
 
 
-def _what_it_flags(current: Generation) -> str:
-    risk = current.risk
+def _what_it_flags(current: Generation, *, is_weighted: bool) -> str:
     safe_share = current.curve.safe_side_share(max(current.served_index, 0))
-    if not isinstance(risk, BinaryRisk) or safe_share is None:
+    share = share_flagged(current.risk.rule, safe_share)
+    if share is None:
         return ""
-    return f", which flags {percent(safe_share if risk.errs_on_positives else 1 - safe_share)}"
+    of_what = " of the weight" if is_weighted else ""
+    return f", which flags {percent(share)}{of_what}"
 
 
 def _how_it_starts(controller: RiskController, before: Standing | None) -> str:
@@ -110,13 +127,13 @@ def _how_it_starts(controller: RiskController, before: Standing | None) -> str:
     return "It starts from a threshold that was given, as there are no labels yet."
 
 
-def _why_moved(controller: RiskController, before: Standing) -> str:
+def _why_moved(controller: RiskController, target: Target, before: Standing) -> str:
     current = controller.current
     risk = controller.risk
     if controller.status == "certified":
         labels = counted(current.counts.labels + current.counts.warm_start_labels, "label")
         events = counted(current.counts.events, "event")
-        return f"The evidence of {labels} and {events} certifies it for {target_text(risk)}."
+        return f"The evidence of {labels} and {events} certifies it for {target_text(target)}."
     if controller.status != "tracking":
         if controller.is_fallback:
             return "Nothing is certified yet, so the configured threshold is served."
@@ -130,15 +147,14 @@ def _why_moved(controller: RiskController, before: Standing) -> str:
         return "Tracking goes on from the same threshold."
     if estimate is None:
         return "Tracking chose it from the labels so far."
-    text = _against_target(controller, before.threshold, estimate)
+    text = _against_target(target, before.threshold, estimate)
     is_stricter = current.served_index > locate_one(risk, before.threshold)[0]
     if is_stricter and estimate <= risk.target:
         text += " It is more cautious to keep a margin, and to make up for earlier errors."
     return text
 
 
-def _against_target(controller: RiskController, threshold: float, estimate: float) -> str:
-    risk = controller.risk
+def _against_target(risk: Target, threshold: float, estimate: float) -> str:
     return (
         f"Recent labels put the {measure_name(risk)} at about {stated_percent(risk, estimate)} "
         f"for {threshold_text(threshold)}, against a target of {target_percent(risk)}."

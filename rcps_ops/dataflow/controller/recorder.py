@@ -61,7 +61,8 @@ class _State(msgspec.Struct):
     sampled: list[Sampled] = []
     outcomes: list[Outcome] = []
     off_grid: list[tuple[int, int, float | None]] = []
-    """Recent thresholds of our own with their two indices, which alone do not tell the value."""
+    """The latest published thresholds that lie between two grid points, each after the indices
+    of those points. The core keeps only the indices, and the record needs the value."""
 
 
 class Recorder:
@@ -92,6 +93,8 @@ class Recorder:
         sampled: Ints,
         records: RequestRecords,
     ) -> None:
+        # An event's side, as an index of `_SIDES`, is the number of the threshold's two grid
+        # neighbours at which it is safe.
         sides = (breakpoints <= served.index).astype(np.intp) + (breakpoints <= served.neighbour)
         if isinstance(served.w, np.ndarray):
             sides[served.w == 0] = _UNKNOWN_THRESHOLD
@@ -123,7 +126,7 @@ class Recorder:
         self._add_sums(self._times(events), _SKIPPED, N_BETS, events.weights)
 
     def _times(self, events: Batch) -> Floats:
-        """No event is later than its arrival, so no entry is older than its events."""
+        """The events' times, capped at their arrival, since a producer's clock may run ahead."""
         now = self._arrival.now
         if events.timestamps is None:
             return np.full(len(events.rows), now)
@@ -164,7 +167,7 @@ class Recorder:
             self._state.off_grid = [*self._state.off_grid[-3:], (index, neighbour, threshold)]
 
     def _skip_ended_requests(self, next_ordinal: int) -> None:
-        """A new generation counts its requests from 0 again."""
+        """Keep the requests' numbers rising when a new generation's ordinals start from 0."""
         state = self._state
         state.first_request = max(state.first_request, state.next_request - next_ordinal)
 

@@ -95,6 +95,8 @@ class UpdateWriter:
         return updates
 
     def _change(self, controller: RiskController, before: Standing | None, now: float) -> Change:
+        cause = self.causes.pop(controller.key, None)
+        is_weighted = self._model.max_weight is not None
         return Change(
             model=self._name,
             model_version=self._version,
@@ -107,7 +109,7 @@ class UpdateWriter:
             status=controller.status,
             held_by=controller.held_by,
             is_safe_end=is_at_safe_end(controller),
-            reason=reason_for(controller, before, self.causes.pop(controller.key, None), now),
+            reason=reason_for(controller, before, cause, now, is_weighted=is_weighted),
         )
 
     def _withdraw_dropped_requests(self, now: float) -> None:

@@ -29,14 +29,16 @@ class Outbox:
         poller: MetadataPoller,
         outage_timeout: float,
     ) -> None:
-        self._writer = self._next_writer = writer
+        self._writer = writer
+        self._next_writer = writer
         self._stopping = stopping
         self._poller = poller
         self._outage_timeout = outage_timeout
         self._heartbeat_began = math.inf
         self._changed = threading.Condition()
         self._queued: list[Record] = []
-        self._queued_bytes = self._unwritten = 0
+        self._queued_bytes = 0
+        self._unwritten = 0
         self._is_closed = False
         self._thread = threading.Thread(target=self._run, name="kafka-outbox", daemon=True)
         self._thread.start()

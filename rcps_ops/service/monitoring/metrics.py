@@ -221,7 +221,8 @@ def _figures(
         family = kind(f"{prefix}_{name}", description, labels=label_names)
         read = attrgetter(path) if isinstance(path, str) else path
         for labels, report in reports.items():
-            if (value := read(report)) is not None:
+            value = read(report)
+            if value is not None:
                 family.add_metric(labels, value)
         yield family
 

@@ -35,7 +35,8 @@ class _Server(ThreadingTCPServer):
 
     def __init__(self, host: str, port: int, kafka: KafkaIO, registry: CollectorRegistry) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        self.kafka, self.registry = kafka, registry
+        self.kafka = kafka
+        self.registry = registry
         super().__init__((host, port), _Routes)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
@@ -54,7 +55,8 @@ class _Routes(BaseHTTPRequestHandler):
 
     def do_GET(self) -> None:
         path, _, query = self.path.partition("?")
-        source_state, now = self.server.kafka.source_state, time.time()
+        source_state = self.server.kafka.source_state
+        now = time.time()
         if path == "/":
             # The dataflow's thread writes to the mapping, so the page reads a copy.
             reports = self.server.kafka.host.reports.copy()
@@ -62,8 +64,8 @@ class _Routes(BaseHTTPRequestHandler):
             self._answer(*render_page(source_state.config, reports, problem, query, now), HEADERS)
         elif path == "/metrics":
             self._answer(HTTPStatus.OK, generate_latest(self.server.registry), _METRICS)
-        elif check := _CHECKS.get(path):
-            problem = check(source_state, now)
+        elif path in _CHECKS:
+            problem = _CHECKS[path](source_state, now)
             status = HTTPStatus.SERVICE_UNAVAILABLE if problem else HTTPStatus.OK
             self._answer(status, f"{problem or 'ok'}\n".encode())
         else:
@@ -89,7 +91,8 @@ class _Routes(BaseHTTPRequestHandler):
 def _listen(
     config: Config, kafka: KafkaIO, dead_letters: Mapping[str, int], port_offset: int
 ) -> _Server | None:
-    settings, registry = config.monitoring, CollectorRegistry()
+    settings = config.monitoring
+    registry = CollectorRegistry()
     registry.register(ServiceMetrics(config, kafka, dead_letters))
     ProcessCollector(registry=registry)
     port = (settings.port or DEFAULT_PORT) + port_offset

@@ -91,7 +91,8 @@ def as_table(status: ServiceStatus, most_models: int | None = None) -> Group:
         "These models count every risk and share by weight": _weights,
     }
     for caption, make_rows in sections.items():
-        if rows := list(make_rows(models)):
+        rows = list(make_rows(models))
+        if rows:
             parts += [Text(), Text(f"{caption}:"), TextTable(rows, _LEFT_ALIGNED)]
     return Group(*parts, *_changes(models), Text(), *_notes(models))
 

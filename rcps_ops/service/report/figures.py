@@ -22,7 +22,7 @@ _UNANSWERED = Outcome(-1, "missing")
 
 
 @dataclass(frozen=True)
-class Served:
+class ServedRisk:
     """The risk of some covered events, whose minutes lie from `start` to before `end`."""
 
     start: float
@@ -43,12 +43,12 @@ class Section:
     segment: str | None
     measure: Measure
     verdict: Verdict
-    served: Served | None
-    settled: Served | None
+    served: ServedRisk | None
+    settled: ServedRisk | None
     """The events that were read before the oldest open request, if there is one."""
     settled_until: float | None
     """Every event before this time is settled."""
-    steps: list[Served]
+    steps: list[ServedRisk]
     paid_labels: int
     reviewed_labels: int
     open_requests: int
@@ -91,7 +91,7 @@ class Tables:
             weights, self._sample.take(requests), measure.denominator, measure.can_succeed
         )
 
-    def served(self, sums: Bools, requests: Bools) -> Served | None:
+    def served(self, sums: Bools, requests: Bools) -> ServedRisk | None:
         events = int(self._events[sums].sum())
         if not events:
             return None
@@ -100,7 +100,7 @@ class Tables:
         if self._measure.flagged_side is not None:
             safe_share = float(self._events[sums & (self._sides == SAFE)].sum()) / events
             flagged_share = safe_share if self._measure.flagged_side == "safe" else 1 - safe_share
-        return Served(
+        return ServedRisk(
             start=float(self.minutes[sums].min()),
             end=float(self.minutes[sums].max()) + PERIOD_SECONDS,
             events=events,
@@ -109,10 +109,10 @@ class Tables:
             flagged_share=flagged_share,
         )
 
-    def before_entry(self, entry: float) -> Served | None:
+    def before_entry(self, entry: float) -> ServedRisk | None:
         return self.served(self.entries < entry, self.request_entries < entry)
 
-    def steps(self) -> list[Served]:
+    def steps(self) -> list[ServedRisk]:
         """The figures of each day, or of another round unit of time."""
         if not len(self.minutes):
             return []
@@ -166,7 +166,8 @@ def _section(
     served = tables.before_entry(np.inf)
     answers = Counter(map(answer_of, tables.requests))
     reviewed = sum(each.event.reviewed and answer_of(each) == "label" for each in tables.requests)
-    settled = settled_until = None
+    settled = None
+    settled_until = None
     if answers["open"]:
         first_open = min(each.entry for each in tables.requests if each.is_open)
         settled = tables.before_entry(first_open)
@@ -202,11 +203,11 @@ def _section(
     )
 
 
-def _coverage(served: Served | None, uncovered: dict[str, int]) -> float:
+def _coverage(served: ServedRisk | None, uncovered: dict[str, int]) -> float:
     return served.events / (served.events + sum(uncovered.values())) if served else 0.0
 
 
-def verdict_on(served: Served, measure: Measure) -> Verdict:
+def verdict_on(served: ServedRisk, measure: Measure) -> Verdict:
     low, high = served.risk_interval
     if high <= measure.target:
         return "met"

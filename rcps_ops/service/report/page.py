@@ -16,13 +16,14 @@ from rcps_ops.presentation.wording import (
     exact_percent,
     limit_text,
     measure_name,
+    move_text,
     percent,
     stated_percent,
     threshold_text,
     time_text,
 )
 from rcps_ops.service.report import text
-from rcps_ops.service.report.figures import Section, Served
+from rcps_ops.service.report.figures import Section, ServedRisk
 
 _MOST_CHANGES_SHOWN = 12
 _STYLE = """
@@ -35,7 +36,7 @@ summary { margin: 12px 0; cursor: pointer; }
 """
 
 
-def _tiles(section: Section, served: Served) -> Element:
+def _tiles(section: Section, served: ServedRisk) -> Element:
     measure = section.measure
     figures = {
         f"{measure_name(measure)}, estimated": stated_percent(measure, served.risk),
@@ -56,7 +57,7 @@ def _stated(measure: Measure, risk: float | None) -> float:
     return risk if measure.at_least is None else 1 - risk
 
 
-def _step_charts(measure: Measure, steps: list[Served]) -> list[Element]:
+def _step_charts(measure: Measure, steps: list[ServedRisk]) -> list[Element]:
     times = np.array([(step.start, step.end) for step in steps]).ravel()
     across = date_axis(times[0], times[-1])
     estimates = np.repeat([_stated(measure, step.risk) for step in steps], 2)
@@ -79,7 +80,7 @@ def _step_charts(measure: Measure, steps: list[Served]) -> list[Element]:
     return charts
 
 
-def _threshold_chart(section: Section, served: Served) -> list[Element]:
+def _threshold_chart(section: Section, served: ServedRisk) -> list[Element]:
     points = [(each.time, each.threshold) for each in section.changes]
     if section.threshold_before is not None:
         points.insert(
@@ -103,7 +104,7 @@ def _change_table(changes: list[Change]) -> Element:
         tag(
             "tr",
             tag("td", time_text(each.time)),
-            tag("td", text.move_text(each)),
+            tag("td", move_text(each.previous, each.threshold)),
             tag("td", user_text(each.reason)),
         )
         for each in changes

@@ -24,8 +24,9 @@ from rcps_ops.messages.record import (
 log = logging.getLogger(__name__)
 
 _DECODER: msgspec.json.Decoder[Change | Entry] = msgspec.json.Decoder(Change | Entry)
-# A crash undoes seconds. Entries that span more than this were undone by restoring a backup, and
-# they know better than its replay which thresholds were served.
+# After a crash, the replay's entries replace those of the last few seconds. If the entries to be
+# replaced span longer than this, a backup was restored. They are then kept, since they know which
+# thresholds were served and the replay does not.
 _LONGEST_UNDONE_SECONDS = 600.0
 
 

@@ -5,19 +5,19 @@ from decimal import ROUND_CEILING, ROUND_FLOOR
 
 from rcps_ops._util.text import counted, printable
 from rcps_ops.messages import model_key
-from rcps_ops.messages.record import Change, Measure
+from rcps_ops.messages.record import Measure
 from rcps_ops.messages.titles import title
 from rcps_ops.presentation.served import UNCOVERED_CAUSES
 from rcps_ops.presentation.wording import (
     exact_percent,
     measure_name,
+    move_text,
     percent,
     stated_percent,
     target_text,
-    threshold_text,
     time_text,
 )
-from rcps_ops.service.report.figures import LEAST_COVERAGE, Section, Served, verdict_on
+from rcps_ops.service.report.figures import LEAST_COVERAGE, Section, ServedRisk, verdict_on
 
 _VERDICTS = {
     "met": "is proven met",
@@ -43,18 +43,18 @@ def headline(section: Section) -> str:
     return f"The target of {target_text(section.measure)} {_VERDICTS[section.verdict]}."
 
 
-def stated_interval(measure: Measure, served: Served) -> tuple[float, float]:
+def stated_interval(measure: Measure, served: ServedRisk) -> tuple[float, float]:
     low, high = served.risk_interval
     return (low, high) if measure.at_least is None else (1 - high, 1 - low)
 
 
-def interval_text(measure: Measure, served: Served) -> str:
+def interval_text(measure: Measure, served: ServedRisk) -> str:
     """Both ends are proven, so both are rounded outward."""
     low, high = stated_interval(measure, served)
     return f"{percent(low, ROUND_FLOOR)} to {percent(high, ROUND_CEILING)}"
 
 
-def _figures(measure: Measure, served: Served) -> str:
+def _figures(measure: Measure, served: ServedRisk) -> str:
     by_weight = "" if measure.max_weight is None else ", by weight,"
     text = (
         f"the {measure_name(measure)} served{by_weight} was {interval_text(measure, served)}, "
@@ -129,13 +129,6 @@ def _not_covered(section: Section) -> Iterator[str]:
         yield f"The record may lack events that were read {when}, so there is no verdict."
 
 
-def move_text(change: Change) -> str:
-    new = threshold_text(change.threshold)
-    if change.previous in (None, change.threshold):
-        return new
-    return f"{threshold_text(change.previous)} to {new}"
-
-
 def as_text(sections: list[Section], start: float, end: float) -> str:
     lines = [f"Report for {period_text(start, end)}"]
     if not sections:
@@ -145,8 +138,7 @@ def as_text(sections: list[Section], start: float, end: float) -> str:
         lines += [f"  {finding}" for finding in findings(section, end)]
         if section.changes:
             lines.append(f"  {counted(len(section.changes), 'change')} of threshold:")
-        lines += [
-            f"    {time_text(each.time)}  {move_text(each)}: {printable(each.reason)}"
-            for each in section.changes
-        ]
+        for change in section.changes:
+            move = move_text(change.previous, change.threshold)
+            lines.append(f"    {time_text(change.time)}  {move}: {printable(change.reason)}")
     return "\n".join(lines)

@@ -208,6 +208,24 @@ def test_a_pin_shows_its_reason_as_text_and_a_release_dates_the_promise(mode):
         assert (promise in text and "the 2,000 events since" in text) == (mode == "track")
 
 
+@pytest.mark.parametrize(("missing_labels", "counts"), [("error", False), ("negative", True)])
+def test_a_free_label_does_not_hide_that_the_annotators_have_stopped(missing_labels, counts):
+    team = Team(reviewed="flagged", missing_labels=missing_labels).work(1)
+    answered_at = team.now
+    team.work(1, answers=lambda truth: False)
+    nothing = np.full(1, None)
+    ids = np.array(["r"], object)
+    batch = EventBatch(np.array([0.95]), text_keys(["r"]), ids, nothing, nothing)
+    batch = batch._replace(reviewed=np.array([True]))
+    team.controller.on_events(CheckedEvents(batch), team.now)
+    reviewed = team.reports[0].counters.reviewed_labels
+    team.controller.on_labels([answer("r", True)], team.now)
+    team.checkpoint()
+    counters = team.reports[0].counters
+    assert counters.reviewed_labels == reviewed + 1
+    assert counters.last_label_at == (team.now if counts else answered_at)
+
+
 def test_weighted_figures_say_so_and_the_limit_is_over_a_total_weight():
     team = Team(mode="track", max_weight=100, budget=0.1).work(12)
     status = team.status
@@ -218,8 +236,6 @@ def test_weighted_figures_say_so_and_the_limit_is_over_a_total_weight():
         status.allowance / (0.5 * labels), rel=0.3
     )
     for text in (team.table(), text_of(team.page()), text_of(team.page(""))):
-        for change in status.changes:
-            text = text.replace(change.reason, "")
         assert not re.search(r"(?<![wW]eighted[ _])[rR]ecall", text)
         assert not re.search(r"% flagged", text)
     assert f"total weight of {status.limit.weight:,.0f}" in team.table()

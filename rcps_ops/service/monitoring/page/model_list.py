@@ -84,7 +84,8 @@ def _rows(model: ModelView, now: float) -> Iterator[list[Child]]:
         note = tag("small", ", ".join(each for each in notes if isinstance(each, str)))
         why = cells.why_cell(view)
         charts = charts_of(report, now)
-        if not view.needs_attention and (troubled := sum(s.needs_attention for s in segments)):
+        troubled = sum(each.needs_attention for each in segments)
+        if troubled and not view.needs_attention:
             why = tag("strong.warn", f"A problem in {counted(troubled, 'segment')}")
         risk = report.target
         yield [
