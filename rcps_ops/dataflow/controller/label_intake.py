@@ -74,12 +74,18 @@ class LabelIntake:
         counters.late_labels += int(np.count_nonzero(is_paid & settled.is_late))
         counters.reviewed_labels += int(np.count_nonzero(is_new)) - paid
         counters.corrections += int(np.count_nonzero(settled.is_correction & ~is_null))
-        # Free labels from reviews must not hide that the paid annotators have stopped. But where
-        # silence means negative, any label shows that positives are still being reported.
-        silence_is_negative = self._group.settings.missing_labels == "negative"
-        if paid or (silence_is_negative and is_new.any()):
+        if paid or (is_new.any() and not self._awaits_annotators):
             counters.last_label_at = now
         self._version_share.add(own=paid + given_up, others_only=0)
+
+    @property
+    def _awaits_annotators(self) -> bool:
+        """If so, free labels from reviews must not hide that the paid ones have stopped."""
+        if self._group.settings.missing_labels == "negative":
+            return False  # most requests are never answered
+        counters = self._counters
+        closed = counters.labels - counters.late_labels + counters.given_up + counters.timed_out
+        return counters.requests > closed
 
     def _set_aside(self, labels: list[ReceivedLabel], keys: Keys, settled: Settled) -> None:
         """Count the labels that answer no request, and park those whose event has not come."""

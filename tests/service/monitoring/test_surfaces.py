@@ -208,22 +208,22 @@ def test_a_pin_shows_its_reason_as_text_and_a_release_dates_the_promise(mode):
         assert (promise in text and "the 2,000 events since" in text) == (mode == "track")
 
 
-@pytest.mark.parametrize(("missing_labels", "counts"), [("error", False), ("negative", True)])
-def test_a_free_label_does_not_hide_that_the_annotators_have_stopped(missing_labels, counts):
-    team = Team(reviewed="flagged", missing_labels=missing_labels).work(1)
-    answered_at = team.now
-    team.work(1, answers=lambda truth: False)
-    nothing = np.full(1, None)
-    ids = np.array(["r"], object)
-    batch = EventBatch(np.array([0.95]), text_keys(["r"]), ids, nothing, nothing)
-    batch = batch._replace(reviewed=np.array([True]))
-    team.controller.on_events(CheckedEvents(batch), team.now)
-    reviewed = team.reports[0].counters.reviewed_labels
-    team.controller.on_labels([answer("r", True)], team.now)
+@pytest.mark.parametrize(
+    ("settings", "is_sign_of_life"),
+    [
+        ({"initial_threshold": 0.9}, False),
+        ({"initial_threshold": 0.9, "missing_labels": "negative"}, True),
+        ({}, True),  # At the safe end every event is reviewed, and no annotator is asked.
+    ],
+)
+def test_a_free_label_does_not_hide_that_the_annotators_have_stopped(settings, is_sign_of_life):
+    team = Team(reviewed="flagged", **settings).work(1, answers=lambda truth: False)
+    scores = np.random.default_rng(0).random(BATCH)
+    team.controller.on_labels([answer(scores.argmax(), True)], team.now)
     team.checkpoint()
     counters = team.reports[0].counters
-    assert counters.reviewed_labels == reviewed + 1
-    assert counters.last_label_at == (team.now if counts else answered_at)
+    assert (counters.labels, counters.reviewed_labels) == (0, 1)
+    assert counters.last_label_at == (team.now if is_sign_of_life else 0)
 
 
 def test_weighted_figures_say_so_and_the_limit_is_over_a_total_weight():
