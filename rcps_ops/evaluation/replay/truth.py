@@ -48,6 +48,7 @@ class RiskCurve:
         if risk.rule == rules.INTERVAL:
             self.effect_name = "mean interval width"
 
+        self._has_sample_weights = data.sample_weights is not None
         self._frequencies = frequencies(data)
         self._weights = risk_weights(data)
         totals = np.zeros((2, 1))
@@ -125,10 +126,14 @@ class RiskCurve:
         return np.concatenate(parts)
 
     def _effect_of(self, threshold: float) -> float | None:
-        if self._rule is not None:
-            decisions = self._decisions(self._rule, threshold)
-            return float(np.average(decisions, weights=self._frequencies))
-        return 2 * threshold * self._mean_scale if self.effect_name else None
+        rule = self._rule
+        if rule is None:
+            return 2 * threshold * self._mean_scale if self.effect_name else None
+        if self._has_sample_weights:
+            return float(np.average(self._decisions(rule, threshold), weights=self._frequencies))
+        # A report asks for hundreds of thresholds, and plain counting is much faster.
+        counts = (np.count_nonzero(rule.compare(part, threshold)) for part in self._measured)
+        return int(sum(counts)) / self.rows
 
     def is_useful(self, threshold: float) -> bool:
         """Whether the threshold decides any row otherwise than the safe end does."""
