@@ -7,7 +7,7 @@ import queue
 import threading
 import time
 import traceback
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -27,6 +27,22 @@ _LONGEST_BACKOFF = 600.0
 _WAIT_AFTER_THE_RETRIES = 3600.0
 _MOST_ABANDONED_CALLS = 1000  # each keeps a thread
 _STOP_SECONDS = 25.0  # Kubernetes kills after 30
+
+_HELP_ON_CALLS = """\
+retries and time-outs:
+  - The early retries wait 1, 4, 16, 64 and 256 s, and then 10 minutes each.
+    When they are used up, the request is tried once an hour. No wait is longer
+    than half of the time to the deadline.
+  - After an unusable answer the request stays open, but is asked again only
+    after a restart, when you may have fixed the function or the prompt.
+  - At its time-out an async call is cancelled. A plain function cannot be
+    interrupted, so it runs on outside --concurrency, and a label that it still
+    returns is used. The bridge exits when over 1,000 such calls have not
+    returned.
+  - A call counts toward --concurrency until Kafka has its answer, so a kill
+    wastes at most that many calls. A clean stop waits up to 25 s for the calls
+    under way.
+"""
 
 
 class CallFailedError(Exception):
@@ -49,12 +65,20 @@ class FatalCallError(ConfigError):
     """No call can succeed until a setting is fixed, so the bridge stops."""
 
 
-def add_call_arguments(parser: ArgumentParser, timeout: str) -> None:
+def add_call_arguments(parser: ArgumentParser, timeout: str, more_help: str = "") -> None:
+    parser.formatter_class = RawDescriptionHelpFormatter
+    parser.epilog = more_help + _HELP_ON_CALLS
     add = parser.add_argument
     add("--concurrency", type=int, default=4, metavar="N", help="calls at once (default: 4)")
     add("--retries", type=int, default=5, metavar="N", help="soon after a failure (default: 5)")
     add("--timeout", default=timeout, metavar="TIME", help=f"for each call (default: {timeout})")
-    add("--calls-per-minute", type=float, default=inf, metavar="N", help="(default: no limit)")
+    add(
+        "--calls-per-minute",
+        type=float,
+        default=inf,
+        metavar="N",
+        help="evenly spaced (default: no limit)",
+    )
 
 
 @dataclass(frozen=True)

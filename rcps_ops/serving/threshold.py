@@ -75,7 +75,8 @@ class ServedThreshold(ThresholdUpdate):
             lower: For an interval, a low quantile. With `upper`, it replaces the prediction.
             upper: For an interval, a high quantile.
             batch: Whether a flat list holds a binary score for each event. Otherwise a rule
-                for sets or answers takes it for the class scores of one event.
+                for sets or answers takes it for the class scores of one event. Set it also if a
+                list of `{"label", "score"}` holds the top class of each of several events.
 
         Returns:
             By the rule: a flag, a `PredictionSet`, an `Interval`, or an answer, which is the top

@@ -3,7 +3,7 @@
 import sqlite3
 import sys
 import time
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,13 +20,36 @@ _ACTIONS = {
     "import": ("Publish the answers in its column `label`.", "that file, filled in"),
 }
 
+_HELP_ON_EXPORT = """\
+The export never overwrites a file. In a workbook every exported cell is text.
+In a CSV file, text that a spreadsheet could take for a formula, a number or a
+date gets an apostrophe before it. Text over 32,000 characters is cut, and the
+cell says so.
+
+With --errors, a label counts as an error if it gives a loss at the threshold
+with which its event was decided, or at the present one. At the safe end, the
+export uses the threshold that the provisional labels point to. A reviewed event
+has no request, so its row has no payload. The service may be running.
+"""
+
+_HELP_ON_IMPORT = """\
+The import reads the columns request_id and label, and takes the rest from the
+request in Kafka. It reads the formats of any data file; save an .ods or .xls
+file as .xlsx or CSV. Write several classes as red|blue, and none as []. A cell
+with n/a, -, ? or the like counts as blank, unless that names a class.
+"""
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     actions = parser.add_subparsers(dest="action", required=True)
     for name, (purpose, file) in _ACTIONS.items():
-        action = actions.add_parser(name, help=purpose, description=purpose)
+        action = actions.add_parser(
+            name, help=purpose, description=purpose, formatter_class=RawDescriptionHelpFormatter
+        )
         add_config_and_models(action)
         action.add_argument("file", metavar="FILE", type=Path, help=file)
+    actions.choices["import"].epilog = _HELP_ON_IMPORT
+    actions.choices["export"].epilog = _HELP_ON_EXPORT
     actions.choices["export"].add_argument(
         "--errors",
         action="store_true",

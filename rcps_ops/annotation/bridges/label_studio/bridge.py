@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 
 from rcps_ops.annotation.bridges.label_studio.api import Api, OutageError, RateLimitError
 from rcps_ops.annotation.bridges.label_studio.project import Project
@@ -18,9 +18,39 @@ from rcps_ops.messages import LabelRequest
 
 log = logging.getLogger(__name__)
 
+_HELP = """\
+projects and tasks:
+  - A project is found again by the tag in its title or description, which
+    depends on the model's name and the labels topic. Two deployments that share
+    a server need different labels topics, or their own `projects`.
+  - Without `classes`, or with over 1,000 of them, the form has a text box.
+  - After a restart, the bridge reads the project's tasks before it makes any,
+    and sends the answers that the labels topic lacks.
+  - Tasks that the server does not confirm are sent again after six polls, and
+    unanswered duplicates are deleted. A task that it refuses is tried again
+    after 120 polls. After status 429, the bridge waits for Retry-After, or else
+    for a second.
+  - The task of a request that is overdue, withdrawn or answered elsewhere is
+    deleted, unless it has an answer, a final skip or a draft. Other people's
+    tasks are left alone.
+
+answers:
+  - In a project that ignores skipped tasks, as the bridge's own do, a skip is
+    sent as null at once. In one that requeues them, null is sent three polls
+    before the deadline, unless there is an answer or a draft by then.
+  - A late answer is looked for during one more label_timeout after the
+    deadline. An edited answer, or one that follows a skip, is sent for up to a
+    week after the deadline. Deleting an answer or skipping takes back no label.
+  - If a task's annotations disagree, or one is empty, the bridge warns and
+    sends nothing more until the task is fixed. An answer outweighs a skip. No
+    second annotator is waited for.
+"""
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     """All its settings are in CONFIG."""
+    parser.formatter_class = RawDescriptionHelpFormatter
+    parser.epilog = _HELP
 
 
 def build(arguments: Namespace, config: Config, model_filter: ModelFilter) -> "LabelStudioBridge":

@@ -26,6 +26,32 @@ log = logging.getLogger(__name__)
 
 _RESERVED_PARAMETERS = ("model", "messages", "stream", "n")
 
+_HELP = """\
+the prompt and the reply:
+  - The file becomes the system message. $model, $model_version and $segment are
+    replaced by the request's values as JSON, and $$ is a dollar sign. Run one
+    bridge for each prompt.
+  - A model with classes must declare `classes`. An event without a payload is
+    not sent.
+  - The reply must be {"label": ...} or a label alone, and null gives up. A code
+    fence, and reasoning that ends in </think>, are ignored.
+  - A --param value is JSON, or else text. Reasoning models refuse
+    temperature=0.
+
+failures of the endpoint:
+  - A reply is unusable if it is no valid label, is cut off, is a refusal or
+    exceeds 8 MiB, or if the endpoint says that the item is too long or is
+    filtered.
+  - After any other status 400 or 422, the bridge tries a harmless item. If that
+    is refused too, a setting is at fault and the bridge exits. Otherwise the
+    answer is unusable.
+  - Status 429, or a 5xx with Retry-After, pauses all calls and uses up no
+    retry. If the server names no time, the pause starts at 1 s and doubles up
+    to a minute.
+  - A wrong key, address or judge, a redirect, or a lack of credit ends the
+    bridge with status 2. Any other error is retried. The key is never logged.
+"""
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
@@ -51,7 +77,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="N",
         help="a longer payload is not sent to the judge (default: 100000)",
     )
-    add_call_arguments(parser, timeout="2m")
+    add_call_arguments(parser, timeout="2m", more_help=f"{_HELP}\n")
 
 
 def build(arguments: Namespace, config: Config, model_filter: ModelFilter) -> CallBridge:
