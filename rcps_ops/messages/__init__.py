@@ -204,6 +204,10 @@ class ThresholdUpdate(ModelMessage):
     """What keeps the threshold from being the one that calibration would choose."""
     silence_is_negative: bool = False
     """Whether no label by the deadline means the negative class."""
+    estimated_risk: float | None = None
+    """While `held_by` is set: this threshold's risk, estimated on the events just before."""
+    flagged_share_at_target: float | None = None
+    """While `held_by` is set: the share of events, or of their weight, flagged at the target."""
 
     @property
     def key(self) -> str:

@@ -9,6 +9,7 @@ from rcps_ops._util.text import counted
 from rcps_ops.core.controller import RiskController
 from rcps_ops.core.generation import Generation
 from rcps_ops.core.restraint import HeldBy, Pin
+from rcps_ops.core.risk_curve import wilson_interval
 from rcps_ops.core.served import locate_one
 from rcps_ops.presentation.holds import share_flagged
 from rcps_ops.presentation.wording import (
@@ -161,12 +162,34 @@ def _against_target(risk: Target, threshold: float, estimate: float) -> str:
     )
 
 
-def _estimate_at(current: Generation, threshold: float) -> float | None:
+def _counts_at(current: Generation, threshold: float) -> tuple[float, float] | None:
+    """The recent errors at a threshold and the labels that could be errors, if these are enough."""
     if not current.curve.has_labels:
         return None
     index = max(locate_one(current.risk, threshold)[0], 0)
     errors, count = current.curve.counts()[:, index]
-    return float(np.clip(errors / count, 0, 1)) if count >= _FEWEST_LABELS else None
+    if count < _FEWEST_LABELS:
+        return None
+    return float(np.clip(errors, 0, count)), float(count)
+
+
+def _estimate_at(current: Generation, threshold: float) -> float | None:
+    counts = _counts_at(current, threshold)
+    if counts is None:
+        return None
+    errors, count = counts
+    return errors / count
+
+
+def limit_misses_target(controller: RiskController) -> bool:
+    """Whether a limit holds the threshold where its risk is plainly above the target."""
+    if controller.held_by != "limit":
+        return False
+    counts = _counts_at(controller.current, controller.threshold)
+    if counts is None:
+        return False
+    lowest_risk, _ = wilson_interval(*counts)
+    return lowest_risk > controller.risk.target
 
 
 def is_at_safe_end(controller: RiskController) -> bool:

@@ -10,10 +10,17 @@ from rcps_ops.config.models import ModelConfig
 from rcps_ops.core.controller import RiskController, ThresholdKey
 from rcps_ops.core.figures import served_figures
 from rcps_ops.core.group import ControllerGroup
+from rcps_ops.core.summary import progress_of
 from rcps_ops.core.track_restarts import TrackingGeneration
-from rcps_ops.dataflow.controller.reasons import Standing, is_at_safe_end, reason_for
+from rcps_ops.dataflow.controller.reasons import (
+    Standing,
+    is_at_safe_end,
+    limit_misses_target,
+    reason_for,
+)
 from rcps_ops.messages import ThresholdUpdate, model_key, qualified_model, split_key
 from rcps_ops.messages.record import Change
+from rcps_ops.presentation.holds import share_flagged
 
 _MOMENT = 0.001  # seconds; longer than the rounding of a time on the wire
 _RECENT_CHANGES = 10
@@ -44,6 +51,8 @@ class UpdateWriter:
         self._model = model
         self._group = group
         self._published: dict[ThresholdKey, Standing] = {}
+        # The held thresholds whose last message has said that they miss the target.
+        self._known_to_miss: set[ThresholdKey] = set()
         self._dropped_requests = 0
         self.withdrawn_before: float = state.get("withdrawn_before", 0.0)
         """Requests from before this Unix time need no answer."""
@@ -76,6 +85,8 @@ class UpdateWriter:
         self._published[key] = Standing(
             update.generation, update.status, update.threshold, update.held_by, pin
         )
+        if update.estimated_risk is not None and update.estimated_risk > update.target_risk:
+            self._known_to_miss.add(key)
         if update.withdrawn_before:
             self.withdrawn_before = max(self.withdrawn_before, update.withdrawn_before.timestamp())
 
@@ -85,13 +96,23 @@ class UpdateWriter:
             standing = Standing.of(controller)
             before = self._published.get(controller.key)
             if before != standing:
-                self._withdraw_dropped_requests(now)
-                self._published[controller.key] = standing
-                update = ExplainedUpdate.model_construct(**dict(self.update(controller, now)))
-                update._change = self._change(controller, before, now)
-                self._remember(update.change)
-                updates.append(update)
-                controller.current.mark_published(now)
+                self._known_to_miss.discard(controller.key)
+            # A limit can hold a threshold from before the first label. It is then published once
+            # more, when the labels show what the limit costs.
+            is_new_miss = controller.key not in self._known_to_miss and limit_misses_target(
+                controller
+            )
+            if is_new_miss:
+                self._known_to_miss.add(controller.key)
+            elif before == standing:
+                continue
+            self._withdraw_dropped_requests(now)
+            self._published[controller.key] = standing
+            update = ExplainedUpdate.model_construct(**dict(self.update(controller, now)))
+            update._change = self._change(controller, before, now)
+            self._remember(update.change)
+            updates.append(update)
+            controller.current.mark_published(now)
         return updates
 
     def _change(self, controller: RiskController, before: Standing | None, now: float) -> Change:
@@ -120,6 +141,18 @@ class UpdateWriter:
             oldest_open = self._group.oldest_deadline - self._model.label_timeout - _MOMENT
             self.withdrawn_before = max(self.withdrawn_before, min(now + _MOMENT, oldest_open))
 
+    def _held_figures(self, controller: RiskController) -> tuple[float | None, float | None]:
+        """A held threshold's estimated risk, and the share that would be flagged at the target."""
+        if controller.held_by is None:
+            return None, None
+        progress = progress_of(self._group, controller)
+        # Estimates that leave out the unanswered events mislead if answers depend on the outcome.
+        is_biased = self._group.settings.has_exclusions and progress.answer_bias is not None
+        if is_biased or progress.estimated_risk is None:
+            return None, None
+        share = share_flagged(controller.risk.rule, progress.safe_side_share_at_target)
+        return progress.estimated_risk, share
+
     def update(self, controller: RiskController, now: float) -> ThresholdUpdate:
         current = controller.current
         counts = controller.current.counts
@@ -132,6 +165,7 @@ class UpdateWriter:
         # Subscribers of 0.1.0 take a lower beta for a later update, which in tracking it is not.
         has_beta = allowance is None and not controller.is_fallback
         is_negative = self._model.missing_labels == "negative"
+        estimated_risk, flagged_share_at_target = self._held_figures(controller)
         return ThresholdUpdate(
             model=self._name,
             model_version=self._version,
@@ -156,6 +190,8 @@ class UpdateWriter:
             settled_until=_time(served.settled_until),
             uncovered_events=sum(served.uncovered_events.values()),
             held_by=controller.held_by,
+            estimated_risk=estimated_risk,
+            flagged_share_at_target=flagged_share_at_target,
             # Subscribers of 0.2.0 know three values. `negative` leaves no event out, like `error`.
             missing_labels="error" if is_negative else self._model.missing_labels,
             silence_is_negative=is_negative,

@@ -288,6 +288,24 @@ def test_a_limit_says_what_it_achieves():
     assert "against a target of 95%" in run.reason
 
 
+@pytest.mark.parametrize("mode", ["certify", "track"])
+def test_a_limit_that_plainly_misses_the_target_is_published_with_its_figures_once(mode):
+    """With calibrated uniform scores, a threshold t misses a share t² of the positives."""
+    run = Run(risk="recall", at_least=0.95, mode=mode, threshold_range=[0.6, 1])
+    for _ in range(10):
+        run.step()
+    first, *_, last = run.updates
+    assert first.estimated_risk is None
+    assert (last.held_by, last.threshold) == ("limit", 0.6)
+    assert last.estimated_risk == pytest.approx(0.36, abs=0.25)
+    assert 0.4 < last.flagged_share_at_target <= 1
+    published = len(run.updates)
+    run.start(run.checkpoint())
+    for _ in range(5):
+        run.step()
+    assert len(run.updates) == published <= 3
+
+
 @pytest.mark.parametrize("settings", [TRACKED, CERTIFIED], ids=["track", "certify"])
 def test_a_backup_keeps_its_labels_if_only_other_settings_have_run_since(settings):
     run = Run(**settings)
