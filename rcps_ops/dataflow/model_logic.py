@@ -13,12 +13,12 @@ from bytewax.operators import StatefulBatchLogic
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.core.controller import ThresholdKey
 from rcps_ops.core.group import CheckpointMarks
+from rcps_ops.core.packing import Snapshot, pack, unpack
 from rcps_ops.dataflow.context import OperatorContext
 from rcps_ops.dataflow.controller.commands import PinCommand
 from rcps_ops.dataflow.controller.inputs import CheckedEvents, LabelWatermark, Reset
 from rcps_ops.dataflow.controller.model_controller import ControllerOutput, ModelController
 from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
-from rcps_ops.dataflow.state.snapshots import Snapshot, pack, unpack
 from rcps_ops.dataflow.warm_start import WarmStarts
 from rcps_ops.messages import ThresholdUpdate, split_key
 from rcps_ops.messages.record import Entry

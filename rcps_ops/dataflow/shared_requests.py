@@ -6,8 +6,8 @@ from itertools import islice
 
 from bytewax.operators import StatefulBatchLogic
 
+from rcps_ops.core.packing import Snapshot, pack, unpack
 from rcps_ops.dataflow.controller.model_controller import Output, SharedRequest
-from rcps_ops.dataflow.state.snapshots import Snapshot, pack, unpack
 from rcps_ops.messages import LabelRequest, ThresholdUpdate
 
 _Sent = tuple[str, float, float, bool]

@@ -6,9 +6,9 @@ import pytest
 from rcps_ops import Calibrator, make_risk
 from rcps_ops.core.deduplication import Deduplicator
 from rcps_ops.core.migration import FORMAT
+from rcps_ops.core.packing import pack, unpack
 from rcps_ops.core.sampling.policies import POLICIES
 from rcps_ops.core.sampling.policies.base import Policy, SamplingPlan
-from rcps_ops.dataflow.state.snapshots import pack, unpack
 from rcps_ops.errors import InvalidRowsError, StateError
 from tests.support.needs import needs_torch
 from tests.support.populations import POPULATIONS

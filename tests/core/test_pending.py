@@ -3,8 +3,8 @@
 import numpy as np
 
 from rcps_ops.core.eprocess.records import new_records
+from rcps_ops.core.packing import pack, unpack
 from rcps_ops.core.pending import Pending
-from rcps_ops.dataflow.state.snapshots import pack, unpack
 
 
 def test_it_holds_what_a_plain_list_does_whatever_comes_and_goes():

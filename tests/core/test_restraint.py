@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from rcps_ops import Calibrator, RcpsOpsError, make_risk
+from rcps_ops.core.packing import pack, unpack
 from rcps_ops.core.restraint import Pin
-from rcps_ops.dataflow.state.snapshots import pack, unpack
 from tests.support.controllers import ControllerDriver
 
 RECALL = make_risk("recall", at_least=0.9, grid_size=200)

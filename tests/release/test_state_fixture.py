@@ -8,10 +8,10 @@ import pytest
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
+from rcps_ops.core.migration import FORMAT
 from rcps_ops.core.sampling.randomization import text_keys
 from rcps_ops.dataflow.controller.inputs import Reset
 from rcps_ops.dataflow.controller.model_controller import ModelController
-from rcps_ops.dataflow.state.snapshots import FORMAT
 from tests.fixtures.make_state import example, key_of
 from tests.support.service import Service, write_config
 from tests.support.state import peek_state, read_state

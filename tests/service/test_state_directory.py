@@ -9,13 +9,14 @@ from pathlib import Path
 
 import pytest
 
+from rcps_ops.core.migration import FORMAT
+from rcps_ops.core.packing import pack
 from rcps_ops.dataflow.state.recovery_store import (
     STORE,
     WRITE_AHEAD_LOG,
     open_store,
     read_snapshots,
 )
-from rcps_ops.dataflow.state.snapshots import FORMAT, pack
 from rcps_ops.errors import StateError
 from rcps_ops.service.state_directory import claim
 from tests.support.service import Service, write_config

@@ -4,6 +4,7 @@ import numpy as np
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
+from rcps_ops.core.packing import pack, unpack
 from rcps_ops.core.sampling.randomization import text_keys
 from rcps_ops.dataflow.controller.inputs import (
     CheckedEvents,
@@ -12,7 +13,6 @@ from rcps_ops.dataflow.controller.inputs import (
     SourceRecord,
 )
 from rcps_ops.dataflow.controller.model_controller import ModelController
-from rcps_ops.dataflow.state.snapshots import pack, unpack
 from rcps_ops.messages import LabelRequest
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rcps_ops import Calibrator, RcpsOpsError, make_risk
-from rcps_ops.dataflow.state.snapshots import pack, unpack
+from rcps_ops.core.packing import pack, unpack
 
 RECALL = make_risk("recall", at_least=0.8, grid_size=40)
 FLAGS = make_risk("false_positive", 0.2, grid_size=40)

@@ -6,12 +6,12 @@ import pytest
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
+from rcps_ops.core.packing import pack, unpack
 from rcps_ops.core.sampling.randomization import text_keys
 from rcps_ops.dataflow.controller.commands import PinCommand, read_command
 from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, Reset
 from rcps_ops.dataflow.controller.model_controller import ModelController
 from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
-from rcps_ops.dataflow.state.snapshots import pack, unpack
 from rcps_ops.messages import LabelRequest, ThresholdUpdate
 from rcps_ops.messages.record import encode
 from rcps_ops.service.report import page, text
