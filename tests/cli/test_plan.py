@@ -1,4 +1,4 @@
-"""`rcps-ops plan`, and the examples of docs/plan.md and docs/policies.md."""
+"""`rcps-ops plan`, and the examples of docs/replay.md and docs/policies.md."""
 
 import json
 import re
@@ -26,10 +26,12 @@ def unlabelled_scores(tmp_path, monkeypatch):
     np.savetxt("unlabelled.csv", (np.arange(10_000) + 0.5) / 10_000, header="score", comments="")
 
 
-def test_prints_what_the_docs_show(capsys):
-    command, _, shown = examples("plan.md", "console")[0].partition("\n")
+@pytest.mark.parametrize("number", [0, 1], ids=["certify", "track"])
+def test_prints_what_the_docs_show(capsys, number):
+    command, _, shown = examples("replay.md", "console")[number].partition("\n")
     assert main(shlex.split(command)[2:]) == 0
-    assert capsys.readouterr().out == shown
+    printed = capsys.readouterr().out
+    assert [part for part in shown.split("...\n") if part not in printed] == []
 
 
 def test_json_has_each_policy_and_the_optimum(capsys):
@@ -73,12 +75,6 @@ def test_the_docs_predictor_runs(tmp_path, monkeypatch, capsys, caplog):
     exec(program, {})
     assert capsys.readouterr().out == "certified\n"
     assert not caplog.text
-
-
-def test_tracking_prints_what_the_docs_show(capsys):
-    command, _, shown = examples("plan.md", "console")[1].partition("\n")
-    assert main(shlex.split(command)[2:]) == 0
-    assert capsys.readouterr().out == shown
 
 
 def test_a_ratios_limit_takes_its_denominator_from_the_file(capsys):

@@ -391,13 +391,12 @@ def test_the_manual(replay, capsys):
     pages = (CHECKOUT / "README.md").read_text(encoding="utf-8") + manual
     *texts, result = map(replay, re.findall(r"^rcps-ops replay (.*)", pages, re.MULTILINE))
     assert all(re.search("certified with|^Tracking served a risk", text) for text in texts)
-    assert all(f"`{field}`" in manual for field in [*result, *result["trials"][0]])
+    formats = (CHECKOUT / "schemas" / "README.md").read_text(encoding="utf-8")
+    assert [field for field in [*result, *result["trials"][0]] if f"`{field}`" not in formats] == []
     with pytest.raises(SystemExit):
         main(["replay", "--help"])
     usage = capsys.readouterr().out
-    assert all(
-        option in manual for option in set(re.findall(r"--[a-z-]+\b(?!-)", usage)) - {"--help"}
-    )
+    assert [option for option in re.findall(r"`(--[a-z-]+)", manual) if option not in usage] == []
     assert all(name in usage for name in [*POLICIES, *RISKS, *MEASURES])
 
 

@@ -28,8 +28,31 @@ if TYPE_CHECKING:
 _Part = tuple[dict[str, Any], list[str]]
 """One topic of the plan: its fields in the JSON, and its blocks of text."""
 
+_HELP = """\
+the method:
+  - At the threshold whose risk is the target less the slack, each policy's
+    estimate is the number of events after which its expected log-wealth reaches
+    log(1 / (1 - confidence)).
+  - For the paper's optimum, let d be the slack, r and s the mean and standard
+    deviation of an event's loss, and q its sampling probability, in proportion
+    to s and capped at 1. With V = d^2 + Var(r) + E[s^2 / q], the bet is d / 2V,
+    and the log-wealth grows by at least d^2 / 4V an event. That is about half
+    the true growth, so auto can come out ahead.
+  - Without labels, the loss of an interval or of your own risk is taken to be 0
+    or 1, which is the costliest kind.
+  - The figures for a period assume the policy auto at a steady threshold, and
+    that a rate labels 5% of the events.
+  - With --reviewed flagged, the reviewed events are those that a threshold with
+    twice the slack flags. A real run's reviews depend on its path, so confirm
+    with replay --trials.
+  - With late labels, estimates include the wait: --label-timeout, or three
+    times the delay.
+"""
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    parser.epilog = _HELP
     add_data_arguments(parser, takes_rates=True)
     parser.add_argument(
         "--slack",

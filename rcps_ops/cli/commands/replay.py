@@ -37,8 +37,38 @@ if TYPE_CHECKING:
 _LABELS_PER_TRIAL = 2500
 _BASELINES = ["all", "uniform"]
 
+_HELP = """\
+how a run goes:
+  - A file has no clock, so the budget is a share, and delays and the horizon
+    are in events.
+  - Delays are exponential, so answers come out of order. A run waits for the
+    last ones. A lost label counts as spent and, by default, as the worst
+    answer.
+  - While 10,000 requests are open, rows are skipped as in the service, with no
+    guarantee.
+  - In track or with several thresholds, a run may go a little past
+    --max-labels. A trial stops after 50 times the events that its labels need,
+    or after 100 million events.
+  - The 100 largest segments get thresholds, unless --segments lists others. All
+    thresholds share the initial threshold and the limits. With more than 12,
+    they are updated less often.
+  - Rows in order are judged at the thresholds that they were served with, and
+    shuffled rows at the final ones.
+  - With reviews, check the share reviewed: a recall starts by flagging
+    everything, unless --initial-threshold or a limit prevents that.
+  - With --missing-labels negative, a positive that is lost or too late passes
+    for a negative. With exclude_skipped or exclude, a row with an empty or lost
+    label is left out.
+
+A threshold is useful if it decides any row otherwise than the safe end does.
+The exit status is 0 even if none is certified, 1 for a file that cannot be read
+or does not fit in memory, and 2 for a wrong option.
+"""
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    parser.epilog = _HELP
     add_data_arguments(parser)
     group = parser.add_argument_group("the run")
     add = group.add_argument
