@@ -191,7 +191,7 @@ def main(argv=None):
         report_rare(rare, arguments.delays, arguments.rare_seeds)
     if "odds" in arguments.parts:
         streams = common | rare
-        chosen = {name: streams[name] for name in ("census", "D", "E") if name in streams}
+        chosen = {name: streams[name] for name in ("census", "D") if name in streams}
         report_odds(chosen, max(arguments.delays, default=0), arguments.seeds)
     if "moderation" in arguments.parts and arguments.data:
         report_moderation(moderation_stream(arguments.data), arguments.rare_seeds // 2)
