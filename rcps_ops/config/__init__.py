@@ -20,20 +20,38 @@ def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
             yield from _flattened(value, f"{prefix}{key}.")
         elif isinstance(value, list):
             yield prefix + key, ",".join(map(str, value))
+        elif isinstance(value, bool):
+            yield prefix + key, str(value).lower()
         else:
-            yield prefix + key, str(value).lower() if isinstance(value, bool) else str(value)
+            yield prefix + key, str(value)
 
 
 class Config(Section):
+    """The whole file, with an attribute for each section."""
+
     kafka: dict[str, str] = Field(repr=False)
+    """Any librdkafka properties, of which `"bootstrap.servers"` is required. See docs/kafka.md."""
     topics: Topics = Topics()
+    """The service creates missing topics, and makes the thresholds topic compacted."""
     state: State = State()
+    """Where and how often the evidence and the offsets are stored."""
     service: Service = Service()
+    """How the service reads and writes Kafka."""
     limits: Limits = Limits()
+    """Bounds on memory. Three more are fixed, and lead to a dead letter: 64 levels of nesting,
+    4,000 digits in a number, and 512 characters in a name or an id.
+    """
     formats: Formats = Formats()
+    """Topics that are not plain JSON in our own shape. See docs/existing-topics.md."""
     monitoring: Monitoring = Monitoring()
+    """The endpoints and the log. See docs/monitoring.md."""
     label_studio: LabelStudio | None = None
+    """The server that `rcps-ops bridge label-studio` uses. See docs/annotation.md."""
     models: dict[str, ModelConfig]
+    """A section for each model's name, or for a pattern with `*`, `?` or `[…]`. A name beats a
+    pattern, and an earlier pattern beats a later one. Every model and version that matches is
+    calibrated on its own.
+    """
 
     @field_validator("kafka", mode="before")
     @classmethod
@@ -55,7 +73,8 @@ class Config(Section):
     def _are_named_well(cls, models: dict[str, ModelConfig]) -> dict[str, ModelConfig]:
         if not models:
             raise ValueError("add a section such as [models.my-model], with risk and target_risk")
-        if versioned := [name for name in models if "@" in name]:
+        versioned = [name for name in models if "@" in name]
+        if versioned:
             raise ValueError(
                 f"leave the version out of {versioned[0]!r}: a section covers them all"
             )
@@ -74,6 +93,7 @@ class Config(Section):
     def _topics_differ(self) -> Self:
         topics = self.topics
         names = [*topics.events, *topics.all_labels, *self.output_topics, topics.record]
-        if shared := [name for name in names if names.count(name) > 1]:
+        shared = [name for name in names if names.count(name) > 1]
+        if shared:
             raise ValueError(f"topics: {shared[0]!r} is named twice; give each use its own topic")
         return self

@@ -61,22 +61,44 @@ class Fields(Section):
     """The location of each of our fields in a record."""
 
     model: Location | None = None
+    """The location of the model's name."""
     model_version: Location | None = None
+    """The location of the model's version."""
     event_id: Location | None = None
+    """The location of the id, such as `"key"`."""
     score: Location | None = None
+    """The location of a binary model's score."""
     scores: Location | None = None
+    """The location of the scores by class."""
     prediction: Location | None = None
+    """The location of a regression model's prediction."""
     scale: Location | None = None
+    """The location of the size of error to expect."""
     lower: Location | None = None
+    """The location of a low quantile."""
     upper: Location | None = None
+    """The location of a high quantile."""
     features: Location | None = None
+    """The location of a predictor's inputs."""
     segment: Location | None = None
+    """The location of the segment's name."""
     served_threshold: Location | None = None
+    """The location of the threshold with which the item was decided."""
     served_thresholds: Location | None = None
+    """The location of an object from name to served threshold."""
     weight: Location | None = None
+    """The location of what the item counts for, such as its amount."""
     reviewed: Location | None = None
+    """The location of the mark of a reviewed event. Besides `true`, it may be `1`, `"1"`, `"true"`
+    or `"yes"`.
+    """
     label: Location | None = None
+    """On a labels topic, the location of the label."""
     payload: Location | dict[str, Location] | None = None
+    """What the annotator sees: one location, a list of locations that are named by their last
+    steps, or a table such as `{ shop = "value.merchant.name" }`. A missing one is null, and `[]`
+    forwards nothing.
+    """
 
     @field_validator("payload", mode="before")
     @classmethod
@@ -98,9 +120,15 @@ class TopicFormat(Section):
     """How the records of one topic are encoded, and where they hold our fields."""
 
     format: Literal["json", "avro", "json-schema", "protobuf"] = "json"
+    """How records are encoded. Only events and labels can be `"protobuf"`."""
     model: Name | None = None
+    """For events and labels, the model of all of the topic's records."""
     model_version: Id | None = None
+    """For events and labels, the version of all of the topic's records."""
     fields: Fields = Fields()
+    """Where a record holds our fields, as in `score = "value.result.probabilities[1]"`. A field
+    that is not mapped is looked for under its own name.
+    """
     where: dict[Location, _Scalar | Annotated[list[_Scalar], Field(min_length=1)]] = Field(
         default={}
     )
@@ -129,7 +157,9 @@ class Formats(Section):
     """Schema Registry's settings, and the topics that are not plain JSON in our own shape."""
 
     registry: dict[str, SecretStr] = Field(default={}, repr=False)
+    """The settings of confluent-kafka's `SchemaRegistryClient`, such as `url`."""
     topics: dict[str, TopicFormat] = Field(default={})
+    """A section for each such topic. Naming one that the service does not use is an error."""
 
     @field_validator("registry", mode="before")
     @classmethod

@@ -24,8 +24,11 @@ class LabelStudio(Section):
     """The server that `rcps-ops bridge label-studio` uses."""
 
     url: str
+    """The server's address."""
     token: SecretStr
+    """A personal access token or a legacy token, from Account & Settings."""
     poll_interval: Seconds = 5.0
+    """The pause between polls."""
     projects: dict[str, Annotated[int, Field(ge=1)]] = Field(default_factory=dict)
     """The ids of existing projects, by model. Any other model has a project made for it."""
 

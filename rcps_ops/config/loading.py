@@ -137,7 +137,8 @@ def _follow(location: tuple[int | str, ...]) -> tuple[list[str], list[str]]:
             kind = typing.get_args(kind)[-1]
         elif sections:
             fields = sections[0].model_fields
-            allowed, kind = list(fields), fields[part].annotation if part in fields else None
+            allowed = list(fields)
+            kind = fields[part].annotation if part in fields else None
         else:
             break
         keys.append(part)
@@ -158,7 +159,8 @@ def _remedy(problem: ErrorDetails) -> str:
         return "this is required: add it"
     if problem["type"] == "extra_forbidden":
         keys, allowed = _follow(problem["loc"])
-        if close := difflib.get_close_matches(keys[-1].lower(), allowed, 1):
+        close = difflib.get_close_matches(keys[-1].lower(), allowed, 1)
+        if close:
             return f"unknown key: did you mean {close[0]}?"
         if keys[0] == "models" and isinstance(problem["input"], dict):
             return f'unknown key: put a name with a dot in quotes, [models."{".".join(keys[1:])}"]'

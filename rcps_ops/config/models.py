@@ -45,9 +45,11 @@ class Retired(Section):
     """What has left a model for good. Its thresholds are removed from the topic."""
 
     versions: list[Id | Literal[""]] = Field(default_factory=list)
-    """The empty one stands for events without a version."""
+    """Events of these versions are ignored. `""` stands for events without a version."""
     segments: list[Segment] = Field(default_factory=list)
+    """Events of these segments count only for the overall threshold."""
     thresholds: list[_ThresholdName] = Field(default_factory=list)
+    """Named thresholds. Leave their sections in place, so that the others keep their evidence."""
 
     def has_version(self, version: str | None) -> bool:
         return (version or "") in self.versions
@@ -64,9 +66,18 @@ class ThresholdConfig(RiskConfig):
     """One threshold: a model's own, or a `[models.NAME.thresholds.NAME]` section."""
 
     initial_threshold: _Finite | dict[str, _Finite] | None = None
+    """The threshold that you serve today. The default is the safe end. A table gives each version
+    its own, as in `{ "2" = 0.4, "*" = 0.5 }`, where `"*"` stands for all others. See
+    docs/calibrating.md#from-your-present-threshold.
+    """
     fallback: _Finite | None = None
+    """In certify, the threshold to serve after a drift alarm, in the same uncertified way as
+    `initial_threshold` at the start. The default is the safe end.
+    """
     threshold_range: tuple[_Finite, _Finite] | None = None
+    """`[low, high]`, which no published threshold passes. See docs/limits-and-reports.md."""
     max_flagged_share: Share | None = None
+    """For a binary risk, the largest share of recent events to flag, such as `"10%"`."""
 
     def threshold_settings(self, version: str | None = None) -> ThresholdSettings:
         initial = self.initial_threshold
@@ -92,36 +103,127 @@ class ModelConfig(ThresholdConfig):
     """How one model, or each model that matches a pattern, is calibrated."""
 
     mode: Mode = Settings.mode
+    """Which guarantee the model has. See docs/concepts.md#two-modes."""
     confidence: Share = Settings.confidence
+    """The probability with which the guarantee holds."""
     horizon: StrictFloat | str | None = None
+    """In track, the period over which the risk should stay within 1.2 times the target. It is a
+    duration if the budget is a rate, and a number of events if it is a share. See
+    docs/calibrating.md#size-the-allowance.
+    """
     warm_start: Path | dict[str, Path] | None = None
+    """A labelled file to start from, relative to the configuration file, or a table of files by
+    version. See docs/calibrating.md#warm-start.
+    """
     on_drift: DriftResponse = Settings.on_drift
+    """In certify, what a drift alarm does. `"recalibrate"` starts a new generation, and `"alert"`
+    only logs and counts the alarm. See docs/concepts.md#drift.
+    """
 
     thresholds: dict[_ThresholdName, ThresholdConfig] = Field(default_factory=dict)
+    """Named thresholds, each a section `[models.NAME.thresholds.NAME]` with the keys above from
+    `risk` to `max_flagged_share`. The model then needs no risk of its own. A named threshold
+    inherits the model's limits, its `grid_size`, and its keys on how scores and labels are read.
+    See docs/calibrating.md#named-thresholds.
+    """
     segments: StrictBool | list[Segment] = False
+    """A list of the segments that get thresholds of their own, or `true` for the first
+    `max_segments` that come. See docs/calibrating.md#segments.
+    """
     max_segments: Count = Settings.max_segments
+    """The most segments that `segments = true` admits."""
     joint_confidence: bool = Settings.joint_confidence
+    """Whether the confidence holds for all segments together, which takes more labels. The chance
+    of error is divided among the overall threshold and all the segments that there can be, so list
+    them or lower `max_segments`.
+    """
     retired: Retired = Retired()
+    """What has left the model for good. The service deletes these thresholds from the topic, and
+    drops their evidence.
+    """
 
     budget: Budget = DEFAULT_BUDGET
+    """The labels to ask for, as a share of events or a rate such as `"500/hour"`. All thresholds of
+    a model share it. See docs/reference.md#budgets.
+    """
     monitor_budget: Budget | None = None
+    """In certify, a lower budget that applies while all of a version's thresholds have converged. A
+    threshold has converged if three standard errors of its risk are within a tenth of the target,
+    or the next threshold is clearly unsafe. Noticing drift takes a certain number of labels, so a
+    tenth of the budget notices drift ten times as late.
+    """
     policy: str = Settings.policy
+    """Which labels to ask for. See docs/calibrating.md#policies.
+
+    - `"auto"` spreads most of the budget evenly over the events that can still move the threshold,
+      and the rest over those whose loss is most uncertain. It recalibrates the scores against the
+      labels, so they need not be true probabilities.
+    - `"all"` asks for every event, or for as many as a rate allows.
+    - `"uniform"`, also called `"oblivious"`, gives every event the same probability.
+    - `"pretrain"` is the paper's policy. It samples in proportion to the standard deviation of the
+      loss that the scores predict, with a floor of half the budget. Use it only with calibrated
+      scores: in track, scores that overrate the loss make the threshold too conservative.
+    - `"learned"` is the paper's too, and needs the extra `torch`. It corrects `"pretrain"` with
+      models that it trains on the labels. In our measurements it never clearly beats `"auto"`.
+
+    Where losses are rare, the floor makes the last two need about twice the labels of `"all"` for
+    their first threshold.
+    """
     predictor: str | None = Settings.predictor
+    """For the policy `"learned"`, your own `torch.nn.Module`, as `module:Class`. The module must be
+    installed, or in the working directory, and each event needs `features`.
+
+        from torch import nn
+
+        class Net(nn.Sequential):
+            def __init__(self):
+                super().__init__(nn.Linear(2, 16), nn.Tanh(), nn.Linear(16, 1))
+
+    - It is built with no arguments and a fixed seed. Its input is a float32 CPU tensor, shaped
+      (events, features). Scale the features to about ±1.
+    - Its output is one number for each event, which is added to the log-odds that the label goes
+      against the model. That label is a negative for the false-positive and false-discovery risks,
+      a positive for the false-negative risks, and otherwise an uncovered or wrong answer.
+    - It is trained for you with COCOB, unless it has no trainable parameters. Its output is used
+      only while it has predicted the last few hundred labels better than the scores alone.
+    - Its tensors, the optimiser's state and the latest thousand labelled feature vectors are
+      checkpointed. It learns afresh in a new generation. It also does so if its name or shapes have
+      changed, and the evidence is then kept.
+    - An event with missing or unusable features is judged by its scores alone. So are all events if
+      the module raises, gives NaN or diverges, with one warning in the log. It runs in the
+      service's own process, so a module that never returns stalls the service.
+    """
     seed: int | str = Field(0, repr=False)
+    """Seeds the choice of events to label. Make it random and secret if producers can choose their
+    ids.
+    """
     label_timeout: Seconds = 86_400.0
+    """After this time, an unanswered request counts as missing."""
     missing_labels: MissingLabels = Settings.missing_labels
+    """How a skipped or timed-out request counts. See docs/labels.md#when-labels-never-come."""
     max_pending: Count = Settings.max_pending
+    """The number of unanswered requests at which sampling pauses."""
     requests_topic: TopicName | None = None
+    """A topic of this model's own for its requests, in place of `topics.requests`."""
     publish_requests: bool = True
+    """Set it to `false` if every outcome reaches the labels topic by itself."""
     share_labels: bool = True
+    """Whether versions that score the same `event_id` share one request and its label."""
     reviewed: Reviewed | None = Settings.reviewed
+    """The events that your team labels anyway. See docs/labels.md#reviewed-events."""
     corrections: bool = Settings.corrections
+    """Whether the latest label before the deadline stands, and not the first. See
+    docs/labels.md#corrections-and-contradictions.
+    """
     max_weight: _Finite | None = Settings.max_weight
+    """Counts each event by its `weight`, up to this one. See docs/labels.md#weights."""
 
     @field_validator("warm_start")
     @classmethod
     def _versions_can_be_published(cls, files: Any) -> Any:
-        for version in files if isinstance(files, dict) else ():
+        if not isinstance(files, dict):
+            return files
+        for version in files:
             # Its key could be that of a named or a segment's threshold.
             if version.startswith("@"):
                 raise ValueError(f"the version {version!r} starts with an @: remove the @")
@@ -197,7 +299,8 @@ class ModelConfig(ThresholdConfig):
 
     def with_files_under(self, directory: Path) -> Self:
         """The same, with relative paths taken from `directory`."""
-        if (files := self.warm_start) is None:
+        files = self.warm_start
+        if files is None:
             return self
 
         def located(path: Path) -> Path:
@@ -217,13 +320,14 @@ class ModelConfig(ThresholdConfig):
 
         if not self._has_own_threshold:
             own = ThresholdConfig.model_fields.keys() - set(_INHERITED)
-            if stray := sorted(own & self.model_fields_set):
+            stray = sorted(own & self.model_fields_set)
+            if stray:
                 raise ValueError(f"{stray[0]} needs a risk: move it to a named threshold")
         if not self.all_thresholds:
             raise ValueError("retired.thresholds leaves no threshold: retire the versions instead")
         if self.mode == "track":
-            fallbacks = [each.fallback for each in self.all_thresholds.values()]
-            if self.monitor_budget is not None or fallbacks.count(None) < len(fallbacks):
+            has_fallback = any(each.fallback is not None for each in self.all_thresholds.values())
+            if self.monitor_budget is not None or has_fallback:
                 key = "fallback" if self.monitor_budget is None else "monitor_budget"
                 raise ValueError(f'{key} applies only to mode = "certify": remove it')
         check_same_inputs(self.all_thresholds)

@@ -88,8 +88,9 @@ class ModelMessage(BaseModel):
     model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
 
     model: Name
+    """The model's name, which has no `@`."""
     model_version: Id | None = None
-    """Each version is calibrated on its own."""
+    """Text or a whole number, but never 1.0. Each version is calibrated on its own."""
 
     @property
     def key(self) -> str:
@@ -98,14 +99,23 @@ class ModelMessage(BaseModel):
 
 
 class ScoredEvent(ModelMessage):
-    """What a model said of one item."""
+    """What a model said of one item.
+
+    A field that the model does not use is ignored. If it uses a field that is unreadable, the event
+    is dead-lettered, and no other field takes its place. The service also reads a number that is
+    given as text, or alone in a list.
+    """
 
     event_id: Id
-    """Names one item within the model. The number 7 and the text "7" are the same id."""
+    """Names one item within the model, across its versions. Each version ignores a repeat. 7, 7.0
+    and "7" are the same id, but a float of 2⁵³ or more is refused, since it may be rounded.
+    """
     score: Number | None = None
     """A binary model's score for the positive class."""
     scores: list[Number] | dict[str, Number] | None = None
-    """One score a class or pixel, or scores by class name, which may be only the top k."""
+    """One score a class or pixel, or scores by class name, which may be only the top k. The service
+    also reads a list inside a list of one and, for `missed_labels`, an image as nested lists.
+    """
     prediction: Number | None = None
     """A regression model's point prediction."""
     scale: Number | None = None
@@ -113,56 +123,81 @@ class ScoredEvent(ModelMessage):
     lower: Number | None = None
     """A low quantile. With `upper`, it takes the place of `prediction` and `scale`."""
     upper: Number | None = None
+    """A high quantile. Each of the two needs the other."""
     features: list[Number] | None = None
     """Input for a learned predictor."""
     payload: Any = None
-    """Handed to the annotator."""
+    """Any JSON, which is handed to the annotator."""
     segment: Segment | None = None
-    """The group that the item belongs to, such as its country."""
+    """The group that the item belongs to, such as its country, in up to 128 characters. An event
+    with an unusable segment counts only for the overall threshold.
+    """
     served_threshold: Number | None = None
-    """The threshold with which the item was decided. Its loss is counted there."""
+    """The threshold with which the item was decided, at which its loss is counted. Without it, the
+    record's timestamp tells which threshold was published then. In certify, an unreadable value
+    counts as absent.
+    """
     served_thresholds: dict[str, Number] | None = None
     """The same for each of a model's named thresholds."""
     weight: Annotated[Number | None, WrapValidator(_if_valid)] = None
-    """What the item counts for, such as dollars or views. Only read with `max_weight`."""
+    """What the item counts for, such as dollars or views. It is read only with `max_weight`, and
+    must then be finite and not negative.
+    """
     reviewed: Annotated[bool | None, BeforeValidator(_if_boolean)] = None
-    """True if the item's label will come without a request."""
+    """True if the item's label will come without a request. Any other value means no."""
 
 
 class LabelRequest(ModelMessage):
     """Asks for the label of one event. It may be delivered more than once."""
 
     event_id: Id
+    """The id of the event to label."""
     request_id: str
-    """The same on every delivery and replay."""
+    """The Kafka key, which is the same on every delivery and replay."""
     probability: float
     """The chance with which this event was picked."""
     deadline: AwareDatetime
     """After this, the label counts as missing."""
     payload: Any = None
+    """The event's payload."""
     segment: Segment | None = None
-    """The event's."""
+    """The event's segment."""
     requested_at: AwareDatetime | None = None
-    """Compare it with `withdrawn_before` in the thresholds of the same model and version."""
+    """When the request was made. It needs no answer if this is before the `withdrawn_before` of any
+    threshold of the same model and version. Answering it does no harm.
+    """
 
 
 class Label(ModelMessage):
-    """The truth about one event."""
+    """The truth about one event.
+
+    Only the labels of requested or reviewed events count, so it is safe to send all that you have.
+    A label without a version goes to the unversioned model if that has sent events, and otherwise
+    to every version. Unless `share_labels` is false, a label is also offered to the model's other
+    recently active versions. Each uses it only if it sampled that event itself.
+    """
 
     event_id: Id
+    """The id of the labelled event."""
     label: Any
     """Its form depends on the risk. Null means that the annotator gave up."""
 
 
 class ThresholdUpdate(ModelMessage):
-    """The threshold to serve. The last one for a key replaces all before it."""
+    """The threshold to serve. The last one for a key replaces all before it.
+
+    One is sent whenever a threshold, its status or its generation changes. Its counts and bounds
+    are those of that moment.
+    """
 
     schema_version: int = 1
+    """1 in every release so far."""
     generation: int
     """Rises whenever calibration starts afresh. The promise holds for each generation."""
     status: Literal["warming_up", "certified", "drifted", "tracking"]
+    """Tracking has one status, and certify has the other three."""
     threshold: float
-    """In the units of the model's own scores."""
+    """In the units of the model's own scores. ±1e200 stands for infinity."""
     rule: str
     """How to use the threshold, such as `score > threshold`."""
     logits: bool = False
@@ -172,14 +207,17 @@ class ThresholdUpdate(ModelMessage):
     beta: float | None
     """From 0, the least conservative, to 1, the safe end. Null for a fallback and in tracking."""
     risk: str
-    """The name of the risk."""
+    """The name of the risk. A measure such as recall appears as its risk."""
     target_risk: float
+    """The most risk that is accepted."""
     confidence: float
+    """The probability with which the guarantee holds."""
     events: int
-    """Counted in this generation."""
+    """The number of events in this generation."""
     labels: int
-    """Received in this generation."""
+    """The number of labels in this generation, with the rows of a warm start."""
     emitted_at: AwareDatetime
+    """When this message was made."""
     name: Name | None = None
     """Which of the model's named thresholds this is. Null for the model's own."""
     segment: Segment | None = None
@@ -203,7 +241,7 @@ class ThresholdUpdate(ModelMessage):
     held_by: Literal["pin", "limit"] | None = None
     """What keeps the threshold from being the one that calibration would choose."""
     silence_is_negative: bool = False
-    """Whether no label by the deadline means the negative class."""
+    """Whether no label by the deadline means negative. `missing_labels` then says `error`."""
     estimated_risk: float | None = None
     """While `held_by` is set: this threshold's risk, estimated on the events just before."""
     flagged_share_at_target: float | None = None
@@ -233,12 +271,16 @@ class DeadLetter(BaseModel):
     model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
 
     topic: str | None
-    """Null, like `partition` and `offset`, if the message did not come from Kafka."""
+    """The message's topic. Null, like the next two, if it did not come from Kafka."""
     partition: int | None
+    """The message's partition."""
     offset: int | None
+    """The message's offset."""
     reason: str
+    """What was wrong."""
     key_base64: str | None = None
+    """The original key's bytes."""
     value_base64: str
-    """The original bytes."""
+    """The original value's bytes."""
     truncated: bool = False
     """Whether the bytes were cut to fit. The whole message is still at its offset."""
