@@ -1,6 +1,5 @@
 site_name: rcps-ops
 site_description: Thresholds with a proven bound on risk, from few labels
-use_directory_urls: false # so that the pages also open from the disk
 
 theme:
   name: material
@@ -12,8 +11,14 @@ theme:
 hooks: [scripts/mkdocs_hooks.py]
 watch: [rcps_ops, CHANGELOG.md]
 
+# With this script, search also works from the disk. The plugin `offline` would otherwise load
+# one from an outside host.
+extra:
+  polyfills: [iframe-worker.js]
+
 plugins:
   - search
+  - offline
   - mkdocstrings:
       handlers:
         python:
@@ -46,50 +51,30 @@ validation:
 nav:
   - Start:
       - index.md
-      - tutorial-flights.md
-      - tutorial-digits.md
-      - walkthrough.md
-      - replay.md
-  - Concepts:
       - concepts.md
+      - tutorial-flights.md
+      - tutorial-moderation.md
+      - library.md
+      - replay.md
+  - Calibrate:
       - risks.md
+      - files.md
+      - calibrating.md
+      - labels.md
       - guarantee.md
-      - drift.md
-      - policies.md
-      - glossary.md
-      - references.md
-      - Measurements:
-          - benchmarks.md
-          - label-efficiency.md
-          - performance.md
-  - How-to:
-      - Calibrate:
-          - tracking.md
-          - warm-start.md
-          - labels.md
-          - segments.md
-          - plan.md
-          - library.md
-      - Connect:
-          - serving.md
-          - applying.md
-          - annotation.md
-          - existing-topics.md
-          - kafka.md
-      - Operate:
-          - operations.md
-          - monitoring.md
-          - live-page.md
-          - state.md
+      - measurements.md
+  - Connect:
+      - serving.md
+      - annotation.md
+      - existing-topics.md
+      - kafka.md
+  - Operate:
+      - operations.md
+      - monitoring.md
+      - limits-and-reports.md
   - Reference:
-      - configuration.md
+      - reference.md
       - commands.md
       - api.md
-      - messages.md
-      - files.md
-      - metrics.md
-      - delivery.md
       - changelog.md
-  - Contributing:
-      - contributing.md
-      - architecture.md
+  - contributing.md

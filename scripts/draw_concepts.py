@@ -7,7 +7,10 @@ import numpy as np
 
 from rcps_ops import Calibrator, make_risk
 
-TARGET, BUDGET, BATCH, BATCHES = 0.02, 0.05, 500, 400
+TARGET = 0.02
+BUDGET = 0.05
+BATCH = 500
+BATCHES = 400
 SHIFT_AT = BATCHES // 2
 FIGURE = Path(__file__).resolve().parents[1] / "docs" / "images" / "two-modes.svg"
 MODES = {

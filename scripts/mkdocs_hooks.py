@@ -2,23 +2,39 @@
 
 import argparse
 import importlib
+import inspect
+import json
 import os
 import pkgutil
 import re
+import typing
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from unittest import mock
 
+import griffe
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
-from mkdocs.structure.pages import Page
+from prometheus_client.core import Metric
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
 
 from rcps_ops import cli, errors
 from rcps_ops.annotation import bridges
 from rcps_ops.cli.model_option import add_config_and_models
+from rcps_ops.config import Config
+from rcps_ops.config.models import ThresholdConfig
+from rcps_ops.config.values import duration
+from rcps_ops.messages.schemas import MESSAGES
+from rcps_ops.service.monitoring.metrics import ServiceMetrics
 
 ROOT = Path(__file__).resolve().parents[1]
+SEARCH_WORKER = ROOT / "scripts" / "iframe-worker.js"
 PUBLIC_MODULES = ("rcps_ops", "rcps_ops.dataflow", "rcps_ops.messages", "rcps_ops.sklearn")
+PAGE_MENTION = re.compile(r"docs/(?P<page>[\w-]+)\.md(?:#(?P<anchor>[\w-]+))?")
+GENERATED_PART = re.compile(r"<!-- generated: (\w+) -->")
+QUALIFIED = "rcps_qualified_"
 LINK_OUT_OF_DOCS = re.compile(r"\]\(\.\./(?!CHANGELOG\.md)([^)#]+)\)")
 
 
@@ -66,7 +82,134 @@ def command_reference() -> Iterator[str]:
             yield f"## {parser.prog}\n\n```text\n{parser.format_help()}```"
 
 
-GENERATED = {"api.md": api_reference, "commands.md": command_reference}
+@cache
+def _source_of(module_name: str) -> griffe.Module:
+    path = Path(inspect.getfile(importlib.import_module(module_name)))
+    return griffe.visit(module_name.rpartition(".")[2], path, path.read_text(encoding="utf-8"))
+
+
+def description(owner: type[BaseModel], name: str) -> str:
+    """The docstring under a field, with each mention of a page made a link."""
+    declarer = next(each for each in owner.__mro__ if name in inspect.get_annotations(each))
+    docstring = _source_of(declarer.__module__)[declarer.__name__][name].docstring
+    if docstring is None:
+        raise ValueError(f"{declarer.__name__}.{name} has no description: add a docstring")
+    return PAGE_MENTION.sub(_as_link, docstring.value)
+
+
+def _as_link(mention: re.Match[str]) -> str:
+    title = (mention["anchor"] or mention["page"]).replace("-", " ").capitalize()
+    return f"[{title}]({mention[0].removeprefix('docs/')})"
+
+
+def _choices(annotation: object) -> list[object]:
+    parts = typing.get_args(annotation)
+    if typing.get_origin(annotation) is typing.Literal:
+        return list(parts)
+    if typing.get_origin(annotation) is typing.Union:
+        return [choice for part in parts for choice in _choices(part)]
+    return []
+
+
+def _as_toml(value: object) -> str:
+    return f"`{json.dumps(value, default=str)}`"
+
+
+def _default(field: FieldInfo) -> object:
+    """As it would be written in the file."""
+    value = field.get_default(call_default_factory=True)
+    if not any(getattr(each, "func", None) is duration for each in field.metadata):
+        return value
+    for unit, seconds in (("h", 3600), ("m", 60)):
+        if value % seconds == 0:
+            return f"{value / seconds:g}{unit}"
+    return f"{value:g}s"
+
+
+def _allowed_values(field: FieldInfo) -> str:
+    choices = _choices(field.annotation)
+    return f"One of {', '.join(map(_as_toml, choices))}." if choices else ""
+
+
+def _default_text(field: FieldInfo) -> str:
+    if field.is_required():
+        return "Required."
+    default = _default(field)
+    if default in (None, {}, []) or isinstance(default, BaseModel):
+        return ""
+    return f"Default: {_as_toml(default)}."
+
+
+def _subsection(field: FieldInfo) -> type[BaseModel] | None:
+    for kind in (field.annotation, *typing.get_args(field.annotation)):
+        if isinstance(kind, type) and issubclass(kind, BaseModel):
+            return kind
+    return None
+
+
+def key_reference(section: type[BaseModel] = Config, path: str = "") -> Iterator[str]:
+    """A heading for each section and each key, so that a search leads to the key itself."""
+    tables = {}
+    for name, field in section.model_fields.items():
+        is_table = section is Config or _subsection(field) not in (None, ThresholdConfig)
+        if is_table:
+            tables[name] = field
+            continue
+        yield f"#### `{name}`"
+        yield f"{_default_text(field)} {_allowed_values(field)}".strip()
+        yield description(section, name)
+    for name, field in tables.items():
+        subsection = _subsection(field)
+        is_by_name = subsection and typing.get_origin(field.annotation) is dict
+        table = f"{path}{name}.NAME" if is_by_name else f"{path}{name}"
+        yield f"### `[{table}]`"
+        yield description(section, name)
+        if subsection:
+            yield from key_reference(subsection, f"{table}.")
+
+
+def field_reference() -> Iterator[str]:
+    """A list of fields for each message."""
+    for title, message in MESSAGES.items():
+        yield f"### {title.replace('-', ' ').capitalize()}"
+        yield inspect.getdoc(message)
+        for name, field in message.model_fields.items():
+            mark = " (required)" if field.is_required() else ""
+            yield f"- `{name}`{mark}: {description(message, name)} {_allowed_values(field)}"
+
+
+def metric_families() -> list[Metric]:
+    """What a service with no models serves, as it would if it were stopping."""
+    config = Config.model_construct(models={})
+    kafka = mock.MagicMock()
+    kafka.source_state.checkpoint_at = None
+    return list(ServiceMetrics(config, kafka, {}).collect())
+
+
+def metric_reference() -> Iterator[str]:
+    """A list of the metrics, in which each stands for its qualified counterpart too."""
+    families = metric_families()
+    names = {family.name for family in families}
+    for family in families:
+        if family.name.startswith(QUALIFIED):
+            continue
+        name = family.name + ("_total" if family.type == "counter" else "")
+        mark = " †" if family.name.replace("rcps_", QUALIFIED, 1) in names else ""
+        # A family without samples has no public way to give its labels.
+        labels = ", ".join(family._labelnames)
+        series = f"{name}{{{labels}}}" if labels else name
+        yield f"- `{series}`{mark}: {family.documentation}"
+    yield (
+        "† This describes a model's own threshold. For named and segment thresholds it has a "
+        f"counterpart with the prefix `{QUALIFIED}` and the further labels `name` and `segment`."
+    )
+
+
+GENERATED_PAGES = {
+    "api.md": ("Python API", api_reference),
+    "commands.md": ("Commands", command_reference),
+}
+GENERATED_PARTS = {"keys": key_reference, "fields": field_reference, "metrics": metric_reference}
 
 
 def _site_path(path: str) -> str:
@@ -80,13 +223,14 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
         files.append(File.generated(config, _site_path(path), abs_src_path=str(ROOT / path)))
     changelog = (ROOT / "CHANGELOG.md").read_text(encoding="utf-8").replace("](docs/", "](")
     files.append(File.generated(config, "changelog.md", content=changelog))
+    for name, (title, generate) in GENERATED_PAGES.items():
+        files.append(File.generated(config, name, content="\n\n".join([f"# {title}", *generate()])))
+    files.append(File.generated(config, SEARCH_WORKER.name, abs_src_path=str(SEARCH_WORKER)))
     return files
 
 
-def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
-    if generate := GENERATED.get(page.file.src_uri):
-        # The page's own text only tells a reader of the repository where to find the reference.
-        return "\n\n".join([markdown.partition("\n")[0], *generate()])
+def on_page_markdown(markdown: str, **_: object) -> str:
+    markdown = GENERATED_PART.sub(lambda part: "\n\n".join(GENERATED_PARTS[part[1]]()), markdown)
     markdown = markdown.replace("](../CHANGELOG.md", "](changelog.md")
     # GitHub ignores a word after a fence's language, and the tests select examples by it.
     markdown = re.sub(r"^(```\w+) [\w-]+$", r"\1", markdown, flags=re.MULTILINE)

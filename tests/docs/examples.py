@@ -9,10 +9,15 @@ import sys
 
 import pytest
 
-from tests.docs.test_pages import blocks
 from tests.support.needs import CHECKOUT
 
 NUMBER = re.compile(r"(?<![A-Za-z\d])\d+(?:,\d{3})*(?:\.\d+)?")
+
+
+def blocks(page, language):
+    found = re.findall(rf"```{language}\n(.*?)```", (CHECKOUT / page).read_text(), re.DOTALL)
+    assert found
+    return found
 
 
 def words(text):

@@ -1,23 +1,33 @@
-"""The examples of the how-to pages on calibration."""
+"""The examples of the pages on calibration."""
 
 import pytest
 
 from rcps_ops import load_config
-from tests.docs.examples import run_python_blocks
-from tests.docs.test_pages import blocks
-
-PAGES = ["docs/tracking.md", "docs/warm-start.md", "docs/segments.md", "docs/labels.md"]
+from tests.docs.examples import blocks, run_python_blocks
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", ["docs/library.md", "docs/calibrating.md"])
 def test_python_examples_print_what_the_page_shows(page):
-    assert "calibrator" in run_python_blocks(page)
+    assert run_python_blocks(page)["calibrator"].status == "certified"
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_model_sections_load(page, tmp_path):
+def test_the_custom_risk_counts_the_amount_that_passes():
+    names = run_python_blocks("docs/risks.md")
+    custom = names["MissedFraud"]()
+    losses = custom.loss(0.3, 250, custom.thresholds)
+    assert (losses[0], losses[-1]) == (0.5, 0)
+    assert names["risk"].target == 0.01
+
+
+@pytest.mark.parametrize(
+    "page",
+    ["README.md", "docs/concepts.md", "docs/calibrating.md", "docs/labels.md", "docs/kafka.md"],
+)
+def test_configurations_load(page, tmp_path, monkeypatch):
+    monkeypatch.setenv("KAFKA_PASSWORD", "unused")
     for text in blocks(page, "toml"):
+        brokers = "" if "[kafka]" in text else '[kafka]\n"bootstrap.servers" = "localhost:9092"\n'
         path = tmp_path / "rcps-ops.toml"
-        path.write_text(f'[kafka]\n"bootstrap.servers" = "localhost:9092"\n{text}')
+        path.write_text(brokers + text)
         assert load_config(path).models

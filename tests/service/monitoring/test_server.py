@@ -20,6 +20,7 @@ from rcps_ops.config import Config
 from rcps_ops.config.monitoring import Monitoring
 from rcps_ops.errors import ConfigError
 from rcps_ops.service.monitoring import server
+from scripts.mkdocs_hooks import metric_families
 from tests.support.kafka import KafkaHelper
 from tests.support.monitoring import HOSTILE_NAME, calibrated_events, examples, get, scrape
 from tests.support.needs import CHECKOUT, needs_program
@@ -68,12 +69,9 @@ def test_the_metrics_agree_with_the_topics_and_the_documentation(kafka, tmp_path
     assert any(each["message"].startswith(f"{HOSTILE_NAME}@7: serve") for each in entries)
     assert {each["level"] for each in entries} == {"info", "warning"}
 
-    page = (CHECKOUT / "docs" / "metrics.md").read_text()
     served = set(re.findall(r"# TYPE (rcps_\w+)", text))
-    (qualified,) = re.findall(r"^\| for each threshold .*?\n\n", page, re.MULTILINE | re.DOTALL)
-    documented = set(re.findall(r"`(rcps_\w*[a-z])\b", page))
-    documented |= {f"rcps_qualified_{name}" for name in re.findall(r"`rcps_(\w+)", qualified)}
-    assert documented == served
+    documented = {family.name for family in metric_families()}
+    assert documented == {name.removesuffix("_total") for name in served}
     for path in ("grafana/dashboard.json", "prometheus/alerts.yml"):
         queries = (CHECKOUT / "deploy" / path).read_text()
         for infix in ("", "_qualified"):
