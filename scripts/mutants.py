@@ -76,18 +76,7 @@ MUTANTS = {
             "1 / (1 / self.q_min_in_window - target)",
         ),
     ],
-    "generation.py": [
-        ("events are sampled less often than q", "events.draws < q", "events.draws < 0.9 * q"),
-        (
-            "the threshold at reading time is taken for the served one",
-            "if events.timestamps is not None:",
-            "if False:",
-        ),
-        (
-            "reviewed events count after a batch is cut",
-            "counted = int(paid[-1]) + 1 if",
-            "counted = len(q) if",
-        ),
+    "requests.py": [
         (
             "a late label counts twice",
             "raw_losses)\n        requests.remove(slots)",
@@ -102,6 +91,26 @@ MUTANTS = {
             "early positives pass for a sample",
             'return settings.missing_labels == "negative" or ',
             "return ",
+        ),
+    ],
+    "steering.py": [
+        (
+            "the cap is above the allowance's",
+            "return min(allowance.cap, horizons",
+            "return max(allowance.cap, horizons",
+        )
+    ],
+    "generation.py": [
+        ("events are sampled less often than q", "events.draws < q", "events.draws < 0.9 * q"),
+        (
+            "the threshold at reading time is taken for the served one",
+            "if events.timestamps is not None:",
+            "if False:",
+        ),
+        (
+            "reviewed events count after a batch is cut",
+            "counted = int(paid[-1]) + 1 if",
+            "counted = len(q) if",
         ),
         ("the debt ignores the events' weights", "served.w * events.weights", "served.w"),
     ],
@@ -390,8 +399,9 @@ LIKELIEST = {
         ],
         SAMPLING,
     ),
-    **dict.fromkeys(["settlement.py", "generation.py", "warm_start.py"], SETTLEMENT),
+    **dict.fromkeys(["settlement.py", "requests.py", "generation.py", "warm_start.py"], SETTLEMENT),
     "restraint.py": RESTRAINT,
+    "steering.py": ["tests/core/test_steering.py"],
     "eprocess/period.py": ["tests/core/eprocess/test_period.py"],
     **dict.fromkeys(["risks/rules.py", "risks/grids.py"], ("tests/core/risks/test_scales.py",)),
 }

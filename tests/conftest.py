@@ -17,6 +17,8 @@ from rcps_ops.cli.local_broker import EmbeddedBroker
 from tests.support.apache_kafka import ConfiguredKafka
 from tests.support.kafka import KafkaHelper
 
+collect_ignore = ["serving/web_app.py"]  # only gunicorn imports it
+
 # Tests whose paths start so run many trials or start processes, and count as marked `slow`.
 SLOW_PATHS = (
     "tests/annotation/test_label_studio.py",

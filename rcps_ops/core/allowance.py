@@ -9,9 +9,11 @@ from rcps_ops.core.sampling.rate_limit import LabelRate
 
 # With this cap and this b, the debt's random swings stay well below the cap, and a charge is
 # about 8% more than its inverse propensity weight.
-_BASE_CAP, _BASE_B = 40.0, 0.16
+_BASE_CAP = 40.0
+_BASE_B = 0.16
 # A generous budget also sees each burst of errors in full. The cap covers a burst this long.
-_BURST_EVENTS, _BURST_SECONDS = 800, 1800
+_BURST_EVENTS = 800
+_BURST_SECONDS = 1800
 _EXCESS_OVER_HORIZON = 0.2  # of the target
 _SMALLEST_SCALE = 0.5  # below it, chance alone would often reach the cap
 
@@ -34,7 +36,7 @@ class Allowance:
         if horizon is None:
             burst = labels_per_unit * (_BURST_SECONDS if is_rate else _BURST_EVENTS)
             return cls(max(burst / _BASE_CAP, 1.0), smoothness=1.0)
-        # `labels` is quadratic in the root of the scale.
+        # Solve cap·scale + margin·√scale = wanted, which is a quadratic equation in √scale.
         wanted = _EXCESS_OVER_HORIZON * target * horizon * labels_per_unit
         margin = sampling_margin(alpha, _BASE_B)
         root = (math.sqrt(margin**2 + 4 * _BASE_CAP * wanted) - margin) / (2 * _BASE_CAP)

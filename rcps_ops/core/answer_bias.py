@@ -20,11 +20,14 @@ _BINS = 32  # of the grid, for a team that serves a threshold of its own without
 _Z_SCORE = 3.5
 # The most that one part's share of answers may be of the other's. Annotators give up more often
 # on some scores than on others, so away from the served threshold only a gross gap counts.
-_RATIO_AT_SERVED, _RATIO_ELSEWHERE = 0.75, 0.25
-_FEWEST_ANSWERS, _FEWEST_UNANSWERED = 15, 5
+_RATIO_AT_SERVED = 0.75
+_RATIO_ELSEWHERE = 0.25
+_FEWEST_ANSWERS = 15
+_FEWEST_UNANSWERED = 5
 _STRAY_NEGATIVES = 0.01  # of the answers
 # Answers that are all negative are usual where positives are rare, so they need more silence.
-_SILENCE_WITH_POSITIVES, _SILENCE_WITH_NEGATIVES = 0.05, 0.5
+_SILENCE_WITH_POSITIVES = 0.05
+_SILENCE_WITH_NEGATIVES = 0.5
 _UNANSWERED, _NEGATIVE, _POSITIVE, _OPEN = range(4)
 
 _CAUSES = {

@@ -89,7 +89,7 @@ class CertifyingGeneration(Generation):
         if certified in (0, self.risk.safe_index):
             return certified == 0
         slack = _CONCLUSIVE_Z_SCORE * boundary.next_standard_error / self._total_scale
-        little = _CONVERGED_SLACK * self.risk.target * self.outcomes.denominator_share
+        little = _CONVERGED_SLACK * self.risk.target * self.denominator_share
         if slack > little and boundary.next_z_score >= -_CONCLUSIVE_Z_SCORE:
             return False
         # The evidence covers the whole generation. Recent labels may show that the stream has
@@ -209,7 +209,8 @@ class CertifyingGeneration(Generation):
         return bool(len(indices))
 
     def end_interim(self) -> None:
-        self.interim, self._interim_is_over = None, True
+        self.interim = None
+        self._interim_is_over = True
 
     @property
     def awaits_checkpoint(self) -> bool:
@@ -274,7 +275,8 @@ class CertifyingGeneration(Generation):
         super().restore(state)
         for frontier in state["frontiers"]:
             self.tests.accept(frontier)
-        self.converged, self._total_scale = state["converged"], state["total_scale"]
+        self.converged = state["converged"]
+        self._total_scale = state["total_scale"]
         self._has_fixed_sample_test = state["has_fixed_sample_test"]
         # Format 1 served a fallback only until the first certified threshold.
         if state.get("interim_is_over", self.tests.certified < self.risk.safe_index):

@@ -20,7 +20,7 @@ from rcps_ops.core.restraint import HeldBy, Pin, Restraint
 from rcps_ops.core.risks.rules import RULES
 from rcps_ops.core.sampling.policies.base import Features
 from rcps_ops.core.settings import Settings, Status, ThresholdSettings
-from rcps_ops.core.track_restarts import TrackingGeneration
+from rcps_ops.core.track import TrackingGeneration
 from rcps_ops.core.warm_start import Sample, overlaps
 
 _LARGEST_CHUNK = 16_384  # events at a time, so that the working arrays stay in the cache
@@ -59,9 +59,13 @@ class RiskController:
         overall: "RiskController | None" = None,
     ) -> None:
         """`overall` controls the same risk over all events, if this one is a segment's."""
-        self.key, self.confidence = key, confidence
-        self._own, self._settings, self._allowance = own, settings, allowance
-        self._is_checkpointed, self._overall = is_checkpointed, overall
+        self.key = key
+        self.confidence = confidence
+        self._own = own
+        self._settings = settings
+        self._allowance = allowance
+        self._is_checkpointed = is_checkpointed
+        self._overall = overall
         self.risk = with_exclusions(own.risk) if settings.has_exclusions else own.risk
         self.skipped = self.alarms = 0
         self.dropped_requests = 0
@@ -85,7 +89,8 @@ class RiskController:
 
     def _new_generation(self, *, drifted: bool) -> Generation:
         common = self.risk, self._settings, 1 - self.confidence
-        initial, is_checkpointed = self._own.initial_threshold, self._is_checkpointed
+        initial = self._own.initial_threshold
+        is_checkpointed = self._is_checkpointed
         if self._settings.mode == "certify":
             interim = self._own.fallback if drifted else initial
             return CertifyingGeneration(*common, interim, is_checkpointed=is_checkpointed)

@@ -43,6 +43,7 @@ class Deduplicator:
             # Timsort merges two sorted runs in one pass.
             merged = np.concatenate([self.runs[-1], np.sort(keys[:room])])
             merged.sort(kind="stable")
-            self.runs[-1], keys = merged, keys[room:]
+            self.runs[-1] = merged
+            keys = keys[room:]
             while sum(map(len, self.runs[1:])) >= self._capacity:
                 del self.runs[0]

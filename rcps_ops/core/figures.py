@@ -30,5 +30,5 @@ def is_in_doubt(generation: Generation) -> bool:
     if not counts.contradicted_weight:
         return False
     weight = counts.events * generation.sampler.typical_weight
-    denominator = weight * generation.outcomes.denominator_share
+    denominator = weight * generation.denominator_share
     return counts.contradicted_weight > _DOUBT_SHARE * generation.risk.target * denominator

@@ -38,13 +38,15 @@ def migrate(state: dict[str, Any]) -> dict[str, Any]:
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     """Format 1 had one threshold, in the mode certify."""
     received, duplicates, skipped, alarms = state["totals"]
-    old, pending = state["current"], state["current"]["pending"]
+    old = state["current"]
+    pending = state["current"]["pending"]
     records = {
         _RECORD_FIELDS_OF_FORMAT_1.get(name, name): column
         for name, column in pending["tickets"].items()
     }
     count = len(pending["items"])
-    records["served_neighbour"], records["w"] = records["served_index"], np.zeros(count)
+    records["served_neighbour"] = records["served_index"]
+    records["w"] = np.zeros(count)
     # The estimate of the recent risk starts empty, so these events have no weight in it.
     records["log_curve_weight"] = np.full(count, -np.inf)
     current = {

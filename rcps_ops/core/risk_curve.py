@@ -56,15 +56,19 @@ class RecentRiskCurve:
     def add_events(
         self,
         breakpoints: Ints,
-        r_hat: Floats,
+        weights: Floats | None,
         records: RequestRecords,
         weight: float,
         ageing: float,
     ) -> None:
-        """Count events, and set `log_curve_weight` in the `records` of the sampled ones."""
+        """Count events, and set `log_curve_weight` in the `records` of the sampled ones.
+
+        Each event counts `weight` times its own entry of `weights`, if the risk has any.
+        """
         self.grow_older(ageing)
-        self._table.add(breakpoints, [weight * math.exp(self._age - self._origin)])
-        records["log_curve_weight"] = math.log(weight) + self._age
+        scale = weight * math.exp(self._age - self._origin)
+        self._table.add(breakpoints, [scale if weights is None else scale * weights])
+        records["log_curve_weight"] = np.log(weight * records["weight"]) + self._age
 
     def add_labels(
         self, records: RequestRecords, raw_losses: StepFunctions | None, sign: int = 1

@@ -20,7 +20,8 @@ def locate(risk: Risk, thresholds: Floats) -> tuple[Ints, Ints]:
     grid = risk.thresholds
     sign = 1.0 if grid[-1] >= grid[0] else -1.0
     order = np.argsort(sign * grid, kind="stable")
-    rising, values = sign * grid[order], sign * thresholds
+    rising = sign * grid[order]
+    values = sign * thresholds
     below = rising.searchsorted(values, "right") - 1
     above = np.minimum(rising.searchsorted(values, "left"), risk.safe_index)
     is_beyond = below < 0
@@ -72,7 +73,8 @@ class PublishedHistory:
             # The oldest entry stands for all that are forgotten, from the least conservative of
             # them to the most.
             self._indices[:, 0] = self._indices[0, :2].min(), self._indices[1, :2].max()
-            self._times, self._indices = np.delete(self._times, 1), np.delete(self._indices, 1, 1)
+            self._times = np.delete(self._times, 1)
+            self._indices = np.delete(self._indices, 1, axis=1)
 
     def widen_last(self, index: int) -> None:
         """Note that since the last entry, any threshold as far as `index` may have been served."""
@@ -98,4 +100,5 @@ class PublishedHistory:
         return [self._times.copy(), self._indices.astype(np.int32)]
 
     def restore(self, state: list[Any]) -> None:
-        self._times, self._indices = state[0].copy(), state[1].astype(np.intp)
+        self._times = state[0].copy()
+        self._indices = state[1].astype(np.intp)

@@ -74,7 +74,8 @@ class Settings:
         choices = {"mode": Mode, "on_drift": DriftResponse, "missing_labels": MissingLabels}
         for key, kind in choices.items():
             *others, last = get_args(kind)
-            if (value := getattr(self, key)) not in get_args(kind):
+            value = getattr(self, key)
+            if value not in get_args(kind):
                 raise ConfigError(f"{key} must be {', '.join(others)} or {last}, not {value!r}")
         if self.reviewed not in (None, *get_args(Reviewed)):
             raise ConfigError(f"reviewed must be flagged or review, not {self.reviewed!r}")
@@ -132,9 +133,11 @@ class ThresholdSettings:
                 f"{self.risk!r} is not a risk: build one with make_risk, as in "
                 'Calibrator(make_risk("false_positive", 0.1))'
             )
-        low, high = self.risk.thresholds.min(), self.risk.thresholds.max()
+        low = self.risk.thresholds.min()
+        high = self.risk.thresholds.max()
         for key in ("initial_threshold", "fallback"):
-            if (value := getattr(self, key)) is not None:
+            value = getattr(self, key)
+            if value is not None:
                 check_number(key, value, "0.5")
                 if not low <= value <= high:
                     raise ConfigError(f"{key} must be a threshold from {low:g} to {high:g}")

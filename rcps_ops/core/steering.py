@@ -114,6 +114,9 @@ class Steering:
         state.squared_charges = kept * state.squared_charges + float(charges @ charges)
         state.charges_times_delay = kept * state.charges_times_delay + total * delay
 
+    def clear_balance(self) -> None:
+        self._state.balance = 0.0
+
     def update_aim(self, totals: tuple[float, float], debt: float) -> float:
         """Bring the balance up to date, and give the risk to aim at.
 

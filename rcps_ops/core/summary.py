@@ -13,7 +13,7 @@ from rcps_ops.core.generation import Generation
 from rcps_ops.core.group import ControllerGroup
 from rcps_ops.core.progress import Progress
 from rcps_ops.core.risk_curve import wilson_interval
-from rcps_ops.core.track_restarts import TrackingGeneration
+from rcps_ops.core.track import TrackingGeneration
 
 
 class Band(NamedTuple):
@@ -83,7 +83,7 @@ def progress_of(group: ControllerGroup, controller: RiskController) -> Progress:
         and group.monitor.differs_from_sample,
         before_alarm=controller.before_alarm,
         answer_bias=current.answers.bias,
-        denominator_share=current.outcomes.denominator_share or None,
+        denominator_share=current.denominator_share or None,
         reviewed=counts.reviewed,
         provisional=current.pending.provisional,
         contradictions=group.settlement.contradictions,
@@ -111,7 +111,7 @@ def _estimates(current: Generation) -> dict[str, Any]:
     risk = current.risk
     curve = current.curve
     index = max(current.published_indices[0], 0)
-    has_sides = risk.label_kind == "yes_no" or risk.denominator[1] == (0, 0)
+    has_sides = risk.label_kind == "yes_no" or risk.counts_nothing_at_safe_end
     figures: dict[str, Any] = {
         "safe_side_share": curve.safe_side_share(index) if has_sides else None
     }
@@ -123,7 +123,8 @@ def _estimates(current: Generation) -> dict[str, Any]:
         figures["safe_side_share_at_target"] = curve.safe_side_share(at_target)
     if index == risk.safe_index:
         return figures | {"estimated_risk": 0.0, "estimated_risk_interval": (0.0, 0.0)}
-    if (count := float(counts[index])) < 1:
+    count = float(counts[index])
+    if count < 1:
         return figures | {"estimated_risk": None}
     errors_here = float(np.clip(errors[index], 0, count))
     return figures | {

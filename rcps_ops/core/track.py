@@ -10,6 +10,7 @@ from rcps_ops.core.batch import Batch
 from rcps_ops.core.eprocess.records import RequestRecords, Served
 from rcps_ops.core.eprocess.served_account import ServedAccount
 from rcps_ops.core.generation import Generation
+from rcps_ops.core.restraint import Hold
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.sampling.boundary import BoundaryEstimate
 from rcps_ops.core.served import locate_one
@@ -42,7 +43,6 @@ class TrackingGeneration(Generation):
         is_checkpointed: bool,
     ) -> None:
         super().__init__(risk, settings, alpha)
-        self.sampler.policy.wait_for_labels()
         self.account = ServedAccount(risk, alpha, allowance.b)
         self._highest_cap = allowance.cap
         self._steering = Steering(risk.target, allowance)
@@ -50,6 +50,7 @@ class TrackingGeneration(Generation):
         self._is_checkpointed = is_checkpointed
         self.label_weight = 0.0
         """w in the theorem: the share of a label that is budgeted for each event."""
+        self.allowance_since_event = 0
         self._relief = 0.0  # debt that no longer counts toward the cap
         self._decision = _STAY
         self._has_changed = False  # since the last decision
@@ -87,6 +88,26 @@ class TrackingGeneration(Generation):
         """What counts toward the cap."""
         return max(self.account.debt.expected - self._relief, 0.0)
 
+    @property
+    def may_relax(self) -> bool:
+        """Steering takes the answered requests for a sample of the open ones, so it asks more."""
+        is_suspect = self._settings.has_exclusions and self.answers.may_lack_negatives
+        return super().may_relax and not is_suspect
+
+    def set_hold(self, hold: Hold | None) -> None:
+        super().set_hold(hold)
+        if self.is_suspended != self.account.is_suspended:
+            self._restart_promise()
+
+    def _restart_promise(self) -> None:
+        """Step T4: losses that tracking did not choose are not held against it afterwards."""
+        self.account.restart(None if self.is_suspended else self.counts.requests)
+        self.allowance_since_event = self.counts.events
+        self._steering.clear_balance()
+        self._relief = 0.0
+        self.is_capped = False
+        self._has_changed = True
+
     def block_room(self, budget: float, weight: float) -> int:
         self.label_weight = weight
         served = self.served_index
@@ -121,18 +142,18 @@ class TrackingGeneration(Generation):
         self,
         breakpoints: Ints,
         r_hat: Floats,
+        weights: Floats | None,
         served: Served,
         sampled: Ints,
         records: RequestRecords,
     ) -> None:
-        labels = self.label_weight * len(breakpoints)
-        self.curve.add_events(
-            breakpoints, r_hat, records, self.label_weight, labels / self._steering.memory
-        )
+        labels = self.label_weight * (len(breakpoints) if weights is None else float(weights.sum()))
+        ageing = labels / self._steering.memory
+        self.curve.add_events(breakpoints, weights, records, self.label_weight, ageing)
         self.account.add(breakpoints, r_hat, served, sampled, records)
-        if self.is_capped and self.risk.denominator[1] == (0, 0):
-            # Such a ratio counts nothing at the safe end, so its debt would never fall. It
-            # may try again when a mean would have. The debt stays in the allowance.
+        if self.is_capped and self.risk.counts_nothing_at_safe_end:
+            # The debt of such a ratio cannot fall at the safe end. So it stops counting toward the
+            # cap, as fast as a debt falls where every event counts. It stays in the allowance.
             self._relief += self.risk.target * labels
         self._has_changed = True
 
@@ -142,12 +163,23 @@ class TrackingGeneration(Generation):
         self.account.close_labelled(records, raw_losses, was_missing=not was_open)
         if was_open:
             counts = self.counts
-            labels_per_request = self.label_weight * counts.events / counts.requests
+            labels_per_event = self.label_weight * self.sampler.typical_weight
+            labels_per_request = labels_per_event * counts.events / counts.requests
             delays = labels_per_request * (counts.requests - records["ordinal"])
             self._steering.note_labels(records, delays)
         else:
             self.curve.add_labels(records, self._worst_raw_losses(records), sign=-1)
         self._has_changed = True
+
+    def _estimate_with(
+        self, records: RequestRecords, raw_losses: StepFunctions, sign: int = 1
+    ) -> None:
+        super()._estimate_with(records, raw_losses, sign)
+        self._has_changed = True
+
+    def _undo_exclusion(self, records: RequestRecords) -> None:
+        self.account.undo_exclusion(records)
+        self.curve.add_labels(records, self._worst_raw_losses(records))
 
     def _add_missing(self, records: RequestRecords, *, is_excluded: bool) -> None:
         if is_excluded:
@@ -193,18 +225,21 @@ class TrackingGeneration(Generation):
 
     def on_snapshot(self) -> int:
         if self._has_changed:
-            self._decision, self._has_changed = self._decide(), False
+            self._decision = self._decide()
+            self._has_changed = False
         return self._decision
 
     def on_checkpoint_complete(self, mark: int) -> None:
         if mark != _STAY:
-            self._threshold, self._indices = float(self.risk.thresholds[mark]), (mark, mark)
-            self._decision = _STAY if self._decision == mark else self._decision
+            self._threshold = float(self.risk.thresholds[mark])
+            self._indices = (mark, mark)
+            if self._decision == mark:
+                self._decision = _STAY
 
-    def warm_start(self, scores: Floats, raw_losses: StepFunctions, sample_size: int) -> None:
-        self._add_sample(scores, raw_losses, weight=1.0)
+    def warm_start(self, scores: Floats, raw_losses: StepFunctions, weights: Floats | None) -> None:
+        self._add_sample(scores, raw_losses, weights)
 
-    def finish_warm_start(self, totals: Floats) -> None:
+    def finish_warm_start(self, totals: Floats, *, is_weighted: bool) -> None:
         safe_index = self.risk.safe_index
         aim = self._steering.update_aim(self.account.estimated_totals, self.debt)
         index = self._steering.choose(totals, aim, safe_index, 0)
@@ -221,13 +256,24 @@ class TrackingGeneration(Generation):
             "relief": self._relief,
             "account": self.account.snapshot(),
             "label_weight": self.label_weight,
+            "allowance_since_event": self.allowance_since_event,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self._serve(state["threshold"])
-        self._decision, self._relief = state["decision"], state["relief"]
+        self._decision = state["decision"]
+        self._relief = state["relief"]
         self.is_capped, self._has_changed = state["flags"]
         self._steering.restore(state["steering"])
         self.account.restore(state["account"])
         self.label_weight = state["label_weight"]
+        self.allowance_since_event = state["allowance_since_event"]
+
+    def restore_for_new_target(self, state: dict[str, Any]) -> None:
+        """Keep the threshold, the requests and the estimates. The promise starts anew."""
+        b = self.account.b
+        self.restore(state)
+        self.account.b = b
+        self._restart_promise()
+        self.restart_figures()

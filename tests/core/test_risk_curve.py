@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rcps_ops import make_risk
-from rcps_ops.core.eprocess.records import REQUEST_RECORD
+from rcps_ops.core.eprocess.records import new_records
 from rcps_ops.core.risk_curve import RecentRiskCurve
 
 NAMES = ["false_negative", "false_negative_rate", "false_discovery_rate", "interval_miscoverage"]
@@ -13,10 +13,10 @@ LABELS = (np.random.default_rng(1).random(500) < SCORES**2).astype(int)
 
 
 def request_all(curve, risk, q=1.0, ageing=0.0):
-    records = np.zeros(500, REQUEST_RECORD)
+    records = new_records(500)
     records["breakpoint"] = risk.breakpoints(SCORES)
     records["q"] = q
-    curve.add_events(records["breakpoint"], SCORES, records, weight=1.0, ageing=ageing)
+    curve.add_events(records["breakpoint"], None, records, weight=1.0, ageing=ageing)
     return records
 
 

@@ -52,7 +52,8 @@ def test_every_threshold_opens_as_it_was_published(contents, tmp_path):
         }
     for key, (status, threshold) in contents.get("published", {}).items():
         assert opened[key][0] == status
-        assert status != "warming_up" or opened[key][1] == threshold
+        # A certified threshold may have relaxed since, on labels that came after it was published.
+        assert status == "certified" or opened[key][1] == threshold
     assert all(opened[key][0] in ("certified", "tracking") for key in contents["keys"])
 
 

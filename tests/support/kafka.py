@@ -23,7 +23,13 @@ ROLES = ("events", "labels", "requests", "thresholds", "dead_letters")
 
 def partitions_of(client, topic):
     """The ids of the partitions that have a leader. A missing topic has none."""
-    found = client.list_topics(topic, timeout=TIMEOUT).topics[topic]
+    try:
+        found = client.list_topics(topic, timeout=TIMEOUT).topics[topic]
+    except KafkaException as error:
+        if error.args[0].code() != KafkaError._TRANSPORT:
+            raise
+        # A broker that was killed during the request. The second one waits for its restart.
+        found = client.list_topics(topic, timeout=TIMEOUT).topics[topic]
     if found.error and found.error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
         raise KafkaException(found.error)
     return {number for number, partition in found.partitions.items() if partition.leader >= 0}

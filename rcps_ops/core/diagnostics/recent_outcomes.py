@@ -1,4 +1,4 @@
-"""What missing labels have cost of late, and how many events a ratio counts."""
+"""What missing labels have cost of late."""
 
 from dataclasses import astuple, dataclass
 
@@ -30,8 +30,10 @@ class RecentOutcomes:
         # Age is counted in requests, so that the order of the answers leaves no trace.
         newest = max(self.newest_ordinal, float(records["ordinal"].max()))
         decay = float(np.exp((self.newest_ordinal - newest) / _MEMORY_REQUESTS))
-        weights = sign * np.exp((records["ordinal"] - newest) / _MEMORY_REQUESTS) / records["q"]
-        sides, missing = served_sides(records), 0.0
+        weights = sign * np.exp((records["ordinal"] - newest) / _MEMORY_REQUESTS)
+        weights *= records["weight"] / records["q"]
+        sides = served_sides(records)
+        missing = 0.0
         if raw_losses is None:
             raw_losses = records["r_hat"]
             missing = float(weights @ risk.missing_label_costs(sides, raw_losses))
@@ -45,11 +47,6 @@ class RecentOutcomes:
     def missing_cost(self) -> float:
         """The risk that is charged, beyond the predicted, for labels that never came."""
         return self.missing_loss / self.denominator if self.denominator else 0.0
-
-    @property
-    def denominator_share(self) -> float:
-        """The share of events that count in the risk's denominator."""
-        return self.denominator / self.events if self.events else 0.0
 
     def snapshot(self) -> list[float]:
         return list(astuple(self))

@@ -7,7 +7,8 @@ import numpy as np
 from rcps_ops._util.arrays import Floats, Ints
 
 _GROUP = 64  # stretches that share one summary, so that a label need not touch the others
-_EXPECTED, _WORST = 0, 1
+_EXPECTED = 0
+_WORST = 1
 
 
 class Debt:

@@ -40,7 +40,8 @@ class DriftDetector:
     ) -> Floats:
         """log(1 + bet·(the IPW estimate of the loss − θ)), with a last axis over the bets."""
         risk = self._risk
-        intercept, slope = risk.loss_intercept, risk.loss_slope
+        intercept = risk.loss_intercept
+        slope = risk.loss_slope
         largest_shortfall = risk.target - intercept.min()
         if slope[1] < 0:
             # A raw loss lowers the loss on this side, where 1/q ≤ 1 + (1/s + θ − 1) / |slope|.
@@ -124,7 +125,8 @@ class DriftDetector:
 
     def restore(self, state: dict[str, Any]) -> None:
         self._first_ordinals = state["first_ordinals"].copy()
-        self._carried, self._growth = state["carried"].copy(), state["growth"].copy()
+        self._carried = state["carried"].copy()
+        self._growth = state["growth"].copy()
         self._open_requests = state["waiting"].copy()
 
 

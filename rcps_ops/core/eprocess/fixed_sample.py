@@ -19,7 +19,8 @@ def p_values(risk: Risk, numerators: Floats, denominators: Floats) -> Floats:
     """
     from scipy.special import bdtr, rel_entr  # slow to import, and seldom needed
 
-    n, theta = np.rint(denominators).astype(np.int64), risk.target
+    n = np.rint(denominators).astype(np.int64)
+    theta = risk.target
     errors = np.clip(np.ceil(numerators - _ROUNDING), 0, n)
     binomial: Floats = bdtr(errors, n, theta)
     if risk.label_kind in ("yes_no", "one_class", "number"):

@@ -59,7 +59,9 @@ def _test_downward(rejects: Rejects, level: float, end: int, high: int) -> int:
     stride = 8  # most calls stop within a few indices
     while high > end:
         low = max(high - stride, end)
-        if not (rejected := rejects(low, high, level)).all():
+        rejected = rejects(low, high, level)
+        if not rejected.all():
             return low + int(np.flatnonzero(~rejected)[-1]) + 1
-        high, stride = low, min(stride * 4, 1024)
+        high = low
+        stride = min(stride * 4, 1024)
     return end

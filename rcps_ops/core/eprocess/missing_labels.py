@@ -1,7 +1,7 @@
 """Leave events without an answer out of a risk. See "Missing labels" in docs/guarantee.md.
 
-With A = 1 for an event that gets an answer, E[A·numerator] / E[A·denominator] ≤ θ holds exactly
-when the loss θ + A·(R − θ) has a mean of at most θ. So an excluded event has the loss θ.
+With D = 1 for an event that gets an answer, E[D·numerator] / E[D·denominator] ≤ θ holds exactly
+when the loss θ + D·(R − θ) has a mean of at most θ. So an excluded event has the loss θ.
 """
 
 import copy

@@ -75,7 +75,8 @@ class PrefixSums:
         starts = [block.start for block in self.blocks]
         owners = np.searchsorted(starts, records["position"], "right") - 1
         for owner in set(owners.tolist()):
-            block, events = self.blocks[owner], np.flatnonzero(owners == owner)
+            block = self.blocks[owner]
+            events = np.flatnonzero(owners == owner)
             imputed.add_to(block.sums, events, sign=-1)
             outcome.add_to(block.sums, events)
             block.open_requests -= was_open * len(events)
@@ -100,9 +101,11 @@ class PrefixSums:
         return {"events": self.events, "blocks": blocks}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.events, self.blocks = state["events"], []
+        self.events = state["events"]
+        self.blocks = []
         for start, open_requests, *sums in state["blocks"]:
             block = self._new_block()
-            block.start, block.open_requests = start, open_requests
+            block.start = start
+            block.open_requests = open_requests
             block.sums.restore(*sums)
             self.blocks.append(block)

@@ -32,12 +32,14 @@ class StepSums:
         """Where these grid indices are in `steps`, which gains a column for each new one."""
         is_used = np.zeros(self._n_thresholds, np.bool_)
         is_used[self.indices] = is_used[indices] = True
-        (used,), columns = is_used.nonzero(), np.empty(self._n_thresholds, np.intp)
+        used = is_used.nonzero()[0]
+        columns = np.empty(self._n_thresholds, np.intp)
         columns[used] = np.arange(len(used))
         if len(used) > len(self.indices):
             widened = np.zeros((len(self.steps), len(used)))
             widened[:, columns[self.indices]] = self.steps
-            self.indices, self.steps = used, widened
+            self.indices = used
+            self.steps = widened
         return columns[indices]
 
     def between(self, low: int, high: int) -> Floats:
@@ -52,4 +54,5 @@ class StepSums:
         return [self.indices.astype(np.int32), self.steps.copy()]
 
     def restore(self, indices: Ints, steps: Floats) -> None:
-        self.indices, self.steps = indices.astype(np.intp), steps.copy()
+        self.indices = indices.astype(np.intp)
+        self.steps = steps.copy()

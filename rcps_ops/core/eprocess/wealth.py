@@ -36,8 +36,12 @@ ESTIMATOR_WEIGHTS = np.array([0.8, 0.2])
 
 # The rows of a table of sums. Each pair has a row for each estimator. PENDING_UPSIDE is the most
 # that open requests could still add to Σz. It steers sampling, and is no part of the wealth.
-SUM_Z, SUM_Z2, SUM_NEG_Z3, PENDING_UPSIDE = slice(0, 2), slice(2, 4), slice(4, 6), 6
-N_WEALTH_SUMS, N_SUMS = 6, 7
+SUM_Z = slice(0, 2)
+SUM_Z2 = slice(2, 4)
+SUM_NEG_Z3 = slice(4, 6)
+PENDING_UPSIDE = 6
+N_WEALTH_SUMS = 6
+N_SUMS = 7
 _POWERS_OF_S = np.array([1, 1, 2, 2, 3, 3, 1])[:, None]
 
 _KAPPAS = -np.log1p(-LAMBDAS) - LAMBDAS - LAMBDAS**2 / 2
@@ -83,7 +87,8 @@ def add_unsampled(
     if weights is not None:
         payoffs *= weights
     levels = np.concatenate(_moments(payoffs))
-    steps, first = levels[:, 1] - levels[:, 0], levels[:, 0].sum(axis=1, keepdims=True)
+    steps = levels[:, 1] - levels[:, 0]
+    first = levels[:, 0].sum(axis=1, keepdims=True)
     is_below = (breakpoints < window_start).astype(np.float64)
     at_window = first + steps @ is_below[:, None]
     steps *= s_within + (s_below - s_within) * is_below
@@ -104,11 +109,13 @@ class Increments:
             breakpoints: The indices of the steps, of shape (n_events, n_steps).
             levels: The moments of z/s, of shape (n_sums, n_events, n_steps + 1).
         """
-        powers, windows = _POWERS_OF_S[: len(levels)], records["window_start"][:, None]
+        powers = _POWERS_OF_S[: len(levels)]
+        windows = records["window_start"][:, None]
         s_below = ((records["s_below_window"] * records["weight"]) ** powers)[..., None]
         s_within = ((records["s_in_window"] * records["weight"]) ** powers)[..., None]
         is_below = breakpoints < windows
-        steps, first = levels[..., 1:] - levels[..., :-1], levels[..., :1]
+        steps = levels[..., 1:] - levels[..., :-1]
+        first = levels[..., :1]
         at_window = first + (steps * is_below).sum(axis=2, keepdims=True)
         # At the grid index `_indices[i, k]`, event i adds the steps `_changes[:, i, k]`.
         self._indices = np.concatenate([np.zeros_like(windows), windows, breakpoints], axis=1)

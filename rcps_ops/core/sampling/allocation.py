@@ -20,7 +20,8 @@ class BudgetAllocator:
     """
 
     def __init__(self, named_thresholds: int, *, has_segments: bool) -> None:
-        self._named, self._has_segments = named_thresholds, has_segments
+        self._named = named_thresholds
+        self._has_segments = has_segments
         self._scale = 1.0
         self._events = 0.0
         self._traffic: dict[str, float] = {}
@@ -50,7 +51,7 @@ class BudgetAllocator:
         return min(scale * self._scale * part * multiple, 1.0), min(part * weight, 1.0)
 
     def record(self, budget: float, events: int, by_segment: Mapping[str, int], made: int) -> None:
-        """Note a batch of `events`, which `made` so many requests."""
+        """Note a batch of this many `events`, for which `made` requests were made."""
         if not self.is_shared:
             return
         labels = budget * events

@@ -10,7 +10,8 @@ from rcps_ops.core.sampling.boundary import BoundaryEstimate
 from rcps_ops.core.sampling.policies.base import PlanningContext, Policy, PolicyInputs, SamplingPlan
 
 _RECENT_EVENTS = 2048  # enough to plan a budget to within a few percent
-_FEWEST_BLOCK_LABELS, _MOST_BLOCK_LABELS = 24, 500
+_FEWEST_BLOCK_LABELS = 24
+_MOST_BLOCK_LABELS = 500
 _MEMORY_EVENTS = 20_000  # of the mean weight, which a few heavy events must not sway
 _WEIGHT_TOLERANCE = 2.0
 _SMALLEST_MEAN = 1e-9
@@ -83,7 +84,8 @@ class Sampler:
         has_floors = 0 < plan.q_min <= plan.q_min_in_window <= 1
         if not (has_floors and 0 <= plan.window_start <= served_index):
             raise ValueError(f"the policy {self.policy.name} made an impossible {plan}")
-        self.budget, self.events_left = budget, int(labels / budget)
+        self.budget = budget
+        self.events_left = int(labels / budget)
         self.requests_left = int(1.25 * labels)  # cuts short a plan that has misjudged the events
         # Unspent labels carry over, up to one block's worth.
         self._overspend = float(np.clip(self._overspend, -labels, 2 * labels))

@@ -20,7 +20,8 @@ OUTSIDE_SHARE = 0.02
 """Of the budget, for events that matter only below the window, in case it is misplaced."""
 EVEN_SHARE = 0.85
 """Of the budget, spread evenly in the window. It bounds what a misleading model can cost."""
-RATIO_EVEN_SHARE, RATIO_OUTSIDE_FLOOR = 0.9, 0.25
+RATIO_EVEN_SHARE = 0.9
+RATIO_OUTSIDE_FLOOR = 0.25
 """For a ratio whose denominator needs the labels of events outside the window too. Those keep
 this share of the floor, so a misplaced window costs less, and it can be narrower."""
 MAX_Q_OVER_FLOOR = 8
@@ -39,19 +40,25 @@ class Auto(Policy):
     def __init__(self, risk: Risk) -> None:
         super().__init__(risk)
         self._recalibration = Recalibration()
-        self._q_scale, self._q_max, self._target_index = 0.0, 1.0, 0
+        self._q_scale = 0.0
+        self._q_max = 1.0
+        self._target_index = 0
 
     def wait_for_labels(self) -> None:
         self._recalibration.trust = 0.0
 
     def plan(self, context: PlanningContext) -> SamplingPlan:
         self._recalibration.fit()
-        boundary, budget = context.boundary, context.spendable
+        boundary = context.boundary
+        budget = context.spendable
         if self.risk.loss_slope.all():
-            window_start, even_share = boundary.best_index, RATIO_EVEN_SHARE
+            window_start = boundary.best_index
+            even_share = RATIO_EVEN_SHARE
             outside_floor = RATIO_OUTSIDE_FLOOR
         else:
-            window_start, even_share, outside_floor = boundary.window_start, EVEN_SHARE, 0.0
+            window_start = boundary.window_start
+            even_share = EVEN_SHARE
+            outside_floor = 0.0
         w = loss_ranges(self.risk, context.recent_breakpoints, window_start)
         informative = float(np.mean(w == w[-1]))
         q_outside = budget * OUTSIDE_SHARE / max(1 - informative, OUTSIDE_SHARE)
@@ -60,7 +67,8 @@ class Auto(Policy):
             q_min = min(max(q_outside, outside_floor * floor), floor)
             return SamplingPlan(window_start, boundary.target_index, floor, q_min)
 
-        ranges, shares = np.array([w[-1], w.min()]), np.array([informative, 1 - informative])
+        ranges = np.array([w[-1], w.min()])
+        shares = np.array([informative, 1 - informative])
         plan = plan_with(
             _largest(
                 lambda f: shares @ plan_with(f).floors(ranges) <= even_share * budget, budget / 4, 1
@@ -68,7 +76,8 @@ class Auto(Policy):
         )
         self._target_index = plan.target_index
         self._q_max = min(MAX_Q_OVER_FLOOR * plan.q_min_in_window, 1)
-        floors, r_hat = plan.floors(w), self._recalibration.apply(context.recent_model_r_hat)
+        floors = plan.floors(w)
+        r_hat = self._recalibration.apply(context.recent_model_r_hat)
         at_target = loss_ranges(self.risk, context.recent_breakpoints, plan.target_index)
         sigma_hat = at_target * _sigma_hat(r_hat)
 

@@ -22,7 +22,8 @@ class Cocob:
         self._alpha = alpha
         # One array, so that a snapshot is one copy. `step` names its rows.
         self.state = np.zeros((6, len(start)))
-        self.state[:2], self.state[2] = start, _LEAST_RANGE
+        self.state[:2] = start
+        self.state[2] = _LEAST_RANGE
 
     @property
     def weights(self) -> Floats:

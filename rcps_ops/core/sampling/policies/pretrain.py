@@ -52,7 +52,8 @@ class Pretrain(Policy):
 
     def _sample(self, context: PlanningContext) -> tuple[PolicyInputs, Floats]:
         """Events like those to come, and the share of the stream that each stands for."""
-        breakpoints, model_r_hat = context.recent_breakpoints, context.recent_model_r_hat
+        breakpoints = context.recent_breakpoints
+        model_r_hat = context.recent_model_r_hat
         sample = PolicyInputs(
             breakpoints, model_r_hat, loss_ranges(self.risk, breakpoints, 0), None
         )

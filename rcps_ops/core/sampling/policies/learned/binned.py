@@ -17,7 +17,8 @@ _STEPS = 6
 
 def _inputs(odds: Floats) -> Floats:
     inputs = np.zeros((len(odds), len(_PRIOR_PRECISION)))
-    inputs[:, 0], inputs[:, 1] = 1, odds / _ODDS_UNIT
+    inputs[:, 0] = 1
+    inputs[:, 1] = odds / _ODDS_UNIT
     inputs[np.arange(len(odds)), 2 + _BIN_EDGES.searchsorted(odds)] = 1
     return inputs
 
@@ -31,13 +32,15 @@ class BinnedModel:
 
     def log_odds(self, model_r_hat: Floats) -> Floats:
         # A look-up, so that events pay nothing for torch and their batching leaves no trace.
-        odds, weights = log_odds(model_r_hat), self.optimiser.weights
+        odds = log_odds(model_r_hat)
+        weights = self.optimiser.weights
         by_bin = weights[2:][_BIN_EDGES.searchsorted(odds)]
         return odds + weights[0] + weights[1] * odds / _ODDS_UNIT + by_bin  # type: ignore[no-any-return]
 
     def train(self, model_r_hat: Floats, outcomes: Floats, shares: Floats) -> None:
         """Step on the cross-entropy, which like the squared error is least at the true mean."""
-        torch, odds = self._torch, log_odds(model_r_hat)
+        torch = self._torch
+        odds = log_odds(model_r_hat)
         with torch.inference_mode(False), torch.enable_grad():
             offsets, inputs, targets, importance = (
                 torch.tensor(array, device="cpu")

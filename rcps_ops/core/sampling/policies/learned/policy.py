@@ -33,13 +33,15 @@ class Learned(Pretrain):
 
     def __init__(self, risk: Risk, predictor: str | None = None) -> None:
         super().__init__(risk)
-        self._mean, self._variance = BinnedModel(), BinnedModel()
+        self._mean = BinnedModel()
+        self._variance = BinnedModel()
         self._predictor = None if predictor is None else Predictor(predictor)
         self._memory = TrainingBuffer()
         self._advantage = 0.0
 
     def plan(self, context: PlanningContext) -> SamplingPlan:
-        if len(fresh := self._memory.take_in()):
+        fresh = self._memory.take_in()
+        if len(fresh):
             self._judge(fresh)
             self._train(self._memory.kept())
         return super().plan(context)

@@ -157,7 +157,8 @@ class Predictor:
         return True
 
     def _load(self, tensors: dict[str, Floats]) -> None:
-        torch, current = self._torch, self._module.state_dict()
+        torch = self._torch
+        current = self._module.state_dict()
         saved = {name: torch.tensor(array) for name, array in tensors.items()}
         unsaved = {
             name: value

@@ -81,12 +81,14 @@ class TrainingBuffer:
         self._batches: list[TrainingBatch] = []
 
     def add(self, examples: TrainingBatch) -> None:
-        if room := min(_KEPT - sum(map(len, self._fresh)), len(examples)):
+        room = min(_KEPT - sum(map(len, self._fresh)), len(examples))
+        if room:
             self._fresh.append(examples.take(list(range(room))))
 
     def take_in(self) -> TrainingBatch:
         """Keep the new examples, forget the oldest, and give the new."""
-        fresh, self._fresh = TrainingBatch.join(self._fresh).sorted(), []
+        fresh = TrainingBatch.join(self._fresh).sorted()
+        self._fresh = []
         if len(fresh):
             self._batches.append(fresh)
         while sum(map(len, self._batches)) > _KEPT:
