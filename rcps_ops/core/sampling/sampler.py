@@ -15,6 +15,7 @@ _MOST_BLOCK_LABELS = 500
 _MEMORY_EVENTS = 20_000  # of the mean weight, which a few heavy events must not sway
 _WEIGHT_TOLERANCE = 2.0
 _SMALLEST_MEAN = 1e-9
+_MOST_FREE_BEFORE_FIRST = 3000  # labels; if they certify nothing, a wider window may
 _FEWEST_FREE = 0.005  # of recent events; fewer could be chance
 
 
@@ -68,7 +69,7 @@ class Sampler:
         model_r_hat = np.append(recent[1].astype(np.float64), 0.5)
         # The window must hold whatever is served, for labels to be able to refute it.
         served_index = min(served_index, self.held_index)
-        free_start = self._start_of_free_labels(served_index, share)
+        free_start = self._start_of_free_labels(served_index, share, requests)
         boundary = replace(
             boundary,
             window_start=min(max(boundary.window_start, free_start), served_index),
@@ -90,7 +91,7 @@ class Sampler:
         # Unspent labels carry over, up to one block's worth.
         self._overspend = float(np.clip(self._overspend, -labels, 2 * labels))
 
-    def _start_of_free_labels(self, served_index: int, share: float) -> int:
+    def _start_of_free_labels(self, served_index: int, share: float, requests: int) -> int:
         """The index down to which reviewed events alone can decide, or 0 if they cannot.
 
         A window that ends there has a floor of 1 at no cost, so its bets are as large as can be.
@@ -98,7 +99,14 @@ class Sampler:
         if self._recent_by_cost is None or not self._recent_by_cost.size:
             return 0
         start = int(self._recent_by_cost[0].max())
-        is_between = (start < self.recent[0]) & (self.recent[0] <= served_index)
+        risk = self.policy.risk
+        first_test = start
+        if served_index == risk.safe_index and risk.counts_nothing_at_safe_end:
+            # Nothing is certified yet, so one of the fixed tests has to start among those events.
+            first_test = min((at for at in risk.test_starts if at >= start), default=served_index)
+            if requests > _MOST_FREE_BEFORE_FIRST:
+                return 0
+        is_between = (first_test < self.recent[0]) & (self.recent[0] <= served_index)
         return start if is_between.mean() > max(share, _FEWEST_FREE) else 0
 
     def assess(self, events: PolicyInputs, weights: Floats | None = None) -> tuple[Floats, Floats]:

@@ -145,3 +145,13 @@ def test_step_8_a_timer_does_not_show_that_a_checkpoint_is_on_disk():
     assert statuses() == []
     logic.snapshot()
     assert statuses() == ["certified"]
+
+
+def test_a_precision_is_certified_though_no_test_starts_among_the_reviewed_events():
+    rng = np.random.default_rng(0)
+    calibrator = Calibrator(make_risk("precision", at_least=0.7), budget=0.02)
+    for start in range(0, 60_000, 3000):
+        scores = 0.97 * rng.random(3000)
+        calibrator.observe(scores, reviewed=scores > 0.92)
+        calibrator.settle(start + np.arange(3000), rng.random(3000) < scores)
+    assert calibrator.threshold < 0.7
