@@ -225,7 +225,7 @@ def _promise(
 
 
 def _denominator_text(risk: Risk) -> str:
-    if risk.denominator[1] == (0, 0):
+    if risk.counts_nothing_at_safe_end:
         return "flagged" if risk.label_kind == "yes_no" else "answered"
     # In a binary ratio, the denominator is the class that the errors come from.
     return "positive" if risk.measure == "recall" else "negative"

@@ -124,7 +124,7 @@ def test_any_bytes_give_a_label_or_a_reason(raw):
         (with_extra(b'"model_version": 1.10'), "send text"),
         (b'{"schema": null, "payload": %b}' % GOOD, '"value.payload.event_id"'),
         (only(b'"scores": [0.5, Infinity]'), "scores[1]: Input should be a finite number"),
-        (only(b'"scores": {"cat": null}'), "scores[cat]: Input should be a valid number"),
+        (only(b'"scores": {"cat": "x"}'), "scores[cat]: Input should be a valid number"),
         (with_extra(b'"event_id": 1.5'), "event_id:"),
         (b"[" * 50_000, "nested more than 64 levels"),
         (b" " * (LIMIT + 1), "limits.max_message_bytes"),
