@@ -17,7 +17,6 @@ from tests.deploy.plain import DEPLOY, IMAGE, instructions
 from tests.support.needs import CHECKOUT, needs_program
 
 PROMETHEUS = DEPLOY / "prometheus"
-OPERATIONS = CHECKOUT / "docs" / "operations.md"
 MONITORING = CHECKOUT / "docs" / "monitoring.md"
 
 
@@ -40,8 +39,7 @@ def test_every_alert_has_a_case_in_which_it_fires_and_advice():
     cases = yaml.safe_load((CHECKOUT / "tests" / "deploy" / "alert_cases.yml").read_text())
     checks = [check for case in cases["tests"] for check in case["alert_rule_test"]]
     assert {check["alertname"] for check in checks if check.get("exp_alerts")} == alerts
-    manual = OPERATIONS.read_text() + MONITORING.read_text()
-    assert set(re.findall(r"`(Rcps\w+)`", manual)) == alerts
+    assert set(re.findall(r"`(Rcps\w+)`", MONITORING.read_text())) == alerts
 
 
 def test_the_manual_explains_every_reason():
@@ -92,7 +90,7 @@ def test_the_image_runs_as_a_user_who_owns_the_volume():
 
 
 def test_every_mention_of_the_image_has_the_same_tag():
-    paths = [OPERATIONS, *(path for path in DEPLOY.rglob("*") if path.is_file())]
+    paths = [path for path in DEPLOY.rglob("*") if path.is_file()]
     tags = {
         tag
         for path in paths

@@ -12,7 +12,7 @@ import yaml
 from rcps_ops._util.ports import free_port
 from tests.deploy.plain import DEPLOY, IMAGE, Container, image_command, image_environment
 from tests.support.kafka import KafkaHelper
-from tests.support.monitoring import calibrated_events, examples, get
+from tests.support.monitoring import calibrated_events, get
 from tests.support.secure_kafka import SecureKafka
 from tests.support.service import Annotator
 from tests.support.waiting import wait_until
@@ -23,7 +23,7 @@ STATEFUL_SET = OBJECTS["StatefulSet"]["spec"]
 POD = STATEFUL_SET["template"]["spec"]
 (CONTAINER,) = POD["containers"]
 PORTS = {port["name"]: port["containerPort"] for port in CONTAINER["ports"]}
-DOCUMENTED = "".join(examples("operations.md", "sh"))
+DOCUMENTED = (DEPLOY / "README.md").read_text()
 ONE_ADDRESS = next(each["value"] for each in CONTAINER["env"] if each["name"] == "ADDRESSES")
 TWO_ADDRESSES = re.search(r"ADDRESSES=(\S+)", DOCUMENTED)[1]
 

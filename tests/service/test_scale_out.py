@@ -25,7 +25,7 @@ MODELS = {"model-*": {**MODEL, "budget": 0.2}}
 
 def flags_on_the_page():
     """Those of the manual's commands: for one machine, for process 0, and for process 1."""
-    page = (Path(__file__).parents[2] / "docs" / "state.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "operations.md").read_text()
     return re.findall(r"^rcps-ops run rcps-ops.toml (.*)", page, re.M)
 
 

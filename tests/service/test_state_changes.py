@@ -1,4 +1,4 @@
-"""A changed configuration, and the backup and restore of docs/state.md, on Apache Kafka."""
+"""A changed configuration, and the backup and restore of docs/operations.md, on Apache Kafka."""
 
 import os
 import re
@@ -12,7 +12,7 @@ from tests.support.state import peek_state, read_state
 from tests.support.traffic import MODEL, Traffic, assert_never_goes_back
 from tests.support.waiting import wait_until
 
-PAGE = Path(__file__).parents[2] / "docs" / "state.md"
+PAGE = Path(__file__).parents[2] / "docs" / "operations.md"
 HARMLESS = {
     "budget": 0.2,
     "policy": "uniform",
