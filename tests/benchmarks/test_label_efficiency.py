@@ -1,4 +1,4 @@
-"""The claims of docs/label-efficiency.md, on fewer trials. Each allows three standard errors."""
+"""The claims of benchmarks/README.md, on fewer trials. Each allows three standard errors."""
 
 import functools
 
