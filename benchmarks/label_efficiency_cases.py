@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from rcps_ops import make_risk
+from rcps_ops.core.heuristics.policies.recalibration import log_odds
 from rcps_ops.core.risks.rules import sigmoid
-from rcps_ops.core.sampling.policies.recalibration import log_odds
-from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.simulation import Population, paper_population
+from rcps_ops.io.datasets import Dataset
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 
 from rcps_ops import Calibrator, make_risk
-from rcps_ops.core.packing import pack
+from rcps_ops.core.state.packing import pack
 
 BATCH, TIMED_BATCHES = 1000, 200
 

@@ -23,7 +23,7 @@ frame.to_csv(sys.argv[1] + "/with-id-and-time.csv", index=False)
 TIMED = "; start = time.process_time(); {}; print(time.process_time() - start)"
 PANDAS = "import sys, time, pandas" + TIMED.format("pandas.read_csv(sys.argv[1])")
 LOAD = (
-    "import sys, time, pathlib, rcps_ops; from rcps_ops.evaluation.datasets import load_labelled"
+    "import sys, time, pathlib, rcps_ops; from rcps_ops.io.datasets import load_labelled"
     "; risk = rcps_ops.make_risk('false_positive', 0.1)"
 ) + TIMED.format("load_labelled(pathlib.Path(sys.argv[1]), risk)")
 REPLAY = ["-m", "rcps_ops", "replay", "--risk", "false_positive", "--target-risk", "0.1"]

@@ -13,9 +13,9 @@ if TYPE_CHECKING:
     from rcps_ops.config.loading import load_config
     from rcps_ops.core.calibrator import Calibrator
     from rcps_ops.core.progress import Progress, Requests, ThresholdState
+    from rcps_ops.core.reporting.summary import Band
     from rcps_ops.core.risks import make_risk
     from rcps_ops.core.risks.custom import CustomRisk
-    from rcps_ops.core.summary import Band
     from rcps_ops.errors import BrokerError, ConfigError, RcpsOpsError
     from rcps_ops.serving import (
         EventPublisher,
@@ -50,7 +50,7 @@ __getattr__, __dir__ = lazy_exports(
     {
         "rcps_ops.core.calibrator": ["Calibrator"],
         "rcps_ops.core.progress": ["Progress", "Requests", "ThresholdState"],
-        "rcps_ops.core.summary": ["Band"],
+        "rcps_ops.core.reporting.summary": ["Band"],
         "rcps_ops.config.loading": ["load_config"],
         "rcps_ops.errors": ["BrokerError", "ConfigError", "RcpsOpsError"],
         "rcps_ops.core.risks": ["make_risk"],

@@ -13,31 +13,31 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parents[1]
-STEPS = "tests/core/eprocess/test_{}_steps.py".format
-CERTIFY = [STEPS("certify"), "tests/core/eprocess/test_oracle.py"]
+STEPS = "tests/core/proof/test_{}_steps.py".format
+CERTIFY = [STEPS("certify"), "tests/core/proof/test_oracle.py"]
 TRACK, SERVED, SAMPLING, SETTLEMENT = (
     [STEPS(name)] for name in ("track", "served", "sampling", "settlement")
 )
-RESTRAINT = ["tests/core/test_restraint.py"]
+RESTRAINT = ["tests/core/proof/test_restraint.py"]
 ALL_TESTS = [*SAMPLING, *SERVED, *SETTLEMENT, *RESTRAINT, *TRACK, *CERTIFY]
 
 # By file under rcps_ops/core: what goes wrong, the text to find, and what replaces it.
 MUTANTS = {
-    "eprocess/prefix_sums.py": [
+    "proof/bounds/prefix_sums.py": [
         ("a crossing level three times too low", "-np.log(level)", "-np.log(3 * level)"),
         ("open requests cost nothing", ".add_to(self.blocks[-1].sums)", ""),
         ("slow labels never complete a prefix", "counts[:-1])) + 2)", "counts[:-1])) * 0 + 1)"),
         ("a late label undoes the wrong imputation", "is_open=was_open", "is_open=True"),
     ],
-    "eprocess/step_sums.py": [
+    "proof/bounds/step_sums.py": [
         ("steps below a range are left out", "self.steps[:, :first].sum(axis=1)", "0"),
     ],
-    "eprocess/fixed_sequence.py": [
+    "proof/bounds/fixed_sequence.py": [
         ("α is not split over the starting points", "shares / len(self._starts)", "1"),
         ("α passes on from a sequence that stopped", "if reached > end:", "if False:"),
         ("the first threshold not rejected is certified", "[-1]) + 1", "[-1])"),
     ],
-    "eprocess/wealth.py": [
+    "proof/bounds/wealth.py": [
         ("the mixture's weights exceed 1", "np.array([0.8, 0.2])", "np.array([0.8, 0.8])"),
         ("the cubic term is dropped", ", -_KAPPAS]", ", 0 * _KAPPAS]"),
         (
@@ -50,21 +50,21 @@ MUTANTS = {
         ("unsampled events ignore their weights", "payoffs *= weights", "pass"),
         ("unsampled events ignore r̂", "risk.loss_slope[:, None] * r_hat", "0"),
     ],
-    "eprocess/missing_labels.py": [
+    "proof/bounds/missing_labels.py": [
         (
             "exclusions do not widen the loss's range",
             "np.maximum(risk.highest_loss, risk.target)",
             "risk.highest_loss",
         ),
     ],
-    "eprocess/fixed_sample.py": [
+    "proof/bounds/fixed_sample.py": [
         ("the binomial test is off by one", "bdtr(errors, n", "bdtr(errors - 1, n"),
         ("Bentkus' factor e is dropped", "np.e * binomial", "binomial"),
     ],
-    "eprocess/drift.py": [
+    "proof/bounds/drift.py": [
         ("the alarm level is too low", "np.log(ALARM_LEVEL)", "np.log(ALARM_LEVEL / 3)")
     ],
-    "sampling/policies/base.py": [
+    "proof/bounds/plan.py": [
         (
             "q has no floor in the window",
             "np.maximum(needed, self.q_min)",
@@ -76,7 +76,7 @@ MUTANTS = {
             "1 / (1 / self.q_min_in_window - target)",
         ),
     ],
-    "requests.py": [
+    "proof/control/requests.py": [
         (
             "a late label counts twice",
             "raw_losses)\n        requests.remove(slots)",
@@ -93,14 +93,14 @@ MUTANTS = {
             "return ",
         ),
     ],
-    "steering.py": [
+    "heuristics/steering.py": [
         (
             "the cap is above the allowance's",
             "return min(allowance.cap, horizons",
             "return max(allowance.cap, horizons",
         )
     ],
-    "generation.py": [
+    "proof/control/generation.py": [
         ("events are sampled less often than q", "events.draws < q", "events.draws < 0.9 * q"),
         (
             "the threshold at reading time is taken for the served one",
@@ -122,7 +122,7 @@ MUTANTS = {
             "0",
         ),
     ],
-    "certify.py": [
+    "proof/control/certify.py": [
         (
             "events certify before their checkpoint",
             "prefixes_within(self._checkpointed_events)",
@@ -143,12 +143,12 @@ MUTANTS = {
             "False",
         ),
     ],
-    "eprocess/charges.py": [
+    "proof/bounds/charges.py": [
         ("there is no surcharge", "-np.log1p(np.expm1(-b * x) / q) / b", "x / q"),
         ("there is no log(1/α) term", "math.log(1 / alpha) / b", "0.0"),
         ("q is too low for a finite charge", "2 * b * largest_x", "0.5 * b * largest_x"),
     ],
-    "eprocess/debt.py": [
+    "proof/bounds/debt.py": [
         (
             "good times pay for bad ones",
             "self._group_shifts).min(axis=1)",
@@ -165,7 +165,7 @@ MUTANTS = {
             "pass",
         ),
     ],
-    "eprocess/bet_mixture.py": [
+    "proof/bounds/bet_mixture.py": [
         (
             "a bet is used where q is too low for it",
             "_LARGEST_POWER + 1 - exponents",
@@ -188,7 +188,7 @@ MUTANTS = {
             "searchsorted(0 * evidence_of_xs)",
         ),
     ],
-    "eprocess/served_risk.py": [
+    "proof/bounds/served_risk.py": [
         ("open requests cost nothing", "sums[_CHARGES] += _charges(", "_ = _charges("),
         (
             "the settled prefix holds open requests",
@@ -216,7 +216,7 @@ MUTANTS = {
             "pass",
         ),
     ],
-    "eprocess/period.py": [
+    "proof/bounds/period.py": [
         (
             "the lower end spends three times its level",
             "self.lowest_risk(alpha / 2)",
@@ -243,7 +243,7 @@ MUTANTS = {
             "[low, *points, high]",
         )
     ],
-    "served.py": [
+    "proof/control/served_thresholds.py": [
         (
             "served_threshold is ignored",
             "is_stated = ~np.isnan(stated)",
@@ -289,7 +289,7 @@ MUTANTS = {
             "np.maximum(bits * 2.0**-53, 0.001)",
         ),
     ],
-    "group.py": [
+    "proof/control/group.py": [
         (
             "the overall limit depends on the batch",
             "if self.settings.segments:\n            parts *= 2",
@@ -307,7 +307,7 @@ MUTANTS = {
             "events.weights / largest",
         ),
     ],
-    "controller.py": [
+    "proof/control/controller.py": [
         (
             "an old generation's checkpoint releases the new one's events",
             "mark.generation == self.generation",
@@ -329,7 +329,7 @@ MUTANTS = {
             "self.restraint.apply(self.restraint.decide())",
         ),
     ],
-    "settlement.py": [
+    "proof/control/settlement.py": [
         (
             "a later label replaces the first without corrections",
             "self._settings.corrections | (",
@@ -341,10 +341,10 @@ MUTANTS = {
             "if True:",
         ),
     ],
-    "warm_start.py": [
+    "proof/control/sample.py": [
         ("sample weights are ignored", "None if (shares == 1).all() else shares", "None"),
     ],
-    "restraint.py": [
+    "proof/control/restraint.py": [
         (
             "the safe end passes a limit",
             "min(max(indices[0], lowest), highest)",
@@ -360,7 +360,7 @@ MUTANTS = {
             "if self._controller and not self._host.reads_kafka:\n            self._has_changed",
         ),
     ],
-    "eprocess/served_account.py": [
+    "proof/bounds/served_account.py": [
         (
             "missing labels are not charged",
             "self._revise(records, self._worst_charges(records))",
@@ -375,7 +375,7 @@ MUTANTS = {
             "terms[1]).min(axis=0)",
         ),
     ],
-    "track.py": [
+    "proof/control/track.py": [
         ("there is no cap", "self.is_capped = debt >=", "self.is_capped = 0 >="),
         ("the threshold moves before its checkpoint", "if not self._is_checkpointed:", "if True:"),
     ],
@@ -383,26 +383,45 @@ MUTANTS = {
 # The tests that should catch a file's mutants. They run first, and the others only if they pass.
 LIKELIEST = {
     **dict.fromkeys(
-        ["eprocess/charges.py", "eprocess/debt.py", "eprocess/served_account.py", "track.py"], TRACK
+        [
+            "proof/bounds/charges.py",
+            "proof/bounds/debt.py",
+            "proof/bounds/served_account.py",
+            "proof/control/track.py",
+        ],
+        TRACK,
     ),
     **dict.fromkeys(
-        ["eprocess/bet_mixture.py", "eprocess/served_risk.py", "served.py", "risks/custom.py"],
+        [
+            "proof/bounds/bet_mixture.py",
+            "proof/bounds/served_risk.py",
+            "proof/control/served_thresholds.py",
+            "risks/custom.py",
+        ],
         SERVED,
     ),
     **dict.fromkeys(
         [
             "sampling/sampler.py",
             "sampling/randomization.py",
-            "group.py",
-            "controller.py",
+            "proof/control/group.py",
+            "proof/control/controller.py",
             "../dataflow/model_logic.py",
         ],
         SAMPLING,
     ),
-    **dict.fromkeys(["settlement.py", "requests.py", "generation.py", "warm_start.py"], SETTLEMENT),
-    "restraint.py": RESTRAINT,
-    "steering.py": ["tests/core/test_steering.py"],
-    "eprocess/period.py": ["tests/core/eprocess/test_period.py"],
+    **dict.fromkeys(
+        [
+            "proof/control/settlement.py",
+            "proof/control/requests.py",
+            "proof/control/generation.py",
+            "proof/control/sample.py",
+        ],
+        SETTLEMENT,
+    ),
+    "proof/control/restraint.py": RESTRAINT,
+    "heuristics/steering.py": ["tests/core/heuristics/test_steering.py"],
+    "proof/bounds/period.py": ["tests/core/proof/test_period.py"],
     **dict.fromkeys(["risks/rules.py", "risks/grids.py"], ("tests/core/risks/test_scales.py",)),
 }
 

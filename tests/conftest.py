@@ -29,7 +29,7 @@ SLOW_PATHS = (
     "tests/cli/test_simulate.py",
     "tests/core/test_calibrator.py",
     "tests/core/risks/test_spellings.py",
-    "tests/core/sampling/policies/test_learned.py",
+    "tests/core/heuristics/policies/test_learned.py",
     "tests/deploy/",
     "tests/docs/test_tutorial",
     "tests/docs/test_walkthrough.py",

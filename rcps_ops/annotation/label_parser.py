@@ -12,8 +12,8 @@ import numpy as np
 
 from rcps_ops._util.containers import as_plain, as_value
 from rcps_ops.config.models import ModelConfig
-from rcps_ops.core.risks.inputs import shown
-from rcps_ops.core.risks.masks import mark_short_arrays
+from rcps_ops.core.inputs.masks import mark_short_arrays
+from rcps_ops.core.inputs.values import shown
 from rcps_ops.io.tables import cells
 from rcps_ops.io.tables.table import listed
 

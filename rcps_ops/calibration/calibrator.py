@@ -2,7 +2,7 @@
 
 from typing import NoReturn
 
-from rcps_ops.core.storage import OLD_PICKLE
+from rcps_ops.core.library.storage import OLD_PICKLE
 from rcps_ops.errors import StateError
 
 

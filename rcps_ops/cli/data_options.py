@@ -13,9 +13,9 @@ from rcps_ops._util.text import print_any_name
 from rcps_ops.errors import ConfigError
 
 if TYPE_CHECKING:
+    from rcps_ops.core.heuristics.rate_limit import LabelRate
     from rcps_ops.core.risks.base import Risk
-    from rcps_ops.core.sampling.rate_limit import LabelRate
-    from rcps_ops.evaluation.datasets import Dataset
+    from rcps_ops.io.datasets import Dataset
 
 
 def share(text: str) -> float:
@@ -185,7 +185,9 @@ def _make_risk(arguments: argparse.Namespace) -> "Risk":
     from rcps_ops.core.risks import MEASURES, RISKS, make_risk
 
     # `make_risk` refuses these two as well, but gives the remedy in a configuration's words.
-    name, target, at_least = arguments.risk, arguments.target_risk, arguments.at_least
+    name = arguments.risk
+    target = arguments.target_risk
+    at_least = arguments.at_least
     if name in MEASURES and target is not None:
         raise ConfigError(
             f"{name} is kept high, so it takes no --target-risk: "
@@ -210,9 +212,9 @@ def load_data(
 ) -> "tuple[Risk, Dataset]":
     """Read and check the file. Without `need_labels`, the data's labels may be an empty list."""
     from rcps_ops.core.risks.selective import LONE_SCORE
-    from rcps_ops.evaluation.datasets.class_names import as_name
-    from rcps_ops.evaluation.datasets.layout import Layout
-    from rcps_ops.evaluation.datasets.loading import load_dataset
+    from rcps_ops.io.datasets.class_names import as_name
+    from rcps_ops.io.datasets.layout import Layout
+    from rcps_ops.io.datasets.loading import load_dataset
 
     print_any_name()
     risk = _make_risk(arguments)

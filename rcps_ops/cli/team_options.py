@@ -10,8 +10,8 @@ from rcps_ops.errors import ConfigError
 
 if TYPE_CHECKING:
     from rcps_ops.core.risks.base import Risk
-    from rcps_ops.evaluation.datasets import Dataset
     from rcps_ops.evaluation.findings import Findings
+    from rcps_ops.io.datasets import Dataset
 
 
 def whole_number_from(least: int) -> Callable[[str], int]:

@@ -10,7 +10,7 @@ from rcps_ops.errors import ConfigError
 
 if TYPE_CHECKING:
     from rcps_ops.core.risks.base import Risk
-    from rcps_ops.evaluation.datasets import Dataset
+    from rcps_ops.io.datasets import Dataset
 
 
 def _risk_and_target(text: str) -> tuple[str, float]:

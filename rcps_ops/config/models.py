@@ -11,8 +11,8 @@ from pydantic import Field, StrictBool, StrictFloat, field_validator, model_vali
 
 from rcps_ops.config.risk import RiskConfig, Share
 from rcps_ops.config.values import Budget, Count, Seconds, Section, TopicName, duration
+from rcps_ops.core.heuristics.rate_limit import LabelRate
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.core.settings import (
     DEFAULT_BUDGET,
     DriftResponse,
@@ -316,7 +316,7 @@ class ModelConfig(ThresholdConfig):
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
         # Imported here, so that a process that only serves loads no calibration code.
-        from rcps_ops.core.group import ControllerGroup
+        from rcps_ops.core.proof.control.group import ControllerGroup
 
         if not self._has_own_threshold:
             own = ThresholdConfig.model_fields.keys() - set(_INHERITED)

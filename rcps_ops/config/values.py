@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator
 
-from rcps_ops.core.sampling.rate_limit import LabelRate
+from rcps_ops.core.heuristics.rate_limit import LabelRate
 
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86_400}
 _PERIODS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400}

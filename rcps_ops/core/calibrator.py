@@ -14,13 +14,14 @@ import numpy as np
 
 from rcps_ops._util.arrays import Bools, Keys
 from rcps_ops._util.locks import fork_safe_lock
-from rcps_ops.core import arguments, storage
-from rcps_ops.core.controller import RiskController, ThresholdKey
-from rcps_ops.core.event_keys import keys_of, known_keys, possible_hashes
-from rcps_ops.core.faults import FaultWatch
-from rcps_ops.core.group import ControllerGroup
+from rcps_ops.core.library import arguments, storage
+from rcps_ops.core.library.event_keys import keys_of, known_keys, possible_hashes
+from rcps_ops.core.library.faults import FaultWatch
 from rcps_ops.core.progress import Progress, Requests, ThresholdState
-from rcps_ops.core.restraint import Pin
+from rcps_ops.core.proof.control.controller import RiskController, ThresholdKey
+from rcps_ops.core.proof.control.group import ControllerGroup
+from rcps_ops.core.proof.control.restraint import Pin
+from rcps_ops.core.reporting.summary import Band, band_of, progress_of
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.settings import (
     DEFAULT_BUDGET,
@@ -32,7 +33,6 @@ from rcps_ops.core.settings import (
     Status,
     check_number,
 )
-from rcps_ops.core.summary import Band, band_of, progress_of
 from rcps_ops.errors import ConfigError, StateError
 
 # Any other attribute is a subclass's or the user's, and is pickled as it is.

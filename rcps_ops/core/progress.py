@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from rcps_ops._util.arrays import Floats, Ints
-from rcps_ops.core.answer_bias import AnswerBias
+from rcps_ops.core.heuristics.answer_bias import AnswerBias
 from rcps_ops.core.settings import Status
 
 

@@ -11,9 +11,9 @@ from typing import Any
 from bytewax.operators import StatefulBatchLogic
 
 from rcps_ops.config.models import ModelConfig, find_model
-from rcps_ops.core.controller import ThresholdKey
-from rcps_ops.core.group import CheckpointMarks
-from rcps_ops.core.packing import Snapshot, pack, unpack
+from rcps_ops.core.proof.control.controller import ThresholdKey
+from rcps_ops.core.proof.control.group import CheckpointMarks
+from rcps_ops.core.state.packing import Snapshot, pack, unpack
 from rcps_ops.dataflow.context import OperatorContext
 from rcps_ops.dataflow.controller.commands import PinCommand
 from rcps_ops.dataflow.controller.inputs import CheckedEvents, LabelWatermark, Reset

@@ -10,7 +10,7 @@ from typing import Any
 from bytewax.operators import StatefulBatchLogic
 
 from rcps_ops.config.models import ModelConfig, find_model
-from rcps_ops.core.packing import Snapshot, pack, unpack
+from rcps_ops.core.state.packing import Snapshot, pack, unpack
 from rcps_ops.dataflow.context import OperatorContext
 from rcps_ops.dataflow.controller.commands import Command
 from rcps_ops.dataflow.controller.inputs import LabelWatermark, ReceivedLabel, SourceRecord

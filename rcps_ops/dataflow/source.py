@@ -15,7 +15,7 @@ from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 from confluent_kafka import Message
 
 from rcps_ops.config import Config
-from rcps_ops.core.packing import Snapshot, pack, unpack
+from rcps_ops.core.state.packing import Snapshot, pack, unpack
 from rcps_ops.dataflow.decode.events import EventDecoder
 from rcps_ops.dataflow.decode.records import Decoded, Records
 from rcps_ops.io.kafka.commits import Positions

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from rcps_ops.config.models import ModelConfig, is_pattern
-from rcps_ops.core import arguments
-from rcps_ops.core.group import ControllerGroup, Segments
-from rcps_ops.core.warm_start import Sample
+from rcps_ops.core.library import arguments
+from rcps_ops.core.proof.control.group import ControllerGroup, Segments
+from rcps_ops.core.proof.control.sample import Sample
 from rcps_ops.errors import ConfigError, RcpsOpsError
 from rcps_ops.messages import model_key, split_key
 
@@ -73,7 +73,7 @@ class WarmStarts:
 def _read(
     name: str, model: ModelConfig, path: Path, warnings: list[str]
 ) -> tuple[Sample, Segments | None]:
-    from rcps_ops.evaluation.datasets import load_labelled  # few services need the file readers
+    from rcps_ops.io.datasets import load_labelled  # few services need the file readers
 
     try:
         settings = model.settings()

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.text import printable
-from rcps_ops.core.answer_bias import AnswerBias, AnswerCounts
 from rcps_ops.core.calibrator import Calibrator
-from rcps_ops.core.diagnostics.score_problems import GridProblem, RankingProblem, explain
-from rcps_ops.core.eprocess.records import new_records
+from rcps_ops.core.heuristics.answer_bias import AnswerBias, AnswerCounts
+from rcps_ops.core.proof.bounds.records import new_records
+from rcps_ops.core.reporting.score_problems import GridProblem, RankingProblem, explain
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.risks.binary import BinaryRisk
 from rcps_ops.core.settings import ThresholdSettings
-from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.replay.truth import RiskCurve
 from rcps_ops.evaluation.traffic import frequencies, take, with_max_weight
+from rcps_ops.io.datasets import Dataset
 from rcps_ops.presentation import wording
 
 _MOST_DIAGNOSED_ROWS = 50_000

@@ -12,8 +12,8 @@ from rcps_ops.core.calibrator import Calibrator
 from rcps_ops.core.risks import make_risk
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.settings import Settings
-from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.trial import run_trial
+from rcps_ops.io.datasets import Dataset
 
 POLICY_ORDER = ("all", "uniform", "pretrain", "learned", "auto")
 CONFIDENCE = 0.95

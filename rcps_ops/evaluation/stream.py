@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator
 
 from rcps_ops._util.arrays import Ints
 from rcps_ops.core.calibrator import Calibrator
-from rcps_ops.core.controller import ThresholdKey
 from rcps_ops.core.progress import ThresholdState
+from rcps_ops.core.proof.control.controller import ThresholdKey
 from rcps_ops.core.settings import Mode, Settings
 from rcps_ops.evaluation.annotator import Annotator
-from rcps_ops.evaluation.datasets.dataset import Dataset
 from rcps_ops.evaluation.traffic import take
 from rcps_ops.evaluation.trial import Step, current_step
+from rcps_ops.io.datasets.dataset import Dataset
 
 _LABELS_PER_BATCH = 10  # a quarter of tracking's usual cap on the debt
 _FEWEST_BATCHES = 50

@@ -11,7 +11,7 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints, Items
 from rcps_ops.errors import RcpsOpsError
-from rcps_ops.evaluation.datasets.dataset import Dataset
+from rcps_ops.io.datasets.dataset import Dataset
 
 _ROW_FIELDS = ("items", "labels", "features", "segments", "times", "weights", "reviewed")
 _SUM_ROUNDING = 1e-12  # of the total weight

@@ -8,9 +8,9 @@ import numpy as np
 
 from rcps_ops._util.arrays import Ints
 from rcps_ops.core.calibrator import Calibrator
-from rcps_ops.core.controller import ThresholdKey
+from rcps_ops.core.proof.control.controller import ThresholdKey
 from rcps_ops.evaluation.annotator import Annotator
-from rcps_ops.evaluation.datasets.dataset import Dataset
+from rcps_ops.io.datasets.dataset import Dataset
 
 _LARGEST_BATCH = 20_000
 _MOST_EVENTS_FACTOR = 50

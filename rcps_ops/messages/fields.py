@@ -16,7 +16,7 @@ from typing import Any
 
 import msgspec
 
-from rcps_ops.core.risks.class_scores import by_class, is_prediction_list
+from rcps_ops.core.inputs.class_scores import by_class, is_prediction_list
 from rcps_ops.errors import InputError
 from rcps_ops.messages import LONGEST_NAME, LONGEST_SEGMENT
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rcps_ops._util.text import counted
-from rcps_ops.core.allowance import Allowance
+from rcps_ops.core.heuristics.allowance import Allowance
+from rcps_ops.core.heuristics.rate_limit import LabelRate
 from rcps_ops.core.progress import Progress
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.presentation.wording import (
     Target,
     bound_percent,

@@ -7,7 +7,7 @@ import msgspec
 
 from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, find_model
-from rcps_ops.core.restraint import check_pin
+from rcps_ops.core.proof.control.restraint import check_pin
 from rcps_ops.dataflow.controller.commands import LONGEST_REASON, Command, PinCommand
 from rcps_ops.dataflow.controller.inputs import Reset
 from rcps_ops.dataflow.own_topics import create_with_one_partition

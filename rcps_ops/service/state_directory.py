@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from rcps_ops.core.packing import DamagedStateError
+from rcps_ops.core.state.packing import DamagedStateError
 from rcps_ops.dataflow.state import recovery_store
 from rcps_ops.errors import StateError
 from rcps_ops.io.kafka.commits import Positions

@@ -8,9 +8,10 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats, Items
 from rcps_ops._util.containers import as_items, as_plain, as_value, column_names, is_frame
-from rcps_ops.core.risks import inputs, rules
-from rcps_ops.core.risks.class_scores import by_class, is_prediction, is_prediction_list
-from rcps_ops.core.risks.classes import find_name
+from rcps_ops.core.inputs import values as inputs
+from rcps_ops.core.inputs.class_scores import by_class, is_prediction, is_prediction_list
+from rcps_ops.core.inputs.classes import find_name
+from rcps_ops.core.risks import rules
 from rcps_ops.core.risks.intervals import IntervalMiscoverage, as_predictions
 from rcps_ops.errors import ArgumentTypeError, InputError, InvalidRowsError
 

@@ -9,8 +9,8 @@ from pydantic import ValidationError
 from pydantic_core import from_json
 
 from rcps_ops._util.containers import as_plain, as_value
-from rcps_ops.core.risks.class_scores import by_class, is_prediction_list
-from rcps_ops.core.risks.inputs import check_not_pairs, yes_no
+from rcps_ops.core.inputs.class_scores import by_class, is_prediction_list
+from rcps_ops.core.inputs.values import check_not_pairs, yes_no
 from rcps_ops.errors import ArgumentTypeError, InputError
 from rcps_ops.io.serialization.documents import as_json
 from rcps_ops.messages import ScoredEvent

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops.core.risks.grids import LARGEST_INPUT
+from rcps_ops.core.inputs.values import LARGEST_INPUT
 from rcps_ops.core.risks.rules import Rule
 
 _MOST_CLASSES = 200  # Beyond about this many, numpy is as fast.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats
-from rcps_ops.core.risks.inputs import check_range
+from rcps_ops.core.inputs.values import check_range
 from rcps_ops.core.risks.rules import RULES
 from rcps_ops.errors import ConfigError, InputError
 from rcps_ops.serving.decisions import as_floats

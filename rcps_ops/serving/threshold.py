@@ -7,11 +7,13 @@ import numpy as np
 
 from rcps_ops._util.arrays import Bools, Items
 from rcps_ops._util.containers import as_items, as_value, column_names
-from rcps_ops.core.risks import RISKS, inputs
-from rcps_ops.core.risks.grids import ENDLESS, LARGEST_INPUT
+from rcps_ops.core.inputs import values as inputs
+from rcps_ops.core.inputs.two_columns import only_scores, positive_scores, refuse_top_class
+from rcps_ops.core.inputs.values import LARGEST_INPUT
+from rcps_ops.core.risks import RISKS
+from rcps_ops.core.risks.grids import ENDLESS
 from rcps_ops.core.risks.rules import INTERVAL, RULES, Rule, find_rule
 from rcps_ops.core.risks.selective import with_two_classes
-from rcps_ops.core.risks.two_columns import only_scores, positive_scores, refuse_top_class
 from rcps_ops.errors import ArgumentTypeError, InputError, RcpsOpsError
 from rcps_ops.messages import Number, ThresholdUpdate
 from rcps_ops.serving import decisions, single_event

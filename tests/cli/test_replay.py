@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 from rcps_ops.cli import main
+from rcps_ops.core.heuristics.policies import POLICIES
 from rcps_ops.core.risks import MEASURES, RISKS, rules
-from rcps_ops.core.sampling.policies import POLICIES
 from tests.support.needs import CHECKOUT, needs_program, needs_torch, shared_data
 
 BINARY = "--risk false_positive --target-risk 0.1"

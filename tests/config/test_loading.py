@@ -5,7 +5,7 @@ import pytest
 
 from rcps_ops import load_config
 from rcps_ops.config.models import find_model
-from rcps_ops.core.sampling.rate_limit import LabelRate
+from rcps_ops.core.heuristics.rate_limit import LabelRate
 from rcps_ops.errors import ConfigError
 
 KAFKA = '[kafka]\n"bootstrap.servers" = "127.0.0.1:1"\n'

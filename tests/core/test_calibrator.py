@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from rcps_ops import Calibrator, make_risk
-from rcps_ops.core.deduplication import Deduplicator
-from rcps_ops.core.migration import FORMAT
-from rcps_ops.core.packing import pack, unpack
-from rcps_ops.core.sampling.policies import POLICIES
-from rcps_ops.core.sampling.policies.base import Policy, SamplingPlan
+from rcps_ops.core.heuristics.policies import POLICIES
+from rcps_ops.core.heuristics.policies.base import Policy
+from rcps_ops.core.proof.bounds.plan import SamplingPlan
+from rcps_ops.core.proof.control.deduplication import Deduplicator
+from rcps_ops.core.state.migration import FORMAT
+from rcps_ops.core.state.packing import pack, unpack
 from rcps_ops.errors import InvalidRowsError, StateError
 from tests.support.needs import needs_torch
 from tests.support.populations import POPULATIONS

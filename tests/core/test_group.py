@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from rcps_ops import Calibrator, RcpsOpsError, make_risk
-from rcps_ops.core.packing import pack, unpack
+from rcps_ops.core.state.packing import pack, unpack
 from tests.support.populations import POPULATIONS
 
 RISK = make_risk("false_positive", 0.1, grid_size=200)

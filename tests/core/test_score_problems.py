@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rcps_ops import Calibrator, make_risk
-from rcps_ops.core.diagnostics.score_problems import explain
+from rcps_ops.core.reporting.score_problems import explain
 from tests.support.needs import shared_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")

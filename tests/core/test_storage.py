@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from rcps_ops import Calibrator, CustomRisk, make_risk
-from rcps_ops.core.packing import pack
+from rcps_ops.core.state.packing import pack
 from rcps_ops.errors import ArgumentTypeError, StateError
 
 RELEASED = Path(__file__).parents[1] / "fixtures" / "calibrators"

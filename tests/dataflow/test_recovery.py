@@ -15,8 +15,8 @@ from bytewax.testing import TestingSink as ListSink
 from bytewax.testing import TestingSource as ListSource
 from bytewax.testing import run_main
 
-from rcps_ops.core.certify import CertifyingGeneration
-from rcps_ops.core.packing import unpack
+from rcps_ops.core.proof.control.certify import CertifyingGeneration
+from rcps_ops.core.state.packing import unpack
 from rcps_ops.dataflow import calibrate
 from rcps_ops.dataflow.state.recovery_store import FLOW_ID, STORE, open_store, resume_epoch
 from rcps_ops.service.state_directory import claim

@@ -3,12 +3,12 @@ import pytest
 
 from rcps_ops import Calibrator, RcpsOpsError, make_risk
 from rcps_ops.errors import ConfigError
-from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.planning import forecast
 from rcps_ops.evaluation.planning.costs import _alpha_share
 from rcps_ops.evaluation.planning.goal import goal_from_scores
 from rcps_ops.evaluation.planning.trade_off import period_intervals
 from rcps_ops.evaluation.simulation import Population, paper_population, run_trials
+from rcps_ops.io.datasets import Dataset
 from tests.support.needs import shared_data
 
 RISK = make_risk("false_positive", 0.1)

@@ -3,12 +3,13 @@ import pytest
 from scipy.stats import binom
 
 from rcps_ops.core.calibrator import Calibrator
+from rcps_ops.core.heuristics.policies import POLICIES
+from rcps_ops.core.heuristics.policies.base import Policy
+from rcps_ops.core.proof.bounds.plan import SamplingPlan
 from rcps_ops.core.risks import make_risk
-from rcps_ops.core.sampling.policies import POLICIES
-from rcps_ops.core.sampling.policies.base import Policy, SamplingPlan
 from rcps_ops.evaluation.annotator import Annotator
-from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.trial import run_trial
+from rcps_ops.io.datasets import Dataset
 
 RISK = make_risk("false_positive", 0.1)
 SCORES = np.random.default_rng(0).random(5000)

@@ -17,8 +17,8 @@ import pytest
 
 from rcps_ops import make_risk
 from rcps_ops.errors import RcpsOpsError
-from rcps_ops.evaluation.datasets.layout import Layout
-from rcps_ops.evaluation.datasets.loading import load_dataset
+from rcps_ops.io.datasets.layout import Layout
+from rcps_ops.io.datasets.loading import load_dataset
 from tests.fuzz.harness import ROUNDS, damaged, run_capped
 
 SHARED = {"segment": ["a", "b", "a"], "time": ["1/13/25", "1/14/25 9:30", "2025-01-15"]}

@@ -1,7 +1,7 @@
 import pytest
 
 from rcps_ops import Calibrator, make_risk
-from rcps_ops.core.sampling.rate_limit import LabelRate
+from rcps_ops.core.heuristics.rate_limit import LabelRate
 from rcps_ops.presentation.allowance import describe_allowance, period_limit, present_limit
 
 MEAN = make_risk("false_positive", 0.02)

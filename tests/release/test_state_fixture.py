@@ -8,8 +8,8 @@ import pytest
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
-from rcps_ops.core.migration import FORMAT
 from rcps_ops.core.sampling.randomization import text_keys
+from rcps_ops.core.state.migration import FORMAT
 from rcps_ops.dataflow.controller.inputs import Reset
 from rcps_ops.dataflow.controller.model_controller import ModelController
 from tests.fixtures.make_state import example, key_of

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from rcps_ops.core.migration import FORMAT
-from rcps_ops.core.packing import pack
+from rcps_ops.core.state.migration import FORMAT
+from rcps_ops.core.state.packing import pack
 from rcps_ops.dataflow.state.recovery_store import (
     STORE,
     WRITE_AHEAD_LOG,

@@ -4,8 +4,8 @@ import numpy as np
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
-from rcps_ops.core.packing import pack, unpack
 from rcps_ops.core.sampling.randomization import text_keys
+from rcps_ops.core.state.packing import pack, unpack
 from rcps_ops.dataflow.controller.inputs import (
     CheckedEvents,
     EventBatch,

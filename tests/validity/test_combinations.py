@@ -12,11 +12,11 @@ import pytest
 from rcps_ops import Calibrator, make_risk
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
-from rcps_ops.core.group import ControllerGroup
-from rcps_ops.core.packing import pack, unpack
-from rcps_ops.core.restraint import Pin
+from rcps_ops.core.proof.control.group import ControllerGroup
+from rcps_ops.core.proof.control.restraint import Pin
 from rcps_ops.core.sampling.randomization import text_keys
 from rcps_ops.core.settings import Settings
+from rcps_ops.core.state.packing import pack, unpack
 from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch
 from rcps_ops.dataflow.controller.model_controller import ModelController
 from rcps_ops.dataflow.controller.reconcile import reconcile_with_published

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from rcps_ops import Calibrator, make_risk
-from rcps_ops.core import controller
-from rcps_ops.core.eprocess import wealth
+from rcps_ops.core.proof.bounds import wealth
+from rcps_ops.core.proof.control import controller
 from tests.support.populations import POPULATIONS
 from tests.validity.harness import (
     ALPHA,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rcps_ops import Calibrator
-from rcps_ops.core.sampling.rate_limit import LabelRate, LabelRateLimiter
+from rcps_ops.core.heuristics.rate_limit import LabelRate, LabelRateLimiter
 from tests.validity.harness import (
     MOST_UNSAFE,
     assert_valid,

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from rcps_ops import Calibrator
-from rcps_ops.core.sampling.policies import POLICIES
-from tests.core.sampling.policies import networks
+from rcps_ops.core.heuristics.policies import POLICIES
+from tests.core.heuristics.policies import networks
 from tests.support.needs import needs_torch
 from tests.validity.harness import assert_valid, binary_world, errors_slow, highest_risks
 

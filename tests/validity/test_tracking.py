@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from rcps_ops import Calibrator, make_risk
-from rcps_ops.core.eprocess.served_risk import ServedRisk
+from rcps_ops.core.proof.bounds.served_risk import ServedRisk
 from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
 from rcps_ops.messages import LabelRequest
 from tests.support.controllers import ControllerDriver, answer

@@ -15,7 +15,7 @@ from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.annotation.model_filter import ModelFilter
 from rcps_ops.annotation.open_requests import Item, OpenRequests, is_overdue, item_of
 from rcps_ops.annotation.spreadsheet.export import COLUMNS, CURRENT_LABEL, GIVE_UP, row_id
-from rcps_ops.core.risks.inputs import shown
+from rcps_ops.core.inputs.values import shown
 from rcps_ops.io.tables import Table, TableError, cells, read_table
 from rcps_ops.messages import LabelRequest
 

@@ -22,8 +22,8 @@ from rcps_ops.errors import ConfigError, RcpsOpsError
 
 if TYPE_CHECKING:
     from rcps_ops.core.risks.base import Risk
-    from rcps_ops.evaluation.datasets import Dataset
     from rcps_ops.evaluation.findings import Findings
+    from rcps_ops.io.datasets import Dataset
 
 _Part = tuple[dict[str, Any], list[str]]
 """One topic of the plan: its fields in the JSON, and its blocks of text."""

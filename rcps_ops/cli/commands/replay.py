@@ -32,7 +32,7 @@ from rcps_ops.errors import ConfigError, RcpsOpsError
 
 if TYPE_CHECKING:
     from rcps_ops.evaluation.replay.outcome import Outcome
-    from rcps_ops.evaluation.replay.run import Settings
+    from rcps_ops.evaluation.replay.run import ReplaySettings
 
 _LABELS_PER_TRIAL = 2500
 _BASELINES = ["all", "uniform"]
@@ -111,8 +111,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--report", type=Path, metavar="FILE.html", help="also write a page with plots")
 
 
-def _settings(arguments: argparse.Namespace) -> "Settings":
-    from rcps_ops.evaluation.replay.run import Settings
+def _settings(arguments: argparse.Namespace) -> "ReplaySettings":
+    from rcps_ops.evaluation.replay.run import ReplaySettings
 
     check_threshold_arguments(arguments)
     check_team_arguments(arguments)
@@ -129,7 +129,7 @@ def _settings(arguments: argparse.Namespace) -> "Settings":
     policies = list(dict.fromkeys([arguments.policy, *others]))
     if arguments.predictor and "learned" not in policies:
         raise ConfigError("--predictor needs --policy learned")
-    return Settings(
+    return ReplaySettings(
         policies=policies,
         confidence=arguments.confidence,
         budget=arguments.budget,

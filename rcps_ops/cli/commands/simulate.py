@@ -51,7 +51,8 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"Leaving out the policy `learned`: {error}", file=sys.stderr)
         policies.remove("learned")
 
-    population, stops = simulation.paper_population(), simulation.stops_until(arguments.max_labels)
+    population = simulation.paper_population()
+    stops = simulation.stops_until(arguments.max_labels)
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
         task = progress.add_task("Simulating", total=len(policies) * arguments.trials)

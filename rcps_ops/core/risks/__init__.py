@@ -7,9 +7,7 @@ from typing import Any
 
 from rcps_ops._util.containers import as_plain
 from rcps_ops._util.plugins import load_object
-from rcps_ops.core.risks import binary, intervals, selective, sets
-from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.risks.classes import (
+from rcps_ops.core.inputs.classes import (
     ClassName,
     DeclaredClasses,
     PositiveClass,
@@ -17,6 +15,8 @@ from rcps_ops.core.risks.classes import (
     plain_classes,
     plain_names,
 )
+from rcps_ops.core.risks import binary, intervals, selective, sets
+from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.risks.custom import CustomRisk, CustomRiskAdapter
 from rcps_ops.errors import ArgumentTypeError, ConfigError
 

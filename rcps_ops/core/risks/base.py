@@ -20,7 +20,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self, SupportsIndex, Type
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats, Ints, Items
-from rcps_ops.core.risks.inputs import as_rows, as_scores, find_word, map_labels, only_value
+from rcps_ops.core.inputs.values import as_rows, as_scores, find_word, map_labels, only_value
 from rcps_ops.errors import InputError, InvalidRowsError
 
 LabelKind = Literal["yes_no", "one_class", "several_classes", "number", "custom"]

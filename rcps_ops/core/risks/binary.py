@@ -7,10 +7,9 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints, Items
 from rcps_ops._util.containers import is_frame
-from rcps_ops.core.risks import rules
-from rcps_ops.core.risks.base import Risk, StepFunctions
-from rcps_ops.core.risks.classes import BinaryClasses, DeclaredClasses, PositiveClass
-from rcps_ops.core.risks.inputs import (
+from rcps_ops.core.inputs.classes import BinaryClasses, DeclaredClasses, PositiveClass
+from rcps_ops.core.inputs.two_columns import only_scores, positive_scores, refuse_top_class
+from rcps_ops.core.inputs.values import (
     as_rows,
     as_scores,
     check_range,
@@ -18,8 +17,9 @@ from rcps_ops.core.risks.inputs import (
     stack_numbers,
     yes_no,
 )
+from rcps_ops.core.risks import rules
+from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.risks.scales import Scale
-from rcps_ops.core.risks.two_columns import only_scores, positive_scores, refuse_top_class
 
 # By whether the harm is a positive that passes, and whether low scores are the positive ones.
 _RULES = {

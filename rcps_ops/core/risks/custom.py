@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 
 from rcps_ops._util.arrays import Floats, Items
 from rcps_ops._util.containers import as_items, is_frame
-from rcps_ops.core.risks.base import Risk, StepFunctions
-from rcps_ops.core.risks.inputs import (
+from rcps_ops.core.inputs.values import (
     as_floats,
     as_scores,
     check_range,
@@ -19,6 +18,7 @@ from rcps_ops.core.risks.inputs import (
     shown,
     stack_rows,
 )
+from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.errors import ConfigError, InputError, InvalidRowsError
 
 

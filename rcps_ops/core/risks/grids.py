@@ -7,7 +7,6 @@ import numpy as np
 from rcps_ops._util.arrays import Floats
 from rcps_ops.errors import ConfigError
 
-LARGEST_INPUT = 1e90
 ENDLESS = 1e200
 """Stands for infinity, which JSON lacks. It is beyond the ratio of any two accepted inputs."""
 

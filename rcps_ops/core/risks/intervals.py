@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Items
-from rcps_ops.core.risks import grids, rules
-from rcps_ops.core.risks.base import Risk, StepFunctions
-from rcps_ops.core.risks.inputs import (
+from rcps_ops.core.inputs.values import (
+    LARGEST_INPUT,
     as_floats,
     as_scores,
     check_range,
@@ -17,6 +16,8 @@ from rcps_ops.core.risks.inputs import (
     shown,
     stack_rows,
 )
+from rcps_ops.core.risks import grids, rules
+from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.errors import InputError, InvalidRowsError
 
 
@@ -71,7 +72,7 @@ class IntervalMiscoverage(Risk):
         if wrong:
             raise InvalidRowsError(dict.fromkeys(wrong, "expected a prediction and its scale"))
         check_range(rows, bounded=False)
-        flat = np.flatnonzero(rows[:, 1] < 1 / grids.LARGEST_INPUT).tolist()
+        flat = np.flatnonzero(rows[:, 1] < 1 / LARGEST_INPUT).tolist()
         if flat:
             raise InvalidRowsError(
                 dict.fromkeys(flat, "scale must be positive, and upper must exceed lower")
@@ -87,7 +88,7 @@ class IntervalMiscoverage(Risk):
             value = float(label)
         except (TypeError, ValueError, OverflowError):
             value = np.nan
-        if isinstance(label, bool | np.bool_) or not abs(value) <= grids.LARGEST_INPUT:
+        if isinstance(label, bool | np.bool_) or not abs(value) <= LARGEST_INPUT:
             raise InputError(f"label {shown(label)} is not a finite number")
         return value
 

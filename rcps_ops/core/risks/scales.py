@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Floats
+from rcps_ops.core.inputs.values import LARGEST_INPUT
 from rcps_ops.core.risks import grids, rules
 from rcps_ops.errors import ConfigError
 
@@ -47,7 +48,7 @@ def _checked(score_range: Any) -> tuple[float, float]:
     is_pair = isinstance(score_range, list | tuple) and len(score_range) == 2
     if is_pair and all(isinstance(end, Real) for end in score_range):
         low, high = score_range
-        if -grids.LARGEST_INPUT <= low < high <= grids.LARGEST_INPUT:
+        if -LARGEST_INPUT <= low < high <= LARGEST_INPUT:
             return float(low), float(high)
     raise ConfigError(
         "score_range must be two finite numbers, the lower first, such as [0, 99], not "

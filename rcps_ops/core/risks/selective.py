@@ -8,10 +8,16 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints, Items
 from rcps_ops._util.containers import as_items, is_frame
+from rcps_ops.core.inputs.classes import Classes, DeclaredClasses
+from rcps_ops.core.inputs.values import (
+    as_floats,
+    as_scores,
+    check_one_axis,
+    only_value,
+    read_yes_no,
+)
 from rcps_ops.core.risks import grids, rules
 from rcps_ops.core.risks.base import Risk, StepFunctions
-from rcps_ops.core.risks.classes import Classes, DeclaredClasses
-from rcps_ops.core.risks.inputs import as_floats, as_scores, check_one_axis, only_value, read_yes_no
 
 LONE_SCORE = (
     "accuracy takes a lone score for the probability of class 1, so 0.05 counts as 95% sure of "

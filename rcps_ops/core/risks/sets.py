@@ -7,10 +7,11 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats, Items
 from rcps_ops._util.containers import is_frame
-from rcps_ops.core.risks import grids, masks, rules
+from rcps_ops.core.inputs import masks
+from rcps_ops.core.inputs.classes import UNLISTED, Classes, DeclaredClasses
+from rcps_ops.core.inputs.values import as_rows, check_not_pairs, check_one_axis, only_value
+from rcps_ops.core.risks import grids, rules
 from rcps_ops.core.risks.base import Risk, StepFunctions
-from rcps_ops.core.risks.classes import UNLISTED, Classes, DeclaredClasses
-from rcps_ops.core.risks.inputs import as_rows, check_not_pairs, check_one_axis, only_value
 from rcps_ops.core.risks.scales import Scale
 from rcps_ops.errors import ConfigError
 

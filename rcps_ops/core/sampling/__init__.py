@@ -1,1 +1,1 @@
-"""Choose the events to label. The proof relies on the floors and the draw, never on a policy."""
+"""Steps 2 and 7 of the proof: the floor under each probability, and each event's draw."""

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats, Ints
-from rcps_ops.core.sampling.boundary import BoundaryEstimate
-from rcps_ops.core.sampling.policies.base import PlanningContext, Policy, PolicyInputs, SamplingPlan
+from rcps_ops.core.heuristics.boundary import BoundaryEstimate
+from rcps_ops.core.heuristics.policies.base import PlanningContext, Policy, PolicyInputs
+from rcps_ops.core.proof.bounds.plan import SamplingPlan
 
 _RECENT_EVENTS = 2048  # enough to plan a budget to within a few percent
 _FEWEST_BLOCK_LABELS = 24

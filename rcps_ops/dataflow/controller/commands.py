@@ -6,7 +6,7 @@ from typing import Annotated
 
 import msgspec
 
-from rcps_ops.core.restraint import Pin
+from rcps_ops.core.proof.control.restraint import Pin
 from rcps_ops.dataflow.controller.inputs import Reset
 
 LONGEST_REASON = 300

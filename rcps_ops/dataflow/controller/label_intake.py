@@ -6,9 +6,9 @@ import numpy as np
 
 from rcps_ops._util.arrays import Keys
 from rcps_ops.config.sections import Limits
-from rcps_ops.core.group import ControllerGroup
+from rcps_ops.core.proof.control.group import ControllerGroup
+from rcps_ops.core.proof.control.settlement import Settled
 from rcps_ops.core.sampling.randomization import text_keys
-from rcps_ops.core.settlement import Settled
 from rcps_ops.dataflow.controller.inputs import ReceivedLabel, SourceRecord
 from rcps_ops.dataflow.controller.parked_labels import ParkedLabels
 from rcps_ops.dataflow.controller.report import Counters

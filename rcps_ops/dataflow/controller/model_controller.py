@@ -11,12 +11,12 @@ import numpy as np
 from rcps_ops._util.arrays import Floats, Ints
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
-from rcps_ops.core.certify import CertifyingGeneration
-from rcps_ops.core.controller import RiskController, ThresholdKey
-from rcps_ops.core.group import ControllerGroup
+from rcps_ops.core.heuristics.rate_limit import LabelRate, LabelRateLimiter
+from rcps_ops.core.proof.control.certify import CertifyingGeneration
+from rcps_ops.core.proof.control.controller import RiskController, ThresholdKey
+from rcps_ops.core.proof.control.group import ControllerGroup
+from rcps_ops.core.reporting.summary import band_of, progress_of
 from rcps_ops.core.sampling.randomization import KeyedUniform
-from rcps_ops.core.sampling.rate_limit import LabelRate, LabelRateLimiter
-from rcps_ops.core.summary import band_of, progress_of
 from rcps_ops.dataflow.controller.class_count import ClassCount
 from rcps_ops.dataflow.controller.commands import PinCommand
 from rcps_ops.dataflow.controller.history import History

@@ -3,8 +3,8 @@
 import logging
 
 from rcps_ops.config.models import ModelConfig
-from rcps_ops.core.answer_bias import explain
-from rcps_ops.core.group import ControllerGroup
+from rcps_ops.core.heuristics.answer_bias import explain
+from rcps_ops.core.proof.control.group import ControllerGroup
 from rcps_ops.dataflow.controller.inputs import EventBatch
 
 log = logging.getLogger(__name__)

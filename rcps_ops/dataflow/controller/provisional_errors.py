@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from rcps_ops._util.arrays import Floats
-from rcps_ops.core.controller import RiskController
-from rcps_ops.core.eprocess.records import LABELLED
+from rcps_ops.core.proof.bounds.records import LABELLED
+from rcps_ops.core.proof.control.controller import RiskController
 from rcps_ops.core.risks.base import Risk
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rcps_ops._util.text import counted
-from rcps_ops.core.controller import RiskController
-from rcps_ops.core.generation import Generation
-from rcps_ops.core.restraint import HeldBy, Pin
-from rcps_ops.core.risk_curve import wilson_interval
-from rcps_ops.core.served import locate_one
+from rcps_ops.core.heuristics.risk_curve import wilson_interval
+from rcps_ops.core.proof.control.controller import RiskController
+from rcps_ops.core.proof.control.generation import Generation
+from rcps_ops.core.proof.control.restraint import HeldBy, Pin
+from rcps_ops.core.proof.control.served_thresholds import locate_one
 from rcps_ops.presentation.holds import share_flagged
 from rcps_ops.presentation.wording import (
     Target,

@@ -4,9 +4,9 @@ import logging
 from contextlib import suppress
 
 from rcps_ops.config.models import ModelConfig
-from rcps_ops.core.controller import RiskController
-from rcps_ops.core.restraint import Pin
-from rcps_ops.core.served import PublishedHistory, locate_one
+from rcps_ops.core.proof.control.controller import RiskController
+from rcps_ops.core.proof.control.restraint import Pin
+from rcps_ops.core.proof.control.served_thresholds import PublishedHistory, locate_one
 from rcps_ops.errors import ConfigError
 from rcps_ops.messages import ThresholdUpdate
 from rcps_ops.messages.titles import title_of

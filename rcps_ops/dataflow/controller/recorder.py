@@ -14,13 +14,13 @@ import msgspec
 import numpy as np
 
 from rcps_ops._util.arrays import Column, Floats, Ints
-from rcps_ops.core.batch import Batch
-from rcps_ops.core.controller import RiskController
-from rcps_ops.core.eprocess.bet_mixture import N_BETS, first_usable_bets
-from rcps_ops.core.eprocess.records import RequestRecords, Served
+from rcps_ops.core.proof.bounds.bet_mixture import N_BETS, first_usable_bets
+from rcps_ops.core.proof.bounds.records import RequestRecords, Served
+from rcps_ops.core.proof.control.batch import Batch
+from rcps_ops.core.proof.control.controller import RiskController
+from rcps_ops.core.proof.control.served_thresholds import locate_one
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.risks.binary import BinaryRisk
-from rcps_ops.core.served import locate_one
 from rcps_ops.core.settings import Settings
 from rcps_ops.messages import split_key
 from rcps_ops.messages.record import (

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from rcps_ops._util.arrays import Floats
-from rcps_ops.core.diagnostics.feasibility import Feasibility
+from rcps_ops.core.heuristics.feasibility import Feasibility
 from rcps_ops.core.progress import Progress
+from rcps_ops.core.reporting.summary import Band
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.summary import Band
 from rcps_ops.messages import ThresholdUpdate
 from rcps_ops.messages.record import Change
 

@@ -7,11 +7,11 @@ import msgspec
 from pydantic import PrivateAttr
 
 from rcps_ops.config.models import ModelConfig
-from rcps_ops.core.controller import RiskController, ThresholdKey
-from rcps_ops.core.figures import served_figures
-from rcps_ops.core.group import ControllerGroup
-from rcps_ops.core.summary import progress_of
-from rcps_ops.core.track import TrackingGeneration
+from rcps_ops.core.proof.control.controller import RiskController, ThresholdKey
+from rcps_ops.core.proof.control.figures import served_figures
+from rcps_ops.core.proof.control.group import ControllerGroup
+from rcps_ops.core.proof.control.track import TrackingGeneration
+from rcps_ops.core.reporting.summary import progress_of
 from rcps_ops.dataflow.controller.reasons import (
     Standing,
     is_at_safe_end,

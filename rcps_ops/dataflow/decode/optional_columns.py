@@ -11,7 +11,7 @@ import numpy as np
 from confluent_kafka import Message
 
 from rcps_ops._util.arrays import Bools, Column, Floats, Ints
-from rcps_ops.core.risks.grids import LARGEST_INPUT
+from rcps_ops.core.inputs.values import LARGEST_INPUT
 from rcps_ops.dataflow.decode.columns import as_column, objects, segment_column
 from rcps_ops.messages.assembly import Event
 from rcps_ops.messages.fields import Unusable, weight_of

@@ -8,7 +8,7 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
-from rcps_ops.core.packing import DamagedStateError, NewerStateError, unpack
+from rcps_ops.core.state.packing import DamagedStateError, NewerStateError, unpack
 from rcps_ops.errors import StateError
 
 STORE = "part-0.sqlite3"

@@ -8,17 +8,17 @@ from itertools import pairwise
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Items
-from rcps_ops.core import arguments
-from rcps_ops.core.eprocess.wealth import log_wealth
+from rcps_ops.core.heuristics.boundary import BoundaryEstimate
+from rcps_ops.core.heuristics.policies import make_policy
+from rcps_ops.core.heuristics.policies.recalibration import Recalibration, bernoulli_sigma
+from rcps_ops.core.library import arguments
+from rcps_ops.core.proof.bounds.wealth import log_wealth
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.sampling.boundary import BoundaryEstimate
-from rcps_ops.core.sampling.policies import make_policy
-from rcps_ops.core.sampling.policies.recalibration import Recalibration, bernoulli_sigma
 from rcps_ops.core.sampling.sampler import Sampler
 from rcps_ops.core.settings import Settings
 from rcps_ops.errors import ConfigError, RcpsOpsError
-from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.planning.goal import Goal, find_goal
+from rcps_ops.io.datasets import Dataset
 
 _PLANNED_POLICIES = ("auto", "uniform", "all")
 _EVENT_COUNTS = np.geomspace(1, 1e16, 7400)  # The steps are half a percent.

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats
+from rcps_ops.core.heuristics.policies.base import PolicyInputs
+from rcps_ops.core.heuristics.policies.recalibration import log_odds
+from rcps_ops.core.proof.bounds.plan import loss_ranges
 from rcps_ops.core.risks.base import Risk, StepFunctions
 from rcps_ops.core.risks.rules import RULES, sigmoid
-from rcps_ops.core.sampling.policies.base import PolicyInputs, loss_ranges
-from rcps_ops.core.sampling.policies.recalibration import log_odds
 from rcps_ops.errors import RcpsOpsError
-from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.traffic import typical_events
+from rcps_ops.io.datasets import Dataset
 
 _WINDOW_SLACKS = 0.6
 """Over a run, the risk where `auto`'s window starts averages about this many slacks too high."""
@@ -154,6 +155,7 @@ def _rescaled_estimates(risk: Risk, scores: Floats, mean_loss: float) -> tuple[i
         True,
         key=lambda index: bool(risk.estimate(scores, index).mean() <= mean_loss),
     )
-    odds, shifts = log_odds(risk.estimate(scores, index)), np.linspace(-40, 40, 2**20)
+    odds = log_odds(risk.estimate(scores, index))
+    shifts = np.linspace(-40, 40, 2**20)
     above = bisect_left(shifts, mean_loss, key=lambda shift: sigmoid(odds + shift).mean())
     return index, sigmoid(odds + shifts[above - 1])

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rcps_ops.core import arguments
+from rcps_ops.core.heuristics.rate_limit import LabelRate
+from rcps_ops.core.library import arguments
 from rcps_ops.core.risks.base import Risk, StepFunctions
-from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.core.settings import Settings
-from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.traffic import risk_weights
+from rcps_ops.io.datasets import Dataset
 from rcps_ops.presentation.allowance import DURATIONS, PeriodLimit, is_ratio, period_limit
 
 

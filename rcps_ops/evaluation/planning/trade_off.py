@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rcps_ops.core.eprocess import bet_mixture
+from rcps_ops.core.heuristics.rate_limit import LabelRate
+from rcps_ops.core.proof.bounds import bet_mixture
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.sampling.rate_limit import LabelRate
 from rcps_ops.core.settings import DEFAULT_BUDGET
-from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.planning.costs import assess, late_sampler
 from rcps_ops.evaluation.planning.goal import InfeasibleError, find_goal
 from rcps_ops.evaluation.replay.truth import RiskCurve
+from rcps_ops.io.datasets import Dataset
 
 _TARGET_MULTIPLES = (0.25, 0.5, 1, 2, 3, 5)
 _HIGHEST_RISK = 0.8

@@ -8,7 +8,7 @@ from rcps_ops.core.progress import ThresholdState
 from rcps_ops.evaluation.replay.caveats import share_left_out
 from rcps_ops.evaluation.replay.outcome import BandOutcome, Outcome, ThresholdOutcome
 from rcps_ops.evaluation.replay.run import Trial
-from rcps_ops.evaluation.replay.truth import Served, cost_name
+from rcps_ops.evaluation.replay.truth import ServedSummary, cost_name
 from rcps_ops.presentation.served import (
     SERVED_FIELDS,
 )
@@ -18,7 +18,7 @@ def _finite(number: float) -> float | None:
     return number if math.isfinite(number) else None
 
 
-def _served(served: Served) -> dict[str, Any]:
+def _served(served: ServedSummary) -> dict[str, Any]:
     names = ("rows", "risk", "worst_tenth", "safe_end_share", "cost")
     return {name: getattr(served, name) for name in names}
 

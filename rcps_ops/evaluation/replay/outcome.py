@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Ints
-from rcps_ops.core.controller import ThresholdKey
 from rcps_ops.core.progress import ThresholdState
+from rcps_ops.core.proof.control.controller import ThresholdKey
+from rcps_ops.core.reporting.summary import Band
 from rcps_ops.core.risks.rules import RULES
-from rcps_ops.core.summary import Band
 from rcps_ops.evaluation.replay.run import Replay, Trial
-from rcps_ops.evaluation.replay.truth import RiskCurve, Served, ServedLosses
+from rcps_ops.evaluation.replay.truth import RiskCurve, ServedLosses, ServedSummary
 from rcps_ops.evaluation.traffic import frequencies
 
 FIXED = "fixed"
@@ -25,8 +25,8 @@ class ThresholdOutcome:
     key: ThresholdKey
     truth: RiskCurve
     state: ThresholdState
-    own: Served | None
-    under_overall: Served | None
+    own: ServedSummary | None
+    under_overall: ServedSummary | None
     """The same rows under the threshold for all events."""
 
 
@@ -49,7 +49,7 @@ class Outcome:
     """
 
     replay: Replay
-    served: dict[str, Served]
+    served: dict[str, ServedSummary]
     """For rows in order: by mode, and for two fixed thresholds. The replay's own mode is first."""
     thresholds: list[ThresholdOutcome]
     """Empty if there is only one."""
@@ -82,13 +82,13 @@ def _indices(
     return path[np.searchsorted([step.rows for step in trial.steps], rows, "right") - 1]
 
 
-def _side_by_side(replay: Replay) -> dict[str, Served]:
+def _side_by_side(replay: Replay) -> dict[str, ServedSummary]:
     settings = replay.settings
     truth = replay.truth
     [main] = replay.main
     rows = main.last.rows
 
-    def served(indices: Ints) -> Served:
+    def served(indices: Ints) -> ServedSummary:
         return ServedLosses(truth.risk, replay.data, indices).summarise()
 
     trials = {str(settings.mode): main}

@@ -10,9 +10,8 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints
 from rcps_ops._util.text import printable
-from rcps_ops.core.controller import ThresholdKey
+from rcps_ops.core.proof.control.controller import ThresholdKey
 from rcps_ops.core.risks.grids import ENDLESS
-from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.replay.outcome import (
     HINDSIGHT,
     Outcome,
@@ -20,8 +19,9 @@ from rcps_ops.evaluation.replay.outcome import (
 )
 from rcps_ops.evaluation.replay.run import Replay, Trial
 from rcps_ops.evaluation.replay.tables import ALL_ROWS
-from rcps_ops.evaluation.replay.truth import RiskCurve, Served
+from rcps_ops.evaluation.replay.truth import RiskCurve, ServedSummary
 from rcps_ops.evaluation.trial import Step
+from rcps_ops.io.datasets import Dataset
 from rcps_ops.presentation.axes import Axis, date_axis, linear_axis, log_axis, number, odds_axis
 from rcps_ops.presentation.chart import Layer, chart, level
 from rcps_ops.presentation.wording import (
@@ -195,7 +195,9 @@ def _off_safe_end(truth: RiskCurve, thresholds: Floats) -> Floats:
     return np.where(thresholds == truth.safe_end, np.nan, thresholds)
 
 
-def _rolling_line(name: str, index: int, truth: RiskCurve, across: RowAxis, of: Served) -> Layer:
+def _rolling_line(
+    name: str, index: int, truth: RiskCurve, across: RowAxis, of: ServedSummary
+) -> Layer:
     return _line(name, index, across.positions(of.sampled_rows), truth.risk.stated(of.rolling_risk))
 
 

@@ -133,5 +133,5 @@ def render(outcome: Outcome) -> str:
         *sections,
         tag("p.soft", f"rcps-ops {__version__}, seed {replay.settings.seed}"),
     )
-    style = (files(__package__) / "report.css").read_text("utf-8") + chart.STYLE
+    style = (files("rcps_ops.presentation") / "report.css").read_text("utf-8") + chart.STYLE
     return html_document(title, style, main)

@@ -10,23 +10,22 @@ import numpy as np
 
 from rcps_ops._util.arrays import Ints
 from rcps_ops.core.calibrator import Calibrator
-from rcps_ops.core.controller import ThresholdKey
 from rcps_ops.core.progress import Progress, ThresholdState
+from rcps_ops.core.proof.control.controller import ThresholdKey
+from rcps_ops.core.reporting.summary import Band
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.settings import MissingLabels, Mode, Reviewed
-from rcps_ops.core.settings import Settings as CalibratorSettings
-from rcps_ops.core.summary import Band
+from rcps_ops.core.settings import MissingLabels, Mode, Reviewed, Settings
 from rcps_ops.evaluation.annotator import Annotator
-from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.findings import Findings
 from rcps_ops.evaluation.replay.truth import RiskCurve, with_threshold
 from rcps_ops.evaluation.stream import batch_sizes, run_stream, state_of
 from rcps_ops.evaluation.traffic import thinned
 from rcps_ops.evaluation.trial import Step, current_step, run_trial
+from rcps_ops.io.datasets import Dataset
 
 
 @dataclass(frozen=True)
-class Settings:
+class ReplaySettings:
     """How to run a replay."""
 
     policies: list[str]
@@ -57,10 +56,10 @@ class Settings:
 
     @property
     def has_exclusions(self) -> bool:
-        return CalibratorSettings(missing_labels=self.missing_labels).has_exclusions
+        return Settings(missing_labels=self.missing_labels).has_exclusions
 
     def effective_budget(self, policy: str) -> float:
-        return CalibratorSettings(policy=policy).effective_budget(self.budget)
+        return Settings(policy=policy).effective_budget(self.budget)
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ class Replay:
     """The finished trials, with what is needed to judge them."""
 
     name: str
-    settings: Settings
+    settings: ReplaySettings
     data: Dataset
     """The rows that are judged. In the file's order, they are the events that were replayed."""
     findings: Findings
@@ -128,7 +127,7 @@ class Replay:
     def confidence(self) -> float:
         """Of each threshold, as several may divide the confidence among them."""
         settings = self.settings
-        shared = CalibratorSettings(
+        shared = Settings(
             confidence=settings.confidence,
             segments=settings.segments,
             joint_confidence=settings.joint_confidence,
@@ -187,7 +186,9 @@ Risks = Mapping[str | None, Risk]
 """By the threshold's name, which is None if there is one risk."""
 
 
-def make_calibrator(risks: Risks, settings: Settings, policy: str, trial: int = 0) -> Calibrator:
+def make_calibrator(
+    risks: Risks, settings: ReplaySettings, policy: str, trial: int = 0
+) -> Calibrator:
     named = {name: risk for name, risk in risks.items() if name is not None}
     initial = settings.initial_threshold
     return Calibrator(
@@ -212,7 +213,9 @@ def make_calibrator(risks: Risks, settings: Settings, policy: str, trial: int = 
     )
 
 
-def _drawing(data: Dataset, settings: Settings, rng: np.random.Generator) -> Callable[[int], Ints]:
+def _drawing(
+    data: Dataset, settings: ReplaySettings, rng: np.random.Generator
+) -> Callable[[int], Ints]:
     rows = len(data.items)
     if data.sample_weights is not None:
         totals = data.sample_weights.cumsum()
@@ -234,7 +237,7 @@ def _steps(
     calibrator: Calibrator,
     keys: list[ThresholdKey],
     data: Dataset,
-    settings: Settings,
+    settings: ReplaySettings,
     policy: str,
     trial: int,
 ) -> Iterator[Step]:
@@ -260,7 +263,7 @@ def _steps(
 def _run(
     risks: Risks,
     data: Dataset,
-    settings: Settings,
+    settings: ReplaySettings,
     policy: str,
     trial: int,
     on_progress: Callable[[float], None],
@@ -299,7 +302,7 @@ def _without_repeated_rows(trial: Trial) -> Progress:
     )
 
 
-def _in_other_mode(settings: Settings) -> Settings:
+def _in_other_mode(settings: ReplaySettings) -> ReplaySettings:
     mode: Mode = "certify" if settings.mode == "track" else "track"
     # The other mode has one threshold, and so no band to review.
     reviewed = None if settings.reviewed == "review" else settings.reviewed
@@ -319,7 +322,7 @@ def replay(
     risks: Risks,
     data: Dataset,
     findings: Findings,
-    settings: Settings,
+    settings: ReplaySettings,
     on_progress: Callable[[float], None],
 ) -> Replay:
     """`on_progress` is told the share of the work that is done."""
@@ -329,7 +332,9 @@ def replay(
     runs = (len(settings.policies) + has_reviews) * len(repeats) + settings.compares_modes
     done = 0
 
-    def run_trials(risks: Risks, rows: Dataset, settings: Settings, policy: str) -> list[Trial]:
+    def run_trials(
+        risks: Risks, rows: Dataset, settings: ReplaySettings, policy: str
+    ) -> list[Trial]:
         nonlocal done
         trials = []
         for trial in repeats:

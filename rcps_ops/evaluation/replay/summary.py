@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from statistics import fmean, median_low
 
 from rcps_ops._util.text import counted
-from rcps_ops.core.answer_bias import explain
+from rcps_ops.core.heuristics.answer_bias import explain
 from rcps_ops.evaluation.replay.caveats import (
     incidents,
     initial_threshold_fate,

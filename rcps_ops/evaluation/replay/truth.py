@@ -7,11 +7,11 @@ from functools import cache
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats, Ints
+from rcps_ops.core.proof.control.served_thresholds import locate_one
 from rcps_ops.core.risks import rules
 from rcps_ops.core.risks.base import Risk, StepFunctions
-from rcps_ops.core.served import locate_one
-from rcps_ops.evaluation.datasets import Dataset
 from rcps_ops.evaluation.traffic import frequencies, least_sum, risk_weights
+from rcps_ops.io.datasets import Dataset
 
 _EFFECTS = {"flag": "share flagged", "set": "mean set size", "answer": "share answered"}
 _ROWS_AT_ONCE = 2**15
@@ -143,7 +143,7 @@ class RiskCurve:
 
 
 @dataclass(frozen=True)
-class Served:
+class ServedSummary:
     """What a run of thresholds did to some rows. A ratio with an empty denominator is None."""
 
     rows: int
@@ -223,7 +223,7 @@ class ServedLosses:
             )
             self._costs[rows] = _costs(risk, scores, labels, risk.thresholds[served])
 
-    def summarise(self, rows: Ints | None = None) -> Served:
+    def summarise(self, rows: Ints | None = None) -> ServedSummary:
         """Over these rows, which must not be empty, or over all."""
         risk = self._risk
         chosen = slice(None) if rows is None else rows
@@ -241,7 +241,7 @@ class ServedLosses:
         )
         numerator, denominator = totals[:, -1].tolist()
         points = np.unique(np.linspace(0, count - 1, _POINTS).astype(np.intp))
-        return Served(
+        return ServedSummary(
             rows=count,
             risk=numerator / denominator if denominator else None,
             worst_tenth=float(np.nanmax(rolling)) if np.isfinite(rolling).any() else None,

@@ -12,7 +12,7 @@ from confluent_kafka import Message
 
 from rcps_ops.config.formats import EACH_ROW
 from rcps_ops.config.sections import Limits
-from rcps_ops.core.risks.two_columns import TOP_CLASS_ONLY
+from rcps_ops.core.inputs.two_columns import TOP_CLASS_ONLY
 from rcps_ops.io.serialization.documents import (
     TENSOR_FIELDS,
     ColumnarDocuments,

@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from rcps_ops.config.formats import EACH_ROW, TopicFormat, steps_of
-from rcps_ops.core.risks.class_scores import is_prediction
+from rcps_ops.core.inputs.class_scores import is_prediction
 from rcps_ops.io.serialization.documents import (
     OUR_MARK,
     ColumnarDocuments,

@@ -8,13 +8,13 @@ from typing import Any
 from rcps_ops._util.text import counted, printable
 from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, find_model
-from rcps_ops.core.controller import RiskController
-from rcps_ops.core.diagnostics import score_problems
-from rcps_ops.core.group import ControllerGroup
-from rcps_ops.core.sampling.allocation import BudgetAllocator
-from rcps_ops.core.sampling.rate_limit import LabelRate
+from rcps_ops.core.heuristics.allocation import BudgetAllocator
+from rcps_ops.core.heuristics.rate_limit import LabelRate
+from rcps_ops.core.proof.control.controller import RiskController
+from rcps_ops.core.proof.control.group import ControllerGroup
+from rcps_ops.core.reporting import score_problems
+from rcps_ops.core.reporting.summary import progress_of
 from rcps_ops.core.settings import DEFAULT_BUDGET
-from rcps_ops.core.summary import progress_of
 from rcps_ops.dataflow.controller.model_controller import ModelController
 from rcps_ops.dataflow.state.recovery_store import STORE
 from rcps_ops.dataflow.warm_start import WarmStarts

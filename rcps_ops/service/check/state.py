@@ -11,7 +11,7 @@ from pathlib import Path
 from rcps_ops._util.text import counted, printable
 from rcps_ops.config import Config
 from rcps_ops.config.models import find_model
-from rcps_ops.core.controller import ThresholdKey
+from rcps_ops.core.proof.control.controller import ThresholdKey
 from rcps_ops.dataflow.controller.model_controller import ModelController
 from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
 from rcps_ops.dataflow.state.recovery_store import STORE, read_snapshots

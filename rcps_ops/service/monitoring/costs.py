@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rcps_ops.core.generation import Generation
+from rcps_ops.core.proof.control.generation import Generation
 
 _Z_SCORE = 1.96
 

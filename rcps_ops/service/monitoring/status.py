@@ -14,10 +14,10 @@ from typing import Any
 
 from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, find_model, is_pattern
-from rcps_ops.core.controller import ThresholdKey
-from rcps_ops.core.eprocess.records import LABELLED
-from rcps_ops.core.group import ControllerGroup
 from rcps_ops.core.progress import ServedFigures
+from rcps_ops.core.proof.bounds.records import LABELLED
+from rcps_ops.core.proof.control.controller import ThresholdKey
+from rcps_ops.core.proof.control.group import ControllerGroup
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.dataflow.controller.model_controller import ModelController
 from rcps_ops.dataflow.state.recovery_store import STORE, WRITE_AHEAD_LOG

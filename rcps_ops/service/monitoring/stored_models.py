@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rcps_ops.core.controller import ThresholdKey
-from rcps_ops.core.migration import migrate
+from rcps_ops.core.proof.control.controller import ThresholdKey
+from rcps_ops.core.state.migration import migrate
 from rcps_ops.dataflow.state.recovery_store import FLOW_ID, read_snapshots
 from rcps_ops.errors import StateError
 from rcps_ops.service.state_directory import open_for_reading

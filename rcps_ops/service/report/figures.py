@@ -7,8 +7,8 @@ from typing import Literal, get_args
 import numpy as np
 
 from rcps_ops._util.arrays import Bools
-from rcps_ops.core.eprocess.bet_mixture import N_BETS
-from rcps_ops.core.eprocess.period import BETWEEN, CAN_ERR, SAFE, Period, Sample
+from rcps_ops.core.proof.bounds.bet_mixture import N_BETS
+from rcps_ops.core.proof.bounds.period import BETWEEN, CAN_ERR, SAFE, Period, Sample
 from rcps_ops.messages.record import PERIOD_SECONDS, Change, Measure, Outcome, Side
 from rcps_ops.service.report.reading import Measured, Request, ThresholdRecord
 

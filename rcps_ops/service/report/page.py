@@ -160,5 +160,5 @@ def render(sections: list[Section], start: float, end: float) -> str:
         None if sections else tag("h1", "The record has no events in this period."),
         tag("p.soft", f"rcps-ops {__version__}"),
     )
-    shared = (files("rcps_ops") / "evaluation/replay/report.css").read_text("utf-8")
+    shared = (files("rcps_ops.presentation") / "report.css").read_text("utf-8")
     return html_document(title, shared + chart.STYLE + _STYLE, main)

@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from rcps_ops.core import arguments
+from rcps_ops.core.library import arguments
 from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, Reset
 from tests.support.controllers import ControllerDriver
 

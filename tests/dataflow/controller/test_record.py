@@ -6,8 +6,8 @@ import pytest
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
-from rcps_ops.core.packing import pack, unpack
 from rcps_ops.core.sampling.randomization import text_keys
+from rcps_ops.core.state.packing import pack, unpack
 from rcps_ops.dataflow.controller.commands import PinCommand, read_command
 from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, Reset
 from rcps_ops.dataflow.controller.model_controller import ModelController

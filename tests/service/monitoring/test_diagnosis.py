@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from rcps_ops.core import arguments
+from rcps_ops.core.library import arguments
 from rcps_ops.service.monitoring.diagnosis import diagnose
 from rcps_ops.service.monitoring.shown import as_shown
 from tests.support.controllers import ControllerDriver, answer

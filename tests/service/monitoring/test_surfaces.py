@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from rich.console import Console
 
-from rcps_ops.core.packing import pack, unpack
-from rcps_ops.core.restraint import Pin
+from rcps_ops.core.proof.control.restraint import Pin
 from rcps_ops.core.sampling.randomization import text_keys
+from rcps_ops.core.state.packing import pack, unpack
 from rcps_ops.dataflow.controller.history import COLUMNS, History, promise_start
 from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch
 from rcps_ops.dataflow.controller.model_controller import ModelController

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from rcps_ops.annotation.label_parser import LabelParser
-from rcps_ops.core.risks.inputs import shown
+from rcps_ops.core.inputs.values import shown
 
 _END_OF_REASONING = re.compile(r"</(?:think|thinking|thought|reasoning)>|\[/THINK\]")
 _CODE_FENCE = re.compile(r"```(?:json\b)?(.*)```", re.DOTALL | re.IGNORECASE)

@@ -3,7 +3,7 @@
 from xml.etree.ElementTree import Element
 
 from rcps_ops._util.text import counted
-from rcps_ops.core.sampling.rate_limit import LabelRate
+from rcps_ops.core.heuristics.rate_limit import LabelRate
 from rcps_ops.presentation.allowance import describe_limit
 from rcps_ops.presentation.holds import flagged_text
 from rcps_ops.presentation.markup import tag

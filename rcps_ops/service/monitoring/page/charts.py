@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from rcps_ops._util.arrays import Floats
-from rcps_ops.core.sampling.rate_limit import LabelRate
+from rcps_ops.core.heuristics.rate_limit import LabelRate
 from rcps_ops.dataflow.controller.history import COLUMNS
 from rcps_ops.presentation.axes import Axis, date_axis, linear_axis
 from rcps_ops.presentation.chart import Layer, chart, level, sparkline

@@ -3,7 +3,7 @@
 from xml.etree.ElementTree import Element
 
 from rcps_ops._util.text import counted, printable
-from rcps_ops.core.sampling.rate_limit import LabelRate
+from rcps_ops.core.heuristics.rate_limit import LabelRate
 from rcps_ops.presentation.markup import Child, link, table, tag, tile, user_text
 from rcps_ops.presentation.served import (
     describe_before_alarm,

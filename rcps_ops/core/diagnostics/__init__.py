@@ -1,1 +1,0 @@
-"""Figures for `status` and the metrics. No guarantee relies on them."""

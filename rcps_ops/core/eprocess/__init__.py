@@ -1,1 +1,0 @@
-"""The tests of certification and of drift. With the floors in `sampling`, they carry the proof."""

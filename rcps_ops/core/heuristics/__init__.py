@@ -1,0 +1,1 @@
+"""What only affects how useful a threshold is. No fault here can break a guarantee."""

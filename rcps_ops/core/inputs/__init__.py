@@ -1,0 +1,1 @@
+"""Read scores and labels in the forms that models and annotators give them."""

@@ -1,0 +1,1 @@
+"""What `Calibrator` needs beyond the service's own code."""

@@ -1,0 +1,1 @@
+"""Which events and labels reach the bounds, and when a threshold may move."""

@@ -1,0 +1,1 @@
+"""The figures and diagnoses that users see. Nothing here affects a threshold."""

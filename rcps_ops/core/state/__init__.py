@@ -1,0 +1,1 @@
+"""How state is packed, and brought up from earlier formats."""

@@ -1,6 +1,0 @@
-"""Find the model outputs and the labels in a file."""
-
-from rcps_ops.evaluation.datasets.dataset import Dataset
-from rcps_ops.evaluation.datasets.loading import load_labelled
-
-__all__ = ["Dataset", "load_labelled"]

@@ -1,0 +1,133 @@
+"""Read labels that name one class, and labels for a user's own risk."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from rcps_ops._util.arrays import Items
+from rcps_ops.core.inputs.classes import is_integer
+from rcps_ops.core.inputs.values import shown
+from rcps_ops.io.datasets.class_names import ClassNames, as_name
+from rcps_ops.io.datasets.outputs import Outputs
+from rcps_ops.io.tables import Table, TableError, cells
+from rcps_ops.io.tables.table import listed
+
+NO_LABEL = "the label is missing. Every row needs its label: fill it in, or remove the row"
+UNCLEAR_ORDER = (
+    "the file has its classes in another order than the declared one, so a position could mean "
+    "either. Declare the classes in the file's order, or write labels as names"
+)
+
+
+def single(value: Any) -> Any:
+    """The value in a list or an array of one."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        return value.item()
+    return value[0] if isinstance(value, list) and len(value) == 1 else value
+
+
+class ClassReader:
+    """Gives a label's position in a list of scores, or its key among scores by name."""
+
+    def __init__(self, outputs: Outputs) -> None:
+        self._outputs = outputs
+        known = dict.fromkeys(outputs.classes or ())
+        if outputs.is_by_name:
+            known |= {name: None for item in outputs.items for name in item}
+        self._names = ClassNames(known)
+        self._has_numerals = any(map(is_integer, known))
+        self._unscored: dict[str, None] = {}
+
+    def read(self, value: Any) -> int | str:
+        outputs = self._outputs
+        positions = self._names.positions
+        known = self._names.find(value)
+        if known is not None:
+            return known if outputs.is_by_name else positions[known]
+        if cells.is_missing(value):
+            raise ValueError(NO_LABEL)
+        name = as_name(value)
+        if outputs.is_by_name and not outputs.classes:
+            self._unscored[name] = None
+            return name
+        # Text such as 0100 is more likely a mask than the index 100.
+        is_index = name.isascii() and name.isdigit() and len(name) < 12 and name == str(int(name))
+        # Where classes are called 1, 2 and 3, a label 0 must not pass as the first position.
+        if positions and (self._has_numerals or not is_index or outputs.is_by_name):
+            raise ValueError(f"label {name!r} is none of the classes {listed(sorted(positions))}")
+        if not is_index:
+            raise ValueError(
+                f"label {shown(name)} is not a class index from 0. "
+                "Name the classes, in the order of the scores, with --classes"
+            )
+        if outputs.is_reordered:
+            raise ValueError(UNCLEAR_ORDER)
+        return int(name)
+
+    def note_unscored(self, table: Table, labels: Iterable[int | str]) -> None:
+        """Scores by name may hold only the top k, so a label may be one that no row scores."""
+        if not self._unscored:
+            return
+        names = listed(list(self._unscored))
+        if set(labels) <= self._unscored.keys():
+            raise table.error(f"no label names a class of the scores: they are {names}")
+        table.notes.append(f"no row scores {names}, so no set can hold these labels")
+
+
+def check_index(index: int | str, width: int) -> None:
+    if isinstance(index, int) and index >= width:
+        raise ValueError(
+            f"label {index} is an unknown class: expected an index from 0 to {width - 1}. If the "
+            "classes are numbered otherwise, list them in the order of the scores with --classes"
+        )
+
+
+def class_labels(table: Table, column: int, outputs: Outputs) -> Items:
+    """Each row's class, given by name, by position or one-hot."""
+    reader = ClassReader(outputs)
+    width = len(outputs.classes) if outputs.classes else np.size(outputs.items[0])
+    names = ClassNames(outputs.classes or ())
+
+    def read(value: Any) -> int | str:
+        is_list = isinstance(value, list | np.ndarray) or str(value).startswith("[")
+        if is_list and names.find(value) is None:
+            value = single(np.ravel(cells.nested(value)).tolist())
+        if isinstance(value, list):
+            if len(value) != width or value.count(1) != 1 or value.count(0) != width - 1:
+                raise ValueError(
+                    f"label {shown(value)} is neither one class nor one-hot over {width} classes. "
+                    "For several true classes, use the risk missed_labels"
+                )
+            if outputs.is_reordered:
+                raise ValueError(UNCLEAR_ORDER)
+            value = outputs.classes[value.index(1)] if outputs.classes else value.index(1)
+        check_index(label := reader.read(value), width)
+        return label
+
+    labels = cells.each(table, column, read)
+    reader.note_unscored(table, labels)
+    return labels if outputs.is_by_name else np.array(labels, np.intp)
+
+
+def custom_labels(table: Table, column: int) -> Items:
+    """Numbers if they all are, else booleans if they all are, else lists, objects and text."""
+
+    def read(value: Any) -> Any:
+        if cells.is_missing(value):
+            raise ValueError(NO_LABEL)
+        return cells.nested(value) if cells.is_nested(value) else value
+
+    values = cells.each(table, column, read)
+    if table.delimiter is None:
+        return values
+    try:
+        return cells.numbers(table, column).tolist()  # type: ignore[no-any-return]
+    except TableError:
+        answers = [cells.yes_or_no(value) for value in values]
+        if None not in answers:
+            return answers
+        # One mistyped number must not turn the whole column into text.
+        if 2 * sum(map(cells.is_number, values)) > len(values):
+            raise
+        return values
