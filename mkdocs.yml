@@ -63,6 +63,7 @@ nav:
       - labels.md
       - guarantee.md
       - measurements.md
+      - benchmarks/README.md
   - Connect:
       - serving.md
       - annotation.md
@@ -72,9 +73,15 @@ nav:
       - operations.md
       - monitoring.md
       - limits-and-reports.md
+      - deploy/README.md
+      - deploy/monitoring.md
   - Reference:
       - reference.md
       - commands.md
       - api.md
+      - schemas/README.md
+      - deploy/record.md
       - changelog.md
-  - contributing.md
+  - Contributing:
+      - contributing.md
+      - tests/README.md

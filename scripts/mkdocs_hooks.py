@@ -6,6 +6,7 @@ import inspect
 import json
 import os
 import pkgutil
+import posixpath
 import re
 import typing
 from collections.abc import Iterator
@@ -35,7 +36,17 @@ PUBLIC_MODULES = ("rcps_ops", "rcps_ops.dataflow", "rcps_ops.messages", "rcps_op
 PAGE_MENTION = re.compile(r"docs/(?P<page>[\w-]+)\.md(?:#(?P<anchor>[\w-]+))?")
 GENERATED_PART = re.compile(r"<!-- generated: (\w+) -->")
 QUALIFIED = "rcps_qualified_"
-LINK_OUT_OF_DOCS = re.compile(r"\]\(\.\./(?!CHANGELOG\.md)([^)#]+)\)")
+RELATIVE_LINK = re.compile(r"\]\((?!https?:)([^)#]+)")
+# The pages that stand beside the code, and not in docs/.
+NOTES = (
+    "CHANGELOG.md",
+    "benchmarks/README.md",
+    "deploy/README.md",
+    "deploy/monitoring.md",
+    "deploy/record.md",
+    "schemas/README.md",
+    "tests/README.md",
+)
 
 
 def api_reference() -> Iterator[str]:
@@ -213,25 +224,47 @@ GENERATED_PARTS = {"keys": key_reference, "fields": field_reference, "metrics": 
 
 
 def _site_path(path: str) -> str:
+    """Where the site holds the file that has this path in the repository."""
+    if path.startswith("docs/"):
+        return path.removeprefix("docs/")
+    if path == "CHANGELOG.md":
+        return "changelog.md"
+    if path in NOTES:
+        return path
     # With this ending, a browser shows a source file and does not download it.
     return f"files/{path}.txt"
 
 
+def _with_links_into_site(markdown: str, path: str, linked: set[str]) -> str:
+    """Rewrite the links of the page at `path`, and add their targets to `linked`."""
+
+    def rewrite(link: re.Match[str]) -> str:
+        target = posixpath.normpath(posixpath.join(posixpath.dirname(path), link[1]))
+        linked.add(target)
+        return "](" + posixpath.relpath(_site_path(target), posixpath.dirname(_site_path(path)))
+
+    return RELATIVE_LINK.sub(rewrite, markdown)
+
+
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    pages = files.documentation_pages()
-    for path in {path for page in pages for path in LINK_OUT_OF_DOCS.findall(page.content_string)}:
-        files.append(File.generated(config, _site_path(path), abs_src_path=str(ROOT / path)))
-    changelog = (ROOT / "CHANGELOG.md").read_text(encoding="utf-8").replace("](docs/", "](")
-    files.append(File.generated(config, "changelog.md", content=changelog))
+    linked: set[str] = set()
+    for page in files.documentation_pages():
+        path = f"docs/{page.src_uri}"
+        page.content_string = _with_links_into_site(page.content_string, path, linked)
+    for path in NOTES:
+        content = _with_links_into_site((ROOT / path).read_text(encoding="utf-8"), path, linked)
+        files.append(File.generated(config, _site_path(path), content=content))
+    for path in linked:
+        if _site_path(path).startswith("files/"):
+            files.append(File.generated(config, _site_path(path), abs_src_path=str(ROOT / path)))
     for name, (title, generate) in GENERATED_PAGES.items():
-        files.append(File.generated(config, name, content="\n\n".join([f"# {title}", *generate()])))
+        content = "\n\n".join([f"# {title}", *generate()])
+        files.append(File.generated(config, name, content=content))
     files.append(File.generated(config, SEARCH_WORKER.name, abs_src_path=str(SEARCH_WORKER)))
     return files
 
 
 def on_page_markdown(markdown: str, **_: object) -> str:
     markdown = GENERATED_PART.sub(lambda part: "\n\n".join(GENERATED_PARTS[part[1]]()), markdown)
-    markdown = markdown.replace("](../CHANGELOG.md", "](changelog.md")
     # GitHub ignores a word after a fence's language, and the tests select examples by it.
-    markdown = re.sub(r"^(```\w+) [\w-]+$", r"\1", markdown, flags=re.MULTILINE)
-    return LINK_OUT_OF_DOCS.sub(lambda link: f"]({_site_path(link[1])})", markdown)
+    return re.sub(r"^(```\w+) [\w-]+$", r"\1", markdown, flags=re.MULTILINE)

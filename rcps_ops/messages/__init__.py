@@ -90,7 +90,7 @@ class ModelMessage(BaseModel):
     model: Name
     """The model's name, which has no `@`."""
     model_version: Id | None = None
-    """Text or a whole number, but never 1.0. Each version is calibrated on its own."""
+    """Text or a whole number. Each version is calibrated on its own."""
 
     @property
     def key(self) -> str:
@@ -99,23 +99,16 @@ class ModelMessage(BaseModel):
 
 
 class ScoredEvent(ModelMessage):
-    """What a model said of one item.
-
-    A field that the model does not use is ignored. If it uses a field that is unreadable, the event
-    is dead-lettered, and no other field takes its place. The service also reads a number that is
-    given as text, or alone in a list.
-    """
+    """What a model said of one item."""
 
     event_id: Id
-    """Names one item within the model, across its versions. Each version ignores a repeat. 7, 7.0
-    and "7" are the same id, but a float of 2⁵³ or more is refused, since it may be rounded.
+    """Names one item within the model, across its versions. Each version ignores a repeat. The
+    number 7 and the text "7" are the same id.
     """
     score: Number | None = None
     """A binary model's score for the positive class."""
     scores: list[Number] | dict[str, Number] | None = None
-    """One score a class or pixel, or scores by class name, which may be only the top k. The service
-    also reads a list inside a list of one and, for `missed_labels`, an image as nested lists.
-    """
+    """One score a class or pixel, or scores by class name, which may be only the top k."""
     prediction: Number | None = None
     """A regression model's point prediction."""
     scale: Number | None = None
@@ -129,13 +122,10 @@ class ScoredEvent(ModelMessage):
     payload: Any = None
     """Any JSON, which is handed to the annotator."""
     segment: Segment | None = None
-    """The group that the item belongs to, such as its country, in up to 128 characters. An event
-    with an unusable segment counts only for the overall threshold.
-    """
+    """The group that the item belongs to, such as its country, in up to 128 characters."""
     served_threshold: Number | None = None
     """The threshold with which the item was decided, at which its loss is counted. Without it, the
-    record's timestamp tells which threshold was published then. In certify, an unreadable value
-    counts as absent.
+    record's timestamp tells which threshold was published then.
     """
     served_thresholds: dict[str, Number] | None = None
     """The same for each of a model's named thresholds."""

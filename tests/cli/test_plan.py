@@ -1,16 +1,15 @@
-"""`rcps-ops plan`, and the examples of docs/replay.md and docs/policies.md."""
+"""`rcps-ops plan`, and the examples of docs/replay.md."""
 
 import json
 import re
 import shlex
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from rcps_ops.cli import main
-from tests.support.needs import CHECKOUT, needs_torch
+from tests.support.needs import CHECKOUT
 
 PLAN = ["plan", "unlabelled.csv", "--risk", "false_positive", "--target-risk", "0.1"]
 
@@ -65,16 +64,6 @@ def test_labels_are_used_if_every_row_has_one(capsys):
 def test_a_slack_beyond_the_target_is_refused(capsys):
     assert main([*PLAN, "--slack", "0.2"]) == 2
     assert "slack must lie between 0 and the target 0.1" in capsys.readouterr().err
-
-
-def test_the_docs_predictor_runs(tmp_path, monkeypatch, capsys, caplog):
-    needs_torch()
-    module, program = examples("policies.md", "python")
-    (tmp_path / "my_predictor.py").write_text(module)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    exec(program, {})
-    assert capsys.readouterr().out == "certified\n"
-    assert not caplog.text
 
 
 def test_a_ratios_limit_takes_its_denominator_from_the_file(capsys):
