@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
-from itertools import chain, groupby
+from itertools import chain
 from typing import Any
 
 import bytewax.operators as op
@@ -12,7 +12,6 @@ from pydantic import ValidationError
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.dataflow.context import OperatorContext
-from rcps_ops.dataflow.controller.commands import PinCommand
 from rcps_ops.dataflow.controller.model_controller import SharedRequest
 from rcps_ops.dataflow.decode.events import ActiveKey, EventDecoder
 from rcps_ops.dataflow.decode.records import Decoded, in_blocks
@@ -46,12 +45,6 @@ def _decode(decoder: Callable[[], EventDecoder], items: list[Any]) -> Iterable[A
     if items and isinstance(items[0], Decoded):
         return chain.from_iterable(items)
     return decoder()(items)
-
-
-def _label_blocks(items: list[Any]) -> Iterable[Any]:
-    for is_pin, run in groupby(items, lambda item: isinstance(item, PinCommand)):
-        members = list(run)
-        yield from members if is_pin else in_blocks(members)
 
 
 def _only(kind: type) -> Callable[[list[Any]], list[Any]]:
@@ -140,7 +133,7 @@ def calibrate(
     for_router = op.merge(
         "news",
         op.flat_map_batch("new_keys", decoded, _only(ActiveKey)),
-        op.flat_map_batch("label_blocks", labels, _label_blocks),
+        op.flat_map_batch("label_blocks", labels, in_blocks),
     )
     routed = op.stateful_batch(
         "directory",

@@ -8,7 +8,8 @@ from typing import Any
 from confluent_kafka import Message
 from pydantic_core import PydanticSerializationError, to_json
 
-from rcps_ops.dataflow.controller.inputs import LabelWatermark, Reset
+from rcps_ops.dataflow.controller.commands import Command
+from rcps_ops.dataflow.controller.inputs import LabelWatermark
 
 
 class Records(list[Message]):
@@ -35,10 +36,14 @@ def _as_record(item: Any) -> Message:
     )
 
 
+def _is_single_message(item: Any) -> bool:
+    return not isinstance(item, Records | LabelWatermark | Command)
+
+
 def in_blocks(items: list[Any]) -> Iterator[Any]:
     """Gather single messages (objects, dicts or JSON) into blocks, so that all take one path."""
-    for is_ours, run in groupby(
-        items, lambda item: isinstance(item, Records | LabelWatermark | Reset)
-    ):
-        members = list(run)
-        yield from members if is_ours else [Records(map(_as_record, members))]
+    for is_message, run in groupby(items, _is_single_message):
+        if is_message:
+            yield Records(map(_as_record, run))
+        else:
+            yield from run
