@@ -142,7 +142,8 @@ def add_data_arguments(parser: argparse.ArgumentParser, *, takes_rates: bool = F
 
 def read_horizon(arguments: argparse.Namespace) -> float | None:
     """In events for a share, and in seconds for a rate."""
-    if (text := arguments.horizon) is None:
+    text = arguments.horizon
+    if text is None:
         return None
     if arguments.mode != "track":
         raise ConfigError("--horizon needs --mode track")

@@ -74,7 +74,8 @@ def chosen_segments(arguments: argparse.Namespace, data: "Dataset") -> tuple[str
     if not found:
         raise ConfigError("no row has a segment: name their column with --segment-column")
     if arguments.segments:
-        if absent := [name for name in arguments.segments if name not in found]:
+        absent = [name for name in arguments.segments if name not in found]
+        if absent:
             raise ConfigError(
                 f"no row has the segment {absent[0]!r}: check --segments. The file has "
                 f"{listed(found)}"

@@ -64,13 +64,14 @@ def _has_fixed_order(classes: Classes, item: Any) -> bool:
     return not isinstance(item, Mapping) or tuple(map(class_name, item)) == classes.names
 
 
-def _has_mask_values(values: Any) -> bool:
+def has_mask_values(values: Any) -> bool:
+    """Whether an array holds only 0 and 1, or only 0 and 255."""
     true_values = values[values != 0]
     return bool((true_values == 1).all() or (true_values == 255).all())
 
 
 def _as_booleans(values: Any) -> Bools:
-    if values is None or not _has_mask_values(values):
+    if values is None or not has_mask_values(values):
         raise InputError(
             f"a mask holds only 0 and 1, or 0 and 255, not {shown(np.unique(values))}: "
             "say which values are true, as in mask > 127"
@@ -83,7 +84,7 @@ def _is_mask(classes: Classes, item: Any, values: Any, *, is_array: bool) -> boo
         return False
     if values.ndim > 1 or values.dtype == bool:
         return True
-    if not _has_mask_values(values):
+    if not has_mask_values(values):
         return False
     if len(values) > 2 or len(set(values.tolist())) < len(values):
         return True  # A list of classes repeats none.

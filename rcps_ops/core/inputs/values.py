@@ -264,6 +264,13 @@ def yes_no(label: Any) -> float | None:
         return None
 
 
+def unusable_weights(weights: Floats, name: str = "weight") -> dict[int, str]:
+    """The rows whose weight cannot be used, each with the reason."""
+    is_usable = (weights >= 0) & (weights <= LARGEST_INPUT)
+    reason = f"the {name} is missing, negative or no finite number: give one from 0 up"
+    return dict.fromkeys(np.flatnonzero(~is_usable).tolist(), reason)
+
+
 def read_yes_no(label: Any) -> float:
     meaning = yes_no(label)
     if meaning is None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats, Items
 from rcps_ops._util.containers import as_items, as_plain
-from rcps_ops.core.inputs.values import LARGEST_INPUT, read_yes_no
+from rcps_ops.core.inputs.values import read_yes_no, unusable_weights
 from rcps_ops.core.proof.control.group import Segments, ServedThresholds
 from rcps_ops.core.proof.control.sample import Sample, sketch_of
 from rcps_ops.core.risks.base import Risk
@@ -193,10 +193,9 @@ def _amounts(name: str, values: Any, count: int) -> Floats:
     else:
         numbers = (each if isinstance(each, Real | Decimal) else np.nan for each in items)
         amounts = np.fromiter(map(float, numbers), np.float64, count)
-    unusable = np.flatnonzero(~((amounts >= 0) & (amounts <= LARGEST_INPUT))).tolist()
-    if unusable:
-        reason = f"the {name} is missing, negative or no finite number: give one from 0 up"
-        raise InvalidRowsError(dict.fromkeys(unusable, reason))
+    reasons = unusable_weights(amounts, name)
+    if reasons:
+        raise InvalidRowsError(reasons)
     return amounts
 
 

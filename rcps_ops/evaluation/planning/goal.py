@@ -140,9 +140,12 @@ def _find_threshold(
             f"by {source}, only the safe end (the most conservative threshold) meets the "
             "target: choose an easier target, or improve the model"
         )
-    # Take the most slack within the request or, where ties jump over it, the least beyond.
+    # A threshold's slack is how far its risk lies below the target. The best threshold has the
+    # most slack between half of the requested slack and all of it. Tied scores can leave none in
+    # that range. Then take the least slack above the range or, failing that, the most below it.
     within = (slacks > slack / 2) & (slacks <= slack + 1e-9)
-    ranks = np.where(within, -slacks, np.where(slacks > slack, slacks, 2 - slacks))
+    ranks_outside = np.where(slacks > slack, slacks, 2 - slacks)
+    ranks = np.where(within, -slacks, ranks_outside)
     index = int(np.argmin(np.where(slacks > 1e-9, ranks, np.inf)))
     window_start = int(np.flatnonzero(slacks[:index] < -_WINDOW_SLACKS * slack).max(initial=0))
     return index, window_start, slack if within[index] else max(slack, float(slacks[index]))

@@ -36,7 +36,8 @@ def forecast_tracking(
         # The shortest period has a budget of 100 to 1,000 labels.
         shortest = math.ceil(math.log10(100 / arguments.budget(budget)))
         periods = [10**power for power in range(shortest, shortest + 4)]
-    if not (share := _denominator_share(risk, data)):
+    share = _denominator_share(risk, data)
+    if not share:
         return TrackingForecast(None, [])
     part = 1.0
     if data.weights is not None and not isinstance(budget, LabelRate):

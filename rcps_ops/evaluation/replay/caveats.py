@@ -76,7 +76,8 @@ def time_at_limit(replay: Replay) -> Iterator[str]:
 
 def initial_threshold_fate(replay: Replay) -> Iterable[str]:
     """In certify, how long the user's own threshold was served."""
-    if (initial := replay.settings.initial_threshold) is None:
+    initial = replay.settings.initial_threshold
+    if initial is None:
         return
     replaced = [
         next(step for step in trial.steps if not replay.serves_initial(step))
@@ -121,26 +122,32 @@ def incidents(replay: Replay) -> Iterable[str]:
             "Here labels are lost at random. If annotators skip the hard cases, all events "
             "together can miss the target."
         )
-    if skipped := sum(trial.last.skipped for trial in trials):
+    skipped = sum(trial.last.skipped for trial in trials)
+    if skipped:
         yield (
             f"Rows skipped{in_all} while too many requests were open, as they would be in "
             f"the service: {skipped:,}. No guarantee covers them."
         )
-    if settings.trials and (short := sum(t.last.labels != settings.max_labels for t in trials)):
+    short = sum(trial.last.labels != settings.max_labels for trial in trials)
+    if settings.trials and short:
         yield f"{counted(short, 'trial')} stopped short of --max-labels: too few were asked for."
-    if len(trials) == 1 and (alarms := trials[0].alarms):
+    alarmed = sum(bool(trial.alarms) for trial in trials)
+    if alarmed and len(trials) == 1:
+        alarms = trials[0].alarms
         events = ", ".join(f"{step.rows:,}" for step in alarms)
         yield (
             f"{counted(len(alarms), 'drift alarm')}, by event {events}: the served threshold "
             "appeared to miss the target, so calibration began again from the safe end."
         )
-        if settings.in_order and (start := alarms[-1].rows) < (last := trials[0].last).rows:
+        start = alarms[-1].rows
+        last = trials[0].last
+        if settings.in_order and start < last.rows:
             since = figures_text(replay.truth_between(start, last.rows), last.threshold)
             yield (
                 f"The final threshold rests on the {counted(last.rows - start, 'row')} since "
                 f"then. There {since}."
             )
-    elif alarmed := sum(bool(trial.alarms) for trial in trials):
+    elif alarmed:
         yield f"{counted(alarmed, 'trial')} raised a drift alarm and began again."
 
 
@@ -195,7 +202,8 @@ def several_thresholds(outcome: Outcome) -> Iterator[str]:
             each.own.rows if each.own else 0
             for each in outcome.thresholds[: len(settings.segments) + 1]
         )
-        if rest := overall - sum(own):
+        rest = overall - sum(own)
+        if rest:
             text += f" Only the threshold for all rows covers the other {counted(rest, 'row')}."
         yield text
     if outcome.bands:

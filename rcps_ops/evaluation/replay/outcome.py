@@ -94,7 +94,8 @@ def _side_by_side(replay: Replay) -> dict[str, ServedSummary]:
     trials = {str(settings.mode): main}
     if replay.other_mode:
         trials["certify" if settings.mode == "track" else "track"] = replay.other_mode
-    if (fixed := settings.initial_threshold) is None:
+    fixed = settings.initial_threshold
+    if fixed is None:
         fixed = replay.truth_between(0, max(rows // 10, 1)).best
     best = truth.best if rows == truth.rows else replay.truth_between(0, rows).best
     found = {name: served(_indices(replay, trial)) for name, trial in trials.items()}
@@ -121,8 +122,8 @@ def _thresholds(
     [trial] = replay.main
     indices = _indices(replay, trial, ThresholdKey(name), rows_by_segment[None])
     own = overall = ServedLosses(truth.risk, replay.data, indices.copy())
-    if segments := replay.settings.segments:
-        for segment in segments:
+    if replay.settings.segments:
+        for segment in replay.settings.segments:
             rows = rows_by_segment[segment]
             indices[rows] = _indices(replay, trial, ThresholdKey(name, segment), rows)
         own = ServedLosses(truth.risk, replay.data, indices)

@@ -276,7 +276,11 @@ def _run(
         steps.append(step)
         of_labels = min(step.labels / (settings.max_labels or len(data.items)), 1)
         on_progress(max(of_labels, 0 if settings.trials else step.rows / len(data.items)))
-    bands = {segment: band for segment in segments if (band := calibrator.band(segment))}
+    bands = {}
+    for segment in segments:
+        band = calibrator.band(segment)
+        if band is not None:
+            bands[segment] = band
     found = Trial(steps, {key: state_of(calibrator, key) for key in keys}, bands)
     if settings.mode == "certify" and len(keys) == 1:
         found.states[keys[0]] = replace(found.state, progress=_without_repeated_rows(found))

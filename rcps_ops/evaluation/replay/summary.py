@@ -319,7 +319,8 @@ def _track_findings(outcome: Outcome) -> list[str]:
     if trial.steps[0].threshold == truth.safe_end:
         start = "the safe end (--initial-threshold sets another start)"
     cost = ""
-    if name := cost_name(truth.risk):
+    name = cost_name(truth.risk)
+    if name:
         cost = (
             f" The cost, as the {name}, was {cost_text(truth, served.cost)}, against "
             f"{cost_text(truth, outcome.served[HINDSIGHT].cost)} for the best fixed threshold in "

@@ -95,6 +95,10 @@ def policy_table(replay: Replay) -> Rows:
     for policy, trials in replay.trials.items():
         threshold = replay.median_threshold(trials)
         unsafe = sum(map(replay.was_ever_unsafe, trials))
+        if len(trials) > 1:
+            ever_unsafe = f"{unsafe} of {len(trials)}"
+        else:
+            ever_unsafe = "yes" if unsafe else "no"
         rows.append(
             [
                 policy,
@@ -102,7 +106,7 @@ def policy_table(replay: Replay) -> Rows:
                 f"{median_low(trial.last.events for trial in trials):,}",
                 threshold_text(threshold),
                 *figures_of(truth, threshold).values(),
-                f"{unsafe} of {len(trials)}" if len(trials) > 1 else "yes" if unsafe else "no",
+                ever_unsafe,
                 str(sum(len(trial.alarms) for trial in trials)),
             ]
         )

@@ -164,7 +164,8 @@ def cost_name(risk: Risk) -> str | None:
     """What a more conservative threshold costs. None for a rule of the user's own."""
     if risk.rule == rules.INTERVAL:
         return _MEDIAN_WIDTH
-    if (rule := rules.RULES.get(risk.rule)) is None:
+    rule = rules.RULES.get(risk.rule)
+    if rule is None:
         return None
     if risk.label_kind == "yes_no":
         return "share of false alarms" if rule.flags_at_safe_end else "share of missed positives"
@@ -176,7 +177,8 @@ def _costs(risk: Risk, scores: Floats, labels: list[object], thresholds: Floats)
     if risk.rule == rules.INTERVAL:
         has_scale = scores.ndim > 1 and scores.shape[1] > 1
         return 2 * thresholds * (scores[:, 1] if has_scale else 1)
-    if (rule := rules.RULES.get(risk.rule)) is None:
+    rule = rules.RULES.get(risk.rule)
+    if rule is None:
         return np.zeros(len(scores))
     measured = rule.measured(scores).reshape(len(scores), -1)
     decided = rule.compare(measured, thresholds[:, None])  # type: ignore[arg-type]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Bools
+from rcps_ops._util.arrays import Bools, Floats
 from rcps_ops.core.inputs.classes import BinaryClasses, is_integer
 from rcps_ops.core.inputs.two_columns import TOP_CLASS_ONLY
 from rcps_ops.core.inputs.values import shown, yes_no
@@ -68,12 +68,11 @@ def positive_scores(table: Table, risk: Risk, layout: Layout, outputs: Outputs) 
     if names and len(names) != items.shape[1]:
         raise table.error(f"there are {items.shape[1]} scores a row, but {len(names)} classes")
 
-    index = None
-    if names and (name := ClassNames(names).find(positive) if positive else _yes_among(names)):
-        index = names.index(name)
-    elif items.shape[1] != 2 or not np.allclose(items.sum(axis=1), 1, atol=0.02):
+    index = _named_position(names or [], positive)
+    if index is None and not _are_two_probabilities(items):
         raise several
-    elif names is None or set(names) == {"0", "1"}:
+    is_by_position = names is None or set(names) == {"0", "1"}
+    if index is None and is_by_position:
         if names == ["1", "0"]:
             items = items[:, ::-1]
             columns = columns[::-1]
@@ -95,6 +94,16 @@ def positive_scores(table: Table, risk: Risk, layout: Layout, outputs: Outputs) 
     return Outputs(items[:, index], columns, layout.classes or (names if positive else None))
 
 
+def _named_position(names: list[str], positive: str | None) -> int | None:
+    """Where the positive class is among these names, if they tell."""
+    name = ClassNames(names).find(positive) if positive else _yes_among(names)
+    return names.index(name) if name else None
+
+
+def _are_two_probabilities(items: Floats) -> bool:
+    return items.shape[1] == 2 and np.allclose(items.sum(axis=1), 1, atol=0.02)
+
+
 def _as_columns(outputs: Outputs) -> Outputs:
     """Scores by name as an array, if every row has the same names."""
     names = list(outputs.items[0])
@@ -110,12 +119,13 @@ def binary_labels(table: Table, column: int, risk: Risk, layout: Layout, outputs
     classes = outputs.classes
     if positive is None:
         return yes_no_labels(table, column)
-    if classes is None or len(classes) != 2 or not (name := ClassNames(classes).find(positive)):
+    names = ClassNames(classes or ())
+    name = names.find(positive)
+    if classes is None or len(classes) != 2 or not name:
         return _one_against_the_rest(table, column, positive)
     is_positive: Callable[[Any], float] = BinaryClasses(classes, name).is_positive
     if risk.class_names and risk.label_kind == "yes_no":
         is_positive = partial(risk.read_label, 0.5)
-    names = ClassNames(classes)
 
     def read(value: Any) -> bool:
         value = single(value)
@@ -165,7 +175,9 @@ def _one_against_the_rest(table: Table, column: int, positive: str) -> Bools:
     if not labels.any():
         raise table.error(f"no label is {positive!r}: they are {listed(list(negatives))}")
     if len(negatives) > 1:
-        if yes_no(wanted) is None and not is_integer(wanted) and 1 in map(yes_no, negatives):
+        is_class_name = yes_no(wanted) is None and not is_integer(wanted)
+        has_yes_among_negatives = 1 in map(yes_no, negatives)
+        if is_class_name and has_yes_among_negatives:
             raise table.error(
                 f"beside {positive!r}, the labels are {listed(list(negatives))}, and one of those "
                 "means yes. Spell each class in one way",

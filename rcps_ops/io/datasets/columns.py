@@ -43,8 +43,10 @@ def select(table: Table, choice: str, option: str) -> ByClass:
                 for column, title in enumerate(table.header)
                 if fnmatchcase(title.lower(), part.lower().replace("[", "[[]"))
             ]
-        elif (column := table.find(part)) is not None:
-            found = [(_class_in(table.header[column], SCORE_PREFIX) or part, column)]
+        else:
+            column = table.find(part)
+            if column is not None:
+                found = [(_class_in(table.header[column], SCORE_PREFIX) or part, column)]
         if not found:
             raise table.lacks(f"column {part!r}", f"Check {option}.")
         chosen += found

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Items
+from rcps_ops.core.inputs.masks import has_mask_values
 from rcps_ops.io.datasets.binary import yes_no_labels
 from rcps_ops.io.datasets.class_names import as_name
 from rcps_ops.io.datasets.columns import ByClass
@@ -94,7 +95,8 @@ def split_label(value: Any, classes: list[str]) -> _Values:
         if re.fullmatch(r"\d+(\s+\d+)+", parts[0]) and len(parts) == 1:
             parts = parts[0].split()
         return np.array([part for part in parts if part], str)
-    if isinstance(parsed := cells.nested(value), Mapping):
+    parsed = cells.nested(value)
+    if isinstance(parsed, Mapping):
         raise ValueError("expected a list of classes or a mask, not an object")
     return np.asarray(parsed)
 
@@ -108,8 +110,7 @@ def _as_mask(values: _Values, scores: Any) -> Bools | None:
     flat = values.ravel()
     if flat.dtype.kind not in "biuf":
         flat = np.array([_MASK_WORDS.get(as_name(value).lower(), -1) for value in flat])
-    mask: Bools = flat != 0
-    return mask if (flat[mask] == 1).all() or (flat[mask].astype(float) == 255).all() else None
+    return np.asarray(flat != 0) if has_mask_values(flat) else None
 
 
 def _lists_every_index(values: _Values) -> bool:

@@ -54,7 +54,8 @@ class ClassReader:
         # Text such as 0100 is more likely a mask than the index 100.
         is_index = name.isascii() and name.isdigit() and len(name) < 12 and name == str(int(name))
         # Where classes are called 1, 2 and 3, a label 0 must not pass as the first position.
-        if positions and (self._has_numerals or not is_index or outputs.is_by_name):
+        may_be_position = is_index and not (self._has_numerals or outputs.is_by_name)
+        if positions and not may_be_position:
             raise ValueError(f"label {name!r} is none of the classes {listed(sorted(positions))}")
         if not is_index:
             raise ValueError(
@@ -102,7 +103,8 @@ def class_labels(table: Table, column: int, outputs: Outputs) -> Items:
             if outputs.is_reordered:
                 raise ValueError(UNCLEAR_ORDER)
             value = outputs.classes[value.index(1)] if outputs.classes else value.index(1)
-        check_index(label := reader.read(value), width)
+        label = reader.read(value)
+        check_index(label, width)
         return label
 
     labels = cells.each(table, column, read)

@@ -113,9 +113,9 @@ def refuse_confidence(table: Table, column: int, label: int | None, scores: Floa
             continue
         classes, codes = np.unique(list(map(str, table.columns[other])), return_inverse=True)
         is_yes = _predicted_classes(table, other)
-        if (is_yes is not None and not _rises_with(scores, is_yes)) or (
-            len(classes) == 2 and not _is_cut_of(scores, codes == 1)
-        ):
+        disagrees_with_yes = is_yes is not None and not _rises_with(scores, is_yes)
+        mixes_two_classes = len(classes) == 2 and not _is_cut_of(scores, codes == 1)
+        if disagrees_with_yes or mixes_two_classes:
             raise table.error(
                 f"the column {table.header[column]!r} looks like the confidence in the predicted "
                 "class. Save the probability of the positive class or, if this is that "
@@ -161,7 +161,13 @@ def _predicted_labels_error(table: Table, column: int, truth: str) -> TableError
 def refuse_predicted_labels(table: Table, column: int, scores: Floats, labels: Bools) -> None:
     """Some libraries save their prediction as `label`, and then no threshold seems to err."""
     for other, title in enumerate(table.header):
-        if other != column and _TRUTH.search(plain_name(title)) and _rises_with(scores, labels):
+        is_named_as_truth = other != column and _TRUTH.search(plain_name(title))
+        if is_named_as_truth and _rises_with(scores, labels):
             truth = _predicted_classes(table, other)
-            if cells.is_text(table, other) if truth is None else (truth != labels).any():
+            if truth is None:
+                # Class names cannot be compared with yes and no, so they may differ.
+                may_differ = cells.is_text(table, other)
+            else:
+                may_differ = bool((truth != labels).any())
+            if may_differ:
                 raise _predicted_labels_error(table, column, title)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats
-from rcps_ops.core.inputs.values import LARGEST_INPUT
+from rcps_ops.core.inputs.values import unusable_weights
 from rcps_ops.io.datasets.class_columns import labelled_names
 from rcps_ops.io.datasets.class_names import spelling_key
 from rcps_ops.io.datasets.columns import one_column
@@ -79,10 +79,10 @@ def with_weights(data: Dataset, table: Table, layout: Layout, columns: dict[str,
 
 def _amounts(table: Table, column: int) -> Floats:
     amounts = cells.numbers(table, column)
-    unusable = np.flatnonzero(~((amounts >= 0) & (amounts <= LARGEST_INPUT)))
-    if len(unusable):
-        reason = "the weight is missing, negative or no finite number: give one from 0 up"
-        raise table.error(reason, int(unusable[0]), column)
+    reasons = unusable_weights(amounts)
+    if reasons:
+        row = min(reasons)
+        raise table.error(reasons[row], row, column)
     return amounts
 
 
