@@ -67,7 +67,8 @@ class Progress:
         excluded: Those of `missing` that the setting `missing_labels` leaves out of the risk.
         warm_start_labels: Rows taken from a warm start.
         safe_side_share: For flags and abstention, the share of recent events that get the safe
-            end's decision. The lower it is, the less the threshold costs.
+            end's decision. The lower it is, the less the threshold costs. With `max_weight`, it is
+            their share of the weight.
         safe_side_share_at_target: The same at the threshold whose estimated risk is the target.
         is_dependent: In certify, whether the scores plainly are not independent draws.
         differs_from_warm_start: Whether live scores plainly differ from the warm start's.
@@ -109,6 +110,9 @@ class Progress:
             `out_of_reach` of the tests of a precision. `score_range` mends each.
         ranking_problem: For a binary risk, `backwards` or `chance` if the labels show that the
             scores rank the classes the wrong way round, or no better than chance.
+        flagged_share: For a binary risk, the share of recent events that the threshold flags.
+            Each event counts alike, also with `max_weight`, as it does for `max_flagged_share`.
+        flagged_share_at_target: The same at the threshold whose estimated risk is the target.
 
     Examples:
         >>> from rcps_ops import Calibrator, make_risk
@@ -163,6 +167,8 @@ class Progress:
     allowance_since_event: int = 0
     grid_problem: Literal["beyond", "packed", "out_of_reach"] | None = None
     ranking_problem: Literal["backwards", "chance"] | None = None
+    flagged_share: float | None = None
+    flagged_share_at_target: float | None = None
 
 
 @dataclass(frozen=True)

@@ -31,8 +31,13 @@ def share_flagged(rule_text: str, safe_side_share: float | None) -> float | None
     return safe_side_share if is_safe_side_flagged else 1 - safe_side_share
 
 
-def flagged_text(share: float, *, is_weighted: bool) -> str:
-    return f"{percent(share)} {'of the weight ' if is_weighted else ''}flagged"
+def flagged_text(of_events: float, of_weight: float | None, *, is_weighted: bool) -> str:
+    """
+    >>> flagged_text(0.1, 0.1, is_weighted=False), flagged_text(0.1, 0.4, is_weighted=True)
+    ('10% flagged', '10% flagged (40% of the weight)')
+    """
+    text = f"{percent(of_events)} flagged"
+    return f"{text} ({percent(of_weight)} of the weight)" if is_weighted else text
 
 
 def plainly_misses_target(risk: Risk, progress: Progress) -> bool:
@@ -61,10 +66,10 @@ def _achieved(risk: Risk, progress: Progress, *, is_weighted: bool) -> str:
     if high - low > _WIDEST_QUOTED_INTERVAL and not plainly_misses_target(risk, progress):
         return f"The labels do not yet tell its {name}."
     text = f"On recent events, {name} is about {stated_percent(risk, progress.estimated_risk)}"
-    share = share_flagged(risk.rule, progress.safe_side_share_at_target)
-    if share is not None:
+    if progress.flagged_share_at_target is not None:
         verb = "need" if flags_at_safe_end(risk.rule) else "allow"
-        flagged = flagged_text(share, is_weighted=is_weighted)
+        of_weight = share_flagged(risk.rule, progress.safe_side_share_at_target)
+        flagged = flagged_text(progress.flagged_share_at_target, of_weight, is_weighted=is_weighted)
         return f"{text}; {target_percent(risk)} would {verb} {flagged}."
     text += f", against a target of {target_percent(risk)}."
     if progress.own_threshold is not None:

@@ -14,6 +14,7 @@ from rcps_ops.core.proof.control.generation import Generation
 from rcps_ops.core.proof.control.group import ControllerGroup
 from rcps_ops.core.proof.control.track import TrackingGeneration
 from rcps_ops.core.reporting.score_problems import grid_problem, ranking_problem
+from rcps_ops.core.risks.binary import BinaryRisk
 
 
 class Band(NamedTuple):
@@ -58,6 +59,7 @@ def progress_of(group: ControllerGroup, controller: RiskController) -> Progress:
     current = controller.current
     counts = current.counts
     figures = _estimates(current) | vars(served_figures(current)) | _restraint(controller)
+    figures |= _flagged_shares(controller, is_weighted=group.settings.max_weight is not None)
     if isinstance(current, TrackingGeneration):
         figures |= {
             "label_weight": current.label_weight or None,
@@ -107,6 +109,31 @@ def _restraint(controller: RiskController) -> dict[str, Any]:
     return figures
 
 
+def _index_at_target(current: Generation) -> int:
+    """The least cautious threshold whose estimated risk meets the target."""
+    errors, counts = current.curve.counts()
+    return int(np.argmax(errors <= current.risk.target * counts + 1e-9))
+
+
+def _flagged_shares(controller: RiskController, *, is_weighted: bool) -> dict[str, float]:
+    """The shares of events flagged, as far as they are known."""
+    current = controller.current
+    risk = current.risk
+    if not isinstance(risk, BinaryRisk):
+        return {}
+    indices = {"flagged_share": max(current.published_indices[0], 0)}
+    if current.curve.has_labels:
+        indices["flagged_share_at_target"] = _index_at_target(current)
+    # The curve counts events by their weight, and the restraint counts them alike.
+    events = controller.restraint if is_weighted else current.curve
+    shares = {}
+    for name, index in indices.items():
+        safe_share = events.safe_side_share(index)
+        if safe_share is not None:
+            shares[name] = safe_share if risk.errs_on_positives else 1 - safe_share
+    return shares
+
+
 def _estimates(current: Generation) -> dict[str, Any]:
     risk = current.risk
     curve = current.curve
@@ -119,8 +146,7 @@ def _estimates(current: Generation) -> dict[str, Any]:
         return figures | {"estimated_risk": None}
     errors, counts = curve.counts()
     if has_sides:
-        at_target = int(np.argmax(errors <= risk.target * counts + 1e-9))
-        figures["safe_side_share_at_target"] = curve.safe_side_share(at_target)
+        figures["safe_side_share_at_target"] = curve.safe_side_share(_index_at_target(current))
     if index == risk.safe_index:
         return figures | {"estimated_risk": 0.0, "estimated_risk_interval": (0.0, 0.0)}
     count = float(counts[index])

@@ -20,7 +20,6 @@ from rcps_ops.dataflow.controller.reasons import (
 )
 from rcps_ops.messages import ThresholdUpdate, model_key, qualified_model, split_key
 from rcps_ops.messages.record import Change
-from rcps_ops.presentation.holds import share_flagged
 
 _MOMENT = 0.001  # seconds; longer than the rounding of a time on the wire
 _RECENT_CHANGES = 10
@@ -150,8 +149,7 @@ class UpdateWriter:
         is_biased = self._group.settings.has_exclusions and progress.answer_bias is not None
         if is_biased or progress.estimated_risk is None:
             return None, None
-        share = share_flagged(controller.risk.rule, progress.safe_side_share_at_target)
-        return progress.estimated_risk, share
+        return progress.estimated_risk, progress.flagged_share_at_target
 
     def update(self, controller: RiskController, now: float) -> ThresholdUpdate:
         current = controller.current

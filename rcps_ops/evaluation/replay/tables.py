@@ -95,10 +95,8 @@ def policy_table(replay: Replay) -> Rows:
     for policy, trials in replay.trials.items():
         threshold = replay.median_threshold(trials)
         unsafe = sum(map(replay.was_ever_unsafe, trials))
-        if len(trials) > 1:
-            ever_unsafe = f"{unsafe} of {len(trials)}"
-        else:
-            ever_unsafe = "yes" if unsafe else "no"
+        yes_or_no = "yes" if unsafe else "no"
+        ever_unsafe = f"{unsafe} of {len(trials)}" if len(trials) > 1 else yes_or_no
         rows.append(
             [
                 policy,

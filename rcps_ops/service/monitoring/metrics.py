@@ -63,7 +63,10 @@ _OF_THRESHOLD: _Table = {
     "estimated_risk_low": (_interval_end(0), "The low end of the estimate's 95% interval."),
     "estimated_risk_high": (_interval_end(1), "The high end of the estimate's 95% interval."),
     "safe_side_share": ("progress.safe_side_share", "Events that get the safe end's decision."),
-    "flagged_share": ("flagged_share", "The share of recent events that the threshold flags."),
+    "flagged_share": (
+        "progress.flagged_share",
+        "The share of recent events that the threshold flags.",
+    ),
     "flagged_share_at_target": (
         "flagged_share_at_target",
         "The same for the threshold whose estimated risk is the target.",

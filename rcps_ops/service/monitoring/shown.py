@@ -7,7 +7,6 @@ from rcps_ops.config.models import ModelConfig
 from rcps_ops.core.settings import Status
 from rcps_ops.dataflow.controller.report import ModelReport
 from rcps_ops.presentation.allowance import PresentLimit, present_limit
-from rcps_ops.presentation.holds import share_flagged
 from rcps_ops.presentation.wording import Target, stated_target
 
 STATUSES: tuple[str, ...] = (*get_args(Status), "held")
@@ -15,6 +14,7 @@ HELD_WORDS = {"pin": "pinned", "limit": "limited"}
 
 _FROM_ANSWERS = (
     *("estimated_risk", "estimated_risk_interval", "safe_side_share_at_target"),
+    "flagged_share_at_target",
     *("served_risk", "risk_bound", "settled_risk_bound", "before_alarm", "denominator_share"),
 )
 
@@ -57,14 +57,10 @@ class ShownReport(ModelReport):
         return self.progress.answer_bias is not None and self.update.excluded_share is not None
 
     @property
-    def flagged_share(self) -> float | None:
-        return share_flagged(self.risk.rule, self.progress.safe_side_share)
-
-    @property
     def flagged_share_at_target(self) -> float | None:
         if self.progress.estimated_risk is None:
             return None
-        return share_flagged(self.risk.rule, self.progress.safe_side_share_at_target)
+        return self.progress.flagged_share_at_target
 
     @property
     def limit(self) -> PresentLimit | None:

@@ -58,13 +58,13 @@ _FROM_UPDATE = (
 )
 _FROM_PROGRESS = (
     *("estimated_risk", "estimated_risk_interval"),
-    *("safe_side_share", "safe_side_share_at_target"),
+    *("safe_side_share", "safe_side_share_at_target", "flagged_share"),
     *("allowance", "allowance_used", "before_alarm", "answer_bias"),
     *("is_in_doubt", "grid_problem", "ranking_problem", "allowance_since_event"),
     *("held_by", "pin_reason", "pinned_until", "own_threshold"),
     *SERVED_FIELDS,
 )
-_FROM_REPORT = ("status", "flagged_share", "flagged_share_at_target", "limit")
+_FROM_REPORT = ("status", "flagged_share_at_target", "limit")
 
 
 @dataclass(frozen=True)

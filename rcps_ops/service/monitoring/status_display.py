@@ -14,7 +14,7 @@ from rcps_ops.presentation.allowance import (
     RATE_NOTE,
     promised_text,
 )
-from rcps_ops.presentation.holds import flags_at_safe_end
+from rcps_ops.presentation.holds import flags_at_safe_end, share_flagged
 from rcps_ops.presentation.served import (
     bound_text,
     describe_before_alarm,
@@ -176,9 +176,20 @@ def _status(each: ThresholdStatus) -> str:
 
 
 def _share(each: ThresholdStatus, share: float | None) -> str:
+    """For a share that is measured by weight if the model has weights."""
     if share is None:
         return "-"
     return percent(share) if each.max_weight is None else f"{percent(share)} of weight"
+
+
+def _flagged(each: ThresholdStatus) -> str:
+    shares = []
+    if each.flagged_share is not None:
+        shares.append(percent(each.flagged_share))
+    of_weight = share_flagged(each.rule or "", each.safe_side_share)
+    if each.max_weight is not None and of_weight is not None:
+        shares.append(_share(each, of_weight))
+    return ", ".join(shares) or "-"
 
 
 def _thresholds(models: list[ModelStatus]) -> _Rows:
@@ -190,7 +201,7 @@ def _thresholds(models: list[ModelStatus]) -> _Rows:
             "model": _row_title(full_title, each),
             "status": _status(each),
             "threshold": "-" if each.threshold is None else threshold_text(each.threshold),
-            "flagged": _share(each, each.flagged_share),
+            "flagged": _flagged(each),
             "target": _target(each) if each.segment is None else "",
             "estimate": _estimate(each),
         }

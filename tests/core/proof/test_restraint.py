@@ -1,5 +1,7 @@
 """Limits and pins, through the public calibrator and through checkpoints."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -39,6 +41,24 @@ def test_no_threshold_passes_its_range_and_the_target_is_said_to_be_missed(initi
     assert progress.estimated_risk == pytest.approx(0.36, abs=0.12)
     assert progress.safe_side_share_at_target == pytest.approx(0.68, abs=0.12)
     assert progress.own_threshold < 0.45
+
+
+@pytest.mark.parametrize("limit", [0.9])
+@pytest.mark.parametrize("risk", [RECALL, FLAGS], ids=["recall", "flags"])
+def test_with_weights_the_share_flagged_counts_each_event_alike(risk, limit):
+    calibrator = Calibrator(risk, mode="track", budget=0.2, max_weight=1, max_flagged_share=limit)
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        scores = rng.random(2000)
+        requests = calibrator.observe(scores, weights=scores)
+        calibrator.settle(requests.ids, (rng.random(2000) < scores)[requests.rows])
+    progress = calibrator.progress
+    # A threshold t flags 1 − t of the events and 1 − t² of the weight.
+    assert progress.flagged_share == pytest.approx(1 - calibrator.threshold, abs=0.03)
+    of_weight = progress.safe_side_share_at_target
+    unflagged_weight = 1 - of_weight if risk is RECALL else of_weight
+    assert progress.flagged_share_at_target == pytest.approx(1 - unflagged_weight**0.5, abs=0.04)
+    assert pickle.loads(pickle.dumps(calibrator)).progress.flagged_share == progress.flagged_share
 
 
 @MODES

@@ -44,7 +44,7 @@ class Team:
         self.truths = []
         self.answered = []
 
-    def work(self, batches, *, scale=lambda scores: scores, answers=lambda truth: True):
+    def work(self, batches, *, scale=lambda scores: scores, answers=lambda truth: True, weigh=None):
         """One batch a minute. Moderators review the top tenth, if the model says so."""
         for _ in range(batches):
             self.now += 60
@@ -57,7 +57,8 @@ class Team:
                 scale(scores), text_keys(ids), np.array(ids, object), nothing, nothing
             )
             if self.model.max_weight:
-                batch = batch._replace(weights=self.rng.choice([10.0, 200.0], BATCH, p=[0.9, 0.1]))
+                usual = self.rng.choice([10.0, 200.0], BATCH, p=[0.9, 0.1])
+                batch = batch._replace(weights=usual if weigh is None else weigh(scores))
             due = []
             if self.model.reviewed:
                 batch = batch._replace(reviewed=scores > 0.9)
@@ -177,6 +178,20 @@ def test_a_tight_limit_says_what_is_achieved_and_what_the_target_would_take(mode
     assert team.metric("rcps_allowance_used") == []
 
 
+def test_with_weights_a_limit_is_explained_in_events_and_in_weight():
+    team = Team(mode="track", max_flagged_share="20%", max_weight=1)
+    team.work(12, weigh=lambda scores: scores)
+    # A threshold t flags 1 − t of the events and 1 − t² of the weight. Its recall is 1 − t³.
+    detail = team.shows_everywhere("limit_too_tight", "LIMITED")
+    needed = re.search(r"would need (\S+)% flagged \((\S+)% of the weight", detail).groups()
+    assert list(map(float, needed)) == pytest.approx([53.6, 78.5], abs=8)
+    in_table = re.search(r"(\S+)%, (\S+)% of weight", team.table()).groups()
+    assert list(map(float, in_table)) == pytest.approx([20, 36], abs=4)
+    assert "{}% flagged ({}% of the weight)".format(*in_table) in text_of(team.page())
+    assert team.metric("rcps_flagged_share") == [team.status.flagged_share]
+    assert team.status.flagged_share_at_target == pytest.approx(float(needed[0]) / 100, abs=0.001)
+
+
 def test_a_limit_is_not_blamed_before_any_label():
     team = Team(max_flagged_share="30%").work(1, answers=lambda truth: False)
     assert "do not yet tell its recall" in team.shows_everywhere("limited", "LIMITED")
@@ -237,7 +252,7 @@ def test_weighted_figures_say_so_and_the_limit_is_over_a_total_weight():
     )
     for text in (team.table(), text_of(team.page()), text_of(team.page(""))):
         assert not re.search(r"(?<![wW]eighted[ _])[rR]ecall", text)
-        assert not re.search(r"% flagged", text)
+        assert not re.search(r"% flagged(?! \(\S+ of the weight)", text)
     assert f"total weight of {status.limit.weight:,.0f}" in team.table()
 
 

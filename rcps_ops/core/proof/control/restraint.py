@@ -16,6 +16,7 @@ from rcps_ops.errors import ConfigError
 HeldBy = Literal["pin", "limit"]
 
 _MEMORY_FLAGS = 2000  # the share flagged is measured over as many events as hold this many flags
+_MEMORY_EVENTS = 20_000  # the same length, in events, where no limit gives a number of flags
 _FEWEST_FLAGS = 5  # with fewer to expect, the scores so far say too little of those to come
 
 
@@ -42,13 +43,20 @@ class Restraint:
 
     A change takes effect at `apply`, which the controller calls once a checkpoint holds it. So a
     restored state knows of every threshold that can have been published.
+
+    A limit on the share flagged counts every event alike, so it needs a count of recent events of
+    its own. A binary risk that `is_weighted` keeps that count without a limit too, because its
+    other estimates tell only the share of weight flagged.
     """
 
-    def __init__(self, own: ThresholdSettings) -> None:
+    def __init__(self, own: ThresholdSettings, *, is_weighted: bool = False) -> None:
         self._own = own
         self._risk = risk = own.risk
         self._range = own.allowed_indices
         self._breakpoints = StepSums(1, risk.safe_index + 1)  # of recent events, decaying
+        self._counts_events = own.max_flagged_share is not None or (
+            is_weighted and isinstance(risk, BinaryRisk)
+        )
         self.wanted_pin: Pin | None = None
         self.pin: Pin | None = None
         self._flags_more_when_safer = isinstance(risk, BinaryRisk) and risk.errs_on_positives
@@ -65,14 +73,21 @@ class Restraint:
         return self._own.max_flagged_share is not None and self._share_index is None
 
     def add_scores(self, scores: Floats, sample_weights: Floats | None = None) -> None:
-        limit = self._own.max_flagged_share
-        if limit is None or not len(scores):
+        if not self._counts_events or not len(scores):
             return
-        self._breakpoints.steps *= math.exp(-len(scores) * limit / _MEMORY_FLAGS)
+        limit = self._own.max_flagged_share
+        memory = _MEMORY_EVENTS if limit is None else _MEMORY_FLAGS / limit
+        self._breakpoints.steps *= math.exp(-len(scores) / memory)
         counts = 1.0 if sample_weights is None else sample_weights / sample_weights.mean()
         self._breakpoints.add(self._risk.breakpoints(scores), [counts])
         if self._share_index is None:
             self._share_index = self._next_share_index()
+
+    def safe_side_share(self, index: int) -> float | None:
+        """The share of recent events that get the safe end's decision, if events are counted."""
+        counts = self._breakpoints.steps[0]
+        events = counts.sum()
+        return float(counts[self._breakpoints.indices <= index].sum() / events) if events else None
 
     def _next_share_index(self) -> int | None:
         """The index that flags the most within the limit. It stays while it is nearly that."""
@@ -162,7 +177,7 @@ class Restraint:
     def restore(self, state: dict[str, Any], *, has_same_grid: bool) -> None:
         self.pin = state["pin"] and Pin(**state["pin"])
         self.wanted_pin = state["wanted_pin"] and Pin(**state["wanted_pin"])
-        if has_same_grid and self._own.max_flagged_share is not None:
+        if has_same_grid and self._counts_events:
             self._breakpoints.restore(state["breakpoints"], state["counts"])
             self._share_index = state["share_index"]
             if state["limit"] != self._own.max_flagged_share:

@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element
 from rcps_ops._util.text import counted
 from rcps_ops.core.heuristics.rate_limit import LabelRate
 from rcps_ops.presentation.allowance import describe_limit
-from rcps_ops.presentation.holds import flagged_text
+from rcps_ops.presentation.holds import flagged_text, share_flagged
 from rcps_ops.presentation.markup import tag
 from rcps_ops.presentation.served import bound_text, reach_text, served_figures
 from rcps_ops.presentation.wording import (
@@ -53,9 +53,10 @@ def settled_text(report: ShownReport) -> tuple[str, str]:
 
 def threshold_notes(report: ShownReport) -> list[str]:
     notes = ["safe end"] if report.serves_safe_end else []
-    share = report.flagged_share
+    share = report.progress.flagged_share
     if share is not None:
-        notes.append(flagged_text(share, is_weighted=report.is_weighted))
+        of_weight = share_flagged(report.risk.rule, report.progress.safe_side_share)
+        notes.append(flagged_text(share, of_weight, is_weighted=report.is_weighted))
     return notes
 
 
