@@ -16,8 +16,9 @@ from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.risks.binary import BinaryRisk
 from rcps_ops.core.settings import ThresholdSettings
 from rcps_ops.evaluation.replay.truth import RiskCurve
-from rcps_ops.evaluation.traffic import frequencies, take, with_max_weight
+from rcps_ops.evaluation.traffic import frequencies, with_max_weight
 from rcps_ops.io.datasets import Dataset
+from rcps_ops.io.datasets.dataset import take
 from rcps_ops.presentation import wording
 
 _MOST_DIAGNOSED_ROWS = 50_000

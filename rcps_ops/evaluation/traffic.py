@@ -5,15 +5,13 @@ not weighted.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats, Ints, Items
+from rcps_ops._util.arrays import Floats, Ints
 from rcps_ops.errors import RcpsOpsError
-from rcps_ops.io.datasets.dataset import Dataset
+from rcps_ops.io.datasets.dataset import ROW_FIELDS, Dataset, take
 
-_ROW_FIELDS = ("items", "labels", "features", "segments", "times", "weights", "reviewed")
 _SUM_ROUNDING = 1e-12  # of the total weight
 
 
@@ -46,16 +44,13 @@ def least_sum(weights: Floats) -> float:
     return max(float(weights.min(where=weights > 0, initial=1.0)), _SUM_ROUNDING * weights.sum())
 
 
-def take(column: Items, rows: Ints) -> Any:
-    return column[rows] if isinstance(column, np.ndarray) else [column[row] for row in rows]
-
-
 def _as_events(data: Dataset, rows: Ints) -> Dataset:
-    columns = {name: getattr(data, name) for name in _ROW_FIELDS}
+    data = replace(data, sample_weights=None)
+    columns = {name: getattr(data, name) for name in ROW_FIELDS}
     taken = {
         name: take(each, rows) for name, each in columns.items() if each is not None and len(each)
     }
-    return replace(data, sample_weights=None, **taken)
+    return replace(data, **taken)
 
 
 def thinned(data: Dataset, seed: int) -> Dataset:

@@ -5,10 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Bools, Floats, Items
+from rcps_ops._util.arrays import Bools, Floats, Ints, Items
 from rcps_ops.core.inputs.values import LARGEST_INPUT
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.io.tables.table import listed
+
+ROW_FIELDS = (
+    *("items", "labels", "features", "segments", "times"),
+    *("weights", "sample_weights", "reviewed"),
+)
+
+
+def take(column: Items, rows: Ints | list[int]) -> Any:
+    return column[rows] if isinstance(column, np.ndarray) else [column[row] for row in rows]
 
 
 @dataclass(frozen=True)
@@ -40,9 +49,7 @@ class Dataset:
 
     def between(self, start: int, stop: int) -> "Dataset":
         """The rows from `start` up to `stop`."""
-        names = ("items", "labels", "features", "segments", "times")
-        weights = ("weights", "sample_weights", "reviewed")
-        parts = {name: getattr(self, name) for name in names + weights}
+        parts = {name: getattr(self, name) for name in ROW_FIELDS}
         return replace(
             self, **{name: part[start:stop] for name, part in parts.items() if part is not None}
         )

@@ -13,7 +13,7 @@ from rcps_ops.core.risks.selective import LONE_SCORE, SelectiveError
 from rcps_ops.errors import ConfigError, InvalidRowsError
 from rcps_ops.io.datasets import binary, context, label_sets, labels, verdicts, weights
 from rcps_ops.io.datasets.columns import ByClass, select, with_prefix
-from rcps_ops.io.datasets.dataset import Dataset
+from rcps_ops.io.datasets.dataset import Dataset, take
 from rcps_ops.io.datasets.layout import Layout
 from rcps_ops.io.datasets.outputs import (
     Outputs,
@@ -124,11 +124,9 @@ def _left_out(whole: Table, kept: Table, risk: Risk, layout: Layout, label: int 
         items = _find_outputs(replace(whole, notes=[]), risk, layout, label).items
     except TableError:
         return ()
-    return _pick(items, np.flatnonzero(~np.isin(whole.row_numbers, kept.row_numbers)).tolist())
-
-
-def _pick(items: Items, rows: list[int]) -> Items:
-    return items[rows] if isinstance(items, np.ndarray) else [items[row] for row in rows]
+    is_left_out = ~np.isin(whole.row_numbers, kept.row_numbers)
+    left_out: Items = take(items, np.flatnonzero(is_left_out))
+    return left_out
 
 
 def _refuse_sums(table: Table, data: Dataset) -> None:
@@ -244,7 +242,7 @@ def _with_labels(
     read: Items
     if layout.empty_is_negative and risk.label_kind == "yes_no":
         rows = _labelled_rows(table, next(iter(columns.values())))
-        labelled = replace(outputs, items=_pick(outputs.items, rows))
+        labelled = replace(outputs, items=take(outputs.items, rows))
         read = np.zeros(len(table), np.int8)
         read[rows] = _read_labels(table.take(rows), risk, layout, columns, labelled)
     else:
