@@ -1,4 +1,4 @@
-"""The speed benchmarks, on Apache Kafka. docs/performance.md has the method."""
+"""The speed benchmarks, on Apache Kafka. benchmarks/README.md has the method."""
 
 import argparse
 import subprocess

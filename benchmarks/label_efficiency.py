@@ -1,4 +1,4 @@
-"""Measure what each policy certifies for its labels, for docs/label-efficiency.md.
+"""Measure what each policy certifies for its labels, for benchmarks/README.md.
 
 Run `python -m benchmarks.label_efficiency` in a clone with the extras `plots` and `torch`.
 """

@@ -1,4 +1,4 @@
-# One service, as one process or several. docs/operations.md has the steps, and the command that
+# One service, as one process or several. deploy/README.md has the steps, and the command that
 # makes the Secret `rcps-ops`. It needs Kubernetes 1.28 or newer, for the pod-index label.
 apiVersion: v1
 kind: ConfigMap

@@ -235,7 +235,7 @@ class ThresholdUpdate(ModelMessage):
     estimated_risk: float | None = None
     """While `held_by` is set: this threshold's risk, estimated on the events just before."""
     flagged_share_at_target: float | None = None
-    """While `held_by` is set: the share of events, or of their weight, flagged at the target."""
+    """While `held_by` is set: the share of events flagged at the target."""
 
     @property
     def key(self) -> str:

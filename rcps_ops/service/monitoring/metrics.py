@@ -35,14 +35,17 @@ def _interval_end(index: int) -> Callable[[ShownReport], float | None]:
 # Each metric's path in a report, and its help. A name that ends in _total is a counter's.
 _Table = dict[str, tuple[str | Callable[[ShownReport], float | None], str]]
 _OF_MODEL: _Table = {
-    "events_total": ("counters.events", "Events accepted."),
+    "events_total": ("counters.events", "Events accepted, with repeated and skipped ones."),
     "duplicate_events_total": ("progress.duplicates", "Events ignored for a repeated id."),
     "label_requests_total": ("counters.requests", "Labels asked for."),
     "labels_total": ("counters.labels", "Paid labels, which answered a request."),
     "reviewed_labels_total": ("counters.reviewed_labels", "Free labels of reviewed events."),
     "corrections_total": ("counters.corrections", "Labels that replaced a provisional one."),
     "contradictions_total": ("progress.contradictions", "Labels that differed from a final one."),
-    "timed_out_requests_total": ("counters.timed_out", "Requests that passed their deadline."),
+    "timed_out_requests_total": (
+        "counters.timed_out",
+        "Requests and reviews that passed their deadline.",
+    ),
     "given_up_requests_total": ("counters.given_up", "Requests answered with null."),
     "late_labels_total": ("counters.late_labels", "Labels that counted after their deadline."),
     "repeated_labels_total": ("counters.repeated_labels", "Labels ignored as repeats."),
@@ -62,7 +65,10 @@ _OF_THRESHOLD: _Table = {
     ),
     "estimated_risk_low": (_interval_end(0), "The low end of the estimate's 95% interval."),
     "estimated_risk_high": (_interval_end(1), "The high end of the estimate's 95% interval."),
-    "safe_side_share": ("progress.safe_side_share", "Events that get the safe end's decision."),
+    "safe_side_share": (
+        "progress.safe_side_share",
+        "The share of events with the safe end's decision.",
+    ),
     "flagged_share": (
         "progress.flagged_share",
         "The share of recent events that the threshold flags.",
@@ -79,7 +85,10 @@ _OF_THRESHOLD: _Table = {
         "An upper bound on the risk served before the oldest open request.",
     ),
     "settled_until_seconds": ("progress.settled_until", "The Unix time that this bound reaches."),
-    "events_beyond_grid": ("progress.events_beyond_grid", "Events served beyond the risk's grid."),
+    "events_beyond_grid": (
+        "progress.events_beyond_grid",
+        "Events served beyond a custom risk's grid, as errors.",
+    ),
     "allowance": ("progress.allowance", "In track, the allowance, in labels."),
     "allowance_used": ("progress.allowance_used", "In track, the used share of the allowance."),
     "missing_label_cost": ("progress.missing_cost", "The risk charged for missing labels."),

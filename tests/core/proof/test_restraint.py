@@ -43,7 +43,7 @@ def test_no_threshold_passes_its_range_and_the_target_is_said_to_be_missed(initi
     assert progress.own_threshold < 0.45
 
 
-@pytest.mark.parametrize("limit", [0.9])
+@pytest.mark.parametrize("limit", [None, 0.9])
 @pytest.mark.parametrize("risk", [RECALL, FLAGS], ids=["recall", "flags"])
 def test_with_weights_the_share_flagged_counts_each_event_alike(risk, limit):
     calibrator = Calibrator(risk, mode="track", budget=0.2, max_weight=1, max_flagged_share=limit)

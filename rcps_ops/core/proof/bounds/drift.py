@@ -1,4 +1,4 @@
-"""An e-detector for the risk of the served threshold exceeding θ. See docs/drift.md.
+"""An e-detector for the risk of the served threshold exceeding θ. See docs/concepts.md.
 
 The start of a shift is unknown, so a new test starts after every 16 requests, with a wealth of
 16. The statistic is the sum of their wealths (Shiryaev–Roberts), averaged over five bet sizes.

@@ -73,7 +73,7 @@ class RiskController:
         self._used_samples: list[Keys] = []
         self.before_alarm: ServedFigures | None = None
         """What was served in the generation before this one, if a drift alarm ended it."""
-        self.restraint = Restraint(own)
+        self.restraint = Restraint(own, is_weighted=settings.max_weight is not None)
         self.generation = 1
         self.drifted = False
         self.current = self._new_generation(drifted=False)
