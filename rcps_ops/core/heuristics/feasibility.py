@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rcps_ops.core.heuristics.boundary import estimate_boundary
+from rcps_ops.core.heuristics.risk_curve import RecentRiskCurve, wilson_interval
 from rcps_ops.core.proof.bounds.prefix_sums import PrefixSums
 from rcps_ops.core.risks.base import Risk
 
@@ -20,6 +21,7 @@ _FEWEST_CORRECT = 400
 """With fewer such events among the recent ones, the useful thresholds cannot be located."""
 _UNSAFE_Z_SCORE = -2.0
 _HOPEFUL_Z_SCORE = 1.0
+_PLAIN_Z_SCORE = 4.0
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,12 @@ class Feasibility:
 
 
 def assess_feasibility(
-    risk: Risk, sums: PrefixSums, certified: int, converged: bool, recent: NDArray[np.float32]
+    risk: Risk,
+    sums: PrefixSums,
+    certified: int,
+    converged: bool,
+    recent: NDArray[np.float32],
+    curve: RecentRiskCurve,
 ) -> Feasibility | None:
     """Judge the target, or return None if the certified threshold is already worth serving.
 
@@ -53,11 +60,20 @@ def assess_feasibility(
     def z_score(index: float) -> float:
         return estimate_boundary(sums, int(index) + 1).next_z_score
 
+    def is_plainly_above_target(index: int) -> bool:
+        errors, labels = curve.counts()[:, index]
+        if labels <= 0:
+            return False
+        lowest, _ = wilson_interval(np.clip(errors, 0, labels), labels, _PLAIN_Z_SCORE)
+        return lowest > risk.target
+
     def is_no_longer_sampled() -> bool:
         # Sampling leaves the thresholds that look unsafe, so the evidence on the few events at
-        # `useful` may never grow strong. The evidence on a larger share has to confirm it.
+        # `useful` may never grow strong. The evidence on a larger share has to confirm it,
+        # unless the recent labels leave no doubt.
         window_start = estimate_boundary(sums, certified).window_start
-        return z_score(large) < _UNSAFE_Z_SCORE and window_start >= useful
+        is_unsafe = z_score(large) < _UNSAFE_Z_SCORE or is_plainly_above_target(int(useful))
+        return is_unsafe and window_start >= useful
 
     lower_starts = (start for start in risk.test_starts if start < useful)
     infeasible = (

@@ -253,7 +253,12 @@ class CertifyingGeneration(Generation):
         if self.counts.labels < _FEWEST_LABELS_TO_JUDGE and not self.counts.missing:
             return None
         return assess_feasibility(
-            self.risk, self.sums, self.tests.certified, self.converged, self.sampler.recent
+            self.risk,
+            self.sums,
+            self.tests.certified,
+            self.converged,
+            self.sampler.recent,
+            self.curve,
         )
 
     def snapshot(self) -> dict[str, Any]:
