@@ -140,7 +140,11 @@ def test_every_query_of_the_dashboard_returns_data(stack):
 def test_the_alert_rules_read_series_that_exist(stack):
     stack.kafka.send("rcps.events", calibrated_events("my-model", 1))
     rules = (DEPLOY / "prometheus" / "alerts.yml").read_text()
-    for selector in set(re.findall(r"\b(?:rcps_\w+|up(?=\{))(?:\{.*?\})?", rules)):
+    # The annotations' own queries are templates, which promtool's cases cover.
+    conditions = "\n".join(
+        rule["expr"] for group in yaml.safe_load(rules)["groups"] for rule in group["rules"]
+    )
+    for selector in set(re.findall(r"\b(?:rcps_\w+|up(?=\{))(?:\{.*?\})?", conditions)):
         wait_until(lambda at=selector: ask(stack, "query", query=at).get("result"), selector)
     loaded = [rule for group in ask(stack, "rules")["groups"] for rule in group["rules"]]
     assert len(loaded) == rules.count("- alert:")

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats, Ints
+from rcps_ops._util.arrays import Bools, Floats, Ints
 from rcps_ops.core.proof.bounds.records import RequestRecords
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.risks.binary import BinaryRisk
@@ -18,10 +18,10 @@ AnswerBias = Literal["one_side", "one_class"]
 _MEMORY_REQUESTS = 1000
 _BINS = 32  # of the grid, for a team that serves a threshold of its own without saying so
 _Z_SCORE = 3.5
-# The most that one part's share of answers may be of the other's. Annotators give up more often
-# on some scores than on others, so away from the served threshold only a gross gap counts.
-_RATIO_AT_SERVED = 0.75
-_RATIO_ELSEWHERE = 0.25
+# The most that one part's share of answers may be of the other's. Annotators give up more often on
+# some scores than on others, so a mild gap counts only where it hides errors that are served.
+_MILD_RATIO = 0.75
+_GROSS_RATIO = 0.25
 _FEWEST_ANSWERS = 15
 _FEWEST_UNANSWERED = 5
 _STRAY_NEGATIVES = 0.01  # of the answers
@@ -62,7 +62,9 @@ class AnswerCounts:
         self._risk = risk
         self._counts = np.zeros((2, 3, 2 + _BINS))  # by table, answer, and side or bin
         self._open = np.zeros(2 + _BINS)
+        self._served_index = 0  # of the latest closed requests
         self._bias: AnswerBias | None = None
+        self._lowest_index = 0
         self._is_judged = True
 
     def _columns(self, records: RequestRecords) -> Ints:
@@ -84,6 +86,7 @@ class AnswerCounts:
         self._counts[1] *= math.exp(-len(records) / _MEMORY_REQUESTS)
         self._counts = np.maximum(self._counts + added, 0)
         self._open = np.maximum(self._open - added.sum(axis=0), 0)
+        self._served_index = int(records["actual_index"].min(initial=self._risk.safe_index))
         self._is_judged = False
 
     @property
@@ -95,15 +98,30 @@ class AnswerCounts:
 
     @property
     def bias(self) -> AnswerBias | None:
-        if not self._is_judged:
-            self._bias = self._judge(self._counts[0]) or self._judge(self._counts[1])
-            self._is_judged = True
+        self._update()
         return self._bias
 
-    def _judge(self, counts: Floats) -> AnswerBias | None:
+    @property
+    def lowest_index(self) -> int:
+        """Below this index, a threshold would put events at risk that are hardly ever answered.
+
+        While the threshold stays clear of them, leaving them out understates nothing.
+        """
+        self._update()
+        return self._lowest_index
+
+    def _update(self) -> None:
+        if self._is_judged:
+            return
+        self._is_judged = True
+        self._bias = None
+        self._lowest_index = 0
+        for counts in self._counts:
+            if counts[_UNANSWERED, :2].sum() >= _FEWEST_UNANSWERED:
+                self._bias = self._bias or self._class_bias(counts) or self._side_bias(counts)
+
+    def _class_bias(self, counts: Floats) -> AnswerBias | None:
         unanswered, negatives, positives = counts[:, :2].sum(axis=1).tolist()
-        if unanswered < _FEWEST_UNANSWERED:
-            return None
         answers = negatives + positives
         silence = unanswered / (unanswered + answers)
         if isinstance(self._risk, BinaryRisk) and answers >= _FEWEST_ANSWERS:
@@ -111,33 +129,54 @@ class AnswerCounts:
                 return "one_class"
             if positives < 0.5 and silence > _SILENCE_WITH_NEGATIVES:
                 return "one_class"
-        counts = np.vstack([counts, self._open])
-        below = counts[:, 2:].cumsum(axis=1)
-        differ_at_served = _shares_differ(counts[:, :1], counts[:, 1:2], _RATIO_AT_SERVED)
-        differ_elsewhere = _shares_differ(below, below[:, -1:] - below, _RATIO_ELSEWHERE)
-        return "one_side" if differ_at_served or differ_elsewhere else None
+        return None
+
+    def _side_bias(self, closed: Floats) -> AnswerBias | None:
+        """Also raises `_lowest_index`."""
+        counts = np.vstack([closed, self._open])
+        unsafe = counts[:, :1]
+        safe = counts[:, 1:2]
+        bins = counts[:, 2:]
+        below = bins.cumsum(axis=1)
+        above = below[:, -1:] - below
+        is_mostly_silent = bins[_UNANSWERED] > bins[_NEGATIVE] + bins[_POSITIVE]
+        silent_bins = np.flatnonzero(_is_rarer(below, above, _GROSS_RATIO) & is_mostly_silent)
+        width = (self._risk.safe_index + 1) / _BINS
+        if len(silent_bins):
+            self._lowest_index = max(self._lowest_index, math.ceil((silent_bins[-1] + 1) * width))
+        is_biased = (
+            _is_rarer(unsafe, safe, _MILD_RATIO).any()
+            or _is_rarer(above, below, _GROSS_RATIO).any()
+            or _is_rarer(safe, unsafe, _GROSS_RATIO).any()
+            or (len(silent_bins) and self._served_index < self._lowest_index + width)
+        )
+        return "one_side" if is_biased else None
 
     def snapshot(self) -> dict[str, Any]:
-        return {"counts": self._counts.copy(), "open": self._open.copy()}
+        return {
+            "counts": self._counts.copy(),
+            "open": self._open.copy(),
+            "served_index": self._served_index,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._counts = state["counts"].copy()
         self._open = state["open"].copy()
+        self._served_index = state["served_index"]
         self._is_judged = False
 
 
-def _shares_differ(first: Floats, second: Floats, ratio: float) -> bool:
-    """Whether, in any column, one share of answers is surely below `ratio` times the other.
+def _is_rarer(first: Floats, second: Floats, ratio: float) -> Bools:
+    """For each column, whether the first share of answers is surely below `ratio` times the second.
 
-    Answers come before time-outs do, so the higher share must hold even if no open request is
-    answered.
+    Answers come before time-outs do, so the second must hold even if no open request is answered.
     """
     counts = np.maximum([first, second], 0)
     answered = counts[:, _NEGATIVE] + counts[:, _POSITIVE]
     closed = answered + counts[:, _UNANSWERED]
-    highest = _wilson_end(answered, closed, _Z_SCORE)
-    lowest = _wilson_end(answered, closed + counts[:, _OPEN], -_Z_SCORE)
-    return bool((highest < ratio * lowest[::-1]).any())
+    highest = _wilson_end(answered[0], closed[0], _Z_SCORE)
+    lowest = _wilson_end(answered[1], closed[1] + counts[1, _OPEN], -_Z_SCORE)
+    return highest < ratio * lowest
 
 
 def _wilson_end(successes: Floats, trials: Floats, z: float) -> Floats:

@@ -40,8 +40,9 @@ def run(measure, is_answered, mode="certify", missing_labels="exclude", **settin
         ("recall", lambda rng, scores, positive, threshold: scores >= threshold, "one_side"),
         ("recall", lambda rng, scores, positive, threshold: scores >= 0.8, None),
         ("precision", lambda rng, scores, positive, threshold: positive, "one_class"),
+        ("precision", lambda rng, scores, positive, threshold: scores >= 0.7, "one_side"),
     ],
-    ids=["flagged only", "flagged by another threshold", "positives only"],
+    ids=["flagged only", "flagged by another threshold", "positives only", "high scores only"],
 )
 def test_it_is_noticed_before_the_threshold_has_run_away(measure, is_answered, bias, mode):
     found, messages, truth = run(measure, is_answered, mode)

@@ -33,7 +33,8 @@ def produce_in_c(address, value, headers):
     rdkafka.rd_kafka_destroy(producer)
 
 
-def test_a_name_that_is_not_utf8_hides_no_other_header(broker):
+def test_a_name_that_is_not_utf8_hides_no_other_header(broker, kafka):
+    kafka.create(EVENTS)
     produce_in_c(
         broker.address, b'{"score": 0.5}', [(b"\xff", b"x"), (b"id", b"a"), (b"\xfe", b"")]
     )

@@ -1,12 +1,11 @@
 """The mode `certify`: publish only thresholds whose risk is proven to be at most the target."""
 
 import sys
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats, Ints
+from rcps_ops._util.arrays import Bools, Floats, Ints
 from rcps_ops.core.heuristics.boundary import BoundaryEstimate, estimate_lowest_boundary, z_score
 from rcps_ops.core.heuristics.feasibility import Feasibility, assess_feasibility
 from rcps_ops.core.heuristics.risk_curve import wilson_interval
@@ -192,9 +191,14 @@ class CertifyingGeneration(Generation):
     def advance(self) -> None:
         """Steps 6 and 8: test further, on the prefixes that a checkpoint holds."""
         prefixes = self.sums.prefixes_within(self._checkpointed_events)
-        if prefixes and self.may_relax:
+        lowest = self.lowest_index
+
+        def rejects(low: int, high: int, level: float) -> Bools:
+            return self.sums.rejects(prefixes, low, high, level) & (np.arange(low, high) >= lowest)
+
+        if prefixes:
             alpha = self._alpha * (1 - FIXED_SAMPLE_SHARE * self._has_fixed_sample_test)
-            self.tests.advance(partial(self.sums.rejects, prefixes), alpha)
+            self.tests.advance(rejects, alpha)
         if self.tests.certified <= min(self._interim_indices[0], self.risk.safe_index - 1):
             self.end_interim()
 

@@ -70,9 +70,11 @@ class Generation(RequestLifecycle):
         self.history.add(time, self.published_indices)
 
     @property
-    def may_relax(self) -> bool:
-        """False while the events that are left out of the risk are plainly no fair sample."""
-        return not (self._settings.has_exclusions and self.answers.bias)
+    def lowest_index(self) -> int:
+        """How far the threshold may relax, given which events the risk leaves out."""
+        if not self._settings.has_exclusions:
+            return 0
+        return self.risk.safe_index if self.answers.bias else self.answers.lowest_index
 
     @abstractmethod
     def block_room(self, budget: float, weight: float) -> int:

@@ -386,8 +386,9 @@ class ControllerGroup:
     @property
     def answer_bias(self) -> AnswerBias | None:
         """Why a threshold may not relax, if one may not."""
-        held = (each.current for each in self if not each.current.may_relax)
-        return next((current.answers.bias for current in held), None)
+        if not self.settings.has_exclusions:
+            return None
+        return next(filter(None, (each.current.answers.bias for each in self)), None)
 
     @property
     def next_deadline(self) -> float:

@@ -89,10 +89,10 @@ class TrackingGeneration(Generation):
         return max(self.account.debt.expected - self._relief, 0.0)
 
     @property
-    def may_relax(self) -> bool:
+    def lowest_index(self) -> int:
         """Steering takes the answered requests for a sample of the open ones, so it asks more."""
         is_suspect = self._settings.has_exclusions and self.answers.may_lack_negatives
-        return super().may_relax and not is_suspect
+        return self.risk.safe_index if is_suspect else super().lowest_index
 
     def set_hold(self, hold: Hold | None) -> None:
         super().set_hold(hold)
@@ -215,8 +215,7 @@ class TrackingGeneration(Generation):
         served = self.served_index if self._decision == _STAY else self._decision
         window_start = self.sampler.plan.window_start
         index = self._steering.choose(self.curve.counts(), aim, served, window_start)
-        if not self.may_relax:
-            index = max(index, served)
+        index = max(index, min(self.lowest_index, served))
         return self._decision if index == served else index
 
     @property
