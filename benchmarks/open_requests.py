@@ -7,6 +7,7 @@ import pickle
 import sqlite3
 import tempfile
 import time
+import warnings
 from contextlib import closing
 from pathlib import Path
 
@@ -53,6 +54,7 @@ def measure(mode, open_requests):
 
 
 def main():
+    warnings.simplefilter("ignore", RuntimeWarning)  # the labels are random, which is noticed
     for mode in ("certify", "track"):
         few = measure(mode, 10_000)[0]
         many, seconds, stored, memory = measure(mode, 1_000_000)

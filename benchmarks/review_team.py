@@ -157,7 +157,7 @@ def main():
         census = read_arrays(arguments.data, "census_employment")
         rows = np.random.default_rng(0).permutation(len(census["scores"]))
         stream = Stream(census["scores"][rows], census["labels"][rows], RECALL, 0.02)
-        report_weights(stream, arguments.seeds)
+        report_weights(stream, 8 * arguments.seeds)  # single runs differ by a factor of five
 
 
 if __name__ == "__main__":

@@ -20,6 +20,7 @@ RATIO_OUTSIDE_FLOOR = 0.25
 """For a ratio whose denominator needs the labels of events outside the window too. Those keep
 this share of the floor, so a misplaced window costs less, and it can be narrower."""
 MAX_Q_OVER_FLOOR = 8
+_HIGH_FLOOR = 0.75  # below it, a higher floor is always worth its labels
 _LEAST_SIGMA = 0.01
 """Spreads the rest of the budget evenly for as long as no loss is predicted."""
 
@@ -64,11 +65,17 @@ class Auto(Policy):
 
         ranges = np.array([w[-1], w.min()])
         shares = np.array([informative, 1 - informative])
-        plan = plan_with(
-            _largest(
-                lambda f: shares @ plan_with(f).floors(ranges) <= even_share * budget, budget / 4, 1
-            )
+        floor = _largest(
+            lambda f: shares @ plan_with(f).floors(ranges) <= even_share * budget, budget / 4, 1
         )
+        outside_range = float(self.risk.highest_loss[1] - self.risk.lowest_loss[1])
+        # Near a floor of 1, step 2 asks for ever more labels outside the window, and the bets
+        # hardly grow. Up to this floor, it asks for no more than those events get anyway.
+        highest_useful = max(1 / (1 + outside_range * (1 / RATIO_OUTSIDE_FLOOR - 1)), _HIGH_FLOOR)
+        is_saturated = highest_useful < floor < 1
+        if is_saturated:
+            floor = highest_useful
+        plan = plan_with(floor)
         self._target_index = plan.target_index
         self._q_max = min(MAX_Q_OVER_FLOOR * plan.q_min_in_window, 1)
         floors = plan.floors(w)
@@ -80,7 +87,8 @@ class Auto(Policy):
             q = np.minimum(np.maximum(q_scale * sigma_hat, floors), self._q_max)
             return q.sum() <= budget * len(q)
 
-        self._q_scale = _largest(fits, budget / 4, 100 * self._q_max)
+        # With nearly all of the window labelled, the rest of the budget would buy next to nothing.
+        self._q_scale = 0.0 if is_saturated else _largest(fits, budget / 4, 100 * self._q_max)
         return plan
 
     def propose(self, events: PolicyInputs) -> tuple[Floats, Floats]:
