@@ -75,7 +75,7 @@ class Progress:
         served_risk: An estimate of the risk served so far, with every event counted alike.
         risk_bound: An upper bound on that risk, which holds at all times. It counts each open
             request as an error.
-        allowance: In track, A. Over any period, the errors beyond the target number at most
+        allowance: In track, A. From a fixed start, the errors beyond the target number at most
             A / `label_weight`, as long as that weight stays the same.
         allowance_used: In track, the debt as a share of its cap. At 1, the safe end is served.
         settled_risk_bound: The bound for the events before the oldest open request.
