@@ -5,7 +5,7 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from rcps_ops._util.arrays import Floats
-from rcps_ops.core.proof.bounds.records import RequestRecords, served_sides
+from rcps_ops.core.proof.bounds.records import RequestRecords, events_per_label, served_sides
 from rcps_ops.core.risks.base import Risk
 
 _MEMORY_REQUESTS = 1000
@@ -31,7 +31,7 @@ class RecentOutcomes:
         newest = max(self.newest_ordinal, float(records["ordinal"].max()))
         decay = float(np.exp((self.newest_ordinal - newest) / _MEMORY_REQUESTS))
         weights = sign * np.exp((records["ordinal"] - newest) / _MEMORY_REQUESTS)
-        weights *= records["weight"] / records["q"]
+        weights *= events_per_label(records)
         sides = served_sides(records)
         missing = 0.0
         if raw_losses is None:

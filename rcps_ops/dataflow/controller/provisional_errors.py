@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rcps_ops._util.arrays import Floats
-from rcps_ops.core.proof.bounds.records import LABELLED
+from rcps_ops.core.proof.bounds.records import LABELLED, events_per_label
 from rcps_ops.core.proof.control.controller import RiskController
 from rcps_ops.core.risks.base import Risk
 
@@ -26,7 +26,7 @@ def provisional_errors(controller: RiskController) -> Iterator[tuple[int, float]
     today = controller.current.published_indices[0]
     if today == risk.safe_index:
         # Nothing is an error at the safe end, yet these labels decide how far it can be left.
-        weights = records["weight"] / records["q"]
+        weights = events_per_label(records)
         today = _least_conservative(risk, risk.totals(records["breakpoint"], raw_losses, weights))
     indices = np.maximum(np.minimum(records["actual_index"], today), 0)
     sides = (records["breakpoint"] <= indices).astype(np.intp)

@@ -49,6 +49,12 @@ def new_records(count: int) -> RequestRecords:
     return records
 
 
+def events_per_label(records: RequestRecords) -> Floats:
+    """The weight of events for which each sampled event's label stands in an estimate."""
+    weights: Floats = records["weight"] / records["q"]
+    return weights
+
+
 class Served(NamedTuple):
     """How the events of a batch were served. Each field is one value, or one for each event."""
 

@@ -13,7 +13,7 @@ import numpy as np
 from rcps_ops._util.arrays import Bools, Floats, Ints
 from rcps_ops.core.proof.bounds import bet_mixture
 from rcps_ops.core.proof.bounds.bet_mixture import N_BETS
-from rcps_ops.core.proof.bounds.records import RequestRecords, Served
+from rcps_ops.core.proof.bounds.records import RequestRecords, Served, events_per_label
 from rcps_ops.core.risks.base import Risk, StepFunctions
 
 MAX_BLOCKS = 64
@@ -146,7 +146,7 @@ class ServedRisk:
     ) -> None:
         """Add answers to the estimate. None excludes their events, and a `sign` of −1 undoes."""
         sides = (records["breakpoint"] <= records["actual_index"]).astype(np.intp)
-        weights = sign * records["is_covered"] * records["weight"] / records["q"]
+        weights = sign * records["is_covered"] * events_per_label(records)
         by_side = np.column_stack([weights * (1 - sides), weights * sides])
         self._answers[0] += by_side.sum(axis=0)
         if raw_losses is not None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats, Ints
+from rcps_ops._util.arrays import Ints
 from rcps_ops.core.heuristics.answer_bias import AnswerCounts
 from rcps_ops.core.heuristics.policies import make_policy
 from rcps_ops.core.heuristics.policies.base import PolicyInputs
@@ -18,6 +18,7 @@ from rcps_ops.core.proof.bounds.records import (
     NO_ANSWER,
     SKIPPED,
     RequestRecords,
+    events_per_label,
 )
 from rcps_ops.core.proof.bounds.served_risk import ServedRisk
 from rcps_ops.core.proof.control.observer import Observer
@@ -137,7 +138,7 @@ class RequestLifecycle(ABC):
             self.curve.add_labels(records, raw_losses)
         if was_open and self._settings.corrections:
             is_harmful = ~is_correction & (raw_losses.at(0) > 0)
-            self.counts.harmful_weight += float(is_harmful @ _events_per_label(records))
+            self.counts.harmful_weight += float(is_harmful @ events_per_label(records))
         if was_open and self._settings.waits_for_deadlines:
             requests.answer(slots, LABELLED, labels, is_withheld)
         else:
@@ -156,7 +157,7 @@ class RequestLifecycle(ABC):
         records = self.pending.take(slots)
         earlier = self._provisional_losses(slots)
         changes = np.abs(raw_losses.at(0) - earlier.at(0))
-        self.counts.overturned_weight += float(changes @ _events_per_label(records))
+        self.counts.overturned_weight += float(changes @ events_per_label(records))
         was_used = ~records["is_withheld"]
         if was_used.any():
             self._estimate_with(records[was_used], earlier.take(was_used), sign=-1)
@@ -286,7 +287,3 @@ class RequestLifecycle(ABC):
             self._count_unanswered(excluded, is_excluded=True, sign=-1)
         if len(excluded) < len(records):
             self._count_unanswered(records[~records["is_excluded"]], is_excluded=False, sign=-1)
-
-
-def _events_per_label(records: RequestRecords) -> Floats:
-    return records["weight"] / records["q"]  # type: ignore[no-any-return]

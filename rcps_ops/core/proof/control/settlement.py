@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats, Ints, Items, Keys
-from rcps_ops.core.proof.bounds.records import LABELLED, RequestRecords
+from rcps_ops.core.proof.bounds.records import LABELLED, RequestRecords, events_per_label
 from rcps_ops.core.proof.control.controller import RiskController
 from rcps_ops.core.proof.control.final_labels import FinalLabels, digests_of, digests_of_read
 from rcps_ops.core.proof.control.pending import Pending
@@ -136,7 +136,7 @@ class Settlement:
             if self._risk.label_kind == "yes_no":
                 positives[rows] = read
             if controller.key.segment is None:
-                weights[rows] = np.maximum(weights[rows], records["weight"] / records["q"])
+                weights[rows] = np.maximum(weights[rows], events_per_label(records))
             self._count_contradictions([controller], _weights_of_exclusions(records))
         rows = np.flatnonzero(is_label)
         if self._risk.label_kind == "yes_no":
@@ -157,7 +157,7 @@ class Settlement:
         """Under `missing_labels = "negative"`, silence until the deadline is a final label."""
         if controller.key.segment is None:
             digests = digests_of_read([0.0] * len(records))
-            weights = records["weight"] / records["q"]
+            weights = events_per_label(records)
             self._add_final(records["key"], digests, weights, records["is_reviewed"])
 
     def _compare_with_final(
@@ -209,4 +209,4 @@ class Settlement:
 def _weights_of_exclusions(records: RequestRecords) -> Floats:
     """A label for an event that a skip has left out of the risk takes back a final answer."""
     excluded = records[records["is_excluded"]]
-    return excluded["weight"] / excluded["q"]  # type: ignore[no-any-return]
+    return events_per_label(excluded)
