@@ -98,10 +98,15 @@ def _items(events: Sequence[Event], fields: Sequence[Fields]) -> Column:
 
 def to_batch(events: Sequence[Event], fields: Sequence[Fields]) -> EventBatch:
     """The events as columns. `fields` has an entry for each event. A missing item is None."""
-    ids = [str(event.event_id) for event in events]
+    ids: list[Any] = [event.event_id for event in events]
+    try:
+        keys = text_keys(ids)
+    except TypeError:  # Some ids are integers.
+        ids = list(map(str, ids))
+        keys = text_keys(ids)
     return EventBatch(
         items=_items(events, fields),
-        keys=text_keys(ids),
+        keys=keys,
         ids=objects(ids),
         payloads=objects([event.payload for event in events]),
         features=objects([event.features for event in events]),

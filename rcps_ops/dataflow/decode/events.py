@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count, islice
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from confluent_kafka import Message
@@ -51,16 +51,25 @@ def too_many_models(key: str, limit: int) -> str:
     return f"{key!r} would exceed limits.max_models ({limit}), which counts every version"
 
 
-def _chunks(items: list[Any]) -> Iterator[list[Message]]:
+class _Chunk(NamedTuple):
+    """Records that are decoded together."""
+
+    records: list[Message]
+    longest: int
+    """The size in bytes of the longest."""
+
+
+def _chunks(items: list[Any]) -> Iterator[_Chunk]:
     for block in filter(None, in_blocks(items)):
         size = _CHUNK_BYTES // max(len(block[0]), 50) + 50
         for start in range(0, len(block), size):
             yield from _halved_until_small(block[start : start + size])
 
 
-def _halved_until_small(records: list[Message]) -> Iterator[list[Message]]:
-    if len(records) == 1 or sum(map(len, records)) <= _MOST_CHUNK_BYTES:
-        yield records
+def _halved_until_small(records: list[Message]) -> Iterator[_Chunk]:
+    longest = max(map(len, records))
+    if len(records) == 1 or longest * len(records) <= _MOST_CHUNK_BYTES:
+        yield _Chunk(records, longest)
     else:
         middle = len(records) // 2
         yield from _halved_until_small(records[:middle])
@@ -150,22 +159,24 @@ class EventDecoder:
         reader = ModelReader(model)
         return self._shared.setdefault(reader.signature, reader)
 
-    def _decode(self, chunk: list[Message], rows: _Rows) -> None:
-        decoded = self._host.codec.decode_events(chunk)
-        rows.refused += ((chunk[index], reason) for index, reason in decoded.reasons.items())
+    def _decode(self, chunk: _Chunk, rows: _Rows) -> None:
+        records = chunk.records
+        decoded = self._host.codec.decode_events(records)
+        rows.refused += [(records[index], reason) for index, reason in decoded.reasons.items()]
         events = decoded.events
         if not events:
             return
         first = len(rows.records)
         senders = _number_senders(events, rows.numbers)
-        records = chunk if decoded.indices is None else [chunk[at] for at in decoded.indices]
+        if decoded.indices is not None:
+            records = [records[index] for index in decoded.indices]
         rows.records += records
         rows.senders.append(senders)
         new = list(map(self._reader_for, islice(rows.numbers, len(rows.readers), None)))
         rows.readers += new
         rows.distinct_readers.update(new)
         readers = [each for each in rows.distinct_readers if isinstance(each, ModelReader)]
-        if mark_oversized(decoded, chunk, self._limits) or not decoded.is_usable:
+        if mark_oversized(decoded, chunk.longest, self._limits) or not decoded.is_usable:
             for row, (event, number) in enumerate(
                 zip(events, senders.tolist(), strict=True), first
             ):

@@ -1,10 +1,8 @@
 """Hold decoded events to the limits on payloads and classes."""
 
 import math
-from collections.abc import Sequence
 
 import msgspec
-from confluent_kafka import Message
 from pydantic_core import to_json
 
 from rcps_ops.config.sections import Limits
@@ -14,10 +12,10 @@ from rcps_ops.messages.fields import Unusable, map_distinct, shape_of
 _MOST_GROWTH = 8  # Writing a payload as JSON again makes it at most this many times as long.
 
 
-def mark_oversized(decoded: DecodedEvents, records: Sequence[Message], limits: Limits) -> bool:
+def mark_oversized(decoded: DecodedEvents, longest_record: int, limits: Limits) -> bool:
     """Make every field that exceeds its limit `Unusable`, and say whether there was one."""
     harmless = min(limits.max_payload_bytes // _MOST_GROWTH, limits.max_classes)
-    if decoded.is_plain and max(map(len, records)) <= harmless:
+    if decoded.is_plain and longest_record <= harmless:
         return False
     has_large_payloads = _mark_payloads(decoded, limits.max_payload_bytes)
     has_many_classes = _mark_classes(decoded.events, limits.max_classes)

@@ -177,8 +177,9 @@ class PartitionReader:
         if not records:
             return []
         self._note_positions(self._consumer)
-        # Errors and tombstones are rare, so they are looked for at C speed first.
-        if any(map(Message.error, records)) or None in map(Message.value, records):
+        # Errors and tombstones are rare, so they are looked for at C speed first. A record
+        # without a value has the length 0, and so is false.
+        if any(map(Message.error, records)) or not all(records):
             return list(filter(self._is_data, records))
         return records
 
