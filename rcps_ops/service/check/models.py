@@ -187,7 +187,7 @@ def _check_evidence(config: Config, warm_starts: _WarmStartFiles) -> Iterator[Fi
         if model is None:
             unmatched.append(key)
             continue
-        if version in model.retired.versions:
+        if model.retired.has_version(version):
             continue
         controller = ModelController(key, model, config.limits, state)
         findings += _losses(key, model, controller, state)

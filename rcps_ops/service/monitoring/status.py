@@ -210,7 +210,7 @@ def read_status(config: Config, pattern: str | None = None) -> ServiceStatus:
     for key in states:
         name, version = split_key(key)
         model = find_model(config.models, name)
-        if model and version not in model.retired.versions:
+        if model and not model.retired.has_version(version):
             stored[key] = model
     seen = {split_key(key)[0] for key in stored}
     unseen = {

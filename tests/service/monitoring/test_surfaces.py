@@ -21,7 +21,7 @@ from rcps_ops.service.check.models import check_models
 from rcps_ops.service.monitoring.metrics import model_metrics
 from rcps_ops.service.monitoring.page import render_page
 from rcps_ops.service.monitoring.shown import as_shown
-from rcps_ops.service.monitoring.status import ServiceStatus, _model_status
+from rcps_ops.service.monitoring.status import ServiceStatus, _model_status, read_status
 from rcps_ops.service.monitoring.status_display import as_json, as_table
 from tests.service.monitoring.page.support import config_of
 from tests.service.monitoring.page.test_content import plotted, text_of
@@ -316,6 +316,18 @@ def test_a_retired_segment_leaves_status_and_the_metrics():
     later.checkpoint()
     assert [each.segment for each in later.status.thresholds] == ["de"]
     assert len(later.metric("rcps_qualified_threshold")) == 1
+
+
+def test_status_and_check_leave_out_a_retired_model_without_a_version(tmp_path, monkeypatch):
+    states = dict.fromkeys(("m", "m@2"), unpack(pack(Team().work(1).controller.snapshot())))
+    monkeypatch.chdir(tmp_path)
+    for module in ("check.models", "monitoring.status"):
+        monkeypatch.setattr(f"rcps_ops.service.{module}.read_model_states", lambda _: states)
+    config = config_of({"m": RECALL | {"risk": "precision", "retired": {"versions": [""]}}})
+    config.state.dir.mkdir()
+    (config.state.dir / STORE).touch()
+    assert [model.key for model in read_status(config).models] == ["m@2"]
+    assert [finding.subject for finding in check_models(config)] == ["evidence of m@2"]
 
 
 def test_at_80_columns_every_cell_stays_whole():
