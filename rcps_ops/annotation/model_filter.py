@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 
 from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.config import Config
-from rcps_ops.config.models import ModelConfig, find_model, is_pattern
+from rcps_ops.config.models import ModelConfig, find_model, is_chosen, is_pattern
 from rcps_ops.errors import ConfigError
 
 SILENCE_IS_NEGATIVE = (
@@ -48,7 +48,7 @@ class ModelFilter:
         return found
 
     def find(self, model: str) -> ModelConfig | None:
-        if any(model == wanted or fnmatchcase(model, wanted) for wanted in self._wanted):
+        if is_chosen(self._wanted, model):
             return find_model(self._models, model)
         return None
 

@@ -1,6 +1,6 @@
 """The `[models.NAME]` sections."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from fnmatch import fnmatchcase
 from functools import cached_property
 from os.path import expanduser
@@ -23,7 +23,7 @@ from rcps_ops.core.settings import (
     ThresholdSettings,
     check_same_inputs,
 )
-from rcps_ops.messages import LONGEST_NAME, Id, Segment, ThresholdUpdate
+from rcps_ops.messages import LONGEST_NAME, Id, Segment, ThresholdUpdate, model_key
 
 _Finite = Annotated[float, Field(allow_inf_nan=False)]
 _ThresholdName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}$")]
@@ -347,6 +347,18 @@ def find_model(models: Mapping[str, ModelConfig], name: str) -> ModelConfig | No
     if name in models:
         return models[name]
     return next((model for pattern, model in models.items() if fnmatchcase(name, pattern)), None)
+
+
+def is_chosen(patterns: Sequence[str], model: str, version: str | None = None) -> bool:
+    """Whether a pattern of `--model` matches the name or `name@version`. With none, all are chosen.
+
+    >>> is_chosen(["fraud-*"], "fraud-eu", "2"), is_chosen(["*@*"], "fraud")
+    (True, False)
+    """
+    if not patterns:
+        return True
+    names = (model, model_key(model, version))
+    return any(name == each or fnmatchcase(name, each) for each in patterns for name in names)
 
 
 def is_pattern(name: str) -> bool:

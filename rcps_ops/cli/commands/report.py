@@ -10,7 +10,6 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import TextIO
 
@@ -48,6 +47,7 @@ def run(arguments: Namespace) -> int:
 
     from rcps_ops._util.text import print_any_name
     from rcps_ops.config.loading import load_config
+    from rcps_ops.config.models import is_chosen
     from rcps_ops.service.report import page, text
     from rcps_ops.service.report.figures import sections_of
     from rcps_ops.service.report.labels_file import write_labels
@@ -60,7 +60,7 @@ def run(arguments: Namespace) -> int:
     messages = (
         message
         for message in read_record(load_config(arguments.config))
-        if _is_chosen(arguments.model, message.model, message.model_version)
+        if is_chosen(arguments.model, message.model, message.model_version)
     )
     records = gather(messages, start, end).values()
     if arguments.model and not records:
@@ -82,12 +82,6 @@ def run(arguments: Namespace) -> int:
     else:
         print(text.as_text(sections, start, end))
     return _EXIT_STATUSES[verdict] if arguments.check else 0
-
-
-def _is_chosen(patterns: list[str], model: str, version: str | None) -> bool:
-    names = (model, f"{model}@{version}")
-    matches = (name == each or fnmatchcase(name, each) for each in patterns for name in names)
-    return not patterns or any(matches)
 
 
 def _period(arguments: Namespace) -> tuple[float, float]:

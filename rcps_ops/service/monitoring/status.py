@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from rcps_ops.config import Config
-from rcps_ops.config.models import ModelConfig, find_model, is_pattern
+from rcps_ops.config.models import ModelConfig, find_model, is_chosen, is_pattern
 from rcps_ops.core.progress import ServedFigures
 from rcps_ops.core.proof.bounds.records import LABELLED
 from rcps_ops.core.proof.control.controller import ThresholdKey
@@ -219,21 +219,17 @@ def read_status(config: Config, pattern: str | None = None) -> ServiceStatus:
         if name not in seen
         and not (is_pattern(name) and any(fnmatchcase(each, name) for each in seen))
     }
+    patterns = [] if pattern is None else [pattern]
     # A silence is measured up to the last checkpoint, since what came after it is not known.
     models = [
         _model_status(key, states[key], model, config, written_at)
         for key, model in stored.items()
-        if _matches(key, pattern)
+        if is_chosen(patterns, *split_key(key))
     ]
-    models += [_unseen(name, model) for name, model in unseen.items() if _matches(name, pattern)]
+    models += [_unseen(name, model) for name, model in unseen.items() if is_chosen(patterns, name)]
     if not models:
         raise ConfigError(f"no model matches {pattern!r}: there are {listed([*stored, *unseen])}")
     return ServiceStatus(running, round(max(time.time() - written_at, 0), 1), models)
-
-
-def _matches(key: str, pattern: str | None) -> bool:
-    names = (key, split_key(key)[0])
-    return pattern is None or any(each == pattern or fnmatchcase(each, pattern) for each in names)
 
 
 def _written_at(directory: Path) -> float:
