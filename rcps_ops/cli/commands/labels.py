@@ -1,6 +1,5 @@
 """Carry open label requests to a spreadsheet, and the answers back."""
 
-import sqlite3
 import sys
 import time
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
@@ -61,30 +60,27 @@ def _stored_errors(config: "Config", model_filter: "ModelFilter") -> dict[tuple[
     """The deadlines by model and hashed event id, as of the service's last checkpoint."""
     from rcps_ops.dataflow.controller.model_controller import ModelController
     from rcps_ops.dataflow.controller.provisional_errors import provisional_errors
-    from rcps_ops.dataflow.state.recovery_store import STORE, read_snapshots
     from rcps_ops.messages import split_key
-    from rcps_ops.service.state_directory import open_for_reading
+    from rcps_ops.service.stored_models import active_models, read_model_states
 
     if not model_filter.has_corrections:
         raise ConfigError("--errors lists labels that can be corrected: set corrections = true")
     try:
-        (config.state.dir / STORE).stat()
-        with open_for_reading(config.state.dir) as store:
-            states = [state for *_, state in read_snapshots(store) if "calibrator" in state]
-    except (OSError, sqlite3.Error) as error:
+        states = read_model_states(config.state.dir)
+    except StateError as error:
         raise StateError(
-            f"--errors reads the service's state, so run it where {config.state.dir} is: {error}"
+            f"{error}. --errors reads the service's state, so run it where that is"
         ) from None
     deadlines: dict[tuple[str, int], float] = {}
-    for state in states:
-        name = split_key(state["key"])[0]
-        model = model_filter.find(name)
-        if model is None or not model.corrections:
+    for key, model, state in active_models(config, states):
+        name = split_key(key)[0]
+        if not (model.corrections and model_filter.find(name)):
             continue
-        for controller in ModelController(state["key"], model, config.limits, state).group:
-            for key, deadline in provisional_errors(controller):
+        for controller in ModelController(key, model, config.limits, state).group:
+            for event_key, deadline in provisional_errors(controller):
                 if deadline > time.time():
-                    deadlines[name, key] = min(deadline, deadlines.get((name, key), deadline))
+                    earlier = deadlines.get((name, event_key), deadline)
+                    deadlines[name, event_key] = min(deadline, earlier)
     return deadlines
 
 

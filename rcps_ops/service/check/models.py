@@ -30,7 +30,7 @@ from rcps_ops.presentation.wording import (
 )
 from rcps_ops.service.check.finding import Finding
 from rcps_ops.service.monitoring.shown import HELD_WORDS
-from rcps_ops.service.monitoring.stored_models import read_model_states, stored_labels
+from rcps_ops.service.stored_models import active_models, read_model_states, stored_labels
 
 _DAY = 86_400
 _LITTLE_TRAFFIC = 10_000  # events a day
@@ -180,21 +180,15 @@ def _problems(group: ControllerGroup, controller: RiskController) -> Iterator[st
 
 def _check_evidence(config: Config, warm_starts: _WarmStartFiles) -> Iterator[Finding]:
     findings: list[Finding] = []
-    unmatched = []
-    for key, state in read_model_states(config.state.dir).items():
-        name, version = split_key(key)
-        model = find_model(config.models, name)
-        if model is None:
-            unmatched.append(key)
-            continue
-        if model.retired.has_version(version):
-            continue
+    states = read_model_states(config.state.dir)
+    for key, model, state in active_models(config, states):
         controller = ModelController(key, model, config.limits, state)
         findings += _losses(key, model, controller, state)
         # The next start would warn of this too late, as it marks the file's rows as used.
         unused = warm_starts.apply(key, model, controller.group)
         if unused:
             findings.append(Finding("warn", f"warm start of {printable(key)}", printable(unused)))
+    unmatched = [key for key in states if not find_model(config.models, split_key(key)[0])]
     if unmatched:
         text = (
             f"no section matches {listed(unmatched)} any more. The evidence is kept in case the "

@@ -10,7 +10,6 @@ from pathlib import Path
 
 from rcps_ops._util.text import counted, printable
 from rcps_ops.config import Config
-from rcps_ops.config.models import find_model
 from rcps_ops.core.proof.control.controller import ThresholdKey
 from rcps_ops.dataflow.controller.model_controller import ModelController
 from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
@@ -20,11 +19,11 @@ from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.partition_reader import describe_lost_offset, describe_recreated_topic
 from rcps_ops.io.kafka.published import read_published
 from rcps_ops.io.serialization import make_codec
-from rcps_ops.messages import model_key, split_key
+from rcps_ops.messages import model_key
 from rcps_ops.messages.titles import title_of
 from rcps_ops.service.check.finding import Finding
-from rcps_ops.service.monitoring.stored_models import read_model_states
 from rcps_ops.service.state_directory import is_locked, open_for_reading
+from rcps_ops.service.stored_models import active_models, read_model_states
 
 _MIB = 2**20
 _LEAST_FREE_BYTES = 8 * _MIB
@@ -67,10 +66,7 @@ def _check_generations(admin: KafkaAdmin, config: Config) -> Iterator[Finding]:
     published = defaultdict(list)
     for update in read_published(admin, config.topics.thresholds, make_codec(config)).values():
         published[model_key(update.model, update.model_version)].append(update)
-    for key, state in read_model_states(config.state.dir).items():
-        model = find_model(config.models, split_key(key)[0])
-        if model is None:
-            continue
+    for key, model, state in active_models(config, read_model_states(config.state.dir)):
         group = ModelController(key, model, config.limits, state).group
         for update in published[key]:
             own = group.controllers.get(ThresholdKey(update.name, update.segment))

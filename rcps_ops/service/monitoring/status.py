@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from rcps_ops.config import Config
-from rcps_ops.config.models import ModelConfig, find_model, is_chosen, is_pattern
+from rcps_ops.config.models import ModelConfig, is_chosen, is_pattern
 from rcps_ops.core.progress import ServedFigures
 from rcps_ops.core.proof.bounds.records import LABELLED
 from rcps_ops.core.proof.control.controller import ThresholdKey
@@ -36,12 +36,13 @@ from rcps_ops.service.monitoring.diagnosis import (
     diagnose_model,
 )
 from rcps_ops.service.monitoring.shown import ShownReport, as_shown
-from rcps_ops.service.monitoring.stored_models import (
+from rcps_ops.service.state_directory import is_locked
+from rcps_ops.service.stored_models import (
+    active_models,
     naming_directory,
     read_model_states,
     stored_labels,
 )
-from rcps_ops.service.state_directory import is_locked
 
 _CONFIG_CHANGED = Diagnosis(
     "config_changed",
@@ -206,12 +207,7 @@ def read_status(config: Config, pattern: str | None = None) -> ServiceStatus:
         running = is_locked(directory)
         written_at = _written_at(directory)
     states = read_model_states(directory)
-    stored = {}
-    for key in states:
-        name, version = split_key(key)
-        model = find_model(config.models, name)
-        if model and not model.retired.has_version(version):
-            stored[key] = model
+    stored = {key: model for key, model, _ in active_models(config, states)}
     seen = {split_key(key)[0] for key in stored}
     unseen = {
         name: model

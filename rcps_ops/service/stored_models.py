@@ -6,10 +6,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from rcps_ops.config import Config
+from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.core.proof.control.controller import ThresholdKey
 from rcps_ops.core.state.migration import migrate
 from rcps_ops.dataflow.state.recovery_store import FLOW_ID, read_snapshots
 from rcps_ops.errors import StateError
+from rcps_ops.messages import split_key
 from rcps_ops.service.state_directory import open_for_reading
 
 _MODELS_STEP = f"{FLOW_ID}.calibrate.models"
@@ -34,6 +37,17 @@ def read_model_states(directory: Path) -> dict[str, dict[str, Any]]:
             if step.startswith(_MODELS_STEP)
         }
     return {key: states[key] for key in sorted(states)}
+
+
+def active_models(
+    config: Config, states: dict[str, dict[str, Any]]
+) -> Iterator[tuple[str, ModelConfig, dict[str, Any]]]:
+    """The key, section and state of each version that is configured and not retired."""
+    for key, state in states.items():
+        name, version = split_key(key)
+        model = find_model(config.models, name)
+        if model and not model.retired.has_version(version):
+            yield key, model, state
 
 
 def stored_labels(state: dict[str, Any]) -> dict[ThresholdKey, int]:
