@@ -4,6 +4,7 @@ Kafka is the only record: a request is answered once its label is on the labels 
 command has no state of its own to lose, and sees what any other has answered.
 """
 
+import json
 import logging
 import time
 from collections import OrderedDict
@@ -14,13 +15,12 @@ from typing import Any
 from confluent_kafka import Message
 
 from rcps_ops.annotation.answers import Address, Answers, WrittenLabel
-from rcps_ops.annotation.follower import TopicFollower
 from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.annotation.model_filter import ModelFilter
 from rcps_ops.annotation.withdrawals import Withdrawals
 from rcps_ops.config import Config
 from rcps_ops.io.kafka.admin import KafkaAdmin
-from rcps_ops.io.kafka.reading import read_to_end
+from rcps_ops.io.kafka.reading import TopicFollower, read_to_end
 from rcps_ops.io.kafka.writing import Writer
 from rcps_ops.io.serialization import make_codec
 from rcps_ops.messages import Label, LabelRequest
@@ -47,6 +47,22 @@ def is_overdue(request: LabelRequest) -> bool:
 
 def describe(request: LabelRequest | Address) -> str:
     return f"event {request.event_id!r} of {request.key!r}"
+
+
+def as_text(payload: Any) -> str:
+    """A payload as a person is shown it.
+
+    >>> print(as_text({"subject": "Hello", "to": ["a", "b"]}))
+    subject: Hello
+    to: ["a", "b"]
+    """
+    if isinstance(payload, dict):
+        return "\n".join(f"{name}: {_value_text(value)}" for name, value in payload.items())
+    return "" if payload is None else _value_text(payload)
+
+
+def _value_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
 class OpenRequests:

@@ -6,11 +6,11 @@ from datetime import datetime, timedelta
 
 from confluent_kafka import Message
 
-from rcps_ops.annotation.follower import TopicFollower
 from rcps_ops.config import Config
 from rcps_ops.config.models import find_model
 from rcps_ops.errors import BrokerError
 from rcps_ops.io.kafka.admin import KafkaAdmin
+from rcps_ops.io.kafka.reading import TopicFollower
 from rcps_ops.io.serialization import Codec
 from rcps_ops.messages import LabelRequest
 

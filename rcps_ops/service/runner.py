@@ -24,12 +24,11 @@ from rcps_ops.dataflow.state.recovery_store import FLOW_ID
 from rcps_ops.errors import RcpsOpsError
 from rcps_ops.service.cluster.coordinator import ClusterCoordinator, ProcessInfo
 from rcps_ops.service.cluster.local_workers import LocalWorkers, is_local_worker
-from rcps_ops.service.fencing_note import note_fencing_problem
 from rcps_ops.service.monitoring.server import serve_monitoring
 from rcps_ops.service.output_log import OutputLogger
 from rcps_ops.service.rollback import warn_if_rolled_back
 from rcps_ops.service.shutdown import ShutdownHandler
-from rcps_ops.service.state_directory import LockedState, StateInfo, claim
+from rcps_ops.service.state_directory import LockedState, StateInfo, claim, note_fencing_problem
 from rcps_ops.service.step_errors import wrap_step_errors
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ import shutil
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +14,8 @@ from rcps_ops.core.state.packing import DamagedStateError
 from rcps_ops.dataflow.state import recovery_store
 from rcps_ops.errors import StateError
 from rcps_ops.io.kafka.commits import Positions
+
+_FENCING_NOTE = "without-fencing.txt"
 
 
 class StateInfo(NamedTuple):
@@ -79,6 +81,22 @@ def is_locked(directory: Path) -> bool:
     finally:
         os.close(handle)
     return False
+
+
+def note_fencing_problem(directory: Path, problem: str | None) -> None:
+    """Leave word for `check`, which would fence a running service if it tried the id itself."""
+    with suppress(OSError):  # The log has it too, and a checkpoint reports a full disk.
+        if problem is None:
+            (directory / _FENCING_NOTE).unlink(missing_ok=True)
+        else:
+            (directory / _FENCING_NOTE).write_text(problem, encoding="utf-8")
+
+
+def noted_fencing_problem(directory: Path) -> str | None:
+    try:
+        return (directory / _FENCING_NOTE).read_text(encoding="utf-8", errors="replace")
+    except OSError:
+        return None
 
 
 def _lock(handle: int) -> None:

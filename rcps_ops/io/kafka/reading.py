@@ -1,19 +1,20 @@
-"""Read a topic up to its present end."""
+"""Read a topic up to its present end, or follow topics beyond it."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 
 from confluent_kafka import Message
 
 from rcps_ops.errors import BrokerError
 from rcps_ops.io.kafka.admin import KafkaAdmin
+from rcps_ops.io.kafka.metadata_poller import MetadataPoller
 from rcps_ops.io.kafka.tailer import TopicTailer
 
 _STALL_SECONDS = 60.0
 
 
-def poll_until(tailer: TopicTailer, topic: str, ends: Mapping[int, int]) -> Iterator[Message]:
+def _poll_until(tailer: TopicTailer, topic: str, ends: Mapping[int, int]) -> Iterator[Message]:
     """All that arrives until the tailer has reached `ends`, which may include later records."""
     deadline = time.monotonic() + _STALL_SECONDS
     while not tailer.has_reached(topic, ends):
@@ -39,6 +40,39 @@ def read_to_end(admin: KafkaAdmin, topic: str, last: int | None = None) -> Itera
         return
     with closing(TopicTailer(admin.properties, fetch_wait_max_ms=20)) as tailer:
         tailer.follow(topic, offsets, last)
-        for record in poll_until(tailer, topic, offsets.ends):
+        for record in _poll_until(tailer, topic, offsets.ends):
             if _is_before(record, offsets.ends):
                 yield record
+
+
+class TopicFollower:
+    """Follows several topics, which may appear or gain partitions later."""
+
+    def __init__(self, admin: KafkaAdmin, topics: Sequence[str], outage_timeout: float) -> None:
+        self._admin = admin
+        self._topics = topics
+        self._outage_timeout = outage_timeout
+        self._poller: MetadataPoller | None = None
+        self._tailer = TopicTailer(admin.properties, fetch_wait_max_ms=100)
+
+    def catch_up(self) -> Iterator[Message]:
+        """All that the topics hold now. Each is read to its end before the next is begun."""
+        for topic in self._topics:
+            offsets = self._admin.topic_offsets(topic)
+            self._tailer.follow(topic, offsets)
+            yield from _poll_until(self._tailer, topic, offsets.ends)
+
+    def poll(self) -> Iterator[Message]:
+        """The records that have arrived since the last call, without waiting."""
+        self._poller = self._poller or MetadataPoller(
+            self._admin, [], self._topics, self._outage_timeout
+        )
+        self._poller.check()
+        for topic, offsets in self._poller.latest.topics.items():
+            self._tailer.follow(topic, offsets)
+        yield from self._tailer.poll()
+
+    def close(self) -> None:
+        if self._poller:
+            self._poller.stop()
+        self._tailer.close()

@@ -15,7 +15,7 @@ from rcps_ops.io.serialization import make_codec
 from rcps_ops.messages import DeadLetter
 from rcps_ops.messages.assembly import Event
 from rcps_ops.messages.fields import Unusable
-from rcps_ops.service.check.finding import Finding
+from rcps_ops.service.check import Finding
 
 _OFFSETS_PER_PARTITION = 20
 _MOST_LISTED = 10

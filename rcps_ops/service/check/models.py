@@ -28,7 +28,7 @@ from rcps_ops.presentation.wording import (
     listed,
     threshold_text,
 )
-from rcps_ops.service.check.finding import Finding
+from rcps_ops.service.check import Finding
 from rcps_ops.service.monitoring.shown import HELD_WORDS
 from rcps_ops.service.stored_models import active_models, read_model_states, stored_labels
 

@@ -12,11 +12,11 @@ from rcps_ops.io.kafka.clients import ClientErrorTracker, group_of, make_consume
 from rcps_ops.io.kafka.fencing import transactional_id
 from rcps_ops.io.kafka.topics import COMPACTED, cleanup_fault, payload_room, with_payload_limit
 from rcps_ops.presentation.wording import duration_text
+from rcps_ops.service.check import Finding
 from rcps_ops.service.check.events import try_events
-from rcps_ops.service.check.finding import Finding
 from rcps_ops.service.check.models import check_models
 from rcps_ops.service.check.state import check_state_directory, check_stored_state
-from rcps_ops.service.fencing_note import noted_fencing_problem
+from rcps_ops.service.state_directory import noted_fencing_problem
 
 _CONNECT_SECONDS = 10.0
 _LEAST_MESSAGE_BYTES = 2048  # a threshold or a request, with no payload and ordinary names

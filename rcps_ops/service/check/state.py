@@ -21,7 +21,7 @@ from rcps_ops.io.kafka.published import read_published
 from rcps_ops.io.serialization import make_codec
 from rcps_ops.messages import model_key
 from rcps_ops.messages.titles import title_of
-from rcps_ops.service.check.finding import Finding
+from rcps_ops.service.check import Finding
 from rcps_ops.service.state_directory import is_locked, open_for_reading
 from rcps_ops.service.stored_models import active_models, read_model_states
 

@@ -12,11 +12,14 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, is_chosen, is_pattern
 from rcps_ops.core.progress import ServedFigures
 from rcps_ops.core.proof.bounds.records import LABELLED
 from rcps_ops.core.proof.control.controller import ThresholdKey
+from rcps_ops.core.proof.control.generation import Generation
 from rcps_ops.core.proof.control.group import ControllerGroup
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.dataflow.controller.model_controller import ModelController
@@ -26,7 +29,6 @@ from rcps_ops.messages import model_key, split_key
 from rcps_ops.presentation.allowance import PresentLimit
 from rcps_ops.presentation.served import SERVED_FIELDS
 from rcps_ops.presentation.wording import listed, stated_name
-from rcps_ops.service.monitoring.costs import share_at_target_interval
 from rcps_ops.service.monitoring.diagnosis import (
     NEVER_SEEN,
     SHARED_REASONS,
@@ -44,6 +46,7 @@ from rcps_ops.service.stored_models import (
     stored_labels,
 )
 
+_Z_SCORE = 1.96
 _CONFIG_CHANGED = Diagnosis(
     "config_changed",
     "The state is not for this risk, target, confidence, grid, mode, missing_labels and "
@@ -277,6 +280,24 @@ def _figures(report: ShownReport, *, is_changed: bool) -> dict[str, Any]:
         | {name: getattr(report, name) for name in _FROM_REPORT}
         | {"generation_labels": update.labels, "promise_note": describe_promise_start(report)}
     )
+
+
+def share_at_target_interval(generation: Generation) -> tuple[float, float]:
+    """An approximate 95% interval for `safe_side_share_at_target`.
+
+    It runs from the first threshold that the labels allow to meet the target, to the first that
+    they show to meet it.
+    """
+    risk = generation.risk
+    errors, counts = generation.curve.counts()
+    excess = errors - risk.target * counts
+    margin = _Z_SCORE * np.sqrt(np.maximum(counts, 0) * risk.target * (1 - risk.target))
+    shares = []
+    for limit in (margin, -margin):
+        is_met = excess <= limit + 1e-9
+        is_met[risk.safe_index] = True
+        shares.append(generation.curve.safe_side_share(int(is_met.argmax())) or 0.0)
+    return shares[0], shares[1]
 
 
 def _provisional_labels(group: ControllerGroup) -> int:

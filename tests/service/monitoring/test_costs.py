@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import binom
 
 from rcps_ops import Calibrator, make_risk
-from rcps_ops.service.monitoring.costs import share_at_target_interval
+from rcps_ops.service.monitoring.status import share_at_target_interval
 
 RUNS = 60
 

@@ -22,8 +22,7 @@ from rcps_ops.annotation.bridges.label_studio.api import (
     where,
 )
 from rcps_ops.annotation.bridges.label_studio.form import StudioForm
-from rcps_ops.annotation.open_requests import Item, OpenRequests, describe, item_of
-from rcps_ops.annotation.payloads import as_text
+from rcps_ops.annotation.open_requests import Item, OpenRequests, as_text, describe, item_of
 from rcps_ops.messages import LabelRequest
 
 log = logging.getLogger(__name__)
