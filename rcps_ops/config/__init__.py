@@ -10,20 +10,7 @@ from rcps_ops.config.label_studio import LabelStudio
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.monitoring import Monitoring
 from rcps_ops.config.sections import Limits, Service, State, Topics
-from rcps_ops.config.values import Section
-
-
-def _flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    # Without quotes, TOML reads bootstrap.servers as a nested table.
-    for key, value in table.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{key}.")
-        elif isinstance(value, list):
-            yield prefix + key, ",".join(map(str, value))
-        elif isinstance(value, bool):
-            yield prefix + key, str(value).lower()
-        else:
-            yield prefix + key, str(value)
+from rcps_ops.config.values import Section, flattened
 
 
 class Config(Section):
@@ -58,7 +45,7 @@ class Config(Section):
     def _as_properties(cls, table: Any) -> Any:
         if not isinstance(table, Mapping):
             return table
-        properties = dict(_flattened(table))
+        properties = dict(flattened(table))
         if not properties.get("bootstrap.servers"):
             raise ValueError('add the brokers, as in "bootstrap.servers" = "localhost:9092"')
         uses_sasl = properties.get("security.protocol", "").lower().startswith("sasl")
@@ -81,6 +68,10 @@ class Config(Section):
         return models
 
     @property
+    def input_topics(self) -> list[str]:
+        return [*self.topics.events, *self.topics.all_labels]
+
+    @property
     def request_topics(self) -> list[str]:
         own = {model.requests_topic or self.topics.requests for model in self.models.values()}
         return sorted(own)
@@ -91,8 +82,7 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _topics_differ(self) -> Self:
-        topics = self.topics
-        names = [*topics.events, *topics.all_labels, *self.output_topics, topics.record]
+        names = [*self.input_topics, *self.output_topics, self.topics.record]
         shared = [name for name in names if names.count(name) > 1]
         if shared:
             raise ValueError(f"topics: {shared[0]!r} is named twice; give each use its own topic")

@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from rcps_ops.config.values import Section
+from rcps_ops.config.values import Section, flattened
 from rcps_ops.messages import Id, Name
 
 EACH_ROW = "[*]"
@@ -164,12 +164,4 @@ class Formats(Section):
     @field_validator("registry", mode="before")
     @classmethod
     def _as_settings(cls, table: Any) -> Any:
-        if not isinstance(table, Mapping):
-            return table
-        settings: dict[str, Any] = {}
-        for key, value in table.items():
-            if isinstance(value, Mapping):  # a dotted key without quotes
-                settings |= {f"{key}.{rest}": at for rest, at in cls._as_settings(value).items()}
-            else:
-                settings[key] = ",".join(map(str, value)) if isinstance(value, list) else str(value)
-        return settings
+        return dict(flattened(table)) if isinstance(table, Mapping) else table

@@ -1,6 +1,7 @@
 """The base of every section, and the values that are written in words."""
 
 import re
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from typing import Annotated, Any
 
@@ -15,6 +16,19 @@ _NUMBER = r"\s*(\d+(?:\.\d+)?)\s*"
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
+
+
+def flattened(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """A client's settings as text. Without quotes, TOML reads a dotted key as a nested table."""
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            yield from flattened(value, f"{prefix}{key}.")
+        elif isinstance(value, list):
+            yield prefix + key, ",".join(map(str, value))
+        elif isinstance(value, bool):
+            yield prefix + key, str(value).lower()
+        else:
+            yield prefix + key, str(value)
 
 
 def _number(value: Any) -> float:

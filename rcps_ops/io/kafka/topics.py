@@ -19,7 +19,7 @@ _MISSING_SECONDS = 5.0
 
 def create_topics(admin: KafkaAdmin, config: Config) -> None:
     topics = config.topics
-    for topic in (*topics.events, *topics.all_labels, *config.request_topics, topics.dead_letters):
+    for topic in (*config.input_topics, *config.request_topics, topics.dead_letters):
         if admin.create_if_missing(topic):
             log.info("Created the topic %s.", topic)
             if topic in topics.events:

@@ -16,22 +16,21 @@ def validate_topic_formats(config: Config) -> None:
 
 
 def _fault(config: Config, name: str, topic: TopicFormat) -> str | None:
-    topics = config.topics
-    inputs = [*topics.events, *topics.all_labels]
-    outputs = [*config.request_topics, topics.thresholds, topics.dead_letters]
+    inputs = config.input_topics
+    outputs = config.output_topics
     if name in outputs:
         if topic.format == "protobuf":
             return "Protobuf is only read, and the service writes this topic: use another format"
         return "only events and labels can be mapped" if topic.is_mapped else None
     if name not in inputs:
         return f"this topic is not used. The topics are {', '.join(inputs + outputs)}"
-    kind = Label if name in topics.all_labels else ScoredEvent
+    kind = Label if name in config.topics.all_labels else ScoredEvent
     role = "labels" if kind is Label else "events"
     locations = topic.fields.model_dump(exclude_none=True)
     for field in locations:
         if field not in kind.model_fields:
             return f"{role} have no {field}: remove fields.{field}"
-    if EACH_ROW in str(locations):
+    if topic.splits_records:
         # Otherwise every row would get the same score, or the same label.
         values = [name for name in (*OUTPUTS, "label") if name in locations]
         if not values or any(EACH_ROW not in locations[name] for name in values):

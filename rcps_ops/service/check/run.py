@@ -71,7 +71,7 @@ def check(config: Config) -> Iterator[Finding]:
 def _rights_needed(config: Config) -> dict[str, list[str]]:
     topics = config.topics
     return {
-        **{topic: ["READ"] for topic in (*topics.events, *topics.all_labels)},
+        **{topic: ["READ"] for topic in config.input_topics},
         **{topic: ["WRITE"] for topic in (*config.request_topics, topics.dead_letters)},
         topics.thresholds: ["READ", "WRITE"],
     }

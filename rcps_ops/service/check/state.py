@@ -104,7 +104,7 @@ def _check_offsets(admin: KafkaAdmin, config: Config) -> Iterator[Finding]:
 def _losses(admin: KafkaAdmin, config: Config) -> Iterator[str]:
     with open_for_reading(config.state.dir) as store:
         readers = [state for *_, state in read_snapshots(store) if "offsets" in state]
-    for topic in (*config.topics.events, *config.topics.all_labels):
+    for topic in config.input_topics:
         stored = {
             partition: offset
             for reader in readers

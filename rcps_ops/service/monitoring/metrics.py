@@ -115,7 +115,7 @@ class ServiceMetrics(Collector):
         self._config = config
         self._kafka = kafka
         self._dead_letters = dead_letters
-        self._inputs = [*config.topics.events, *config.topics.all_labels]
+        self._inputs = config.input_topics
         self._started = time.time()
 
     def collect(self) -> Iterator[Metric]:
