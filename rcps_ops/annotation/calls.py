@@ -14,10 +14,9 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any, NamedTuple, Self
 
-from pydantic import TypeAdapter, ValidationError
-
 from rcps_ops.annotation.open_requests import Item, OpenRequests, describe, item_of
-from rcps_ops.config.values import Seconds
+from rcps_ops.annotation.rate_limits import RateLimitError
+from rcps_ops.config.values import duration
 from rcps_ops.errors import ConfigError, RcpsOpsError
 from rcps_ops.messages import LabelRequest
 
@@ -47,14 +46,6 @@ retries and time-outs:
 
 class CallFailedError(Exception):
     """A call failed for the reason in the message, and another call may succeed."""
-
-
-class RateLimitedError(Exception):
-    """The callee wants no calls for `seconds`. This does not use up a request's retries."""
-
-    def __init__(self, reason: str, seconds: float) -> None:
-        super().__init__(reason)
-        self.seconds = seconds
 
 
 class UnusableAnswerError(Exception):
@@ -101,8 +92,8 @@ class CallLimits:
         if not rate > 0:
             raise ConfigError(f"--calls-per-minute must be above 0, not {rate:g}")
         try:
-            timeout = TypeAdapter(Seconds).validate_python(arguments.timeout)
-        except ValidationError:
+            timeout = duration(arguments.timeout)
+        except ValueError:
             raise ConfigError(
                 f"--timeout must be a duration such as 30s or 5m, not {arguments.timeout!r}"
             ) from None
@@ -142,7 +133,8 @@ class CallBridge:
         self._abandoned: set[_Call] = set()
         self._failures: dict[Item, _Failures] = {}
         self._outcomes: queue.SimpleQueue[_Outcome] = queue.SimpleQueue()
-        self._next_start = self._paused_until = 0.0
+        self._next_start = 0.0
+        self._paused_until = 0.0
         # One loop for all calls, since an async client is bound to the first that uses it.
         self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._loop.run_forever, daemon=True).start()
@@ -245,7 +237,7 @@ class CallBridge:
                 self._handle_error(call.request, _timed_out())
 
     def _handle_error(self, request: LabelRequest, error: BaseException) -> None:
-        if isinstance(error, RateLimitedError):
+        if isinstance(error, RateLimitError):  # It uses up none of the request's retries.
             now = time.monotonic()
             if self._paused_until <= now:
                 log.warning("%s. Making no call for %g s.", error, round(error.seconds, 1))

@@ -28,7 +28,8 @@ class LabelParser:
     """Turns answers into labels for one model. Raises `ValueError` with the reason."""
 
     def __init__(self, model: ModelConfig) -> None:
-        self._risk = risk = model.built_risk
+        risk = model.built_risk
+        self._risk = risk
         self.kind = risk.label_kind
         self.classes: Sequence[str] = risk.class_names or [*map(str, range(risk.class_count or 0))]
         """In the order of the scores. A binary risk has the negative, then the positive."""

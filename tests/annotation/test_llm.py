@@ -13,9 +13,9 @@ from rcps_ops.annotation.bridges.llm.replies import read_reply
 from rcps_ops.annotation.calls import (
     CallFailedError,
     FatalCallError,
-    RateLimitedError,
     UnusableAnswerError,
 )
+from rcps_ops.annotation.rate_limits import RateLimitError
 from rcps_ops.cli import main
 from tests.annotation.chat_server import KEY, chat_server, completion, error
 from tests.annotation.queues import BINARY, PETS, PRICE, SPAM, TAGS, Labels, ask, bridge, request
@@ -153,7 +153,7 @@ def test_each_error_has_its_consequence(response, kind, text):
 )
 def test_the_server_says_how_long_to_wait(status, headers, seconds):
     response = error(status, "Busy", headers=headers)
-    with chat_server(lambda _: response) as server, pytest.raises(RateLimitedError) as caught:
+    with chat_server(lambda _: response) as server, pytest.raises(RateLimitError) as caught:
         complete(server.url)
     assert caught.value.seconds == seconds
 

@@ -24,7 +24,8 @@ class Sheet:
     """A filled-in sheet. Only request_id and label are read, so the other columns may change."""
 
     def __init__(self, path: Path) -> None:
-        self.table = table = read_table(path, COLUMNS)
+        table = read_table(path, COLUMNS)
+        self.table = table
         self.saved_at = path.stat().st_mtime
         self.lists_errors = table.find(CURRENT_LABEL) is not None
         self._id_column = _column(table, "request_id")

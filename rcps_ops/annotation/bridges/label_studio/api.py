@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from typing import Any
 
-from rcps_ops.annotation.retry_after import retry_after
+from rcps_ops.annotation.rate_limits import RateLimitError, retry_after
 from rcps_ops.config.label_studio import LabelStudio
 from rcps_ops.errors import ConfigError, RcpsOpsError, import_extra
 
@@ -27,14 +27,6 @@ class OutageError(RcpsOpsError):
 
 class CrashError(OutageError):
     """The server ended its work with status 500, as it also does on some bad tasks."""
-
-
-class RateLimitError(RcpsOpsError):
-    """The server did not carry out the call, and wants no other for `seconds`."""
-
-    def __init__(self, message: str, seconds: float) -> None:
-        super().__init__(message)
-        self.seconds = seconds
 
 
 class RefusedError(RcpsOpsError):

@@ -5,11 +5,12 @@ import math
 import time
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 
-from rcps_ops.annotation.bridges.label_studio.api import Api, OutageError, RateLimitError
+from rcps_ops.annotation.bridges.label_studio.api import Api, OutageError
 from rcps_ops.annotation.bridges.label_studio.project import Project
 from rcps_ops.annotation.bridges.label_studio.setup import find_or_create_project
 from rcps_ops.annotation.model_filter import ModelFilter
 from rcps_ops.annotation.open_requests import OpenRequests
+from rcps_ops.annotation.rate_limits import RateLimitError
 from rcps_ops.config import Config
 from rcps_ops.config.label_studio import LabelStudio
 from rcps_ops.config.models import find_model, is_pattern

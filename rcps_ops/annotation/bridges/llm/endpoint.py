@@ -7,13 +7,8 @@ import re
 from collections.abc import AsyncIterator
 from typing import Any
 
-from rcps_ops.annotation.calls import (
-    CallFailedError,
-    FatalCallError,
-    RateLimitedError,
-    UnusableAnswerError,
-)
-from rcps_ops.annotation.retry_after import retry_after
+from rcps_ops.annotation.calls import CallFailedError, FatalCallError, UnusableAnswerError
+from rcps_ops.annotation.rate_limits import RateLimitError, retry_after
 from rcps_ops.config.label_studio import check_server_url
 from rcps_ops.errors import ConfigError, import_extra
 
@@ -71,7 +66,7 @@ class Endpoint:
         )
 
     async def complete(self, messages: list[dict[str, str]]) -> str:
-        """The text of the reply. Raises one of the errors of `annotation.calls`."""
+        """The text of the reply. Raises one of the errors that `CallBridge` tells apart."""
         try:
             body = await self._call(messages)
         except _RefusedError as refusal:
@@ -170,7 +165,7 @@ class Endpoint:
             wait = self._pause
             self._pause = min(2 * self._pause, _LONGEST_PAUSE)
         if wait is not None and (status == 429 or status >= 500):
-            return RateLimitedError(reason, max(wait, 0.1))
+            return RateLimitError(reason, max(wait, 0.1))
         if status not in _REFUSALS:
             return CallFailedError(reason)
         if error.code == "content_filter":

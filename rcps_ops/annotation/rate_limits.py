@@ -1,10 +1,20 @@
-"""Read how long an HTTP server asks a client to wait."""
+"""A server's request to wait, and the headers that say for how long."""
 
 import math
 import time
 from collections.abc import Mapping
 from contextlib import suppress
 from email.utils import mktime_tz, parsedate_tz
+
+from rcps_ops.errors import RcpsOpsError
+
+
+class RateLimitError(RcpsOpsError):
+    """The server did not carry out the call, and wants no other for `seconds`."""
+
+    def __init__(self, message: str, seconds: float) -> None:
+        super().__init__(message)
+        self.seconds = seconds
 
 
 def retry_after(headers: Mapping[str, str]) -> float | None:
