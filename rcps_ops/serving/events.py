@@ -35,7 +35,7 @@ def _weight(value: Any) -> float:
 
 
 def _reviewed(value: Any) -> bool | None:
-    value = _version(value)
+    value = _scalar(value)
     if value is None or value != value:  # pandas writes a missing value as NaN.
         return None
     meaning = yes_no(value)
@@ -74,14 +74,15 @@ def _scores(values: Any) -> Any:
 
 
 def _id(value: Any) -> Any:
-    value = _version(value)
+    value = _scalar(value)
     if type(value) is not float:
         return value
     whole = read_field("event_id", value)
     return whole if type(whole) is int else value
 
 
-def _version(value: Any) -> Any:
+def _scalar(value: Any) -> Any:
+    """A plain value, also from an array of one. A UUID becomes text."""
     value = str(value) if isinstance(value, UUID) else as_plain(value)
     return value[0] if isinstance(value, list) and len(value) == 1 else value
 
@@ -101,7 +102,7 @@ def _payload(value: Any) -> Any:
 _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     "model": as_plain,
     "event_id": _id,
-    "model_version": _version,
+    "model_version": _scalar,
     "segment": _segment,
     **dict.fromkeys(("score", "prediction", "scale", "lower", "upper"), _number),
     "scores": _scores,

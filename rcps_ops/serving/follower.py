@@ -10,8 +10,7 @@ from rcps_ops.errors import BrokerError, RcpsOpsError
 from rcps_ops.io.kafka.admin import KafkaAdmin
 from rcps_ops.io.kafka.clients import Properties
 from rcps_ops.io.kafka.waiting import LONGEST_PAUSE, wait_until
-from rcps_ops.io.serialization import Codec
-from rcps_ops.serving.connection import codec_for
+from rcps_ops.io.serialization import Codec, codec_for
 from rcps_ops.serving.forks import ClientOwner, expect_connections
 from rcps_ops.serving.reading import ThresholdTopicReader
 from rcps_ops.serving.threshold import ServedThreshold

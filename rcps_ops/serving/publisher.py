@@ -8,9 +8,9 @@ from uuid import UUID
 
 from rcps_ops._util.containers import as_plain
 from rcps_ops.config.sections import Topics
-from rcps_ops.io.kafka.clients import Properties
+from rcps_ops.io.kafka.clients import Properties, check_brokers
+from rcps_ops.io.serialization import codec_for
 from rcps_ops.messages import ScoredEvent
-from rcps_ops.serving.connection import check_brokers, codec_for
 from rcps_ops.serving.events import make_event
 from rcps_ops.serving.sender import EventSender
 

@@ -10,11 +10,10 @@ from typing import Any, Self
 from rcps_ops._util.containers import as_plain
 from rcps_ops.config.sections import Topics
 from rcps_ops.errors import ArgumentTypeError, BrokerError, RcpsOpsError
-from rcps_ops.io.kafka.clients import Properties
+from rcps_ops.io.kafka.clients import Properties, check_brokers
 from rcps_ops.io.kafka.waiting import wait_until
 from rcps_ops.messages import model_key, qualified_model
 from rcps_ops.serving import three_way
-from rcps_ops.serving.connection import check_brokers
 from rcps_ops.serving.follower import ThresholdFollower
 from rcps_ops.serving.threshold import ServedThreshold
 

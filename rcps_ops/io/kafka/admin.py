@@ -215,9 +215,6 @@ class KafkaAdmin:
         if self.partitions(topic):
             return False
         self.ask_to_create(topic, settings)
-        deadline = time.monotonic() + TIMEOUT
-        while not self.partitions(topic):
-            if time.monotonic() > deadline:
-                raise BrokerError(f"the topic {topic!r} was created, but does not appear")
-            time.sleep(0.05)
+        if not wait_until(lambda: self.partitions(topic), TIMEOUT):
+            raise BrokerError(f"the topic {topic!r} was created, but does not appear")
         return True

@@ -95,6 +95,11 @@ def _build(kind: Callable[[dict[str, Any]], _Client], properties: Properties) ->
         ) from None
 
 
+def check_brokers(properties: Properties) -> None:
+    if not properties.get("bootstrap.servers"):
+        raise ConfigError('add the brokers, as in {"bootstrap.servers": "localhost:9092"}')
+
+
 def group_of(properties: Properties) -> str:
     return str(properties.get("group.id") or "rcps-ops")
 

@@ -1,7 +1,7 @@
 """Between Kafka records and our messages."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -109,11 +109,6 @@ class Codec:
             return reader.read_labels(record)
         return [decode(Label, record.value() or b"", self._max_bytes)]
 
-    def read_label(self, record: Message) -> Label | str:
-        """The label of a record that must hold exactly one."""
-        labels = self.read_labels(record)
-        return labels[0] if len(labels) == 1 else f"the record gives {len(labels)} labels, not one"
-
     def read_request(self, record: Message) -> LabelRequest | str:
         return self.read(LabelRequest, record)
 
@@ -121,9 +116,7 @@ class Codec:
         return self.read(ThresholdUpdate, record)
 
     def read(self, kind: type[_Message], record: Message) -> _Message | str:
-        """One message in our own shape, in its topic's format."""
-        if kind is Label:
-            return self.read_label(record)  # type: ignore[return-value]
+        """One message of a topic that has no mapping, in that topic's format."""
         serde = self._serde_of(record.topic())
         if not serde:
             return decode(kind, record.value() or b"", self._max_bytes)
@@ -151,3 +144,15 @@ def make_codec(config: Config, stopping: threading.Event | None = None) -> Codec
     """The codec for a configuration's topics. Setting `stopping` ends a wait for the registry."""
     validate_topic_formats(config)
     return Codec(config.limits, config.formats, config.service.outage_timeout, stopping)
+
+
+def codec_for(
+    topic: str, format: str, registry: Mapping[str, Any] | None, outage_timeout: float
+) -> Codec:
+    """The codec for the one topic of a publisher or a subscriber, from its arguments."""
+    if format not in ("json", "avro", "json-schema"):
+        raise ConfigError(f'format must be "json", "avro" or "json-schema", not {format!r}')
+    if (format != "json") != bool(registry) or (registry and "url" not in registry):
+        raise ConfigError('registry={"url": ...} goes with the formats "avro" and "json-schema"')
+    formats = {"registry": registry or {}, "topics": {topic: {"format": format}}}
+    return Codec(Limits(), Formats.model_validate(formats), outage_timeout)

@@ -159,7 +159,8 @@ def test_labels_are_mapped_and_our_own_pass_the_mapping():
     codec = codec_with({LABELS: {"model": "fraud", "fields": fields}})
 
     def read(value):
-        return codec.read_label(record(value, LABELS, key=b"tx"))
+        (label,) = codec.read_labels(record(value, LABELS, key=b"tx"))
+        return label
 
     lookalike = {"model": "m", "event_id": "e", "label": "predicted", "review": {"verdict": False}}
     assert read(lookalike) == Label(model="fraud", event_id="tx", label=False)

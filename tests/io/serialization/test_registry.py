@@ -286,7 +286,7 @@ def test_our_labels_pass_a_mapping_and_leave_the_team_s_subject_alone(registry, 
     formats = {LABELS: {"format": format, "model": "fraud", "fields": fields}}
     label = Label(model="fraud-2", event_id="e", label=True)
     written = codec_with(formats, registry).write(LABELS, label)
-    assert codec_with(formats, registry).read_label(record(written, LABELS, b"k")) == label
+    assert codec_with(formats, registry).read_labels(record(written, LABELS, b"k")) == [label]
     subjects = client.get_subjects()
     assert f"{LABELS}-value" not in subjects
     if own := {"avro": "rcps_ops.Label", "json-schema": "Label"}.get(format):
