@@ -7,7 +7,7 @@ import signal
 import sys
 import time
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -52,28 +52,34 @@ def _watch(config: "Config", pattern: str | None) -> Iterator["ServiceStatus"]:
         time.sleep(_REFRESH_SECONDS)
 
 
-def run(arguments: Namespace) -> None:
+def _print_tables(statuses: Iterable["ServiceStatus"], arguments: Namespace) -> None:
     from rich.live import Live
 
+    from rcps_ops.service.monitoring.status_display import as_table, make_console
+
+    console = make_console()
+    most = _MOST_MODELS if console.is_terminal and arguments.model is None else None
+    if arguments.watch and console.is_terminal:
+        with Live(console=console, auto_refresh=False) as live:
+            for status in statuses:
+                live.update(as_table(status, most), refresh=True)
+    else:
+        for status in statuses:
+            console.print(as_table(status, most))
+
+
+def run(arguments: Namespace) -> None:
     from rcps_ops._util.text import print_any_name
     from rcps_ops.config.loading import load_config
-    from rcps_ops.service.monitoring.status import read_status
-    from rcps_ops.service.monitoring.status_display import as_json, as_table, make_console
+    from rcps_ops.service.monitoring.status import as_json, read_status
 
     print_any_name()
     config = load_config(arguments.config)
-    console = make_console()
     pattern = arguments.model
-    most = _MOST_MODELS if console.is_terminal and pattern is None else None
     with suppress(KeyboardInterrupt, BrokenPipeError):
         statuses = _watch(config, pattern) if arguments.watch else [read_status(config, pattern)]
         if arguments.json:
             for status in statuses:
                 print(as_json(status), flush=True)
-        elif arguments.watch and console.is_terminal:
-            with Live(console=console, auto_refresh=False) as live:
-                for status in statuses:
-                    live.update(as_table(status, most), refresh=True)
         else:
-            for status in statuses:
-                console.print(as_table(status, most))
+            _print_tables(statuses, arguments)

@@ -23,11 +23,7 @@ from rcps_ops.messages import model_key, split_key
 from rcps_ops.messages.titles import title
 from rcps_ops.presentation.allowance import describe_allowance
 from rcps_ops.presentation.holds import describe_hold
-from rcps_ops.presentation.wording import (
-    duration_text,
-    listed,
-    threshold_text,
-)
+from rcps_ops.presentation.wording import duration_text, listed, threshold_text
 from rcps_ops.service.check import Finding
 from rcps_ops.service.monitoring.shown import HELD_WORDS
 from rcps_ops.service.stored_models import active_models, read_model_states, stored_labels

@@ -70,6 +70,10 @@ class Diagnosis(NamedTuple):
     reason: Reason | Literal["config_changed", "segment_limit"]
     detail: str
 
+    @property
+    def is_problem(self) -> bool:
+        return self.reason not in ROUTINE_REASONS
+
 
 NEVER_SEEN = Diagnosis("no_events", "None has come. Check the events topic and the model's name.")
 

@@ -9,9 +9,8 @@ from prometheus_client.registry import Collector
 
 from rcps_ops import __version__
 from rcps_ops.config import Config
-from rcps_ops.config.models import find_model, is_pattern
+from rcps_ops.config.models import is_pattern
 from rcps_ops.dataflow import KafkaIO
-from rcps_ops.dataflow.controller.report import ModelReport
 from rcps_ops.presentation.served import UNCOVERED_CAUSES
 from rcps_ops.service.monitoring.diagnosis import (
     REASONS,
@@ -21,7 +20,7 @@ from rcps_ops.service.monitoring.diagnosis import (
     diagnose_model,
 )
 from rcps_ops.service.monitoring.health import why_not_ready
-from rcps_ops.service.monitoring.shown import STATUSES, ShownReport, as_shown
+from rcps_ops.service.monitoring.shown import STATUSES, ShownReport, as_configured
 
 _Labels = tuple[str, ...]
 _MODEL = ("model", "version")
@@ -29,7 +28,11 @@ _QUALIFIED = (*_MODEL, "name", "segment")
 
 
 def _interval_end(index: int) -> Callable[[ShownReport], float | None]:
-    return lambda report: (report.progress.estimated_risk_interval or (None, None))[index]
+    def read(report: ShownReport) -> float | None:
+        interval = report.progress.estimated_risk_interval
+        return None if interval is None else interval[index]
+
+    return read
 
 
 # Each metric's path in a report, and its help. A name that ends in _total is a counter's.
@@ -122,13 +125,9 @@ class ServiceMetrics(Collector):
         now = time.time()
         yield from self._of_process(now)
         yield from self._of_topics()
-        reports = map(self._as_shown, self._kafka.host.reports.copy().values())
-        yield from model_metrics(reports, now, self._config.monitoring.quiet_after)
-
-    def _as_shown(self, report: ModelReport) -> ShownReport:
-        model = find_model(self._config.models, report.update.model)
-        assert model is not None  # Only a configured model has a controller.
-        return as_shown(report, model)
+        reports = self._kafka.host.reports.copy().values()
+        shown = [as_configured(report, self._config) for report in reports]
+        yield from model_metrics(shown, now, self._config.monitoring.quiet_after)
 
     def _of_process(self, now: float) -> Iterator[Metric]:
         source_state = self._kafka.source_state

@@ -30,7 +30,8 @@ _METRICS = {"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
 
 
 class _Server(ThreadingTCPServer):
-    allow_reuse_address = daemon_threads = True
+    allow_reuse_address = True
+    daemon_threads = True
     request_queue_size = 64
 
     def __init__(self, host: str, port: int, kafka: KafkaIO, registry: CollectorRegistry) -> None:

@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any, get_args
 
-from rcps_ops.config.models import ModelConfig
+from rcps_ops.config import Config
+from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.core.settings import Status
 from rcps_ops.dataflow.controller.report import ModelReport
 from rcps_ops.presentation.allowance import PresentLimit, present_limit
@@ -76,6 +77,13 @@ class ShownReport(ModelReport):
             is_segment=self.update.segment is not None,
             max_weight=self.model.max_weight,
         )
+
+
+def as_configured(report: ModelReport, config: Config) -> ShownReport:
+    """`as_shown` for a report of the running service."""
+    model = find_model(config.models, report.update.model)
+    assert model is not None  # Only a configured model has a controller.
+    return as_shown(report, model)
 
 
 def as_shown(report: ModelReport, model: ModelConfig) -> ShownReport:

@@ -4,6 +4,7 @@ That is the one source which holds all of a cluster's models and no other servic
 is still there when the service is down.
 """
 
+import json
 import math
 import time
 from contextlib import suppress
@@ -16,7 +17,7 @@ import numpy as np
 
 from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, is_chosen, is_pattern
-from rcps_ops.core.progress import ServedFigures
+from rcps_ops.core.progress import Progress, ServedFigures
 from rcps_ops.core.proof.bounds.records import LABELLED
 from rcps_ops.core.proof.control.controller import ThresholdKey
 from rcps_ops.core.proof.control.generation import Generation
@@ -27,7 +28,6 @@ from rcps_ops.dataflow.state.recovery_store import STORE, WRITE_AHEAD_LOG
 from rcps_ops.errors import ConfigError, StateError
 from rcps_ops.messages import model_key, split_key
 from rcps_ops.presentation.allowance import PresentLimit
-from rcps_ops.presentation.served import SERVED_FIELDS
 from rcps_ops.presentation.wording import listed, stated_name
 from rcps_ops.service.monitoring.diagnosis import (
     NEVER_SEEN,
@@ -56,19 +56,6 @@ _SEGMENT_LIMIT = Diagnosis(
     "segment_limit",
     "There are max_segments segments, so a new one gets no threshold of its own.",
 )
-_FROM_UPDATE = (
-    *("generation", "threshold", "rule"),
-    *("fallback", "confidence", "excluded_share"),
-)
-_FROM_PROGRESS = (
-    *("estimated_risk", "estimated_risk_interval"),
-    *("safe_side_share", "safe_side_share_at_target", "flagged_share"),
-    *("allowance", "allowance_used", "before_alarm", "answer_bias"),
-    *("is_in_doubt", "grid_problem", "ranking_problem", "allowance_since_event"),
-    *("held_by", "pin_reason", "pinned_until", "own_threshold"),
-    *SERVED_FIELDS,
-)
-_FROM_REPORT = ("status", "flagged_share_at_target", "limit")
 
 
 @dataclass(frozen=True)
@@ -150,6 +137,12 @@ class ThresholdStatus:
         return self.target_risk or 0.0
 
 
+# A field of `ThresholdStatus` is copied from the attribute of the same name in one of these.
+_FROM_UPDATE = ("generation", "threshold", "rule", "fallback", "confidence", "excluded_share")
+_FROM_PROGRESS = ThresholdStatus.__annotations__.keys() & Progress.__dataclass_fields__.keys()
+_FROM_REPORT = ("status", "flagged_share_at_target", "limit")
+
+
 @dataclass(frozen=True)
 class BandStatus:
     """A `Band`, for one segment or for all events."""
@@ -229,6 +222,15 @@ def read_status(config: Config, pattern: str | None = None) -> ServiceStatus:
     if not models:
         raise ConfigError(f"no model matches {pattern!r}: there are {listed([*stored, *unseen])}")
     return ServiceStatus(running, round(max(time.time() - written_at, 0), 1), models)
+
+
+def as_json(status: ServiceStatus) -> str:
+    def as_dict(part: Any) -> dict[str, Any]:
+        if isinstance(part, ThresholdStatus):
+            return vars(part) | {"why": [why._asdict() for why in part.why]}
+        return dict(vars(part))
+
+    return json.dumps(status, default=as_dict)
 
 
 def _written_at(directory: Path) -> float:

@@ -1,19 +1,14 @@
-"""The status as tables for people, and as JSON for programs."""
+"""The status as tables for people."""
 
-import json
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 from rich.console import Console, Group, RenderableType
 from rich.text import Text
 
 from rcps_ops._util.text import printable
 from rcps_ops.messages.titles import title
-from rcps_ops.presentation.allowance import (
-    RATE_NOTE,
-    promised_text,
-)
+from rcps_ops.presentation.allowance import RATE_NOTE, promised_text
 from rcps_ops.presentation.holds import flags_at_safe_end, share_flagged
 from rcps_ops.presentation.served import (
     bound_text,
@@ -51,15 +46,6 @@ _LEFT_ALIGNED = (
 _SHOWN_IN_TABLES = ("tracking", "answered_only")
 
 _Rows = Iterator[dict[str, str]]
-
-
-def as_json(status: ServiceStatus) -> str:
-    def fields(part: Any) -> dict[str, Any]:
-        if isinstance(part, ThresholdStatus):
-            return vars(part) | {"why": [why._asdict() for why in part.why]}
-        return dict(vars(part))
-
-    return json.dumps(status, default=fields)
 
 
 def make_console() -> Console:
@@ -116,7 +102,7 @@ def _each(models: Iterable[ModelStatus]) -> Iterator[tuple[str, ThresholdStatus]
 
 
 def _needs_attention(model: ModelStatus) -> bool:
-    return any(why.reason not in ROUTINE_REASONS for _, each in _each([model]) for why in each.why)
+    return any(why.is_problem for _, each in _each([model]) for why in each.why)
 
 
 def _target(each: ThresholdStatus) -> str:
@@ -254,7 +240,9 @@ def _versions(models: list[ModelStatus]) -> _Rows:
             if model.events and each.segment is None and each.status:
                 versions[model.model, each.name].append((full_title, each))
     for compared in versions.values():
-        for full_title, each in compared if len(compared) > 1 else ():
+        if len(compared) == 1:
+            continue
+        for full_title, each in compared:
             yield {
                 "model": full_title,
                 "target": _target(each),

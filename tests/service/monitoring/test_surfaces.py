@@ -21,8 +21,8 @@ from rcps_ops.service.check.models import check_models
 from rcps_ops.service.monitoring.metrics import model_metrics
 from rcps_ops.service.monitoring.page import render_page
 from rcps_ops.service.monitoring.shown import as_shown
-from rcps_ops.service.monitoring.status import ServiceStatus, _model_status, read_status
-from rcps_ops.service.monitoring.status_display import as_json, as_table
+from rcps_ops.service.monitoring.status import ServiceStatus, _model_status, as_json, read_status
+from rcps_ops.service.monitoring.status_display import as_table
 from tests.service.monitoring.page.support import config_of
 from tests.service.monitoring.page.test_content import plotted, text_of
 from tests.support.controllers import answer

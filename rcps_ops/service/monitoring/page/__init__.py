@@ -23,12 +23,13 @@ def render_page(
     status = HTTPStatus.OK
     key = parameters.get("model")
     if key is None:
-        views = [view_of(own, config, now) for own in models.values()]
+        views = [view_of(each, own, config, now) for each, own in models.items()]
         text = parameters.get("filter", "")
         number = parameters.get("page", "")
         content = model_list(views, config, text, number, now)
     elif key in models:
-        content = model_page(view_of(models[key], config, now), parameters.get("period", ""), now)
+        view = view_of(key, models[key], config, now)
+        content = model_page(view, parameters.get("period", ""), now)
     else:
         status = HTTPStatus.NOT_FOUND
         content = unknown_model(key)

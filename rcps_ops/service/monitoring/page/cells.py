@@ -17,7 +17,7 @@ from rcps_ops.presentation.wording import (
     words,
 )
 from rcps_ops.service.monitoring.diagnosis import FAULTS, Diagnosis, has_fault
-from rcps_ops.service.monitoring.page.views import ThresholdView, is_problem
+from rcps_ops.service.monitoring.page.views import ThresholdView
 from rcps_ops.service.monitoring.shown import HELD_WORDS, ShownReport
 
 _TONES = {"warming_up": "warn", "certified": "good", "drifted": "bad", "tracking": "info"}
@@ -87,11 +87,11 @@ def reason_text(diagnosis: Diagnosis) -> Element:
     text = words(diagnosis.reason).capitalize()
     if diagnosis.reason in FAULTS:
         return tag("strong.bad", text)
-    return tag("strong.warn" if is_problem(diagnosis) else "span", text)
+    return tag("strong.warn" if diagnosis.is_problem else "span", text)
 
 
 def why_cell(view: ThresholdView) -> Element:
-    first, *others = sorted(view.diagnoses, key=lambda each: not is_problem(each))
+    first, *others = sorted(view.diagnoses, key=lambda each: not each.is_problem)
     more = f" and {len(others)} more" if others else None
     # The cell of the risk already gives tracking's figures.
     detail = None if first.reason == "tracking" else first.detail

@@ -9,10 +9,7 @@ from rcps_ops.core.heuristics.rate_limit import LabelRate
 from rcps_ops.dataflow.controller.history import COLUMNS
 from rcps_ops.presentation.axes import Axis, date_axis, linear_axis
 from rcps_ops.presentation.chart import Layer, chart, level, sparkline
-from rcps_ops.presentation.wording import (
-    exact_percent,
-    measure_name,
-)
+from rcps_ops.presentation.wording import exact_percent, measure_name
 from rcps_ops.service.monitoring.shown import ShownReport
 
 _LARGEST_THRESHOLD = 1e100  # A grid may end at the largest float, which no axis can span.
@@ -71,9 +68,10 @@ class HistoryCharts:
         # Early bounds are very wide, and would flatten everything after them.
         least, most = (multiple * risk.target for multiple in _RISK_AXIS_TARGETS)
         top = float(np.clip(np.nanmax([0, *estimate, *high]), least, most))
-        top = min(
-            float(np.nanmax([top, *estimate[len(estimate) // 10 :], high[-1] if tracks else 0])), 1
-        )
+        # It still shows every estimate after the first tenth, and tracking's latest bound.
+        later_estimates = estimate[len(estimate) // 10 :]
+        latest_bound = high[-1] if tracks else 0
+        top = min(float(np.nanmax([top, *later_estimates, latest_bound])), 1)
         layers = [
             Layer("estimate", "series", self._times, risk.stated(estimate)),
             level("target", risk.stated_target, self._across),

@@ -8,9 +8,7 @@ from xml.etree.ElementTree import Element
 from rcps_ops import __version__
 from rcps_ops.presentation import chart
 from rcps_ops.presentation.markup import html_document, link, tag
-from rcps_ops.presentation.wording import (
-    time_text,
-)
+from rcps_ops.presentation.wording import time_text
 
 _STYLE = (files(__package__) / "style.css").read_text("utf-8") + chart.STYLE
 _SCRIPT = (files(__package__) / "refresh.js").read_text("utf-8")

@@ -9,11 +9,7 @@ from rcps_ops.config import Config
 from rcps_ops.config.models import is_pattern
 from rcps_ops.messages import split_key
 from rcps_ops.presentation.markup import Child, link, table, tag, tile, user_text
-from rcps_ops.presentation.wording import (
-    limit_text,
-    listed,
-    measure_name,
-)
+from rcps_ops.presentation.wording import limit_text, listed, measure_name
 from rcps_ops.service.monitoring.page import cells
 from rcps_ops.service.monitoring.page.charts import charts_of
 from rcps_ops.service.monitoring.page.views import ModelView
@@ -80,8 +76,10 @@ def _rows(model: ModelView, now: float) -> Iterator[list[Child]]:
     for view in model.overall:
         report = view.report
         segments = model.segments_of(view)
-        notes = [report.update.name, segments and counted(len(segments), "segment")]
-        note = tag("small", ", ".join(each for each in notes if isinstance(each, str)))
+        notes = [report.update.name] if report.update.name else []
+        if segments:
+            notes.append(counted(len(segments), "segment"))
+        note = tag("small", ", ".join(notes))
         why = cells.why_cell(view)
         charts = charts_of(report, now)
         troubled = sum(each.needs_attention for each in segments)

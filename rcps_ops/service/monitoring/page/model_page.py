@@ -5,18 +5,14 @@ from xml.etree.ElementTree import Element
 from rcps_ops._util.text import counted, printable
 from rcps_ops.core.heuristics.rate_limit import LabelRate
 from rcps_ops.presentation.markup import Child, link, table, tag, tile, user_text
-from rcps_ops.presentation.served import (
-    describe_before_alarm,
-    describe_gaps,
-    served_figures,
-)
+from rcps_ops.presentation.served import describe_before_alarm, describe_gaps, served_figures
 from rcps_ops.presentation.wording import (
     duration_text,
-    limit_text,
     measure_name,
     move_text,
     percent,
     rule_text,
+    target_text,
     threshold_text,
     time_text,
 )
@@ -90,7 +86,7 @@ def _band(model: ModelView) -> Element | None:
 def _section(model: ModelView, view: ThresholdView, period: str, now: float) -> Element:
     report = view.report
     segments = model.segments_of(view)
-    target = f"{measure_name(report.target)} {limit_text(report.risk)}"
+    target = target_text(report.target)
     name = report.update.name
     heading = tag("h2", f"{name}: {target}" if name else f"Target: {target}")
     generation = tag("span.muted", f"generation {report.update.generation}")
@@ -101,7 +97,8 @@ def _section(model: ModelView, view: ThresholdView, period: str, now: float) -> 
         if not report.has_biased_exclusion:
             figures.append(charts.risk())
         # The thresholds share their labels, so only the first one shows them.
-        figures += [charts.labels(_budget(model))] if view is model.overall[0] else []
+        if view is model.overall[0]:
+            figures.append(charts.labels(_budget(model, is_monitoring=False)))
     return tag(
         "section.stack",
         tag("div.row", heading, cells.status_pill(view), generation),
@@ -132,8 +129,11 @@ def _changes(report: ShownReport) -> Element | None:
     return tag("div.changes", table(_CHANGE_HEADINGS, rows)) if rows else None
 
 
-def _budget(model: ModelView) -> float | LabelRate:
-    return model.config.settings().effective_budget(model.config.budget)
+def _budget(model: ModelView, *, is_monitoring: bool) -> float | LabelRate:
+    budget = model.config.budget
+    if is_monitoring and model.config.monitor_budget:
+        budget = model.config.monitor_budget
+    return model.config.settings().effective_budget(budget)
 
 
 def _why(view: ThresholdView) -> Element:
@@ -170,8 +170,7 @@ def _tiles(model: ModelView, report: ShownReport) -> Element:
     elif progress.allowance_used is not None:
         used = f"{progress.allowance_used:.0%}"
         tiles.append(tile("Allowance used", used, "at 100%, the safe end is served"))
-    budget = (report.monitoring and model.config.monitor_budget) or model.config.budget
-    budget = model.config.settings().effective_budget(budget)
+    budget = _budget(model, is_monitoring=report.monitoring)
     spending = f"budget: {cells.budget_text(budget)}; {progress.pending:,} pending"
     if progress.provisional:
         spending += f"; {counted(progress.provisional, 'label')} still provisional"
@@ -181,7 +180,7 @@ def _tiles(model: ModelView, report: ShownReport) -> Element:
 
 def _segment_row(view: ThresholdView) -> list[Child]:
     report = view.report
-    segment = view.report.update.segment or ""
+    segment = report.update.segment or ""
     return [
         # Only quotes can show a space at either end.
         user_text(segment if segment == segment.strip() else repr(segment)),

@@ -5,15 +5,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from rcps_ops.config import Config
-from rcps_ops.config.models import ModelConfig, find_model
+from rcps_ops.config.models import ModelConfig
 from rcps_ops.dataflow.controller.report import Counters, ModelReport
 from rcps_ops.messages import model_key
-from rcps_ops.service.monitoring.diagnosis import ROUTINE_REASONS, Diagnosis, diagnose
-from rcps_ops.service.monitoring.shown import ShownReport, as_shown
-
-
-def is_problem(diagnosis: Diagnosis) -> bool:
-    return diagnosis.reason not in ROUTINE_REASONS
+from rcps_ops.service.monitoring.diagnosis import Diagnosis, diagnose
+from rcps_ops.service.monitoring.shown import ShownReport, as_configured
 
 
 class ThresholdView(NamedTuple):
@@ -24,7 +20,8 @@ class ThresholdView(NamedTuple):
 
     @property
     def needs_attention(self) -> bool:
-        return self.report.update.status == "drifted" or any(map(is_problem, self.diagnoses))
+        has_drifted = self.report.update.status == "drifted"
+        return has_drifted or any(why.is_problem for why in self.diagnoses)
 
 
 @dataclass(frozen=True)
@@ -66,11 +63,8 @@ def group_by_model(reports: Iterable[ModelReport]) -> dict[str, list[ModelReport
     return models
 
 
-def view_of(reports: list[ModelReport], config: Config, now: float) -> ModelView:
-    update = reports[0].update
+def view_of(key: str, reports: list[ModelReport], config: Config, now: float) -> ModelView:
+    shown = [as_configured(each, config) for each in reports]
     quiet_after = config.monitoring.quiet_after
-    section = find_model(config.models, update.model)
-    assert section is not None  # Only a configured model has a controller.
-    shown = [as_shown(each, section) for each in reports]
     thresholds = [ThresholdView(each, diagnose(each, now, quiet_after)) for each in shown]
-    return ModelView(model_key(update.model, update.model_version), section, thresholds)
+    return ModelView(key, shown[0].model, thresholds)
