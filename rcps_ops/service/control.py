@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import msgspec
 
+from rcps_ops._util.text import printable
 from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.core.proof.control.restraint import check_pin
@@ -18,7 +19,7 @@ from rcps_ops.io.kafka.writing import Writer
 from rcps_ops.io.serialization import make_codec
 from rcps_ops.messages import ThresholdUpdate, model_key, split_key
 from rcps_ops.messages.titles import title_of
-from rcps_ops.presentation.wording import listed
+from rcps_ops.presentation.wording import listed, threshold_text
 
 _POLL_SECONDS = 0.5
 
@@ -159,6 +160,12 @@ class Control:
                 if new and is_done(old, new):
                     del waiting[old.key]
                     yield new
+
+
+def describe_effect(update: ThresholdUpdate, effect: str) -> str:
+    """A line on what a command has done to a threshold, and what that serves now."""
+    serves = f"threshold {threshold_text(update.threshold)} ({update.rule})"
+    return f"{printable(title_of(update))}: {effect}. It serves {serves}."
 
 
 def _version_key(update: ThresholdUpdate) -> str:

@@ -17,18 +17,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     from rcps_ops._util.text import print_any_name, printable
     from rcps_ops.config.loading import load_config
-    from rcps_ops.messages.titles import title_of
-    from rcps_ops.presentation.wording import threshold_text
-    from rcps_ops.service.control import Control
+    from rcps_ops.service.control import Control, describe_effect
 
     print_any_name()
     control = Control(load_config(arguments.config), "unpin", read_timeout(arguments))
     chosen = control.choose(arguments.model, arguments.name, arguments.segment)
     for update in control.unpin(chosen):
-        print(
-            f"{printable(title_of(update))}: released. "
-            f"It serves threshold {threshold_text(update.threshold)} ({update.rule}).",
-            flush=True,
-        )
+        print(describe_effect(update, "released"), flush=True)
     if all(update.held_by != "pin" for update in chosen):
         print(f"{printable(arguments.model)}: nothing is pinned.")

@@ -11,7 +11,7 @@ from rcps_ops.core.risks.grids import ENDLESS
 from rcps_ops.messages.record import Change, Measure
 from rcps_ops.presentation import chart
 from rcps_ops.presentation.axes import date_axis, linear_axis
-from rcps_ops.presentation.markup import html_document, tag, user_text
+from rcps_ops.presentation.markup import Child, html_document, table, tag, user_text
 from rcps_ops.presentation.wording import (
     exact_percent,
     limit_text,
@@ -74,21 +74,20 @@ def _step_charts(measure: Measure, steps: list[ServedRisk]) -> list[Element]:
     if measure.flagged_side is not None:
         shares = np.repeat(np.array([step.flagged_share for step in steps], np.float64), 2)
         layers = [chart.Layer("", "series", times, shares)]
-        charts.append(
-            chart.chart("Share flagged", across, linear_axis(0, shares.max(), percent), layers)
-        )
+        up = linear_axis(0, shares.max(), percent)
+        charts.append(chart.chart("Share flagged", across, up, layers))
     return charts
 
 
 def _threshold_chart(section: Section, served: ServedRisk) -> list[Element]:
     points = [(each.time, each.threshold) for each in section.changes]
     if section.threshold_before is not None:
-        points.insert(
-            0, (min([served.start, *(time for time, _ in points)]), section.threshold_before)
-        )
+        start = min([served.start, *(each.time for each in section.changes)])
+        points.insert(0, (start, section.threshold_before))
     if not points:
         return []
-    points.append((max(served.end, points[-1][0]), points[-1][1]))
+    last_time, last_threshold = points[-1]
+    points.append((max(served.end, last_time), last_threshold))
     times, values = np.array(points).T
     values[np.abs(values) >= ENDLESS**0.5] = np.nan
     if np.isnan(values).all():
@@ -99,17 +98,11 @@ def _threshold_chart(section: Section, served: ServedRisk) -> list[Element]:
 
 
 def _change_table(changes: list[Change]) -> Element:
-    head = tag("tr", *(tag("th", name) for name in ("time", "threshold", "reason")))
-    rows = (
-        tag(
-            "tr",
-            tag("td", time_text(each.time)),
-            tag("td", move_text(each.previous, each.threshold)),
-            tag("td", user_text(each.reason)),
-        )
+    rows: list[list[Child]] = [
+        [time_text(each.time), move_text(each.previous, each.threshold), user_text(each.reason)]
         for each in changes
-    )
-    return tag("div.table.changes", tag("table", tag("thead", head), tag("tbody", *rows)))
+    ]
+    return tag("div.changes", table(("time", "threshold", "reason"), rows))
 
 
 def _changes(section: Section) -> list[Element]:
