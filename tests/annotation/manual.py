@@ -1,16 +1,14 @@
 """The examples of docs/annotation.md."""
 
-import re
 import shlex
 import tomllib
 
-from tests.support.needs import CHECKOUT
+from tests.docs.examples import blocks
 from tests.support.service import write_config
 
 
 def examples(language):
-    page = (CHECKOUT / "docs" / "annotation.md").read_text(encoding="utf-8")
-    return re.findall(rf"^```{language}\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+    return blocks("docs/annotation.md", language)
 
 
 def example(language):

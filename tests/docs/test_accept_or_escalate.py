@@ -6,7 +6,7 @@ import tomllib
 import numpy as np
 
 from tests.annotation.queues import bridge
-from tests.docs.test_pages import blocks
+from tests.docs.examples import blocks
 from tests.serving.test_subscriber import subscribe
 from tests.support.service import Service, write_config
 

@@ -1,4 +1,4 @@
-"""The examples of the pages on calibration."""
+"""The examples of the pages on calibration and on operations."""
 
 import pytest
 
@@ -20,6 +20,13 @@ def test_the_custom_risk_counts_the_amount_that_passes():
     assert names["risk"].target == 0.01
 
 
+def load_example(text, directory):
+    brokers = "" if "[kafka]" in text else '[kafka]\n"bootstrap.servers" = "localhost:9092"\n'
+    path = directory / "rcps-ops.toml"
+    path.write_text(brokers + text)
+    return load_config(path)
+
+
 @pytest.mark.parametrize(
     "page",
     ["README.md", "docs/concepts.md", "docs/calibrating.md", "docs/labels.md", "docs/kafka.md"],
@@ -27,7 +34,10 @@ def test_the_custom_risk_counts_the_amount_that_passes():
 def test_configurations_load(page, tmp_path, monkeypatch):
     monkeypatch.setenv("KAFKA_PASSWORD", "unused")
     for text in blocks(page, "toml"):
-        brokers = "" if "[kafka]" in text else '[kafka]\n"bootstrap.servers" = "localhost:9092"\n'
-        path = tmp_path / "rcps-ops.toml"
-        path.write_text(brokers + text)
-        assert load_config(path).models
+        assert load_example(text, tmp_path).models
+
+
+@pytest.mark.parametrize("page", ["docs/operations.md", "deploy/README.md"])
+def test_the_configuration_for_operations_loads(page, tmp_path):
+    (text,) = blocks(page, "toml")
+    assert list(load_example(text, tmp_path).models) == ["toxicity"]

@@ -5,8 +5,7 @@ import shlex
 import shutil
 
 from rcps_ops.cli.local_broker import EmbeddedBroker
-from tests.docs.examples import assert_shown_in, console_blocks, output_of, words
-from tests.docs.test_pages import blocks
+from tests.docs.examples import assert_shown_in, blocks, console_blocks, output_of, words
 from tests.support.needs import CHECKOUT
 from tests.support.service import Command
 

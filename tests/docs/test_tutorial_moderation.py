@@ -11,8 +11,7 @@ from contextlib import ExitStack
 
 from rcps_ops._util.child_process import child_process
 from rcps_ops.cli.local_broker import EmbeddedBroker
-from tests.docs.examples import console_blocks
-from tests.docs.test_pages import blocks
+from tests.docs.examples import blocks, console_blocks
 from tests.support.monitoring import command, models_of
 from tests.support.needs import CHECKOUT
 from tests.support.service import Service

@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 from rcps_ops.cli.local_broker import EmbeddedBroker
-from tests.docs.test_pages import blocks
+from tests.docs.examples import blocks
 from tests.support.service import Command
 
 

@@ -1,4 +1,4 @@
-from tests.docs.test_pages import blocks
+from tests.docs.examples import blocks
 from tests.serving.updates import publish
 
 

@@ -6,7 +6,7 @@ import pytest
 from rcps_ops import load_config
 from rcps_ops.io.serialization import make_codec
 from rcps_ops.messages.decoding import Event
-from tests.docs.test_pages import blocks
+from tests.docs.examples import blocks
 from tests.io.serialization.records import codec_with, read_event, read_events, record
 
 PAGE = "docs/existing-topics.md"
