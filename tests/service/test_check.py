@@ -1,5 +1,6 @@
 """`rcps-ops check`. Rights are in test_security.py."""
 
+import io
 import re
 import shutil
 from types import SimpleNamespace
@@ -7,8 +8,9 @@ from types import SimpleNamespace
 import pytest
 
 from rcps_ops._util.ports import HOST, free_port
+from rcps_ops.cli import main
 from tests.io.kafka.streams import committed, configure, event, run_check
-from tests.support.service import Command
+from tests.support.service import Command, write_config
 
 
 def test_it_says_what_would_be_dead_lettered_and_changes_nothing(real_kafka, tmp_path):
@@ -71,6 +73,16 @@ def test_it_reports_an_absent_broker_and_an_unusable_state_directory(tmp_path, c
     assert code == 1
     assert f"FAIL  state: {tmp_path / 'state'} is not a directory" in report
     assert f"FAIL  connection: cannot reach Kafka at {address}" in report
+
+
+def test_it_prints_a_name_that_the_terminal_cannot_encode(tmp_path, monkeypatch):
+    absent = SimpleNamespace(properties={"bootstrap.servers": f"{HOST}:{free_port()}"}, topics={})
+    models = {"café": {"risk": "false_positive", "target_risk": 0.1}}
+    config = write_config(tmp_path, absent, models, service={"outage_timeout": 0.1})
+    output = io.BytesIO()
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(output, "ascii"))
+    assert main(["check", str(config)]) == 1
+    assert rb"for the models caf\xe9" in output.getvalue()
 
 
 def test_a_bad_configuration_exits_with_2(tmp_path, capsys):

@@ -13,9 +13,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
+    from rcps_ops._util.text import print_any_name
     from rcps_ops.config.loading import load_config
     from rcps_ops.service.check.run import check
 
+    print_any_name()
     verdicts: Counter[str] = Counter()
     for finding in check(load_config(arguments.config)):
         verdicts[finding.verdict] += 1
