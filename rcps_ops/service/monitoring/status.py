@@ -4,6 +4,7 @@ That is the one source which holds all of a cluster's models and no other servic
 is still there when the service is down.
 """
 
+import json
 import math
 import time
 from contextlib import suppress
@@ -12,11 +13,14 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from rcps_ops.config import Config
-from rcps_ops.config.models import ModelConfig, find_model, is_pattern
-from rcps_ops.core.progress import ServedFigures
+from rcps_ops.config.models import ModelConfig, is_chosen, is_pattern
+from rcps_ops.core.progress import Progress, ServedFigures
 from rcps_ops.core.proof.bounds.records import LABELLED
 from rcps_ops.core.proof.control.controller import ThresholdKey
+from rcps_ops.core.proof.control.generation import Generation
 from rcps_ops.core.proof.control.group import ControllerGroup
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.dataflow.controller.model_controller import ModelController
@@ -24,9 +28,7 @@ from rcps_ops.dataflow.state.recovery_store import STORE, WRITE_AHEAD_LOG
 from rcps_ops.errors import ConfigError, StateError
 from rcps_ops.messages import model_key, split_key
 from rcps_ops.presentation.allowance import PresentLimit
-from rcps_ops.presentation.served import SERVED_FIELDS
 from rcps_ops.presentation.wording import listed, stated_name
-from rcps_ops.service.monitoring.costs import share_at_target_interval
 from rcps_ops.service.monitoring.diagnosis import (
     NEVER_SEEN,
     SHARED_REASONS,
@@ -36,13 +38,15 @@ from rcps_ops.service.monitoring.diagnosis import (
     diagnose_model,
 )
 from rcps_ops.service.monitoring.shown import ShownReport, as_shown
-from rcps_ops.service.monitoring.stored_models import (
+from rcps_ops.service.state_directory import is_locked
+from rcps_ops.service.stored_models import (
+    active_models,
     naming_directory,
     read_model_states,
     stored_labels,
 )
-from rcps_ops.service.state_directory import is_locked
 
+_Z_SCORE = 1.96
 _CONFIG_CHANGED = Diagnosis(
     "config_changed",
     "The state is not for this risk, target, confidence, grid, mode, missing_labels and "
@@ -52,19 +56,6 @@ _SEGMENT_LIMIT = Diagnosis(
     "segment_limit",
     "There are max_segments segments, so a new one gets no threshold of its own.",
 )
-_FROM_UPDATE = (
-    *("generation", "threshold", "rule"),
-    *("fallback", "confidence", "excluded_share"),
-)
-_FROM_PROGRESS = (
-    *("estimated_risk", "estimated_risk_interval"),
-    *("safe_side_share", "safe_side_share_at_target", "flagged_share"),
-    *("allowance", "allowance_used", "before_alarm", "answer_bias"),
-    *("is_in_doubt", "grid_problem", "ranking_problem", "allowance_since_event"),
-    *("held_by", "pin_reason", "pinned_until", "own_threshold"),
-    *SERVED_FIELDS,
-)
-_FROM_REPORT = ("status", "flagged_share_at_target", "limit")
 
 
 @dataclass(frozen=True)
@@ -146,6 +137,12 @@ class ThresholdStatus:
         return self.target_risk or 0.0
 
 
+# A field of `ThresholdStatus` is copied from the attribute of the same name in one of these.
+_FROM_UPDATE = ("generation", "threshold", "rule", "fallback", "confidence", "excluded_share")
+_FROM_PROGRESS = ThresholdStatus.__annotations__.keys() & Progress.__dataclass_fields__.keys()
+_FROM_REPORT = ("status", "flagged_share_at_target", "limit")
+
+
 @dataclass(frozen=True)
 class BandStatus:
     """A `Band`, for one segment or for all events."""
@@ -206,12 +203,7 @@ def read_status(config: Config, pattern: str | None = None) -> ServiceStatus:
         running = is_locked(directory)
         written_at = _written_at(directory)
     states = read_model_states(directory)
-    stored = {}
-    for key in states:
-        name, version = split_key(key)
-        model = find_model(config.models, name)
-        if model and version not in model.retired.versions:
-            stored[key] = model
+    stored = {key: model for key, model, _ in active_models(config, states)}
     seen = {split_key(key)[0] for key in stored}
     unseen = {
         name: model
@@ -219,21 +211,26 @@ def read_status(config: Config, pattern: str | None = None) -> ServiceStatus:
         if name not in seen
         and not (is_pattern(name) and any(fnmatchcase(each, name) for each in seen))
     }
+    patterns = [] if pattern is None else [pattern]
     # A silence is measured up to the last checkpoint, since what came after it is not known.
     models = [
         _model_status(key, states[key], model, config, written_at)
         for key, model in stored.items()
-        if _matches(key, pattern)
+        if is_chosen(patterns, *split_key(key))
     ]
-    models += [_unseen(name, model) for name, model in unseen.items() if _matches(name, pattern)]
+    models += [_unseen(name, model) for name, model in unseen.items() if is_chosen(patterns, name)]
     if not models:
         raise ConfigError(f"no model matches {pattern!r}: there are {listed([*stored, *unseen])}")
     return ServiceStatus(running, round(max(time.time() - written_at, 0), 1), models)
 
 
-def _matches(key: str, pattern: str | None) -> bool:
-    names = (key, split_key(key)[0])
-    return pattern is None or any(each == pattern or fnmatchcase(each, pattern) for each in names)
+def as_json(status: ServiceStatus) -> str:
+    def as_dict(part: Any) -> dict[str, Any]:
+        if isinstance(part, ThresholdStatus):
+            return vars(part) | {"why": [why._asdict() for why in part.why]}
+        return dict(vars(part))
+
+    return json.dumps(status, default=as_dict)
 
 
 def _written_at(directory: Path) -> float:
@@ -285,6 +282,24 @@ def _figures(report: ShownReport, *, is_changed: bool) -> dict[str, Any]:
         | {name: getattr(report, name) for name in _FROM_REPORT}
         | {"generation_labels": update.labels, "promise_note": describe_promise_start(report)}
     )
+
+
+def share_at_target_interval(generation: Generation) -> tuple[float, float]:
+    """An approximate 95% interval for `safe_side_share_at_target`.
+
+    It runs from the first threshold that the labels allow to meet the target, to the first that
+    they show to meet it.
+    """
+    risk = generation.risk
+    errors, counts = generation.curve.counts()
+    excess = errors - risk.target * counts
+    margin = _Z_SCORE * np.sqrt(np.maximum(counts, 0) * risk.target * (1 - risk.target))
+    shares = []
+    for limit in (margin, -margin):
+        is_met = excess <= limit + 1e-9
+        is_met[risk.safe_index] = True
+        shares.append(generation.curve.safe_side_share(int(is_met.argmax())) or 0.0)
+    return shares[0], shares[1]
 
 
 def _provisional_labels(group: ControllerGroup) -> int:
