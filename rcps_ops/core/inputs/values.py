@@ -15,8 +15,9 @@ from rcps_ops.errors import ArgumentTypeError, InputError, InvalidRowsError
 LARGEST_INPUT = 1e90
 ROUNDING_TOLERANCE = 1.1e-4
 """A probability this near to [0, 1] is clipped. It is 1e-4, with room for single precision."""
+SUM_TOLERANCE = 0.02
+"""Two probabilities in bfloat16, or with two decimals, sum to 1 within this."""
 
-_SUM_TOLERANCE = 0.02  # Two probabilities in bfloat16, or with two decimals, sum to 1 within this.
 _YES_NO = {1: 1.0, 0: 0.0, "1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}
 _YES_NO |= {"1.0": 1.0, "0.0": 0.0}
 _NUMBER_TYPES = frozenset({bool, int, float})
@@ -152,7 +153,7 @@ def only_value(item: Any) -> Any:
 
 def sum_to_one(pairs: Floats) -> Bools:
     """Whether each pair along the last axis could be the two classes of `predict_proba`."""
-    return np.asarray(abs(pairs[..., 0] + pairs[..., 1] - 1) <= _SUM_TOLERANCE)
+    return np.asarray(abs(pairs[..., 0] + pairs[..., 1] - 1) <= SUM_TOLERANCE)
 
 
 def _grids(items: Items) -> dict[int, Floats]:

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops._util.arrays import Bools, Floats
+from rcps_ops._util.arrays import Bools
 from rcps_ops.core.inputs.classes import BinaryClasses, is_integer
 from rcps_ops.core.inputs.two_columns import TOP_CLASS_ONLY
-from rcps_ops.core.inputs.values import shown, yes_no
+from rcps_ops.core.inputs.values import only_value, shown, yes_no
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.errors import ConfigError
 from rcps_ops.io.datasets.class_names import ClassNames, as_name, spelling_key
-from rcps_ops.io.datasets.labels import NO_LABEL, single
+from rcps_ops.io.datasets.labels import NO_LABEL
 from rcps_ops.io.datasets.layout import Layout
-from rcps_ops.io.datasets.outputs import Outputs
+from rcps_ops.io.datasets.outputs import Outputs, all_sum_to_one
 from rcps_ops.io.tables import Table, cells
 from rcps_ops.io.tables.table import listed
 
@@ -41,7 +41,7 @@ def _yes_among(names: list[str]) -> str | None:
     return names[meanings.index(True)] if meanings in ([True, False], [False, True]) else None
 
 
-def positive_scores(table: Table, risk: Risk, layout: Layout, outputs: Outputs) -> Outputs:
+def of_positive_class(table: Table, risk: Risk, layout: Layout, outputs: Outputs) -> Outputs:
     """Take the positive class's column from the scores of each class, such as `predict_proba`'s."""
     if outputs.is_one_number:
         return replace(outputs, classes=layout.classes)
@@ -69,7 +69,7 @@ def positive_scores(table: Table, risk: Risk, layout: Layout, outputs: Outputs) 
         raise table.error(f"there are {items.shape[1]} scores a row, but {len(names)} classes")
 
     index = _named_position(names or [], positive)
-    if index is None and not _are_two_probabilities(items):
+    if index is None and not (items.shape[1] == 2 and all_sum_to_one(items)):
         raise several
     is_by_position = names is None or set(names) == {"0", "1"}
     if index is None and is_by_position:
@@ -100,10 +100,6 @@ def _named_position(names: list[str], positive: str | None) -> int | None:
     return names.index(name) if name else None
 
 
-def _are_two_probabilities(items: Floats) -> bool:
-    return items.shape[1] == 2 and np.allclose(items.sum(axis=1), 1, atol=0.02)
-
-
 def _as_columns(outputs: Outputs) -> Outputs:
     """Scores by name as an array, if every row has the same names."""
     names = list(outputs.items[0])
@@ -128,7 +124,7 @@ def binary_labels(table: Table, column: int, risk: Risk, layout: Layout, outputs
         is_positive = partial(risk.read_label, 0.5)
 
     def read(value: Any) -> bool:
-        value = single(value)
+        value = only_value(value)
         name = names.find(value)
         if name is None and cells.is_missing(value):
             raise ValueError(NO_LABEL)
@@ -139,7 +135,7 @@ def binary_labels(table: Table, column: int, risk: Risk, layout: Layout, outputs
 
 def yes_no_labels(table: Table, column: int) -> Bools:
     def read(value: Any) -> bool:
-        value = single(value)
+        value = only_value(value)
         if cells.is_missing(value):
             raise ValueError(NO_LABEL)
         answer = cells.yes_or_no(value)
@@ -158,7 +154,7 @@ def _one_against_the_rest(table: Table, column: int, positive: str) -> Bools:
     negatives: dict[str, None] = {}
 
     def read(value: Any) -> bool:
-        value = single(value)
+        value = only_value(value)
         name = as_name(value)
         # With --positive 1, a label TRUE is the same answer in another spelling.
         is_same_answer = yes_no(wanted) is not None and yes_no(name) == yes_no(wanted)

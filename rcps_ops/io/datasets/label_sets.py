@@ -15,7 +15,7 @@ from rcps_ops.core.inputs.masks import has_mask_values
 from rcps_ops.io.datasets.binary import yes_no_labels
 from rcps_ops.io.datasets.class_names import as_name
 from rcps_ops.io.datasets.columns import ByClass
-from rcps_ops.io.datasets.labels import NO_LABEL, UNCLEAR_ORDER, ClassReader, check_index
+from rcps_ops.io.datasets.labels import NO_LABEL, UNCLEAR_ORDER, ClassReader
 from rcps_ops.io.datasets.outputs import Outputs
 from rcps_ops.io.tables import Table, cells
 from rcps_ops.io.tables.table import listed
@@ -38,13 +38,12 @@ def labels_by_column(table: Table, columns: ByClass, outputs: Outputs) -> Items:
             if len(item) != len(names):
                 raise table.error(f"there are {len(item)} scores, but {len(names)} labels", row)
         return flags
+    scored = outputs.classes or []
     try:
-        classes = list(map(reader.read, names))
-        for each in classes:
-            check_index(each, len(outputs.classes or ()))
+        classes = [reader.read(name, len(scored)) for name in names]
     except ValueError as error:
         raise table.error(f"among the columns of labels, {error}") from None
-    unlabelled = [name for name in outputs.classes or () if reader.read(name) not in classes]
+    unlabelled = [name for name in scored if reader.read(name, len(scored)) not in classes]
     if unlabelled:
         raise table.error(f"there is no column of labels for {listed(unlabelled)}")
     if len(set(classes)) < len(classes):
@@ -131,12 +130,10 @@ def _read_lists(table: Table, column: int, rows: list[_Values], outputs: Outputs
     lists = []
     for row, (values, item) in enumerate(zip(rows, outputs.items, strict=True)):
         try:
-            classes = list(dict.fromkeys(map(reader.read, values.ravel().tolist())))
-            for each in classes:
-                check_index(each, len(item))
+            classes = [reader.read(value, len(item)) for value in values.ravel().tolist()]
         except ValueError as error:
             raise table.error(str(error), row, column) from None
-        lists.append(classes)
+        lists.append(list(dict.fromkeys(classes)))
     if outputs.is_by_name:
         reader.note_unscored(table, (name for names in lists for name in names))
         return lists

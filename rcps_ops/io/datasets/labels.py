@@ -7,7 +7,7 @@ import numpy as np
 
 from rcps_ops._util.arrays import Items
 from rcps_ops.core.inputs.classes import is_integer
-from rcps_ops.core.inputs.values import shown
+from rcps_ops.core.inputs.values import only_value, shown
 from rcps_ops.io.datasets.class_names import ClassNames, as_name
 from rcps_ops.io.datasets.outputs import Outputs
 from rcps_ops.io.tables import Table, TableError, cells
@@ -18,13 +18,6 @@ UNCLEAR_ORDER = (
     "the file has its classes in another order than the declared one, so a position could mean "
     "either. Declare the classes in the file's order, or write labels as names"
 )
-
-
-def single(value: Any) -> Any:
-    """The value in a list or an array of one."""
-    if isinstance(value, np.ndarray) and value.size == 1:
-        return value.item()
-    return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 
 class ClassReader:
@@ -39,7 +32,8 @@ class ClassReader:
         self._has_numerals = any(map(is_integer, known))
         self._unscored: dict[str, None] = {}
 
-    def read(self, value: Any) -> int | str:
+    def read(self, value: Any, width: int) -> int | str:
+        """`width` is the number of scores in the label's row."""
         outputs = self._outputs
         positions = self._names.positions
         known = self._names.find(value)
@@ -64,6 +58,12 @@ class ClassReader:
             )
         if outputs.is_reordered:
             raise ValueError(UNCLEAR_ORDER)
+        if int(name) >= width:
+            raise ValueError(
+                f"label {name} is an unknown class: expected an index from 0 to {width - 1}. If "
+                "the classes are numbered otherwise, list them in the order of the scores with "
+                "--classes"
+            )
         return int(name)
 
     def note_unscored(self, table: Table, labels: Iterable[int | str]) -> None:
@@ -76,14 +76,6 @@ class ClassReader:
         table.notes.append(f"no row scores {names}, so no set can hold these labels")
 
 
-def check_index(index: int | str, width: int) -> None:
-    if isinstance(index, int) and index >= width:
-        raise ValueError(
-            f"label {index} is an unknown class: expected an index from 0 to {width - 1}. If the "
-            "classes are numbered otherwise, list them in the order of the scores with --classes"
-        )
-
-
 def class_labels(table: Table, column: int, outputs: Outputs) -> Items:
     """Each row's class, given by name, by position or one-hot."""
     reader = ClassReader(outputs)
@@ -93,7 +85,7 @@ def class_labels(table: Table, column: int, outputs: Outputs) -> Items:
     def read(value: Any) -> int | str:
         is_list = isinstance(value, list | np.ndarray) or str(value).startswith("[")
         if is_list and names.find(value) is None:
-            value = single(np.ravel(cells.nested(value)).tolist())
+            value = only_value(np.ravel(cells.nested(value)).tolist())
         if isinstance(value, list):
             if len(value) != width or value.count(1) != 1 or value.count(0) != width - 1:
                 raise ValueError(
@@ -103,9 +95,7 @@ def class_labels(table: Table, column: int, outputs: Outputs) -> Items:
             if outputs.is_reordered:
                 raise ValueError(UNCLEAR_ORDER)
             value = outputs.classes[value.index(1)] if outputs.classes else value.index(1)
-        label = reader.read(value)
-        check_index(label, width)
-        return label
+        return reader.read(value, width)
 
     labels = cells.each(table, column, read)
     reader.note_unscored(table, labels)

@@ -2,6 +2,8 @@
 
 import logging
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -203,7 +205,8 @@ def _find_outputs(table: Table, risk: Risk, layout: Layout, label: int | None) -
         outputs = find_scores(table, risk, layout, label)
         refuse_extra_axes(table, risk, outputs)
         if risk.label_kind == "yes_no":
-            outputs = binary.positive_scores(table, risk, layout, outputs)
+            with _located(table):
+                outputs = binary.of_positive_class(table, risk, layout, outputs)
         elif outputs.is_one_number and "score" not in risk.fields:
             raise table.error(
                 f"{risk.stated_name} takes a score for each class, and this file has one a row. "
@@ -215,10 +218,8 @@ def _find_outputs(table: Table, risk: Risk, layout: Layout, label: int | None) -
             check_widths(table, risk, outputs)
     if label in outputs.columns:
         raise table.error("this column cannot be both the scores and the labels", column=label)
-    try:
+    with _located(table):
         risk.read(outputs.items)
-    except InvalidRowsError as error:
-        raise _with_location(table, error) from None
     if isinstance(risk, SelectiveError) and not (layout.classes or layout.positive):
         _doubt_lone_scores(table, risk, outputs, label)
     return outputs
@@ -252,10 +253,8 @@ def _with_labels(
         labels=read,
         label_columns=[table.header[column] for column in columns.values()],
     )
-    try:
+    with _located(table):
         data.read_labels(risk)
-    except InvalidRowsError as error:
-        raise _with_location(table, error) from None
     return data
 
 
@@ -291,9 +290,16 @@ def _read_labels(
     return positions
 
 
-def _with_location(table: Table, error: InvalidRowsError) -> TableError:
-    row = min(error.reasons)
-    others = len(error.reasons) - 1
-    reason = error.reasons[row].replace("declare logits", "pass --logits")
-    reason = reason.replace("set score_range", "pass --score-range")
-    return table.error(reason + (f" (and {others:,} more rows)" if others else ""), row)
+@contextmanager
+def _located(table: Table) -> Iterator[None]:
+    """Give a risk's refusal the file's own row number, and the remedy as a flag."""
+    try:
+        yield
+    except InvalidRowsError as error:
+        row = min(error.reasons)
+        others = len(error.reasons) - 1
+        reason = error.reasons[row].replace("declare logits", "pass --logits")
+        reason = reason.replace("set score_range", "pass --score-range")
+        raise table.error(
+            reason + (f" (and {others:,} more rows)" if others else ""), row
+        ) from None

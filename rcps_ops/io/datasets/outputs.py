@@ -6,7 +6,8 @@ from statistics import mode
 
 import numpy as np
 
-from rcps_ops._util.arrays import Items
+from rcps_ops._util.arrays import Floats, Items
+from rcps_ops.core.inputs.values import SUM_TOLERANCE
 from rcps_ops.core.risks import rules
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.io.datasets.class_columns import (
@@ -156,6 +157,11 @@ def check_widths(table: Table, risk: Risk, outputs: Outputs) -> None:
             raise table.error(f"there are {width} scores, but {usual} classes", row)
 
 
+def all_sum_to_one(scores: Floats) -> bool:
+    """Whether the scores along the last axis could be those of `predict_proba` throughout."""
+    return np.allclose(scores.sum(axis=-1), 1, atol=SUM_TOLERANCE)
+
+
 def refuse_extra_axes(table: Table, risk: Risk, outputs: Outputs) -> None:
     """Only a map of pixels may be made flat. Other arrays of arrays would mix up the classes."""
     shape = np.squeeze(outputs.shaped[0]).shape
@@ -164,9 +170,7 @@ def refuse_extra_axes(table: Table, risk: Risk, outputs: Outputs) -> None:
     if risk.label_kind != "several_classes":
         reason = f"each row has scores of shape {shape}: save one list of scores a row"
         raise table.error(reason, column=outputs.columns[0])
-    if shape[-1] == 2 and all(
-        np.allclose(np.squeeze(item).sum(axis=-1), 1, atol=0.02) for item in outputs.shaped
-    ):
+    if shape[-1] == 2 and all(all_sum_to_one(np.squeeze(item)) for item in outputs.shaped):
         raise table.error(
             f"each row has scores of shape {shape}, which are the probabilities of no and yes. "
             "Save only those of yes, as scores[..., 1]",

@@ -6,10 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from rcps_ops.core.inputs.classes import BinaryClasses
+from rcps_ops.core.inputs.values import only_value
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.io.datasets.class_names import ClassNames, spelling_key
 from rcps_ops.io.datasets.label_sets import split_label
-from rcps_ops.io.datasets.labels import single
 from rcps_ops.io.datasets.layout import Layout
 from rcps_ops.io.tables import Table, cells
 
@@ -44,7 +44,7 @@ def in_standard_words(
 
     def read(value: Any) -> Any:
         if risk.label_kind != "several_classes":
-            return standard(single(value))
+            return standard(only_value(value))
         entries = split_label(value, list(known.positions))
         if entries.dtype.kind not in "UO":
             return value

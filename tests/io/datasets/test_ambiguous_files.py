@@ -197,3 +197,10 @@ def test_the_positive_class_comes_from_the_risk(tmp_path, classes, positive, con
     data = load_labelled(tmp_path / "f", risk)
     assert risk.read(data.items).tolist() == [0.9, 0.25]
     assert risk.read_labels(data.items, data.labels) == data.read_labels(risk) == [1, 0]
+
+
+def test_a_pair_that_the_risk_refuses_is_named_by_its_row_in_the_file(tmp_path):
+    (tmp_path / "f").write_text("scores;label\n[0.1, 0.9];spam\n[0.51, 0.51];ham\n")
+    risk = make_risk("recall", at_least=0.9, classes=["ham", "spam"], positive="spam")
+    with pytest.raises(TableError, match=r"f, row 3: these two scores do not sum to 1"):
+        load_labelled(tmp_path / "f", risk)
