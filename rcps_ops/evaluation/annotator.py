@@ -9,7 +9,8 @@ import numpy as np
 from rcps_ops._util.arrays import Floats, Ints, Items
 from rcps_ops.core.calibrator import Calibrator
 from rcps_ops.core.progress import Requests
-from rcps_ops.io.datasets.dataset import Dataset, take
+from rcps_ops.io.datasets import Dataset
+from rcps_ops.io.tables.table import take
 
 _DELAYS_TO_WAIT = 3  # By then, 95% of the answers have come.
 

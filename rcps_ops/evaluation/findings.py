@@ -18,7 +18,6 @@ from rcps_ops.core.settings import ThresholdSettings
 from rcps_ops.evaluation.replay.truth import RiskCurve
 from rcps_ops.evaluation.traffic import frequencies, with_max_weight
 from rcps_ops.io.datasets import Dataset
-from rcps_ops.io.datasets.dataset import take
 from rcps_ops.presentation import wording
 
 _MOST_DIAGNOSED_ROWS = 50_000
@@ -125,11 +124,10 @@ def _score_problems(risk: Risk, data: Dataset) -> tuple[GridProblem | None, Rank
     counts = frequencies(data)
     rows = np.random.default_rng(0).permutation(np.flatnonzero(counts))[:_MOST_DIAGNOSED_ROWS]
     calibrator = Calibrator(risk)
+    sample = data.take(rows)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
-        calibrator.warm_start(
-            take(data.items, rows), take(data.labels, rows), sample_weight=counts[rows]
-        )
+        calibrator.warm_start(sample.items, sample.labels, sample_weight=counts[rows])
     progress = calibrator.progress
     return progress.grid_problem, progress.ranking_problem
 

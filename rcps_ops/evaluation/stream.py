@@ -10,7 +10,8 @@ from rcps_ops.core.proof.control.controller import ThresholdKey
 from rcps_ops.core.settings import Mode, Settings
 from rcps_ops.evaluation.annotator import Annotator
 from rcps_ops.evaluation.trial import Step, current_step
-from rcps_ops.io.datasets.dataset import Dataset, take
+from rcps_ops.io.datasets import Dataset
+from rcps_ops.io.tables.table import take
 
 _LABELS_PER_BATCH = 10  # a quarter of tracking's usual cap on the debt
 _FEWEST_BATCHES = 50

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from rcps_ops._util.arrays import Floats, Ints
+from rcps_ops._util.arrays import Floats
 from rcps_ops.errors import RcpsOpsError
-from rcps_ops.io.datasets.dataset import ROW_FIELDS, Dataset, take
+from rcps_ops.io.datasets import Dataset
 
 _SUM_ROUNDING = 1e-12  # of the total weight
 
@@ -44,15 +44,6 @@ def least_sum(weights: Floats) -> float:
     return max(float(weights.min(where=weights > 0, initial=1.0)), _SUM_ROUNDING * weights.sum())
 
 
-def _as_events(data: Dataset, rows: Ints) -> Dataset:
-    data = replace(data, sample_weights=None)
-    columns = {name: getattr(data, name) for name in ROW_FIELDS}
-    taken = {
-        name: take(each, rows) for name, each in columns.items() if each is not None and len(each)
-    }
-    return replace(data, **taken)
-
-
 def thinned(data: Dataset, seed: int) -> Dataset:
     """A plain sample of the traffic, in the file's order, by rejection sampling.
 
@@ -63,15 +54,16 @@ def thinned(data: Dataset, seed: int) -> Dataset:
     # A simulated file's scores may come from the plain seed, and the draws must not follow them.
     draws = np.random.default_rng([seed, *b"thinned"]).random(len(data.items))
     chances = data.sample_weights / data.sample_weights.max()
-    return _as_events(data, np.flatnonzero(draws < chances))
+    return replace(data, sample_weights=None).take(np.flatnonzero(draws < chances))
 
 
 def typical_events(data: Dataset, most: int) -> Dataset:
     """At most so many shuffled events that look like the traffic. Rows may be repeated."""
     rows = np.random.default_rng(0).permutation(len(data.items))
     if data.sample_weights is None:
-        return _as_events(data, rows[:most])
+        return data.take(rows[:most])
     # Systematic resampling gives each row its share almost exactly.
     totals = data.sample_weights[rows].cumsum()
     points = np.random.default_rng(0).permutation(most) + 0.5
-    return _as_events(data, rows[totals.searchsorted(points * totals[-1] / most)])
+    drawn = rows[totals.searchsorted(points * totals[-1] / most)]
+    return replace(data, sample_weights=None).take(drawn)

@@ -144,7 +144,7 @@ class Replay:
 
     def truth_between(self, start: int, stop: int) -> RiskCurve:
         """What thresholds do on a range of the file's rows."""
-        return RiskCurve(self.truth.risk, self.data.between(start, stop))
+        return RiskCurve(self.truth.risk, self.data.take(slice(start, stop)))
 
     def median_threshold(self, trials: list[Trial]) -> float:
         """The median final threshold, or the more conservative of the middle two."""
@@ -354,7 +354,7 @@ def replay(
     other_mode = None
     if settings.compares_modes:
         first: Risks = {None: next(iter(risks.values()))}
-        served = events.between(0, trials[policy][0].last.rows)
+        served = events.take(slice(trials[policy][0].last.rows))
         [other_mode] = run_trials(first, served, _in_other_mode(settings), policy)
     without_reviews = []
     if has_reviews:

@@ -58,7 +58,7 @@ class RiskCurve:
         scale_sum = 0.0
         for start in range(0, self.rows, _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
-            part = data.between(rows.start, rows.stop)
+            part = data.take(rows)
             scores = risk.read(part.items)
             labels = part.read_labels(risk) if len(data.labels) else []
             if len(labels):
@@ -215,7 +215,7 @@ class ServedLosses:
         self._weights = risk_weights(data)[: len(indices)]
         for start in range(0, len(indices), _ROWS_AT_ONCE):
             rows = slice(start, min(start + _ROWS_AT_ONCE, len(indices)))
-            part = data.between(rows.start, rows.stop)
+            part = data.take(rows)
             served = indices[rows]
             scores = risk.read(part.items)
             labels = part.read_labels(risk)

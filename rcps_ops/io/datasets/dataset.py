@@ -8,16 +8,12 @@ import numpy as np
 from rcps_ops._util.arrays import Bools, Floats, Ints, Items
 from rcps_ops.core.inputs.values import LARGEST_INPUT
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.io.tables.table import listed
+from rcps_ops.io.tables.table import listed, take
 
-ROW_FIELDS = (
+_ROW_FIELDS = (
     *("items", "labels", "features", "segments", "times"),
     *("weights", "sample_weights", "reviewed"),
 )
-
-
-def take(column: Items, rows: Ints | list[int]) -> Any:
-    return column[rows] if isinstance(column, np.ndarray) else [column[row] for row in rows]
 
 
 @dataclass(frozen=True)
@@ -47,12 +43,14 @@ class Dataset:
     weight_column: str | None = None
     """The title of the file's column of weights, also if they are unusable and not needed."""
 
-    def between(self, start: int, stop: int) -> "Dataset":
-        """The rows from `start` up to `stop`."""
-        parts = {name: getattr(self, name) for name in ROW_FIELDS}
-        return replace(
-            self, **{name: part[start:stop] for name, part in parts.items() if part is not None}
-        )
+    def take(self, rows: Ints | slice) -> "Dataset":
+        """These rows alone."""
+        taken = {}
+        for name in _ROW_FIELDS:
+            column = getattr(self, name)
+            if column is not None and len(column):
+                taken[name] = take(column, rows)
+        return replace(self, **taken)
 
     def read_labels(self, risk: Risk) -> list[Any]:
         """The same as `risk.read_labels`, without a call for each row where the rows are alike."""

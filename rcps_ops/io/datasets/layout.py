@@ -32,3 +32,8 @@ class Layout:
     reviewed: str | None = None
     needs_weights: bool = False
     """Whether the risk is weighted, so that every row must have a weight."""
+
+    @property
+    def main_columns(self) -> tuple[str | None, ...]:
+        """The user's choices for the model's outputs and the labels."""
+        return self.scores, self.label, self.scale, self.lower, self.upper

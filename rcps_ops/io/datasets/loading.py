@@ -13,9 +13,9 @@ from rcps_ops._util.arrays import Items
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.risks.selective import LONE_SCORE, SelectiveError
 from rcps_ops.errors import ConfigError, InvalidRowsError
-from rcps_ops.io.datasets import binary, context, label_sets, labels, verdicts, weights
+from rcps_ops.io.datasets import binary, label_sets, labels, optional_columns, synonyms
 from rcps_ops.io.datasets.columns import ByClass, select, with_prefix
-from rcps_ops.io.datasets.dataset import Dataset, take
+from rcps_ops.io.datasets.dataset import Dataset
 from rcps_ops.io.datasets.layout import Layout
 from rcps_ops.io.datasets.outputs import (
     Outputs,
@@ -32,6 +32,7 @@ from rcps_ops.io.datasets.score_column import (
     refuse_second_truth,
 )
 from rcps_ops.io.tables import Table, TableError, cells, plain_name, read_table
+from rcps_ops.io.tables.table import take
 
 logger = logging.getLogger(__name__)
 
@@ -42,19 +43,14 @@ _FEWEST_ROWS_WITH_SUMS = 4  # Among fewer, one row is the sum of the others by c
 
 
 def load_labelled(
-    path: Path,
-    risk: Risk,
-    *,
-    segment_column: str | None = None,
-    needs_weights: bool = False,
-    drops_skips: bool = False,
+    path: Path, risk: Risk, *, needs_weights: bool = False, drops_skips: bool = False
 ) -> Dataset:
     """Read any file that `replay` reads, with its default choice of columns.
 
     Class names and the positive class come from the risk. What was assumed in reading is logged.
     Raises `TableError` for a file that cannot be read, or could be read in more than one way.
     """
-    layout = Layout(segment=segment_column, needs_weights=needs_weights, drops_skips=drops_skips)
+    layout = Layout(needs_weights=needs_weights, drops_skips=drops_skips)
     data, notes = load_dataset(path, risk, layout, need_labels=True)
     for note in [data.describe_columns(), *notes]:
         logger.info("%s: %s", path, note)
@@ -78,25 +74,29 @@ def load_dataset(
     as_read = table
     if len(label_columns) == 1:
         (column,) = label_columns.values()
-        table, layout = verdicts.in_standard_words(table, column, risk, layout, need_labels)
+        table, layout = synonyms.in_standard_words(table, column, risk, layout, need_labels)
     # Among several labels, an empty cell means that no class applies.
     if layout.drops_unlabelled and len(label_columns) == 1 and risk.label_kind != "several_classes":
         rows = _labelled_rows(table, *label_columns.values())
         table = table if len(rows) == len(table) else table.take(rows)
     whole = table
-    weight_columns = weights.find_columns(whole, layout, next(iter(label_columns.values()), None))
+    label = next(iter(label_columns.values()), None)
+    weight_columns = optional_columns.find_weight_columns(whole, layout, label)
     # Without these columns in the table, no search can take them for scores.
     table = whole.without(weight_columns.values())
     label_columns = _find_labels(table, risk, layout)
     label = next(iter(label_columns.values()), None)
     outputs = _find_outputs(table, risk, layout, label)
 
-    times, times_are_dates = context.read_times(whole, layout)
+    times, times_are_dates = optional_columns.read_times(whole, layout)
+    features = None
+    if need_features or layout.features:
+        features = optional_columns.read_features(whole, layout.features)
     data = Dataset(
         outputs.items,
         [],
-        context.read_features(whole, layout.features) if need_features or layout.features else None,
-        context.read_segments(whole, layout.segment),
+        features,
+        optional_columns.read_segments(whole, layout.segment),
         times,
         times_are_dates=times_are_dates,
         unlabelled_rows=len(as_read) - len(table),
@@ -105,7 +105,7 @@ def load_dataset(
         ),
         score_columns=[table.header[column] for column in outputs.columns],
     )
-    data = weights.with_weights(data, whole, layout, weight_columns)
+    data = optional_columns.with_weights(data, whole, layout, weight_columns)
     try:
         if label_columns:
             data = _with_labels(data, table, risk, layout, label_columns, outputs)
@@ -113,7 +113,7 @@ def load_dataset(
         if need_labels:
             raise
         table.notes.append(f"the labels are not used: {table.reason_of(error)}")
-    if table.delimiter or table.worksheet:
+    if table.is_spreadsheet:
         _refuse_sums(table, data)
     return data, table.notes
 
@@ -162,15 +162,14 @@ def _check_layout(risk: Risk, layout: Layout) -> None:
 
 
 def _read_table(path: Path, layout: Layout) -> Table:
-    named = (layout.scores, layout.label, layout.scale, layout.lower, layout.upper)
     expected = [*SCORE_NAMES, *_LABEL_NAMES, "scale", "lower", "upper"]
-    expected += [name for names in named if names for name in names.split(",")]
+    expected += [name for names in layout.main_columns if names for name in names.split(",")]
     others = (layout.segment, layout.time, layout.weight, layout.sample_weight, layout.reviewed)
     table = read_table(path, expected + [name for name in others if name])
     if not len(table):
         raise table.error("there are no rows of data")
     # Where scores have no bounds, a spreadsheet's last row of totals would pass for an event.
-    last = str(table.columns[0][-1]) if table.delimiter or table.worksheet else ""
+    last = str(table.columns[0][-1]) if table.is_spreadsheet else ""
     if plain_name(last) in _TOTALS and list(table.columns[0]).count(last) == 1:
         raise table.error(f"{last!r} looks like a row of totals: remove it", len(table) - 1)
     return table

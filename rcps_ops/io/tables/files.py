@@ -7,8 +7,8 @@ from collections.abc import Collection
 from pathlib import Path
 
 from rcps_ops.io.tables.delimited import read_delimited
-from rcps_ops.io.tables.stored import is_json, read_json, read_npz, read_parquet
 from rcps_ops.io.tables.table import Table, TableError
+from rcps_ops.io.tables.typed_formats import is_json, read_json, read_npz, read_parquet
 from rcps_ops.io.tables.workbook import read_workbook
 
 _MARKS = (

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rcps_ops._util.arrays import Ints
 from rcps_ops.errors import RcpsOpsError
 
 Cells = Sequence[Any] | np.ndarray[Any, Any]
@@ -48,6 +49,12 @@ def refuse_scattered(path: Path, rows: int, columns: int, filled: int) -> None:
         )
 
 
+def take(column: Cells, rows: Ints | list[int] | slice) -> Any:
+    if isinstance(column, np.ndarray) or isinstance(rows, slice):
+        return column[rows]
+    return [column[row] for row in rows]
+
+
 def listed(names: Sequence[str], most: int = 12) -> str:
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(repr(name[:40]) for name in names[:most]) + rest
@@ -74,17 +81,18 @@ class Table:
     def __len__(self) -> int:
         return len(self.row_numbers)
 
+    @property
+    def is_spreadsheet(self) -> bool:
+        return bool(self.delimiter or self.worksheet)
+
     def rows(self) -> Iterator[tuple[int, tuple[Any, ...]]]:
         """Each row's number, and its cells in the order of the header."""
         return zip(self.row_numbers, zip(*self.columns, strict=True), strict=True)
 
     def take(self, rows: list[int]) -> "Table":
         """These rows alone, which keep their numbers."""
-        columns: list[Cells] = [
-            column[rows] if isinstance(column, np.ndarray) else [column[row] for row in rows]
-            for column in self.columns
-        ]
-        return replace(self, columns=columns, row_numbers=[self.row_numbers[row] for row in rows])
+        columns = [take(column, rows) for column in self.columns]
+        return replace(self, columns=columns, row_numbers=take(self.row_numbers, rows))
 
     def without(self, columns: Collection[int]) -> "Table":
         """The other columns. What is noted on the result is noted on this table too."""

@@ -144,9 +144,10 @@ def test_segments_are_text_or_none(tmp_path):
     risk, path = make_risk("false_positive", 0.1), tmp_path / "f"
     path.write_text("score,label,Segment,region\n0.5,1,007,NA\n0.5,0,,EU\n")
     assert load_labelled(path, risk).segments == ["007", None]
-    assert load_labelled(path, risk, segment_column="region").segments == ["NA", "EU"]
+    data, _ = load_dataset(path, risk, Layout(segment="region"), need_labels=True)
+    assert data.segments == ["NA", "EU"]
     with pytest.raises(TableError, match="no column 'country'"):
-        load_labelled(path, risk, segment_column="country")
+        load_dataset(path, risk, Layout(segment="country"), need_labels=True)
     pq.write_table(pa.table({"score": [0.5] * 2, "label": [1, 0], "segment": [7.0, None]}), path)
     assert load_labelled(path, risk).segments == ["7", None]
 

@@ -37,7 +37,7 @@ def test_the_columns_follow_their_rows(read, header, layout):
     assert data.weights.tolist() == [12.5, 0]
     assert data.sample_weights.tolist() == [10, 1]
     assert data.reviewed.tolist() == [False, True]
-    last = data.between(1, 2)
+    last = data.take(slice(1, 2))
     assert [len(last.weights), len(last.sample_weights), len(last.reviewed)] == [1, 1, 1]
 
 
