@@ -15,8 +15,8 @@ from rcps_ops.core.reporting.score_problems import GridProblem, RankingProblem, 
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.risks.binary import BinaryRisk
 from rcps_ops.core.settings import ThresholdSettings
-from rcps_ops.evaluation.replay.truth import RiskCurve
 from rcps_ops.evaluation.traffic import frequencies, with_max_weight
+from rcps_ops.evaluation.truth import RiskCurve
 from rcps_ops.io.datasets import Dataset
 from rcps_ops.presentation import wording
 

@@ -174,7 +174,7 @@ def test_a_large_file_gives_the_same_result_when_it_is_summed_in_parts(replay, m
     np.savetxt("data.csv", rows, ["%.25f", "%d"], ",", header="score,label", comments="")
     options = f"data.csv {BINARY} --max-labels 300 --json"
     in_parts = replay(options)
-    monkeypatch.setattr("rcps_ops.evaluation.replay.truth._ROWS_AT_ONCE", 2**40)
+    monkeypatch.setattr("rcps_ops.evaluation.truth._ROWS_AT_ONCE", 2**40)
     assert replay(options) == in_parts
 
 

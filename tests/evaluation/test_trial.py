@@ -7,8 +7,9 @@ from rcps_ops.core.heuristics.policies import POLICIES
 from rcps_ops.core.heuristics.policies.base import Policy
 from rcps_ops.core.proof.bounds.plan import SamplingPlan
 from rcps_ops.core.risks import make_risk
+from rcps_ops.core.settings import Settings
 from rcps_ops.evaluation.annotator import Annotator
-from rcps_ops.evaluation.trial import run_trial
+from rcps_ops.evaluation.trial import batch_sizes, run_trial
 from rcps_ops.io.datasets import Dataset
 
 RISK = make_risk("false_positive", 0.1)
@@ -92,3 +93,24 @@ def test_thresholds_stay_safe_with_late_and_lost_labels():
         risks.append(curve[last.threshold])
     assert sum(risk > 0.1 for risk in risks) <= binom.isf(1e-3, 40, 0.05)
     assert np.mean(risks) > 0.03
+
+
+def sizes(rows, budget, thresholds, mode):
+    next_size = batch_sizes(rows, budget, thresholds, mode)
+    found = []
+    read = 0
+    while read < rows:
+        found.append(next_size(read))
+        read += found[-1]
+    return found
+
+
+@pytest.mark.parametrize("mode", ["certify", "track"])
+def test_a_hundred_segments_get_few_batches_but_enough_to_learn_from(mode):
+    assert len(sizes(100_000, 0.05, 3, mode)) == 250
+    assert 8 <= len(sizes(100_000, 0.05, 101, mode)) <= 30
+
+
+@pytest.mark.parametrize("budget", [0.01, 1.0])
+def test_no_batch_asks_for_so_many_labels_that_sampling_pauses(budget):
+    assert budget * max(sizes(5_000_000, budget, 1001, "certify")) <= Settings.max_pending / 2

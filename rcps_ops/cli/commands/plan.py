@@ -152,7 +152,7 @@ def _tracking(
 
 
 def _has_reviews(arguments: argparse.Namespace, data: "Dataset") -> bool:
-    return bool(arguments.reviewed or (data.reviewed is not None and data.reviewed.any()))
+    return bool(arguments.reviewed) or data.has_reviews
 
 
 def _certifying(

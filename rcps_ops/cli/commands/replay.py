@@ -126,11 +126,11 @@ def _settings(arguments: argparse.Namespace) -> "ReplaySettings":
     if others is None:
         has_several = arguments.also or arguments.segment_column or arguments.segments
         others = _BASELINES if arguments.report and not (is_tracking or has_several) else []
-    policies = list(dict.fromkeys([arguments.policy, *others]))
-    if arguments.predictor and "learned" not in policies:
+    if arguments.predictor and "learned" not in (arguments.policy, *others):
         raise ConfigError("--predictor needs --policy learned")
     return ReplaySettings(
-        policies=policies,
+        policy=arguments.policy,
+        compared=others,
         confidence=arguments.confidence,
         budget=arguments.budget,
         predictor=arguments.predictor,
@@ -229,8 +229,8 @@ def run(arguments: argparse.Namespace) -> None:
         )
     risks = named_risks(arguments, risk)
     settings = replace(settings, segments=chosen_segments(arguments, data))
-    for policy in settings.policies:  # A wrong name is refused before any run starts.
-        make_calibrator(risks, settings, policy)
+    for own in settings.by_policy().values():  # A wrong name is refused before any run starts.
+        make_calibrator(risks, own)
     data, findings = examine_data(arguments, risks.values(), data)
     with _progress_bar() as on_progress:
         result = judge(replay(arguments.file.name, risks, data, findings, settings, on_progress))

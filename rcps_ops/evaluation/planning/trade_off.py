@@ -11,7 +11,7 @@ from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.settings import DEFAULT_BUDGET
 from rcps_ops.evaluation.planning.costs import assess, late_sampler
 from rcps_ops.evaluation.planning.goal import InfeasibleError, find_goal
-from rcps_ops.evaluation.replay.truth import RiskCurve
+from rcps_ops.evaluation.truth import RiskCurve
 from rcps_ops.io.datasets import Dataset
 
 _TARGET_MULTIPLES = (0.25, 0.5, 1, 2, 3, 5)

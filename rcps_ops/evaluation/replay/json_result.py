@@ -8,29 +8,27 @@ from rcps_ops.core.progress import ThresholdState
 from rcps_ops.evaluation.replay.caveats import share_left_out
 from rcps_ops.evaluation.replay.outcome import BandOutcome, Outcome, ThresholdOutcome
 from rcps_ops.evaluation.replay.run import Trial
-from rcps_ops.evaluation.replay.truth import ServedSummary, cost_name
-from rcps_ops.presentation.served import (
-    SERVED_FIELDS,
-)
+from rcps_ops.evaluation.truth import ServedSummary, cost_name
+from rcps_ops.presentation.served import SERVED_FIELDS
 
 
 def _finite(number: float) -> float | None:
     return number if math.isfinite(number) else None
 
 
-def _served(served: ServedSummary) -> dict[str, Any]:
+def _served_fields(served: ServedSummary) -> dict[str, Any]:
     names = ("rows", "risk", "worst_tenth", "safe_end_share", "cost")
     return {name: getattr(served, name) for name in names}
 
 
-def _promise(state: ThresholdState) -> dict[str, Any]:
+def _state_fields(state: ThresholdState) -> dict[str, Any]:
     names = [*SERVED_FIELDS, "before_alarm", "answer_bias", "allowance", "allowance_used"]
     progress = asdict(state.progress)
     names += ("held_by", "own_threshold")
     return {"status": state.status} | {name: progress[name] for name in names}
 
 
-def _threshold(each: ThresholdOutcome) -> dict[str, Any]:
+def _threshold_fields(each: ThresholdOutcome) -> dict[str, Any]:
     own = each.own
     overall = each.under_overall
     return {
@@ -38,15 +36,15 @@ def _threshold(each: ThresholdOutcome) -> dict[str, Any]:
         "target_risk": each.truth.risk.target,
         "threshold": each.state.threshold,
         "rule": each.state.rule,
-        **_promise(each.state),
+        **_state_fields(each.state),
         "labels": each.state.progress.labels,
         "passed_over": each.state.progress.skipped,
-        "own": own and _served(own),
-        "under_overall": overall and _served(overall),
+        "own": own and _served_fields(own),
+        "under_overall": overall and _served_fields(overall),
     }
 
 
-def _band(each: BandOutcome) -> dict[str, Any]:
+def _band_fields(each: BandOutcome) -> dict[str, Any]:
     return {"segment": each.segment} | each.band._asdict() | {"review_share": each.review_share}
 
 
@@ -67,7 +65,7 @@ def as_json(outcome: Outcome) -> dict[str, Any]:
         last = trial.last
         return on_file(last.threshold) | {
             "rule": truth.risk.rule,
-            **_promise(trial.state),
+            **_state_fields(trial.state),
             "answer_bias": trial.state.progress.answer_bias
             or replay.findings.fields["answer_bias"],
             "events": last.events,
@@ -94,11 +92,11 @@ def as_json(outcome: Outcome) -> dict[str, Any]:
         "at_least": truth.risk.at_least,
         "confidence": settings.confidence,
         "budget": settings.budget,
-        "policy": settings.policies[0],
+        "policy": settings.policy,
         "seed": settings.seed,
         "effect_name": truth.effect_name,
         "best_on_file": on_file(truth.best),
-        "trials": by_policy.pop(settings.policies[0]),
+        "trials": by_policy.pop(settings.policy),
         "compared": by_policy,
         "without_reviews": list(map(describe, replay.without_reviews)),
         "saving": saving and asdict(saving),
@@ -112,7 +110,7 @@ def as_json(outcome: Outcome) -> dict[str, Any]:
         "missing_labels": settings.missing_labels,
         "joint_confidence": settings.joint_confidence,
         "cost_name": cost_name(truth.risk),
-        "served": {name: _served(served) for name, served in outcome.served.items()},
-        "thresholds": list(map(_threshold, outcome.thresholds)),
-        "bands": list(map(_band, outcome.bands)),
+        "served": {name: _served_fields(served) for name, served in outcome.served.items()},
+        "thresholds": list(map(_threshold_fields, outcome.thresholds)),
+        "bands": list(map(_band_fields, outcome.bands)),
     }

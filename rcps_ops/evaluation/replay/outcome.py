@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Ints
+from rcps_ops._util.text import printable
 from rcps_ops.core.progress import ThresholdState
 from rcps_ops.core.proof.control.controller import ThresholdKey
 from rcps_ops.core.reporting.summary import Band
 from rcps_ops.core.risks.rules import RULES
 from rcps_ops.evaluation.replay.run import Replay, Trial
-from rcps_ops.evaluation.replay.truth import RiskCurve, ServedLosses, ServedSummary
 from rcps_ops.evaluation.traffic import frequencies
+from rcps_ops.evaluation.truth import RiskCurve, ServedLosses, ServedSummary
 
 FIXED = "fixed"
 HINDSIGHT = "hindsight"
@@ -28,6 +29,10 @@ class ThresholdOutcome:
     own: ServedSummary | None
     under_overall: ServedSummary | None
     """The same rows under the threshold for all events."""
+
+    @property
+    def title(self) -> str:
+        return "(all rows)" if self.key.segment is None else printable(self.key.segment)
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,7 @@ def judge(replay: Replay) -> Outcome:
     if not replay.has_several_thresholds:
         return Outcome(replay, served, [], [])
     rows = _rows_by_segment(replay)
-    thresholds = [each for name in replay.truths for each in _thresholds(replay, name, rows)]
+    thresholds = [each for name in replay.truths for each in _judge_thresholds(replay, name, rows)]
     bands = [
         BandOutcome(segment, band, _review_share(replay, segment, band, rows[segment]))
         for segment, band in replay.main[0].bands.items()
@@ -93,7 +98,7 @@ def _side_by_side(replay: Replay) -> dict[str, ServedSummary]:
 
     trials = {str(settings.mode): main}
     if replay.other_mode:
-        trials["certify" if settings.mode == "track" else "track"] = replay.other_mode
+        trials[settings.other_mode] = replay.other_mode
     fixed = settings.initial_threshold
     if fixed is None:
         fixed = replay.truth_between(0, max(rows // 10, 1)).best
@@ -101,8 +106,9 @@ def _side_by_side(replay: Replay) -> dict[str, ServedSummary]:
     found = {name: served(_indices(replay, trial)) for name, trial in trials.items()}
     for name, threshold in ((FIXED, fixed), (HINDSIGHT, best)):
         found[name] = served(np.full(rows, truth.index_of(threshold)))
-    for policy in settings.policies[1:] if settings.mode == "track" else ():
-        found[f"track, {policy}"] = served(_indices(replay, replay.trials[policy][0]))
+    for policy, compared in replay.trials.items():
+        if settings.mode == "track" and policy != settings.policy:
+            found[f"track, {policy}"] = served(_indices(replay, compared[0]))
     return found
 
 
@@ -115,7 +121,7 @@ def _rows_by_segment(replay: Replay) -> dict[str | None, Ints]:
     return {None: np.arange(count)} | by_segment
 
 
-def _thresholds(
+def _judge_thresholds(
     replay: Replay, name: str | None, rows_by_segment: dict[str | None, Ints]
 ) -> Iterator[ThresholdOutcome]:
     truth = replay.truths[name]

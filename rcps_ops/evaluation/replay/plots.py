@@ -9,28 +9,17 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints
-from rcps_ops._util.text import printable
 from rcps_ops.core.proof.control.controller import ThresholdKey
 from rcps_ops.core.risks.grids import ENDLESS
-from rcps_ops.evaluation.replay.outcome import (
-    HINDSIGHT,
-    Outcome,
-    ThresholdOutcome,
-)
+from rcps_ops.evaluation.replay.outcome import HINDSIGHT, Outcome, ThresholdOutcome
 from rcps_ops.evaluation.replay.run import Replay, Trial
-from rcps_ops.evaluation.replay.tables import ALL_ROWS
-from rcps_ops.evaluation.replay.truth import RiskCurve, ServedSummary
 from rcps_ops.evaluation.trial import Step
+from rcps_ops.evaluation.truth import RiskCurve, ServedSummary, plotted_points
 from rcps_ops.io.datasets import Dataset
 from rcps_ops.presentation.axes import Axis, date_axis, linear_axis, log_axis, number, odds_axis
 from rcps_ops.presentation.chart import Layer, chart, level
-from rcps_ops.presentation.wording import (
-    exact_percent,
-    short_name,
-    target_percent,
-)
+from rcps_ops.presentation.wording import exact_percent, short_name, target_percent
 
-_POINTS = 400
 _COLOURS = 5
 _UNIX_SECONDS = 1e9, 4e9  # the years 2001 to 2096
 _LARGEST_STEP_BACK = 0.02  # of the whole span; a plot cannot show less disorder than this
@@ -117,13 +106,15 @@ def _risk_chart(title: str, truth: RiskCurve, across: Axis, lines: list[Layer]) 
     return chart(title, across, up, layers, "no row counted")
 
 
-def _thresholds(replay: Replay, trials: list[Trial], position: Position) -> tuple[Floats, Floats]:
+def _threshold_paths(
+    replay: Replay, trials: list[Trial], position: Position
+) -> tuple[Floats, Floats]:
     """Positions, and the thresholds at each: one trial's, or three quantiles of many."""
     paths = [np.array([(position(s), s.threshold) for s in trial.steps]).T for trial in trials]
     if len(trials) == 1:
         return paths[0][0], paths[0][1:]
     x = np.unique(np.concatenate([path[0] for path in paths]))
-    x = x[np.unique(np.linspace(0, len(x) - 1, _POINTS).astype(int))]
+    x = x[plotted_points(len(x))]
     held = np.sort([y[np.searchsorted(at, x, "right") - 1] for at, y in paths], axis=0)
     if replay.truth.safe_end < replay.truth.risk.thresholds[0]:
         held = held[::-1]
@@ -137,7 +128,7 @@ def _policy_layers(
     """Each policy's `value` of its threshold, with its alarms, and the first one's spread."""
     layers = []
     for index, (policy, trials) in enumerate(replay.trials.items()):
-        x, thresholds = _thresholds(replay, trials, position)
+        x, thresholds = _threshold_paths(replay, trials, position)
         y, *band = np.vectorize(value, otypes=[np.float64])(thresholds)
         alarms = [position(step) for trial in trials for step in trial.alarms]
         layers.append(_line(policy, index, x, y))
@@ -236,10 +227,6 @@ def threshold_plots(outcome: Outcome, name: str | None) -> list[Element]:
     return [_threshold_plot(replay, each, _count_axis(rows, "events")) for each in named]
 
 
-def _title(each: ThresholdOutcome) -> str:
-    return ALL_ROWS if each.key.segment is None else printable(each.key.segment)
-
-
 def _rolling_plot(each: ThresholdOutcome, across: RowAxis) -> Element:
     own = each.own if each.key.segment else None
     lines = [
@@ -247,13 +234,13 @@ def _rolling_plot(each: ThresholdOutcome, across: RowAxis) -> Element:
         for index, served in enumerate((own, each.under_overall))
         if served
     ]
-    title = f"{_title(each)}: rolling {short_name(each.truth.risk)}"
+    title = f"{each.title}: rolling {short_name(each.truth.risk)}"
     return _risk_chart(title, each.truth, across.axis, lines)
 
 
 def _threshold_plot(replay: Replay, each: ThresholdOutcome, across: Axis) -> Element:
     [trial] = replay.main
-    points = np.unique(np.linspace(0, len(trial.steps) - 1, _POINTS).astype(np.intp))
+    points = plotted_points(len(trial.steps))
     x = np.array([step.rows for step in trial.steps], np.float64)[points]
     own = each.key if each.key.segment else None
     lines = []
@@ -261,4 +248,4 @@ def _threshold_plot(replay: Replay, each: ThresholdOutcome, across: Axis) -> Ele
         if key:
             y = _off_safe_end(each.truth, np.array(trial.thresholds(key))[points])
             lines.append(_line(_OWN_AND_OVERALL[index], index, x, y))
-    return _threshold_chart(f"{_title(each)}: threshold", across, lines, _ONLY_SAFE_END)
+    return _threshold_chart(f"{each.title}: threshold", across, lines, _ONLY_SAFE_END)

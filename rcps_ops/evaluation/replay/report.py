@@ -14,9 +14,7 @@ from rcps_ops.evaluation.replay.summary import Summary, summarise
 from rcps_ops.evaluation.replay.tables import Rows, figures_of
 from rcps_ops.presentation import chart
 from rcps_ops.presentation.markup import Child, html_document, tag
-from rcps_ops.presentation.served import (
-    bound_text,
-)
+from rcps_ops.presentation.served import bound_text
 from rcps_ops.presentation.wording import (
     percent,
     short_name,
@@ -42,7 +40,7 @@ def _figures(outcome: Outcome) -> Element:
             "at the safe end": percent(served.safe_end_share),
         }
     else:
-        threshold = replay.median_threshold(trials)
+        threshold = replay.threshold
         (measure, value), *others = figures_of(truth, threshold).items()
         figures = {
             "threshold": threshold_text(threshold),
@@ -81,7 +79,7 @@ def _section(title: str, table: Element, guide: str, charts: list[Element]) -> E
     )
 
 
-def _modes(outcome: Outcome, summary: Summary) -> Element:
+def _modes_section(outcome: Outcome, summary: Summary) -> Element:
     guide = (
         f"{summary.served_note} A gap in a threshold's line is time at the safe end. "
         "A rolling figure covers a tenth of the rows."
@@ -92,7 +90,7 @@ def _modes(outcome: Outcome, summary: Summary) -> Element:
     return _section("Track, certify and a fixed threshold", table, guide, mode_plots(outcome))
 
 
-def _thresholds(outcome: Outcome, name: str | None, title: str, rows: Rows) -> Element:
+def _thresholds_section(outcome: Outcome, name: str | None, title: str, rows: Rows) -> Element:
     settings = outcome.replay.settings
     guide = "A gap in a line is time at the safe end."
     if settings.in_order:
@@ -100,7 +98,7 @@ def _thresholds(outcome: Outcome, name: str | None, title: str, rows: Rows) -> E
     return _section(title, _table("thresholds", rows), guide, threshold_plots(outcome, name))
 
 
-def _policies(replay: Replay, rows: Rows) -> Element:
+def _policies_section(replay: Replay, rows: Rows) -> Element:
     guide = "A threshold is drawn once it is certified and useful."
     if replay.settings.initial_threshold is not None:
         guide += " The initial threshold is drawn too, though it is not certified."
@@ -110,7 +108,7 @@ def _policies(replay: Replay, rows: Rows) -> Element:
         share = "at least the middle 80%" if len(replay.main) >= 10 else "all"
         guide += (
             f" Lines and the table give medians. The band holds {share} of the trials of "
-            f"{replay.settings.policies[0]}."
+            f"{replay.settings.policy}."
         )
     table = _table("policies", rows, replay.trials)
     return _section("Policies side by side", table, guide, policy_plots(replay))
@@ -119,9 +117,11 @@ def _policies(replay: Replay, rows: Rows) -> Element:
 def render(outcome: Outcome) -> str:
     replay = outcome.replay
     summary = summarise(outcome)
-    sections = [_modes(outcome, summary)] if outcome.served else []
-    sections += [_thresholds(outcome, name, *table) for name, table in summary.thresholds.items()]
-    sections += [_policies(replay, summary.policies)] if summary.policies else []
+    sections = [_modes_section(outcome, summary)] if outcome.served else []
+    sections += [
+        _thresholds_section(outcome, name, *table) for name, table in summary.thresholds.items()
+    ]
+    sections += [_policies_section(replay, summary.policies)] if summary.policies else []
     title = f"Replay of {replay.name}"
     main = tag(
         "main",

@@ -14,52 +14,49 @@ from rcps_ops.core.progress import Progress, ThresholdState
 from rcps_ops.core.proof.control.controller import ThresholdKey
 from rcps_ops.core.reporting.summary import Band
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.settings import MissingLabels, Mode, Reviewed, Settings
+from rcps_ops.core.settings import Mode, Settings
 from rcps_ops.evaluation.annotator import Annotator
 from rcps_ops.evaluation.findings import Findings
-from rcps_ops.evaluation.replay.truth import RiskCurve, with_threshold
-from rcps_ops.evaluation.stream import batch_sizes, run_stream, state_of
 from rcps_ops.evaluation.traffic import thinned
-from rcps_ops.evaluation.trial import Step, current_step, run_trial
+from rcps_ops.evaluation.trial import Step, batch_sizes, current_step, run_stream, run_trial
+from rcps_ops.evaluation.truth import RiskCurve, with_threshold
 from rcps_ops.io.datasets import Dataset
 
 
-@dataclass(frozen=True)
-class ReplaySettings:
-    """How to run a replay."""
+@dataclass(frozen=True, kw_only=True)
+class ReplaySettings(Settings):
+    """A model's settings, and how to run the replay."""
 
-    policies: list[str]
-    """The policy to report on, then those to compare it with."""
-    confidence: float = 0.95
-    budget: float = 0.05
-    predictor: str | None = None
-    max_labels: int | None = None
-    trials: int | None = None
-    """None is one pass over the file. Trials draw rows with replacement, and need `max_labels`."""
-    in_order: bool = False
-    label_delay: float = 0
-    label_loss: float = 0
-    seed: int = 0
-    mode: Mode = "certify"
-    initial_threshold: float | None = None
-    horizon: float | None = None
-    missing_labels: MissingLabels = "error"
     segments: tuple[str, ...] = ()
-    joint_confidence: bool = False
-    compares_modes: bool = False
+    budget: float
+    initial_threshold: float | None
+    horizon: float | None
+    threshold_range: tuple[float, float] | None
+    max_flagged_share: float | None
+    compared: list[str]
+    """The policies that run beside `policy`, which is the one to report on."""
+    compares_modes: bool
     """Whether the other mode also runs, for the first risk alone. It needs `in_order`."""
-    label_timeout: float | None = None
-    reviewed: Reviewed | None = None
-    max_weight: float | None = None
-    threshold_range: tuple[float, float] | None = None
-    max_flagged_share: float | None = None
+    trials: int | None
+    """None is one pass over the file. Trials draw rows with replacement, and need `max_labels`."""
+    in_order: bool
+    max_labels: int | None
+    label_delay: float
+    label_loss: float
+    label_timeout: float | None
+    seed: int
 
     @property
-    def has_exclusions(self) -> bool:
-        return Settings(missing_labels=self.missing_labels).has_exclusions
+    def share_labelled(self) -> float:
+        return self.effective_budget(self.budget)
 
-    def effective_budget(self, policy: str) -> float:
-        return Settings(policy=policy).effective_budget(self.budget)
+    @property
+    def other_mode(self) -> Mode:
+        return "certify" if self.mode == "track" else "track"
+
+    def by_policy(self) -> dict[str, "ReplaySettings"]:
+        """The settings of each policy's runs, with the one to report on first."""
+        return {policy: replace(self, policy=policy) for policy in (self.policy, *self.compared)}
 
 
 @dataclass(frozen=True)
@@ -126,13 +123,7 @@ class Replay:
     @property
     def confidence(self) -> float:
         """Of each threshold, as several may divide the confidence among them."""
-        settings = self.settings
-        shared = Settings(
-            confidence=settings.confidence,
-            segments=settings.segments,
-            joint_confidence=settings.joint_confidence,
-        )
-        return shared.confidence_of_each(len(self.truths))
+        return self.settings.confidence_of_each(len(self.truths))
 
     @property
     def has_several_thresholds(self) -> bool:
@@ -140,7 +131,12 @@ class Replay:
 
     @property
     def main(self) -> list[Trial]:
-        return self.trials[self.settings.policies[0]]
+        return self.trials[self.settings.policy]
+
+    @property
+    def threshold(self) -> float:
+        """The final threshold to report."""
+        return self.median_threshold(self.main)
 
     def truth_between(self, start: int, stop: int) -> RiskCurve:
         """What thresholds do on a range of the file's rows."""
@@ -186,22 +182,20 @@ Risks = Mapping[str | None, Risk]
 """By the threshold's name, which is None if there is one risk."""
 
 
-def make_calibrator(
-    risks: Risks, settings: ReplaySettings, policy: str, trial: int = 0
-) -> Calibrator:
+def make_calibrator(risks: Risks, settings: ReplaySettings, trial: int = 0) -> Calibrator:
     named = {name: risk for name, risk in risks.items() if name is not None}
-    initial = settings.initial_threshold
+    initial: float | dict[str, float] | None = settings.initial_threshold
+    if named and settings.initial_threshold is not None:
+        initial = dict.fromkeys(named, settings.initial_threshold)
     return Calibrator(
         named or risks[None],
         confidence=settings.confidence,
         budget=settings.budget,
-        policy=policy,
-        predictor=settings.predictor if policy == "learned" else None,
+        policy=settings.policy,
+        predictor=settings.predictor if settings.policy == "learned" else None,
         seed=f"{settings.seed}/{trial}",
         mode=settings.mode,
-        initial_threshold=dict.fromkeys(named, initial)
-        if named and initial is not None
-        else initial,
+        initial_threshold=initial,
         horizon=settings.horizon,
         missing_labels=settings.missing_labels,
         segments=settings.segments or False,
@@ -238,7 +232,6 @@ def _steps(
     keys: list[ThresholdKey],
     data: Dataset,
     settings: ReplaySettings,
-    policy: str,
     trial: int,
 ) -> Iterator[Step]:
     # Every policy meets the same rows in the same order, so that the comparison is fair.
@@ -254,8 +247,7 @@ def _steps(
     )
     if settings.mode == "certify" and len(keys) == 1:
         return run_trial(calibrator, data, draw, [settings.max_labels or rows], annotator)
-    budget = settings.effective_budget(policy)
-    size = batch_sizes(rows, budget, len(keys), settings.mode)
+    size = batch_sizes(rows, settings.share_labelled, len(keys), settings.mode)
     most = settings.max_labels or math.inf
     return run_stream(calibrator, data, draw(rows), size, annotator, most)
 
@@ -264,15 +256,14 @@ def _run(
     risks: Risks,
     data: Dataset,
     settings: ReplaySettings,
-    policy: str,
     trial: int,
     on_progress: Callable[[float], None],
 ) -> Trial:
-    calibrator = make_calibrator(risks, settings, policy, trial)
+    calibrator = make_calibrator(risks, settings, trial)
     segments = (None, *settings.segments)
     keys = [ThresholdKey(name, segment) for name in risks for segment in segments]
     steps = [current_step(calibrator)]
-    for step in _steps(calibrator, keys, data, settings, policy, trial):
+    for step in _steps(calibrator, keys, data, settings, trial):
         steps.append(step)
         of_labels = min(step.labels / (settings.max_labels or len(data.items)), 1)
         on_progress(max(of_labels, 0 if settings.trials else step.rows / len(data.items)))
@@ -281,7 +272,12 @@ def _run(
         band = calibrator.band(segment)
         if band is not None:
             bands[segment] = band
-    found = Trial(steps, {key: state_of(calibrator, key) for key in keys}, bands)
+    states = {}
+    for key in keys:
+        state = calibrator.get(name=key.name, segment=key.segment)
+        assert state is not None, "a listed segment always has a threshold"
+        states[key] = state
+    found = Trial(steps, states, bands)
     if settings.mode == "certify" and len(keys) == 1:
         found.states[keys[0]] = replace(found.state, progress=_without_repeated_rows(found))
     return found
@@ -307,12 +303,11 @@ def _without_repeated_rows(trial: Trial) -> Progress:
 
 
 def _in_other_mode(settings: ReplaySettings) -> ReplaySettings:
-    mode: Mode = "certify" if settings.mode == "track" else "track"
     # The other mode has one threshold, and so no band to review.
     reviewed = None if settings.reviewed == "review" else settings.reviewed
     return replace(
         settings,
-        mode=mode,
+        mode=settings.other_mode,
         horizon=None,
         max_labels=None,
         segments=(),
@@ -331,35 +326,33 @@ def replay(
 ) -> Replay:
     """`on_progress` is told the share of the work that is done."""
     events = data if settings.trials else thinned(data, settings.seed)
-    has_reviews = bool(settings.reviewed or (data.reviewed is not None and data.reviewed.any()))
+    has_reviews = bool(settings.reviewed) or data.has_reviews
+    by_policy = settings.by_policy()
     repeats = range(settings.trials or 1)
-    runs = (len(settings.policies) + has_reviews) * len(repeats) + settings.compares_modes
+    runs = (len(by_policy) + has_reviews) * len(repeats) + settings.compares_modes
     done = 0
 
-    def run_trials(
-        risks: Risks, rows: Dataset, settings: ReplaySettings, policy: str
-    ) -> list[Trial]:
+    def run_trials(risks: Risks, rows: Dataset, settings: ReplaySettings) -> list[Trial]:
         nonlocal done
         trials = []
         for trial in repeats:
-            trials.append(_run(risks, rows, settings, policy, trial, on_run_progress))
+            trials.append(_run(risks, rows, settings, trial, on_run_progress))
             done += 1
         return trials
 
     def on_run_progress(share: float) -> None:
         on_progress((done + share) / runs)
 
-    trials = {policy: run_trials(risks, events, settings, policy) for policy in settings.policies}
-    policy = settings.policies[0]
+    trials = {policy: run_trials(risks, events, own) for policy, own in by_policy.items()}
     other_mode = None
     if settings.compares_modes:
         first: Risks = {None: next(iter(risks.values()))}
-        served = events.take(slice(trials[policy][0].last.rows))
-        [other_mode] = run_trials(first, served, _in_other_mode(settings), policy)
+        served = events.take(slice(trials[settings.policy][0].last.rows))
+        [other_mode] = run_trials(first, served, _in_other_mode(settings))
     without_reviews = []
     if has_reviews:
         unmarked = replace(events, reviewed=None)
-        without_reviews = run_trials(risks, unmarked, replace(settings, reviewed=None), policy)
+        without_reviews = run_trials(risks, unmarked, replace(settings, reviewed=None))
     truths = {
         key: RiskCurve(with_threshold(risk, settings.initial_threshold), data)
         for key, risk in risks.items()

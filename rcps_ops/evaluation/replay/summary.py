@@ -15,11 +15,7 @@ from rcps_ops.evaluation.replay.caveats import (
     several_thresholds,
     time_at_limit,
 )
-from rcps_ops.evaluation.replay.outcome import (
-    FIXED,
-    HINDSIGHT,
-    Outcome,
-)
+from rcps_ops.evaluation.replay.outcome import FIXED, HINDSIGHT, Outcome
 from rcps_ops.evaluation.replay.run import Replay
 from rcps_ops.evaluation.replay.tables import (
     Rows,
@@ -29,11 +25,8 @@ from rcps_ops.evaluation.replay.tables import (
     policy_table,
     threshold_table,
 )
-from rcps_ops.evaluation.replay.truth import RiskCurve, cost_name
-from rcps_ops.presentation.allowance import (
-    describe_limit,
-    present_limit,
-)
+from rcps_ops.evaluation.truth import RiskCurve, cost_name
+from rcps_ops.presentation.allowance import describe_limit, present_limit
 from rcps_ops.presentation.served import (
     describe_before_alarm,
     describe_gaps,
@@ -78,7 +71,7 @@ def summarise(outcome: Outcome) -> Summary:
         headline = f"For {replay.truth.risk.stated_name}: {headline[0].lower()}{headline[1:]}"
     findings = replay.findings
     if findings.fault:
-        threshold = threshold_text(replay.median_threshold(replay.main))
+        threshold = threshold_text(replay.threshold)
         result = "this result" if is_tracking else f"the threshold {threshold}"
         headline = f"{findings.fault}, so do not rely on {result}."
     first = [*findings.diagnoses, *findings.conflicts, *time_at_limit(replay), *reviews(replay)]
@@ -121,7 +114,7 @@ def _describe_fixed(outcome: Outcome) -> str:
 def _certify_headline(replay: Replay) -> str:
     truth = replay.truth
     trials = replay.main
-    threshold = replay.median_threshold(trials)
+    threshold = replay.threshold
     labels = _labels_text(replay)
     if _ends_at_limit(replay):
         return (
@@ -154,12 +147,12 @@ def _labels_text(replay: Replay) -> str:
 
 
 def _ends_at_limit(replay: Replay) -> bool:
-    threshold = replay.median_threshold(replay.main)
+    threshold = replay.threshold
     return any(trial.last.threshold == threshold and trial.last.is_held for trial in replay.main)
 
 
 def _ends_on_initial(replay: Replay) -> bool:
-    threshold = replay.median_threshold(replay.main)
+    threshold = replay.threshold
     lasts = (trial.last for trial in replay.main)
     return any(last.threshold == threshold and replay.serves_initial(last) for last in lasts)
 
@@ -168,7 +161,6 @@ def _method(replay: Replay) -> str:
     settings = replay.settings
     truth = replay.truth
     trials = replay.main
-    policy = settings.policies[0]
     events = fmean(trial.last.events for trial in trials)
     if settings.trials:
         how = (
@@ -181,7 +173,7 @@ def _method(replay: Replay) -> str:
         how = f"one pass over {part}{counted(truth.rows, 'row')}, {order}"
         if replay.findings.fields["has_sample_weights"]:
             how += ". It took each row with a chance in proportion to its sample weight"
-    share = settings.effective_budget(policy)
+    share = settings.share_labelled
     budget = "" if share == 1 else f" with a budget of {exact_percent(share)}"
     aims = " and ".join(map(_aim, replay.truths.values()))
     aims += ", each by a threshold of its own" * (len(replay.truths) > 1)
@@ -189,7 +181,7 @@ def _method(replay: Replay) -> str:
     text = (
         f"The aim is to hold {aims}, with "
         f"{exact_percent(settings.confidence)} confidence. {replay.data.describe_columns()} "
-        f"The policy {policy}{budget} made {how}."
+        f"The policy {settings.policy}{budget} made {how}."
     )
     if settings.label_delay:
         text += f" Labels came {counted(settings.label_delay, 'event')} late on average."
@@ -199,7 +191,7 @@ def _method(replay: Replay) -> str:
 def _certify_findings(replay: Replay) -> list[str]:
     truth = replay.truth
     trials = replay.main
-    threshold = replay.median_threshold(trials)
+    threshold = replay.threshold
     if truth.is_useful(threshold):
         said = [f"Its rule is `{truth.risk.rule}`. On this file {figures_text(truth, threshold)}."]
     else:
@@ -282,7 +274,7 @@ def _advice(replay: Replay) -> str:
         remedies.insert(0, "a higher --max-labels")
     elif not settings.trials:
         remedies[:0] = ["a longer file"] + ["--trials"] * (not replay.has_several_thresholds)
-        if settings.effective_budget(settings.policies[0]) < 1:
+        if settings.share_labelled < 1:
             remedies[:0] = [
                 "--policy all, which uses every label in the file,",
                 "a higher --budget",

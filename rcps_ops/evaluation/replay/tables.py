@@ -2,10 +2,9 @@
 
 from statistics import median_low
 
-from rcps_ops._util.text import printable
 from rcps_ops.evaluation.replay.outcome import Outcome, ThresholdOutcome
 from rcps_ops.evaluation.replay.run import Replay
-from rcps_ops.evaluation.replay.truth import RiskCurve, cost_name
+from rcps_ops.evaluation.truth import RiskCurve, cost_name
 from rcps_ops.presentation.wording import (
     amount_text,
     bound_percent,
@@ -16,7 +15,6 @@ from rcps_ops.presentation.wording import (
     wrong_side,
 )
 
-ALL_ROWS = "(all rows)"
 Rows = list[list[str]]
 """A table, with its header first."""
 
@@ -47,7 +45,7 @@ def threshold_table(outcome: Outcome, name: str | None) -> Rows:
         state = each.state
         measure = short_name(truth.risk)
         found = {
-            "segment": ALL_ROWS if each.key.segment is None else printable(each.key.segment),
+            "segment": each.title,
             "rows": f"{own.rows if own else 0:,}",
             labels: f"{state.progress.labels:,}",
             "threshold": threshold_text(state.threshold),

@@ -43,6 +43,10 @@ class Dataset:
     weight_column: str | None = None
     """The title of the file's column of weights, also if they are unusable and not needed."""
 
+    @property
+    def has_reviews(self) -> bool:
+        return self.reviewed is not None and bool(self.reviewed.any())
+
     def take(self, rows: Ints | slice) -> "Dataset":
         """These rows alone."""
         taken = {}

@@ -16,14 +16,7 @@ from rcps_ops.io.datasets.class_columns import (
     without_summaries,
 )
 from rcps_ops.io.datasets.class_names import as_name, order_of
-from rcps_ops.io.datasets.columns import (
-    ByClass,
-    flatten,
-    one_column,
-    read_column,
-    select,
-    stack,
-)
+from rcps_ops.io.datasets.columns import ByClass, flatten, one_column, read_column, select, stack
 from rcps_ops.io.datasets.layout import Layout
 from rcps_ops.io.datasets.score_column import (
     SCORE_NAMES,

@@ -50,9 +50,9 @@ def refuse_scattered(path: Path, rows: int, columns: int, filled: int) -> None:
 
 
 def take(column: Cells, rows: Ints | list[int] | slice) -> Any:
-    if isinstance(column, np.ndarray) or isinstance(rows, slice):
+    if isinstance(rows, slice):
         return column[rows]
-    return [column[row] for row in rows]
+    return column[rows] if isinstance(column, np.ndarray) else [column[row] for row in rows]
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:

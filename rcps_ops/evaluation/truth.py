@@ -17,7 +17,7 @@ _EFFECTS = {"flag": "share flagged", "set": "mean set size", "answer": "share an
 _ROWS_AT_ONCE = 2**15
 """The working arrays take some hundred bytes a row, so a large file is summed in parts."""
 _ROUNDING = 1e-12  # A running sum can leave a risk that equals the target this far above it.
-_POINTS = 400  # of a line in a plot
+_POINTS = 400
 _MEDIAN_WIDTH = "median width"  # The safe end's width is infinite, so a mean would say nothing.
 
 
@@ -160,6 +160,11 @@ class ServedSummary:
     """The risk over the last tenth of the rows. NaN until a tenth has passed."""
 
 
+def plotted_points(count: int) -> Ints:
+    """Evenly spaced indices among so many, enough for a line in a plot."""
+    return np.unique(np.linspace(0, count - 1, _POINTS).astype(np.intp))
+
+
 def cost_name(risk: Risk) -> str | None:
     """What a more conservative threshold costs. None for a rule of the user's own."""
     if risk.rule == rules.INTERVAL:
@@ -242,7 +247,7 @@ class ServedLosses:
             errors, counted, out=rolling[window - 1 :], where=counted > least_sum(weights) / 2
         )
         numerator, denominator = totals[:, -1].tolist()
-        points = np.unique(np.linspace(0, count - 1, _POINTS).astype(np.intp))
+        points = plotted_points(count)
         return ServedSummary(
             rows=count,
             risk=numerator / denominator if denominator else None,
