@@ -154,6 +154,11 @@ def numbers(table: Table, column: int, *, booleans: bool = True) -> Floats:
     if values is not None:
         return values
     mark = _decimal_mark(table, column)
+    if table.delimiter and mark == "." and "_" not in "".join(cells):
+        with suppress(ValueError):  # `read` takes the other spellings, and names a faulty row.
+            values = np.fromiter(map(float, cells), np.float64)
+            if not np.isnan(values).any():
+                return values
 
     def read(value: Any) -> float:
         if is_missing(value):
