@@ -24,7 +24,7 @@ class Layout:
     drops_unlabelled: bool = False
     """Whether a row with an empty label is left out. Otherwise such a row is an error."""
     drops_skips: bool = False
-    """The same for a row whose label is a skip, which `drops_unlabelled` also leaves out."""
+    """Whether a row whose label is a skip is left out. `drops_unlabelled` implies that."""
     empty_is_negative: bool = False
     """Whether an empty label means the negative class."""
     weight: str | None = None

@@ -106,13 +106,9 @@ def load_dataset(
         score_columns=[table.header[column] for column in outputs.columns],
     )
     data = optional_columns.with_weights(data, whole, layout, weight_columns)
-    try:
-        if label_columns:
+    if label_columns:
+        with table.optional("the labels are not used", is_needed=need_labels):
             data = _with_labels(data, table, risk, layout, label_columns, outputs)
-    except (TableError, ConfigError) as error:
-        if need_labels:
-            raise
-        table.notes.append(f"the labels are not used: {table.reason_of(error)}")
     if table.is_spreadsheet:
         _refuse_sums(table, data)
     return data, table.notes

@@ -13,7 +13,7 @@ from rcps_ops.io.datasets.class_names import spelling_key
 from rcps_ops.io.datasets.columns import flatten, one_column, read_column, select, with_prefix
 from rcps_ops.io.datasets.dataset import Dataset
 from rcps_ops.io.datasets.layout import Layout
-from rcps_ops.io.tables import Table, TableError, cells, dates
+from rcps_ops.io.tables import Table, cells, dates
 
 _SEVERAL = (list, dict, np.ndarray)
 _TIME_NAMES = ("time", "timestamp", "event_time", "datetime", "date")
@@ -63,15 +63,12 @@ def _segment(value: Any) -> str | None:
 
 def read_times(table: Table, layout: Layout) -> tuple[Floats | None, bool]:
     """Each row's time, and whether the times are dates. Only a named column can be an error."""
-    try:
-        usual = _TIME_NAMES if layout.finds_time else ()
+    usual = _TIME_NAMES if layout.finds_time else ()
+    with table.optional("the times are not used", is_needed=layout.time is not None):
         column = one_column(table, layout.time, "--time-column", *usual)
-        return (None, False) if column is None else _times(table, column)
-    except TableError as error:
-        if layout.time is not None:
-            raise
-        table.notes.append(f"the times are not used: {table.reason_of(error)}")
-        return None, False
+        if column is not None:
+            return _times(table, column)
+    return None, False
 
 
 def _times(table: Table, column: int) -> tuple[Floats, bool]:
@@ -118,15 +115,11 @@ def with_weights(data: Dataset, table: Table, layout: Layout, columns: dict[str,
     """
 
     def read(role: str, reader: Callable[[Table, int], Any], *, is_needed: bool) -> Any:
-        if role not in columns:
-            return None
-        try:
-            return reader(table, columns[role])
-        except TableError as error:
-            if is_needed or getattr(layout, role) is not None:
-                raise
-            table.notes.append(f"a column is not used: {table.reason_of(error)}")
-            return None
+        is_named = getattr(layout, role) is not None
+        if role in columns:
+            with table.optional("a column is not used", is_needed=is_needed or is_named):
+                return reader(table, columns[role])
+        return None
 
     sample_weights = read("sample_weight", _amounts, is_needed=True)
     if sample_weights is not None and not sample_weights.any():

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Ints
-from rcps_ops.errors import RcpsOpsError
+from rcps_ops.errors import ConfigError, RcpsOpsError
 
 Cells = Sequence[Any] | np.ndarray[Any, Any]
 """One entry a row: trimmed text from a CSV file, and the stored values from other formats.
@@ -130,9 +131,16 @@ class Table:
             location.append(f"column {self.header[column]!r}")
         return TableError(f"{', '.join(location)}: {reason}")
 
-    def reason_of(self, error: Exception) -> str:
-        """An error's message without this file's name, for a note."""
-        return str(error).removeprefix(str(self.path)).lstrip(",: ")
+    @contextmanager
+    def optional(self, note: str, *, is_needed: bool) -> Iterator[None]:
+        """Unless what is read here `is_needed`, a fault in it becomes a note with its reason."""
+        try:
+            yield
+        except (TableError, ConfigError) as error:
+            if is_needed:
+                raise
+            reason = str(error).removeprefix(str(self.path)).lstrip(",: ")
+            self.notes.append(f"{note}: {reason}")
 
     def lacks(self, what: str, advice: str) -> TableError:
         return self.error(f"there is no {what}. The columns are {listed(self.header)}. {advice}")
