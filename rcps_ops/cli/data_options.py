@@ -213,6 +213,7 @@ def load_data(
 ) -> "tuple[Risk, Dataset]":
     """Read and check the file. Without `need_labels`, the data's labels may be an empty list."""
     from rcps_ops.core.risks.selective import LONE_SCORE
+    from rcps_ops.core.settings import Settings
     from rcps_ops.io.datasets.class_names import as_name
     from rcps_ops.io.datasets.layout import Layout
     from rcps_ops.io.datasets.loading import load_dataset
@@ -235,7 +236,7 @@ def load_data(
         segment=getattr(arguments, "segment_column", None),
         time=getattr(arguments, "time_column", None),
         finds_time=finds_time,
-        drops_unlabelled=arguments.missing_labels in ("exclude_skipped", "exclude"),
+        drops_unlabelled=Settings(missing_labels=arguments.missing_labels).has_exclusions,
         empty_is_negative=arguments.missing_labels == "negative",
         weight=arguments.weight_column,
         sample_weight=arguments.sample_weight_column,

@@ -104,6 +104,6 @@ def examine_data(
 
 
 def warn_of(arguments: argparse.Namespace, findings: "Findings") -> None:
-    """Beside JSON, which has no sentences."""
+    """Print the findings to standard error, since the output of `--json` has no sentences."""
     for text in (*findings.diagnoses, *findings.conflicts, *findings.notes):
         print(f"{arguments.file}: {text}", file=sys.stderr)

@@ -1,8 +1,10 @@
 """What thresholds do to a file's rows, with every label known."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +33,21 @@ def with_threshold(risk: Risk, threshold: float | None) -> Risk:
     return finer
 
 
+def raw_losses_or_estimates(risk: Risk, scores: Floats, labels: list[Any]) -> StepFunctions:
+    """Without labels, the scores are trusted as probabilities."""
+    if labels:
+        return risk.raw_losses(scores, labels)
+    return StepFunctions.constant(risk.estimate(scores, 0))
+
+
+def _in_parts(risk: Risk, data: Dataset, count: int) -> Iterator[tuple[slice, Floats, list[Any]]]:
+    """The first `count` rows, a part at a time, with their scores and their labels, if any."""
+    for start in range(0, count, _ROWS_AT_ONCE):
+        rows = slice(start, min(start + _ROWS_AT_ONCE, count))
+        part = data.take(rows)
+        yield rows, risk.read(part.items), part.read_labels(risk)
+
+
 class RiskCurve:
     """A threshold's risk, and its *effect*: the share flagged or answered, set size or width.
 
@@ -56,15 +73,8 @@ class RiskCurve:
         self._is_positive: Bools | None = None
         positives = []
         scale_sum = 0.0
-        for start in range(0, self.rows, _ROWS_AT_ONCE):
-            rows = slice(start, start + _ROWS_AT_ONCE)
-            part = data.take(rows)
-            scores = risk.read(part.items)
-            labels = part.read_labels(risk) if len(data.labels) else []
-            if len(labels):
-                raw_losses = risk.raw_losses(scores, labels)
-            else:
-                raw_losses = StepFunctions.constant(risk.estimate(scores, 0))
+        for rows, scores, labels in _in_parts(risk, data, self.rows):
+            raw_losses = raw_losses_or_estimates(risk, scores, labels)
             totals = totals + risk.totals(risk.breakpoints(scores), raw_losses, self._weights[rows])
             if self._rule is not None:
                 measured = self._rule.measured(scores)
@@ -218,12 +228,8 @@ class ServedLosses:
         self._costs = np.empty(len(indices))
         self._frequencies = frequencies(data)[: len(indices)]
         self._weights = risk_weights(data)[: len(indices)]
-        for start in range(0, len(indices), _ROWS_AT_ONCE):
-            rows = slice(start, min(start + _ROWS_AT_ONCE, len(indices)))
-            part = data.take(rows)
+        for rows, scores, labels in _in_parts(risk, data, len(indices)):
             served = indices[rows]
-            scores = risk.read(part.items)
-            labels = part.read_labels(risk)
             sides = (risk.breakpoints(scores) <= served).astype(np.intp)
             self._terms[:, rows] = self._weights[rows] * risk.ratio_terms(
                 sides, risk.raw_losses(scores, labels).at(served)

@@ -160,10 +160,10 @@ def _certifying(
 ) -> _Part:
     from rcps_ops.evaluation.annotator import label_wait
     from rcps_ops.evaluation.planning.costs import forecast_for
-    from rcps_ops.evaluation.planning.goal import InfeasibleError
+    from rcps_ops.evaluation.planning.goal import InfeasibleError, default_slack
     from rcps_ops.presentation import wording
 
-    slack = risk.target / 5 if arguments.slack is None else arguments.slack
+    slack = default_slack(risk) if arguments.slack is None else arguments.slack
     forecast = partial(
         forecast_for,
         risk,

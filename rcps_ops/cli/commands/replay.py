@@ -31,7 +31,7 @@ from rcps_ops.cli.threshold_options import (
 from rcps_ops.errors import ConfigError, RcpsOpsError
 
 if TYPE_CHECKING:
-    from rcps_ops.evaluation.replay.outcome import Outcome
+    from rcps_ops.evaluation.replay.outcome import ReplayOutcome
     from rcps_ops.evaluation.replay.run import ReplaySettings
 
 _LABELS_PER_TRIAL = 2500
@@ -184,7 +184,7 @@ def _print_table(rows: list[list[str]], title: str = "") -> None:
     print(aligned(rows))
 
 
-def _print_result(result: "Outcome") -> None:
+def _print_result(result: "ReplayOutcome") -> None:
     from rcps_ops.evaluation.replay.summary import summarise
 
     summary = summarise(result)
@@ -201,7 +201,7 @@ def _print_result(result: "Outcome") -> None:
         _print_table(summary.policies, "Medians over the trials" if len(replay.main) > 1 else "")
 
 
-def _write_report(result: "Outcome", path: Path) -> None:
+def _write_report(result: "ReplayOutcome", path: Path) -> None:
     from rcps_ops.evaluation.replay.report import render
 
     try:

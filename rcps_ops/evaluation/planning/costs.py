@@ -78,7 +78,7 @@ def forecast_for(
     reviews_flags: bool = False,
     wait: float = 0,
 ) -> Forecast:
-    """The same for the traffic that a file stands for. The labels are the paid ones.
+    """A forecast for the traffic that a file stands for. It counts only the paid labels.
 
     `wait` is the number of events until a request is closed. Asking goes on meanwhile.
     """

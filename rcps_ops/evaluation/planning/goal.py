@@ -68,8 +68,17 @@ class Goal:
         return risk.loss_intercept[sides], risk.loss_slope[sides]
 
 
+def default_slack(risk: Risk) -> float:
+    return risk.target / 5
+
+
+def decides_events(risk: Risk, scores: Floats) -> bool:
+    """Whether a threshold flags or answers events, whose raw losses then do not depend on it."""
+    return bool((risk.breakpoints(scores) < risk.safe_index).any())
+
+
 def find_goal(risk: Risk, data: Dataset, slack: float, *, reviews_flags: bool) -> Goal:
-    """On a sample of the traffic. Without labels, the scores are trusted."""
+    """The goal on a sample of the traffic. Without labels, the scores are trusted."""
     events = typical_events(data, _MOST_ROWS)
     scores = risk.read(events.items)
     weights = None if events.weights is None else np.maximum(events.weights, _LEAST_WEIGHT)
@@ -103,8 +112,7 @@ def goal_from_scores(
 ) -> Goal:
     """Each raw loss is taken to be 0 or 1, with the probability that the model gives it."""
     totals = None
-    if (risk.breakpoints(scores) < risk.safe_index).any():
-        # The threshold flags or answers events, and their raw losses do not depend on it.
+    if decides_events(risk, scores):
         r_hat = risk.estimate(scores, 0)
         totals = risk.totals(
             risk.breakpoints(scores), StepFunctions.constant(r_hat), _around_one(weights)
@@ -119,7 +127,7 @@ def goal_from_scores(
 
 
 def _around_one(weights: Floats | None) -> Floats | None:
-    """The tolerances on totals are in events."""
+    """Weights with a mean of 1, because the tolerances on totals are numbers of events."""
     return None if weights is None else weights / weights.mean()
 
 
@@ -152,7 +160,10 @@ def _find_threshold(
 
 
 def _rescaled_estimates(risk: Risk, scores: Floats, mean_loss: float) -> tuple[int, Floats]:
-    """For sets and intervals, whose mean loss at the goal is known whatever the model thinks."""
+    """The goal's index for a set or an interval, and each event's chance of a loss there.
+
+    The model's own estimates are shifted in log-odds until their mean is `mean_loss`.
+    """
     index = bisect_left(
         range(risk.safe_index - 1),
         True,

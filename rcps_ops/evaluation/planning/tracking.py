@@ -7,9 +7,10 @@ import numpy as np
 
 from rcps_ops.core.heuristics.rate_limit import LabelRate
 from rcps_ops.core.library import arguments
-from rcps_ops.core.risks.base import Risk, StepFunctions
+from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.settings import Settings
 from rcps_ops.evaluation.traffic import risk_weights
+from rcps_ops.evaluation.truth import raw_losses_or_estimates
 from rcps_ops.io.datasets import Dataset
 from rcps_ops.presentation.allowance import DURATIONS, PeriodLimit, is_ratio, period_limit
 
@@ -52,14 +53,14 @@ def forecast_tracking(
 
 
 def _denominator_share(risk: Risk, data: Dataset) -> float:
-    """At the least conservative threshold that meets the target, near which tracking stays."""
+    """The share of events in the risk's denominator, at the best threshold on the file.
+
+    Tracking stays near that threshold, the least conservative one that meets the target.
+    """
     if not is_ratio(risk):
         return 1.0
     scores = risk.read(data.items)
-    if len(data.labels):
-        raw_losses = risk.raw_losses(scores, data.read_labels(risk))
-    else:
-        raw_losses = StepFunctions.constant(risk.estimate(scores, 0))
+    raw_losses = raw_losses_or_estimates(risk, scores, data.read_labels(risk))
     weights = risk_weights(data)
     errors, counts = risk.totals(risk.breakpoints(scores), raw_losses, weights / weights.mean())
     count = float(counts[np.argmax(errors <= risk.target * counts + 1e-6)])

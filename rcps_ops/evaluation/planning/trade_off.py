@@ -10,7 +10,12 @@ from rcps_ops.core.proof.bounds import bet_mixture
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.settings import DEFAULT_BUDGET
 from rcps_ops.evaluation.planning.costs import assess, late_sampler
-from rcps_ops.evaluation.planning.goal import InfeasibleError, find_goal
+from rcps_ops.evaluation.planning.goal import (
+    InfeasibleError,
+    decides_events,
+    default_slack,
+    find_goal,
+)
 from rcps_ops.evaluation.truth import RiskCurve
 from rcps_ops.io.datasets import Dataset
 
@@ -47,7 +52,7 @@ def target_costs(risk: Risk, data: Dataset) -> tuple[str | None, list[TargetCost
 
     Without labels there are none for sets and intervals, whose scores say too little of the loss.
     """
-    if not len(data.labels) and not _decides_events(risk, data):
+    if not len(data.labels) and not decides_events(risk, risk.read(data.items)):
         return None, []
     truth = RiskCurve(risk, data)
     costs = []
@@ -57,10 +62,6 @@ def target_costs(risk: Risk, data: Dataset) -> tuple[str | None, list[TargetCost
             threshold = truth.best_for(target)
             costs.append(TargetCost(target, threshold, truth.effect_of(threshold)))
     return truth.effect_name, costs
-
-
-def _decides_events(risk: Risk, data: Dataset) -> bool:
-    return bool((risk.breakpoints(risk.read(data.items)) < risk.safe_index).any())
 
 
 def period_intervals(
@@ -76,7 +77,7 @@ def period_intervals(
     There are none if the file has no such threshold, or no error at it.
     """
     try:
-        goal = find_goal(risk, data, risk.target / 5, reviews_flags=reviews_flags)
+        goal = find_goal(risk, data, default_slack(risk), reviews_flags=reviews_flags)
     except InfeasibleError:
         return []
     share = DEFAULT_BUDGET if isinstance(budget, LabelRate) else budget

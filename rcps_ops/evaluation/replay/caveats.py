@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from rcps_ops._util.text import counted
 from rcps_ops.evaluation.annotator import label_wait
-from rcps_ops.evaluation.replay.outcome import BandOutcome, Outcome
+from rcps_ops.evaluation.replay.outcome import BandOutcome, ReplayOutcome
 from rcps_ops.evaluation.replay.run import Replay, Trial
 from rcps_ops.evaluation.replay.tables import figures_text
 from rcps_ops.presentation.wording import (
@@ -181,7 +181,7 @@ def scope(replay: Replay) -> str:
     )
 
 
-def several_thresholds(outcome: Outcome) -> Iterator[str]:
+def several_thresholds(outcome: ReplayOutcome) -> Iterator[str]:
     replay = outcome.replay
     settings = replay.settings
     if not outcome.thresholds:
@@ -210,7 +210,7 @@ def several_thresholds(outcome: Outcome) -> Iterator[str]:
         yield from _band(outcome, outcome.bands[0])
 
 
-def _band(outcome: Outcome, found: BandOutcome) -> Iterator[str]:
+def _band(outcome: ReplayOutcome, found: BandOutcome) -> Iterator[str]:
     replay = outcome.replay
     band = found.band
     approved = "above" if replay.truth.risk.lower_is_positive else "below"

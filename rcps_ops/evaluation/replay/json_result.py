@@ -6,7 +6,7 @@ from typing import Any
 
 from rcps_ops.core.progress import ThresholdState
 from rcps_ops.evaluation.replay.caveats import share_left_out
-from rcps_ops.evaluation.replay.outcome import BandOutcome, Outcome, ThresholdOutcome
+from rcps_ops.evaluation.replay.outcome import BandOutcome, ReplayOutcome, ThresholdOutcome
 from rcps_ops.evaluation.replay.run import Trial
 from rcps_ops.evaluation.truth import ServedSummary, cost_name
 from rcps_ops.presentation.served import SERVED_FIELDS
@@ -48,7 +48,7 @@ def _band_fields(each: BandOutcome) -> dict[str, Any]:
     return {"segment": each.segment} | each.band._asdict() | {"review_share": each.review_share}
 
 
-def as_json(outcome: Outcome) -> dict[str, Any]:
+def as_json(outcome: ReplayOutcome) -> dict[str, Any]:
     replay = outcome.replay
     settings = replay.settings
     truth = replay.truth

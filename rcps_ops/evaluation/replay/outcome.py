@@ -46,7 +46,7 @@ class BandOutcome:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ReplayOutcome:
     """A replay, with what its thresholds did to the rows.
 
     Rows read in order are judged at the thresholds that they were served with, and shuffled rows
@@ -61,18 +61,18 @@ class Outcome:
     bands: list[BandOutcome]
 
 
-def judge(replay: Replay) -> Outcome:
+def judge(replay: Replay) -> ReplayOutcome:
     wants_served = replay.settings.mode == "track" or replay.settings.compares_modes
     served = _side_by_side(replay) if wants_served else {}
     if not replay.has_several_thresholds:
-        return Outcome(replay, served, [], [])
+        return ReplayOutcome(replay, served, [], [])
     rows = _rows_by_segment(replay)
     thresholds = [each for name in replay.truths for each in _judge_thresholds(replay, name, rows)]
     bands = [
         BandOutcome(segment, band, _review_share(replay, segment, band, rows[segment]))
         for segment, band in replay.main[0].bands.items()
     ]
-    return Outcome(replay, served, thresholds, bands)
+    return ReplayOutcome(replay, served, thresholds, bands)
 
 
 def _indices(

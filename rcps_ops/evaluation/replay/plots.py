@@ -11,7 +11,7 @@ import numpy as np
 from rcps_ops._util.arrays import Floats, Ints
 from rcps_ops.core.proof.control.controller import ThresholdKey
 from rcps_ops.core.risks.grids import ENDLESS
-from rcps_ops.evaluation.replay.outcome import HINDSIGHT, Outcome, ThresholdOutcome
+from rcps_ops.evaluation.replay.outcome import HINDSIGHT, ReplayOutcome, ThresholdOutcome
 from rcps_ops.evaluation.replay.run import Replay, Trial
 from rcps_ops.evaluation.trial import Step
 from rcps_ops.evaluation.truth import RiskCurve, ServedSummary, plotted_points
@@ -192,7 +192,7 @@ def _rolling_line(
     return _line(name, index, across.positions(of.sampled_rows), truth.risk.stated(of.rolling_risk))
 
 
-def mode_plots(outcome: Outcome) -> list[Element]:
+def mode_plots(outcome: ReplayOutcome) -> list[Element]:
     """The threshold and the rolling risk of each mode, beside those of a fixed threshold."""
     replay = outcome.replay
     truth = replay.truth
@@ -216,7 +216,7 @@ def mode_plots(outcome: Outcome) -> list[Element]:
     ]
 
 
-def threshold_plots(outcome: Outcome, name: str | None) -> list[Element]:
+def threshold_plots(outcome: ReplayOutcome, name: str | None) -> list[Element]:
     """For each of one risk's thresholds, the rolling risk or, on shuffled rows, the threshold."""
     replay = outcome.replay
     rows = replay.main[0].last.rows

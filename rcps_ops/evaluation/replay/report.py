@@ -7,7 +7,7 @@ from statistics import median_low
 from xml.etree.ElementTree import Element
 
 from rcps_ops import __version__
-from rcps_ops.evaluation.replay.outcome import HINDSIGHT, Outcome
+from rcps_ops.evaluation.replay.outcome import HINDSIGHT, ReplayOutcome
 from rcps_ops.evaluation.replay.plots import colour, mode_plots, policy_plots, threshold_plots
 from rcps_ops.evaluation.replay.run import Replay
 from rcps_ops.evaluation.replay.summary import Summary, summarise
@@ -24,7 +24,7 @@ from rcps_ops.presentation.wording import (
 )
 
 
-def _figures(outcome: Outcome) -> Element:
+def _figures(outcome: ReplayOutcome) -> Element:
     replay = outcome.replay
     truth = replay.truth
     trials = replay.main
@@ -79,7 +79,7 @@ def _section(title: str, table: Element, guide: str, charts: list[Element]) -> E
     )
 
 
-def _modes_section(outcome: Outcome, summary: Summary) -> Element:
+def _modes_section(outcome: ReplayOutcome, summary: Summary) -> Element:
     guide = (
         f"{summary.served_note} A gap in a threshold's line is time at the safe end. "
         "A rolling figure covers a tenth of the rows."
@@ -90,7 +90,9 @@ def _modes_section(outcome: Outcome, summary: Summary) -> Element:
     return _section("Track, certify and a fixed threshold", table, guide, mode_plots(outcome))
 
 
-def _thresholds_section(outcome: Outcome, name: str | None, title: str, rows: Rows) -> Element:
+def _thresholds_section(
+    outcome: ReplayOutcome, name: str | None, title: str, rows: Rows
+) -> Element:
     settings = outcome.replay.settings
     guide = "A gap in a line is time at the safe end."
     if settings.in_order:
@@ -114,7 +116,7 @@ def _policies_section(replay: Replay, rows: Rows) -> Element:
     return _section("Policies side by side", table, guide, policy_plots(replay))
 
 
-def render(outcome: Outcome) -> str:
+def render(outcome: ReplayOutcome) -> str:
     replay = outcome.replay
     summary = summarise(outcome)
     sections = [_modes_section(outcome, summary)] if outcome.served else []

@@ -284,7 +284,11 @@ def _run(
 
 
 def _without_repeated_rows(trial: Trial) -> Progress:
-    """The calibrator takes rows for skipped when `run_trial` cuts a batch and offers them again."""
+    """The final progress, in which only rows that were never offered again count as skipped.
+
+    `run_trial` cuts a batch at its limit on labels, and offers the remaining rows again. The
+    calibrator counts those as skipped too.
+    """
     starts = [0, *(step.skipped for step in trial.alarms)]
 
     def uncovered(skipped: int) -> dict[str, int]:

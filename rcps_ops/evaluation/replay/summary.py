@@ -15,7 +15,7 @@ from rcps_ops.evaluation.replay.caveats import (
     several_thresholds,
     time_at_limit,
 )
-from rcps_ops.evaluation.replay.outcome import FIXED, HINDSIGHT, Outcome
+from rcps_ops.evaluation.replay.outcome import FIXED, HINDSIGHT, ReplayOutcome
 from rcps_ops.evaluation.replay.run import Replay
 from rcps_ops.evaluation.replay.tables import (
     Rows,
@@ -58,7 +58,7 @@ class Summary:
     """A title and a table for each risk, by the threshold's name."""
 
 
-def summarise(outcome: Outcome) -> Summary:
+def summarise(outcome: ReplayOutcome) -> Summary:
     replay = outcome.replay
     is_tracking = replay.settings.mode == "track"
     if is_tracking:
@@ -97,7 +97,7 @@ def _aim(truth: RiskCurve) -> str:
     return f"{short_name(truth.risk)} at or above {exact_percent(risk.at_least)}"
 
 
-def _describe_fixed(outcome: Outcome) -> str:
+def _describe_fixed(outcome: ReplayOutcome) -> str:
     """What the two fixed thresholds of the comparison are."""
     fixed, best = (
         threshold_text(outcome.served[name].thresholds[0]) for name in (FIXED, HINDSIGHT)
@@ -285,7 +285,7 @@ def _advice(replay: Replay) -> str:
     )
 
 
-def _track_headline(outcome: Outcome) -> str:
+def _track_headline(outcome: ReplayOutcome) -> str:
     truth = outcome.replay.truth
     served = outcome.served["track"]
     labels = _labels_text(outcome.replay)
@@ -302,7 +302,7 @@ def _track_headline(outcome: Outcome) -> str:
     )
 
 
-def _track_findings(outcome: Outcome) -> list[str]:
+def _track_findings(outcome: ReplayOutcome) -> list[str]:
     replay = outcome.replay
     served = outcome.served["track"]
     truth = replay.truth

@@ -2,7 +2,7 @@
 
 from statistics import median_low
 
-from rcps_ops.evaluation.replay.outcome import Outcome, ThresholdOutcome
+from rcps_ops.evaluation.replay.outcome import ReplayOutcome, ThresholdOutcome
 from rcps_ops.evaluation.replay.run import Replay
 from rcps_ops.evaluation.truth import RiskCurve, cost_name
 from rcps_ops.presentation.wording import (
@@ -32,7 +32,7 @@ def figures_of(truth: RiskCurve, threshold: float) -> dict[str, str]:
     return figures
 
 
-def threshold_table(outcome: Outcome, name: str | None) -> Rows:
+def threshold_table(outcome: ReplayOutcome, name: str | None) -> Rows:
     """A header, then a row for each of one risk's thresholds."""
     settings = outcome.replay.settings
     labels = "paid and free labels" if outcome.replay.without_reviews else "labels"
@@ -65,7 +65,7 @@ def threshold_table(outcome: Outcome, name: str | None) -> Rows:
     return [list(rows[0]), *(list(row.values()) for row in rows)]
 
 
-def mode_table(outcome: Outcome) -> Rows:
+def mode_table(outcome: ReplayOutcome) -> Rows:
     """A header, then a row for each mode and each fixed threshold."""
     truth = outcome.replay.truth
     cost = cost_name(truth.risk)

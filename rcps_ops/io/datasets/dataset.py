@@ -57,9 +57,11 @@ class Dataset:
         return replace(self, **taken)
 
     def read_labels(self, risk: Risk) -> list[Any]:
-        """The same as `risk.read_labels`, without a call for each row where the rows are alike."""
+        """The labels, if any, as the risk reads them. Arrays take no call for each row."""
         items = self.items
         labels = self.labels
+        if not len(labels):
+            return []
         if isinstance(items, np.ndarray) and isinstance(labels, np.ndarray) and labels.ndim == 1:
             if risk.label_kind == "number" and (np.abs(labels) <= LARGEST_INPUT).all():
                 return labels.astype(np.float64).tolist()  # type: ignore[no-any-return]
