@@ -31,7 +31,7 @@ from rcps_ops.cli.threshold_options import (
 from rcps_ops.errors import ConfigError, RcpsOpsError
 
 if TYPE_CHECKING:
-    from rcps_ops.evaluation.replay.outcome import Outcome
+    from rcps_ops.evaluation.replay.outcome import ReplayOutcome
     from rcps_ops.evaluation.replay.run import ReplaySettings
 
 _LABELS_PER_TRIAL = 2500
@@ -126,11 +126,11 @@ def _settings(arguments: argparse.Namespace) -> "ReplaySettings":
     if others is None:
         has_several = arguments.also or arguments.segment_column or arguments.segments
         others = _BASELINES if arguments.report and not (is_tracking or has_several) else []
-    policies = list(dict.fromkeys([arguments.policy, *others]))
-    if arguments.predictor and "learned" not in policies:
+    if arguments.predictor and "learned" not in (arguments.policy, *others):
         raise ConfigError("--predictor needs --policy learned")
     return ReplaySettings(
-        policies=policies,
+        policy=arguments.policy,
+        compared=others,
         confidence=arguments.confidence,
         budget=arguments.budget,
         predictor=arguments.predictor,
@@ -184,7 +184,7 @@ def _print_table(rows: list[list[str]], title: str = "") -> None:
     print(aligned(rows))
 
 
-def _print_result(result: "Outcome") -> None:
+def _print_result(result: "ReplayOutcome") -> None:
     from rcps_ops.evaluation.replay.summary import summarise
 
     summary = summarise(result)
@@ -201,7 +201,7 @@ def _print_result(result: "Outcome") -> None:
         _print_table(summary.policies, "Medians over the trials" if len(replay.main) > 1 else "")
 
 
-def _write_report(result: "Outcome", path: Path) -> None:
+def _write_report(result: "ReplayOutcome", path: Path) -> None:
     from rcps_ops.evaluation.replay.report import render
 
     try:
@@ -229,8 +229,8 @@ def run(arguments: argparse.Namespace) -> None:
         )
     risks = named_risks(arguments, risk)
     settings = replace(settings, segments=chosen_segments(arguments, data))
-    for policy in settings.policies:  # A wrong name is refused before any run starts.
-        make_calibrator(risks, settings, policy)
+    for own in settings.by_policy().values():  # A wrong name is refused before any run starts.
+        make_calibrator(risks, own)
     data, findings = examine_data(arguments, risks.values(), data)
     with _progress_bar() as on_progress:
         result = judge(replay(arguments.file.name, risks, data, findings, settings, on_progress))

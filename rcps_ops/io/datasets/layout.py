@@ -24,7 +24,7 @@ class Layout:
     drops_unlabelled: bool = False
     """Whether a row with an empty label is left out. Otherwise such a row is an error."""
     drops_skips: bool = False
-    """The same for a row whose label is a skip, which `drops_unlabelled` also leaves out."""
+    """Whether a row whose label is a skip is left out. `drops_unlabelled` implies that."""
     empty_is_negative: bool = False
     """Whether an empty label means the negative class."""
     weight: str | None = None
@@ -32,3 +32,8 @@ class Layout:
     reviewed: str | None = None
     needs_weights: bool = False
     """Whether the risk is weighted, so that every row must have a weight."""
+
+    @property
+    def main_columns(self) -> tuple[str | None, ...]:
+        """The user's choices for the model's outputs and the labels."""
+        return self.scores, self.label, self.scale, self.lower, self.upper

@@ -3,13 +3,15 @@
 import re
 import unicodedata
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rcps_ops.errors import RcpsOpsError
+from rcps_ops._util.arrays import Ints
+from rcps_ops.errors import ConfigError, RcpsOpsError
 
 Cells = Sequence[Any] | np.ndarray[Any, Any]
 """One entry a row: trimmed text from a CSV file, and the stored values from other formats.
@@ -48,6 +50,12 @@ def refuse_scattered(path: Path, rows: int, columns: int, filled: int) -> None:
         )
 
 
+def take(column: Cells, rows: Ints | list[int] | slice) -> Any:
+    if isinstance(rows, slice):
+        return column[rows]
+    return column[rows] if isinstance(column, np.ndarray) else [column[row] for row in rows]
+
+
 def listed(names: Sequence[str], most: int = 12) -> str:
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(repr(name[:40]) for name in names[:most]) + rest
@@ -74,17 +82,18 @@ class Table:
     def __len__(self) -> int:
         return len(self.row_numbers)
 
+    @property
+    def is_spreadsheet(self) -> bool:
+        return bool(self.delimiter or self.worksheet)
+
     def rows(self) -> Iterator[tuple[int, tuple[Any, ...]]]:
         """Each row's number, and its cells in the order of the header."""
         return zip(self.row_numbers, zip(*self.columns, strict=True), strict=True)
 
     def take(self, rows: list[int]) -> "Table":
         """These rows alone, which keep their numbers."""
-        columns: list[Cells] = [
-            column[rows] if isinstance(column, np.ndarray) else [column[row] for row in rows]
-            for column in self.columns
-        ]
-        return replace(self, columns=columns, row_numbers=[self.row_numbers[row] for row in rows])
+        columns = [take(column, rows) for column in self.columns]
+        return replace(self, columns=columns, row_numbers=take(self.row_numbers, rows))
 
     def without(self, columns: Collection[int]) -> "Table":
         """The other columns. What is noted on the result is noted on this table too."""
@@ -122,9 +131,16 @@ class Table:
             location.append(f"column {self.header[column]!r}")
         return TableError(f"{', '.join(location)}: {reason}")
 
-    def reason_of(self, error: Exception) -> str:
-        """An error's message without this file's name, for a note."""
-        return str(error).removeprefix(str(self.path)).lstrip(",: ")
+    @contextmanager
+    def optional(self, note: str, *, is_needed: bool) -> Iterator[None]:
+        """Unless what is read here `is_needed`, a fault in it becomes a note with its reason."""
+        try:
+            yield
+        except (TableError, ConfigError) as error:
+            if is_needed:
+                raise
+            reason = str(error).removeprefix(str(self.path)).lstrip(",: ")
+            self.notes.append(f"{note}: {reason}")
 
     def lacks(self, what: str, advice: str) -> TableError:
         return self.error(f"there is no {what}. The columns are {listed(self.header)}. {advice}")

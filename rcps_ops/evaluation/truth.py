@@ -1,8 +1,10 @@
 """What thresholds do to a file's rows, with every label known."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +19,7 @@ _EFFECTS = {"flag": "share flagged", "set": "mean set size", "answer": "share an
 _ROWS_AT_ONCE = 2**15
 """The working arrays take some hundred bytes a row, so a large file is summed in parts."""
 _ROUNDING = 1e-12  # A running sum can leave a risk that equals the target this far above it.
-_POINTS = 400  # of a line in a plot
+_POINTS = 400
 _MEDIAN_WIDTH = "median width"  # The safe end's width is infinite, so a mean would say nothing.
 
 
@@ -29,6 +31,21 @@ def with_threshold(risk: Risk, threshold: float | None) -> Risk:
     finer.thresholds = np.insert(risk.thresholds, locate_one(risk, threshold)[1], threshold)
     finer.safe_index += 1
     return finer
+
+
+def raw_losses_or_estimates(risk: Risk, scores: Floats, labels: list[Any]) -> StepFunctions:
+    """Without labels, the scores are trusted as probabilities."""
+    if labels:
+        return risk.raw_losses(scores, labels)
+    return StepFunctions.constant(risk.estimate(scores, 0))
+
+
+def _in_parts(risk: Risk, data: Dataset, count: int) -> Iterator[tuple[slice, Floats, list[Any]]]:
+    """The first `count` rows, a part at a time, with their scores and their labels, if any."""
+    for start in range(0, count, _ROWS_AT_ONCE):
+        rows = slice(start, min(start + _ROWS_AT_ONCE, count))
+        part = data.take(rows)
+        yield rows, risk.read(part.items), part.read_labels(risk)
 
 
 class RiskCurve:
@@ -56,15 +73,8 @@ class RiskCurve:
         self._is_positive: Bools | None = None
         positives = []
         scale_sum = 0.0
-        for start in range(0, self.rows, _ROWS_AT_ONCE):
-            rows = slice(start, start + _ROWS_AT_ONCE)
-            part = data.between(rows.start, rows.stop)
-            scores = risk.read(part.items)
-            labels = part.read_labels(risk) if len(data.labels) else []
-            if len(labels):
-                raw_losses = risk.raw_losses(scores, labels)
-            else:
-                raw_losses = StepFunctions.constant(risk.estimate(scores, 0))
+        for rows, scores, labels in _in_parts(risk, data, self.rows):
+            raw_losses = raw_losses_or_estimates(risk, scores, labels)
             totals = totals + risk.totals(risk.breakpoints(scores), raw_losses, self._weights[rows])
             if self._rule is not None:
                 measured = self._rule.measured(scores)
@@ -160,6 +170,11 @@ class ServedSummary:
     """The risk over the last tenth of the rows. NaN until a tenth has passed."""
 
 
+def plotted_points(count: int) -> Ints:
+    """Evenly spaced indices among so many, enough for a line in a plot."""
+    return np.unique(np.linspace(0, count - 1, _POINTS).astype(np.intp))
+
+
 def cost_name(risk: Risk) -> str | None:
     """What a more conservative threshold costs. None for a rule of the user's own."""
     if risk.rule == rules.INTERVAL:
@@ -213,12 +228,8 @@ class ServedLosses:
         self._costs = np.empty(len(indices))
         self._frequencies = frequencies(data)[: len(indices)]
         self._weights = risk_weights(data)[: len(indices)]
-        for start in range(0, len(indices), _ROWS_AT_ONCE):
-            rows = slice(start, min(start + _ROWS_AT_ONCE, len(indices)))
-            part = data.between(rows.start, rows.stop)
+        for rows, scores, labels in _in_parts(risk, data, len(indices)):
             served = indices[rows]
-            scores = risk.read(part.items)
-            labels = part.read_labels(risk)
             sides = (risk.breakpoints(scores) <= served).astype(np.intp)
             self._terms[:, rows] = self._weights[rows] * risk.ratio_terms(
                 sides, risk.raw_losses(scores, labels).at(served)
@@ -242,7 +253,7 @@ class ServedLosses:
             errors, counted, out=rolling[window - 1 :], where=counted > least_sum(weights) / 2
         )
         numerator, denominator = totals[:, -1].tolist()
-        points = np.unique(np.linspace(0, count - 1, _POINTS).astype(np.intp))
+        points = plotted_points(count)
         return ServedSummary(
             rows=count,
             risk=numerator / denominator if denominator else None,
