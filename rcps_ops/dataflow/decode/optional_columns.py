@@ -1,6 +1,5 @@
 """The columns that are added to a model's events once these have been checked."""
 
-import struct
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -58,9 +57,8 @@ class OptionalColumns:
 
     def add_timestamps(self, first: int, records: Sequence[Message]) -> None:
         # Producers set the times, in any order, so none can be inferred from its neighbours.
-        times = [record.timestamp()[1] for record in records]
-        millis = np.frombuffer(struct.pack(f"{len(times)}q", *times), np.int64)
-        self._add("timestamps", first, np.where(millis > 0, millis / 1000, np.nan))
+        millis = [record.timestamp()[1] for record in records]
+        self._add("millis", first, np.fromiter(millis, np.int64, len(millis)))
 
     def add_decisions(self, first: int, events: Sequence[Event]) -> None:
         """Add what the events say of their served thresholds and of being reviewed."""
@@ -103,7 +101,8 @@ class OptionalColumns:
 
     def timestamps(self, rows: Ints) -> Floats:
         """Unix times in seconds, and NaN for a record that has none."""
-        return self._take("timestamps", rows, np.nan)
+        millis = self._take("millis", rows, 0)
+        return np.where(millis > 0, millis / 1000, np.nan)
 
     def served_thresholds(self, rows: Ints) -> dict[str | None, Floats]:
         """By the threshold's name, with None for the model's own. NaN where an event has none."""

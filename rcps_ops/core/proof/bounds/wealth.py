@@ -81,21 +81,46 @@ def add_unsampled(
         weights: What each event's z is multiplied by, if the risk is weighted.
     """
     s_below, s_within = (s ** _POWERS_OF_S[:N_WEALTH_SUMS] for s in scales)
-    payoffs = np.empty((2, 2, len(breakpoints)))  # z/s, by estimator, side and event
-    payoffs[:] = (risk.target - risk.loss_intercept)[:, None]
-    payoffs[0] -= risk.loss_slope[:, None] * r_hat
-    if weights is not None:
-        payoffs *= weights
-    levels = np.concatenate(_moments(payoffs))
+    indices, levels = _moments_by_breakpoint(risk, breakpoints, r_hat, weights)
     steps = levels[:, 1] - levels[:, 0]
     first = levels[:, 0].sum(axis=1, keepdims=True)
-    is_below = (breakpoints < window_start).astype(np.float64)
+    is_below = (indices < window_start).astype(np.float64)
     at_window = first + steps @ is_below[:, None]
     steps *= s_within + (s_below - s_within) * is_below
-    sums.add(breakpoints, steps)
+    sums.add(indices, steps)
     sums.add(
         np.array([0, window_start]), np.hstack([s_below * first, (s_within - s_below) * at_window])
     )
+
+
+def _moments_by_breakpoint(
+    risk: Risk, breakpoints: Ints, r_hat: Floats, weights: Floats | None
+) -> tuple[Ints, Floats]:
+    """The distinct breakpoints, and the moments of z/s summed over the unsampled events of each.
+
+    The sums have the shape (N_WEALTH_SUMS, 2 sides, n_breakpoints).
+    """
+    counts = np.bincount(breakpoints)
+    indices = counts.nonzero()[0]
+
+    def totals(rows: list[Floats]) -> list[Floats]:
+        return [np.bincount(breakpoints, row)[indices] for row in rows]
+
+    # For IPW, z/s is the event's weight times a constant of the side. So it is with the control
+    # variate, on a side where the loss does not depend on the label.
+    constants = risk.target - risk.loss_intercept
+    weight_powers = [counts[indices]] * 3
+    if weights is not None:
+        weight_powers = totals([weights, weights**2, weights**3])
+    levels = np.empty((3, 2, 2, len(indices)))  # by moment, estimator, side and breakpoint
+    levels[:] = np.array(_moments(constants))[:, None, :, None]
+    levels *= np.array(weight_powers)[:, None, None]
+    for side in risk.loss_slope.nonzero()[0]:
+        payoffs = constants[side] - risk.loss_slope[side] * r_hat
+        if weights is not None:
+            payoffs *= weights
+        levels[:, 0, side] = totals(_moments(payoffs))
+    return indices, levels.reshape(N_WEALTH_SUMS, 2, len(indices))
 
 
 class Increments:

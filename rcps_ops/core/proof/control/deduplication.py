@@ -2,9 +2,12 @@
 
 import numpy as np
 
-from rcps_ops._util.arrays import Bools, Keys
+from rcps_ops._util.arrays import Bools, Ints, Keys
 
 _RUNS = 4
+_FILTER_SIZE = 2**20
+_LARGE_BATCH = 2000  # keys; for fewer, it is not worth setting up the filter
+_FILTERED_PER_SEARCH = 32  # filtering so many remembered keys takes as long as one search
 
 
 class Deduplicator:
@@ -16,10 +19,20 @@ class Deduplicator:
 
     def holds(self, keys: Keys) -> Bools:
         """Which of the keys are remembered. It is quickest if they are sorted."""
+        runs = self.runs
+        if len(keys) >= max(_LARGE_BATCH, sum(map(len, runs)) // _FILTERED_PER_SEARCH):
+            runs = [self._possible_matches(keys)]
         known = np.zeros(len(keys), np.bool_)
-        for run in filter(len, self.runs):
+        for run in filter(len, runs):
             known |= run.take(run.searchsorted(keys), mode="clip") == keys
         return known
+
+    def _possible_matches(self, keys: Keys) -> Keys:
+        """The remembered keys whose lowest bits are those of one of `keys`, sorted."""
+        is_present = np.zeros(_FILTER_SIZE, np.bool_)
+        is_present[_lowest_bits(keys)] = True
+        matches = [run[is_present[_lowest_bits(run)]] for run in self.runs]
+        return np.sort(np.concatenate(matches))
 
     def admit(self, keys: Keys) -> Bools | None:
         """Remember the keys. Gives which of them are new, or None if all are."""
@@ -47,3 +60,7 @@ class Deduplicator:
             keys = keys[room:]
             while sum(map(len, self.runs[1:])) >= self._capacity:
                 del self.runs[0]
+
+
+def _lowest_bits(keys: Keys) -> Ints:
+    return keys.view(np.int64) & (_FILTER_SIZE - 1)
