@@ -24,8 +24,10 @@ from rcps_ops.io.kafka.partition_reader import PartitionReader
 
 EVENT_READERS = 8  # stored offsets belong to a reader, so this must never change
 _BLOCK_RECORDS = 16_000
-# A controller has a fixed cost for each batch, so a backlog is read in batches this large.
+# Each batch costs a transaction, and a fixed time for each threshold. So a backlog is read in
+# batches this large.
 _RECORDS_PER_THRESHOLD = 4000
+_FEWEST_RECORDS = 64_000
 _MOST_RECORDS = 1_600_000
 _MOST_BYTES = 128 * 2**20
 # Where a mapping splits records, two bytes can become an event of some hundred bytes.
@@ -177,21 +179,25 @@ class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
         count = 0
         size = 0
         while records:
-            yield Records(records)
+            block = Records(records)
+            yield block
+            has_backlog = bool(partition_reader.unread_topics(metadata))
             # Tombstones thin out a full block, which must not be taken for having caught up.
-            is_full = len(records) >= _BLOCK_RECORDS // 2
-            if not (is_full or partition_reader.unread_topics(metadata)):
+            is_full = len(block) >= _BLOCK_RECORDS // 2
+            if not (is_full or has_backlog):
                 self._pause = _CAUGHT_UP
                 return
             self._pause = timedelta()
-            count += len(records)
-            wanted = min(source_state.active_thresholds * _RECORDS_PER_THRESHOLD, _MOST_RECORDS)
+            count += len(block)
+            wanted = source_state.active_thresholds * _RECORDS_PER_THRESHOLD
+            wanted = min(max(wanted, _FEWEST_RECORDS), _MOST_RECORDS)
             if count >= wanted * share or source_state.stopping.is_set():
                 return
-            size += sum(map(len, records))
+            size += int(block.sizes.sum())
             if size >= most_bytes * share:
                 return
-            records = self._poll(_FETCH_SECONDS)
+            # Waiting for records that have not been written yet would hold up the requests.
+            records = self._poll(_FETCH_SECONDS if has_backlog else 0)
 
     def _wrap(self, blocks: Iterator[Records]) -> Iterator[Any]:
         source_state = self._source_state

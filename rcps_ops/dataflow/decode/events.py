@@ -19,12 +19,13 @@ from rcps_ops.dataflow.decode.columns import narrowed, paddable_spans, to_batch
 from rcps_ops.dataflow.decode.limits import mark_oversized
 from rcps_ops.dataflow.decode.model_reader import ModelReader
 from rcps_ops.dataflow.decode.optional_columns import OptionalColumns
-from rcps_ops.dataflow.decode.records import in_blocks
+from rcps_ops.dataflow.decode.records import Records, in_blocks
 from rcps_ops.io.serialization.topic_reader import one_reason
 from rcps_ops.messages import DeadLetter, model_key
 from rcps_ops.messages.assembly import Event
 
 _CHUNK_BYTES = 100_000  # of records at a time, so that their decoded form stays in the cache
+_EXTRA_CHUNK_RECORDS = 50  # so that large records also share the fixed cost of a chunk
 _MOST_CHUNK_BYTES = 2**20  # A decoded record can take 30 times its size.
 
 _Sender = str | tuple[str, str]
@@ -59,21 +60,16 @@ class _Chunk(NamedTuple):
     """The size in bytes of the longest."""
 
 
-def _chunks(items: list[Any]) -> Iterator[_Chunk]:
-    for block in filter(None, in_blocks(items)):
-        size = _CHUNK_BYTES // max(len(block[0]), 50) + 50
-        for start in range(0, len(block), size):
-            yield from _halved_until_small(block[start : start + size])
-
-
-def _halved_until_small(records: list[Message]) -> Iterator[_Chunk]:
-    longest = max(map(len, records))
-    if len(records) == 1 or longest * len(records) <= _MOST_CHUNK_BYTES:
-        yield _Chunk(records, longest)
-    else:
-        middle = len(records) // 2
-        yield from _halved_until_small(records[:middle])
-        yield from _halved_until_small(records[middle:])
+def _chunks(block: Records) -> Iterator[_Chunk]:
+    bytes_before = np.append(0, block.sizes.cumsum())
+    start = 0
+    while start < len(block):
+        limits = bytes_before[start] + np.array([_CHUNK_BYTES, _MOST_CHUNK_BYTES])
+        usual_end, latest_end = bytes_before.searchsorted(limits, "right") - 1
+        end = min(usual_end + _EXTRA_CHUNK_RECORDS, latest_end)
+        end = max(end, start + 1)
+        yield _Chunk(block[start:end], int(block.sizes[start:end].max()))
+        start = end
 
 
 def _number_senders(events: list[Event], numbers: defaultdict[_Sender, int]) -> Ints:
@@ -129,8 +125,9 @@ class EventDecoder:
         self, items: list[Any]
     ) -> Iterator[tuple[str, CheckedEvents] | ActiveKey | DeadLetter]:
         rows = _Rows()
-        for chunk in _chunks(items):
-            self._decode(chunk, rows)
+        for block in in_blocks(items):
+            for chunk in _chunks(block):
+                self._decode(chunk, rows)
         outputs: list[tuple[str, CheckedEvents] | ActiveKey] = []
         ids: Any = ()
         if rows.batches:

@@ -2,18 +2,26 @@
 
 import json
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
+import numpy as np
 from confluent_kafka import Message
 from pydantic_core import PydanticSerializationError, to_json
 
+from rcps_ops._util.arrays import Ints
 from rcps_ops.dataflow.controller.commands import Command
 from rcps_ops.dataflow.controller.inputs import LabelWatermark
 
 
 class Records(list[Message]):
     """Records that have a value. One block crosses the engine far faster than its records would."""
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """Of the values, in bytes."""
+        return np.fromiter(map(len, self), np.intp, len(self))
 
 
 class Decoded(list[Any]):
