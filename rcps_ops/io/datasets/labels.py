@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Items
-from rcps_ops.core.inputs.classes import is_integer
-from rcps_ops.core.inputs.values import only_value, shown
+from rcps_ops.core.inputs.classes import Classes
+from rcps_ops.core.inputs.values import only_value, shown, yes_no
 from rcps_ops.io.datasets.class_names import ClassNames, as_name
 from rcps_ops.io.datasets.outputs import Outputs
 from rcps_ops.io.tables import Table, TableError, cells
@@ -29,7 +29,10 @@ class ClassReader:
         if outputs.is_by_name:
             known |= {name: None for item in outputs.items for name in item}
         self._names = ClassNames(known)
-        self._has_numerals = any(map(is_integer, known))
+        self._takes_indices = Classes(list(known) or None).takes_indices
+        # Under the columns yes and no, a label 1 is far more likely a yes than the second column.
+        if list(map(yes_no, known)) == [1, 0] and not outputs.is_declared:
+            self._takes_indices = False
         self._unscored: dict[str, None] = {}
 
     def read(self, value: Any, width: int) -> int | str:
@@ -47,8 +50,7 @@ class ClassReader:
             return name
         # Text such as 0100 is more likely a mask than the index 100.
         is_index = name.isascii() and name.isdigit() and len(name) < 12 and name == str(int(name))
-        # Where classes are called 1, 2 and 3, a label 0 must not pass as the first position.
-        may_be_position = is_index and not (self._has_numerals or outputs.is_by_name)
+        may_be_position = is_index and self._takes_indices and not outputs.is_by_name
         if positions and not may_be_position:
             raise ValueError(f"label {name!r} is none of the classes {listed(sorted(positions))}")
         if not is_index:

@@ -40,6 +40,8 @@ class Outputs:
     """The items before they were made flat, to compare with the shapes of masks."""
     is_reordered: bool = False
     """Whether the file lists its classes in another order, which makes positions ambiguous."""
+    is_declared: bool = False
+    """Whether the user has named the classes, and not only the file."""
 
     @property
     def is_one_number(self) -> bool:
@@ -124,8 +126,9 @@ def in_declared_order(table: Table, outputs: Outputs, declared: list[str] | None
     """Give the scores the names and the order of the declared classes."""
     if declared is None:
         return outputs
+    as_declared = replace(outputs, classes=declared, is_declared=True)
     if outputs.classes is None or outputs.is_one_number or outputs.is_by_name:
-        return replace(outputs, classes=declared)
+        return as_declared
     order = order_of(outputs.classes, declared)
     if order is None:
         raise table.error(
@@ -133,9 +136,9 @@ def in_declared_order(table: Table, outputs: Outputs, declared: list[str] | None
             f"are {listed(declared)}. Declare the same classes, or use --score-columns"
         )
     if order == list(range(len(outputs.classes))):
-        return replace(outputs, classes=declared)
+        return as_declared
     items = np.asarray(outputs.items)[:, order]
-    return Outputs(items, outputs.columns, declared, items, is_reordered=len(outputs.columns) == 1)
+    return replace(as_declared, items=items, shaped=items, is_reordered=len(outputs.columns) == 1)
 
 
 def check_widths(table: Table, risk: Risk, outputs: Outputs) -> None:

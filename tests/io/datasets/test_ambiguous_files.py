@@ -169,6 +169,13 @@ def test_a_file_with_two_readings_is_refused(load, risk, content, layout, messag
         load(risk, content, **layout)
 
 
+@pytest.mark.parametrize(("yes", "no"), [("true", "false"), ("yes", "no")])
+def test_a_label_1_is_never_the_position_of_the_class_no(load, yes, no):
+    with pytest.raises(TableError, match="label '1' is none of the classes"):
+        load("miscoverage", f"p_{yes},p_{no},label\n0.9,0.1,1\n0.25,0.75,0\n")
+    assert load("miscoverage", f"p_{no},p_{yes},label\n0.1,0.9,1\n0.75,0.25,0\n")[1] == [1, 0]
+
+
 @pytest.mark.parametrize("classes", list(permutations([0, 1, 2])))
 @pytest.mark.parametrize("name", ["miscoverage", "selective_error", "missed_labels"])
 def test_integer_classes_of_the_risk_in_any_order(tmp_path, name, classes):
