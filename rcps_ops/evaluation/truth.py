@@ -48,6 +48,12 @@ def _in_parts(risk: Risk, data: Dataset, count: int) -> Iterator[tuple[slice, Fl
         yield rows, risk.read(part.items), part.read_labels(risk)
 
 
+def _decide(rule: rules.Rule, measured: Floats, threshold: float) -> Bools:
+    """Padding is NaN, and is in no set, not even in the cumulative one that holds every class."""
+    decisions: Bools = rule.compare(measured, threshold)
+    return decisions & ~np.isnan(measured) if rule.is_cumulative else decisions
+
+
 class RiskCurve:
     """A threshold's risk, and its *effect*: the share flagged or answered, set size or width.
 
@@ -78,7 +84,7 @@ class RiskCurve:
             totals = totals + risk.totals(risk.breakpoints(scores), raw_losses, self._weights[rows])
             if self._rule is not None:
                 measured = self._rule.measured(scores)
-                # Rows shorter than the longest are padded, and NaN passes no threshold.
+                # Rows shorter than the longest are padded. NaN marks the padding.
                 is_padded = scores.ndim > 1 and measured.shape == scores.shape
                 if is_padded and not np.isfinite(scores).all():
                     measured = np.where(np.isfinite(scores), measured, np.nan)
@@ -132,7 +138,7 @@ class RiskCurve:
 
     def _decisions(self, rule: rules.Rule, threshold: float) -> Ints:
         """For each row, the size of its set, or 1 if it is flagged or answered."""
-        parts = [rule.compare(part, threshold).sum(axis=1) for part in self._measured]
+        parts = [_decide(rule, part, threshold).sum(axis=1) for part in self._measured]
         return np.concatenate(parts)
 
     def _effect_of(self, threshold: float) -> float | None:
@@ -142,7 +148,7 @@ class RiskCurve:
         if self._has_sample_weights:
             return float(np.average(self._decisions(rule, threshold), weights=self._frequencies))
         # A report asks for hundreds of thresholds, and plain counting is much faster.
-        counts = (np.count_nonzero(rule.compare(part, threshold)) for part in self._measured)
+        counts = (np.count_nonzero(_decide(rule, part, threshold)) for part in self._measured)
         return int(sum(counts)) / self.rows
 
     def is_useful(self, threshold: float) -> bool:
