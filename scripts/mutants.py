@@ -30,7 +30,7 @@ MUTANTS = {
         ("a late label undoes the wrong imputation", "is_open=was_open", "is_open=True"),
     ],
     "proof/bounds/step_sums.py": [
-        ("steps below a range are left out", "self.steps[:, :first].sum(axis=1)", "0"),
+        ("steps below a range are left out", "steps[:, :first].sum(axis=1)", "0"),
     ],
     "proof/bounds/fixed_sequence.py": [
         ("α is not split over the starting points", "shares / len(self._starts)", "1"),
@@ -48,7 +48,9 @@ MUTANTS = {
         ("missing labels count as correct", "risk.highest_loss[None]", "risk.lowest_loss[None]"),
         ("an excluded event counts as no loss", "np.full((1, 2), risk.target)", "np.zeros((1, 2))"),
         ("unsampled events ignore their weights", "payoffs *= weights", "pass"),
-        ("unsampled events ignore r̂", "risk.loss_slope[:, None] * r_hat", "0"),
+        ("unsampled events ignore r̂", "risk.loss_slope[side] * r_hat", "0 * r_hat"),
+        ("IPW ignores unsampled events' weights", "totals([weights, ", "totals([weights**0, "),
+        ("the squares of weights are cubes", "weights**2, weights**3", "weights**3, weights**3"),
     ],
     "proof/bounds/missing_labels.py": [
         (
@@ -229,7 +231,7 @@ MUTANTS = {
         ),
         (
             "bets too large for an event are free",
-            "charges = by_first_bet[::-1].cumsum()[-2::-1]",
+            "charges = bet_mixture.charges_from_first_bets(by_first_bet)",
             "charges = np.zeros(N_BETS)",
         ),
     ],
@@ -343,6 +345,13 @@ MUTANTS = {
     ],
     "proof/control/sample.py": [
         ("sample weights are ignored", "None if (shares == 1).all() else shares", "None"),
+    ],
+    "proof/control/deduplication.py": [
+        (
+            "a large batch is compared with one run",
+            "for run in self.runs]",
+            "for run in self.runs[-1:]]",
+        ),
     ],
     "proof/control/restraint.py": [
         (

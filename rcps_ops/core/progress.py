@@ -97,7 +97,7 @@ class Progress:
         provisional: Labels that a correction may still replace.
         contradictions: Labels that differed from a final one, over all thresholds and generations.
         is_in_doubt: Whether this generation's contradictions could move the risk by a tenth of
-            the target.
+            the target. A segment's threshold is in doubt when the one over all events is.
         cut_weight_share: With `max_weight`, the share of all weight that lay above it.
         held_by: `pin` or `limit`, while one of them holds the threshold where nothing is promised.
         pin_reason: The reason given for the pin.

@@ -87,9 +87,8 @@ class KafkaIO:
         )
         if config.service.record:
             self.host.record_seconds = _CHECKPOINTS_PER_ENTRY * config.state.checkpoint_interval
-        inputs = [*topics.events, *topics.all_labels]
         optional = [topics.control, topics.thresholds]
-        poller = MetadataPoller(admin, inputs, optional, outage_timeout)
+        poller = MetadataPoller(admin, config.input_topics, optional, outage_timeout)
         self.source_state = SourceState(config, poller, self.host.active_keys, stopping)
         self.events = KafkaSource(
             self.source_state, topics.events, KafkaSourcePartition, EVENT_READERS

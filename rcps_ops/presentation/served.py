@@ -22,7 +22,7 @@ UNCOVERED_CAUSES = {
 }
 
 
-def served_figures(source: object) -> ServedFigures:
+def served_part(source: object) -> ServedFigures:
     """From anything that has the same attributes, such as a `Progress`."""
     return ServedFigures(**{name: getattr(source, name) for name in SERVED_FIELDS})
 

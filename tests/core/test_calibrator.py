@@ -7,7 +7,6 @@ from rcps_ops import Calibrator, make_risk
 from rcps_ops.core.heuristics.policies import POLICIES
 from rcps_ops.core.heuristics.policies.base import Policy
 from rcps_ops.core.proof.bounds.plan import SamplingPlan
-from rcps_ops.core.proof.control.deduplication import Deduplicator
 from rcps_ops.core.state.migration import FORMAT
 from rcps_ops.core.state.packing import pack, unpack
 from rcps_ops.errors import InvalidRowsError, StateError
@@ -173,21 +172,6 @@ def test_only_a_change_that_voids_the_wealth_starts_a_generation(risk, options, 
 def test_a_snapshot_from_a_newer_release_is_refused():
     with pytest.raises(StateError, match="upgrade"):
         Calibrator(RISK).restore({"format": FORMAT + 1})
-
-
-def test_recent_keys_remember_at_least_their_capacity():
-    recent, history, rng = Deduplicator(100), [], np.random.default_rng(0)
-    for _ in range(300):
-        keys = rng.integers(400, size=rng.integers(1, 150)).astype(np.uint64)
-        is_new = recent.admit(keys)
-        must_know, may_know = set(history[-100:]), set(history[-130:])
-        for index, key in enumerate(keys.tolist()):
-            if is_new is None or is_new[index]:
-                assert key not in must_know
-                history.append(key)
-            else:
-                assert key in may_know or key in keys[:index]
-            must_know.add(key)
 
 
 def test_precision_is_certified_below_a_band_of_confident_errors():

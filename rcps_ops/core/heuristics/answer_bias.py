@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats, Ints
+from rcps_ops.core.heuristics.wilson import wilson_end
 from rcps_ops.core.proof.bounds.records import RequestRecords
 from rcps_ops.core.risks.base import Risk
 from rcps_ops.core.risks.binary import BinaryRisk
@@ -174,11 +175,6 @@ def _is_rarer(first: Floats, second: Floats, ratio: float) -> Bools:
     counts = np.maximum([first, second], 0)
     answered = counts[:, _NEGATIVE] + counts[:, _POSITIVE]
     closed = answered + counts[:, _UNANSWERED]
-    highest = _wilson_end(answered[0], closed[0], _Z_SCORE)
-    lowest = _wilson_end(answered[1], closed[1] + counts[1, _OPEN], -_Z_SCORE)
+    highest: Floats = wilson_end(answered[0], closed[0], _Z_SCORE)
+    lowest: Floats = wilson_end(answered[1], closed[1] + counts[1, _OPEN], -_Z_SCORE)
     return highest < ratio * lowest
-
-
-def _wilson_end(successes: Floats, trials: Floats, z: float) -> Floats:
-    variance = successes * (trials - successes) / np.maximum(trials, 1) + z**2 / 4
-    return (successes + z**2 / 2 + z * np.sqrt(variance)) / (trials + z**2)

@@ -11,6 +11,7 @@ from rcps_ops.core.proof.bounds.wealth import PENDING_UPSIDE, SUM_Z, SUM_Z2
 # A z-score says by how many standard errors a threshold looks safe.
 _WINDOW_Z_SCORE = -1.0
 _TARGET_Z_SCORE = 1.5
+_ROWS = [SUM_Z.start, SUM_Z2.start, PENDING_UPSIDE]  # of the estimator with the control variate
 
 
 @dataclass(frozen=True)
@@ -34,11 +35,11 @@ def estimate_boundary(sums: PrefixSums, certified: int) -> BoundaryEstimate:
     high = max(certified, 1)
     for span in (64, 512, high):
         low = max(high - span, 0)
-        table = sums.between(low, high)
+        sum_z, sum_z2, upside = sums.between(low, high, rows=_ROWS)
         # One pseudo-observation keeps a handful of labels from looking conclusive.
-        standard_errors = np.sqrt(table[SUM_Z2][0] + 1)
-        prefix = int(np.argmax(table[SUM_Z][0, :, -1] / standard_errors[:, -1]))
-        optimistic = table[SUM_Z][0, prefix] + table[PENDING_UPSIDE, prefix]
+        standard_errors = np.sqrt(sum_z2 + 1)
+        prefix = int(np.argmax(sum_z[:, -1] / standard_errors[:, -1]))
+        optimistic = sum_z[prefix] + upside[prefix]
         z_scores = optimistic / standard_errors[prefix]
         if not low or (z_scores < _WINDOW_Z_SCORE).any():
             break
@@ -65,8 +66,8 @@ def estimate_lowest_boundary(
 
 def z_score(sums: PrefixSums, index: int) -> float:
     """By how many standard errors one threshold looks safe, with open requests at their best."""
-    table = sums.between(index, index + 1)[:, -1, 0]
-    return float((table[SUM_Z][0] + table[PENDING_UPSIDE]) / np.sqrt(table[SUM_Z2][0] + 1))
+    sum_z, sum_z2, upside = sums.between(index, index + 1, rows=_ROWS)[:, -1, 0]
+    return float((sum_z + upside) / np.sqrt(sum_z2 + 1))
 
 
 def _last(flags: Bools) -> int:

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rcps_ops.core.heuristics.boundary import estimate_boundary
-from rcps_ops.core.heuristics.risk_curve import RecentRiskCurve, wilson_interval
+from rcps_ops.core.heuristics.risk_curve import RecentRiskCurve
+from rcps_ops.core.heuristics.wilson import wilson_interval
 from rcps_ops.core.proof.bounds.prefix_sums import PrefixSums
 from rcps_ops.core.risks.base import Risk
 
@@ -64,7 +65,7 @@ def assess_feasibility(
         errors, labels = curve.counts()[:, index]
         if labels <= 0:
             return False
-        lowest, _ = wilson_interval(np.clip(errors, 0, labels), labels, _PLAIN_Z_SCORE)
+        lowest, _ = wilson_interval(errors, labels, _PLAIN_Z_SCORE)
         return lowest > risk.target
 
     def is_no_longer_sampled() -> bool:

@@ -113,9 +113,7 @@ class RecentRiskCurve:
 
     def safe_side_share(self, index: int) -> float | None:
         """The share of recent events whose breakpoint the threshold at `index` has reached."""
-        weights = self._table.steps[_EVENTS]
-        total = weights.sum()
-        return float(weights[self._table.indices <= index].sum() / total) if total else None
+        return self._table.share_reached(index, _EVENTS)
 
     def last_index_below(self, safe_side_share: float) -> int:
         """The highest index with less than this share of recent events on its safe side, or 0."""
@@ -195,15 +193,3 @@ def _from_format_2(state: list[Any], risk: Risk) -> dict[str, Any]:
     squares = requests * (squared_label_weight / label_weight if label_weight > 0 else 0.0)
     rows = dict(zip(_ROWS, (events, raw_losses, requests, squares, answered), strict=True))
     return {"age": age, "origin": origin, "indices": indices, **rows}
-
-
-def wilson_interval(errors: float, count: float, z: float = 1.96) -> tuple[float, float]:
-    """An approximate interval for a proportion, at 95% by default.
-
-    >>> [round(end, 3) for end in wilson_interval(5, 100)]
-    [0.022, 0.112]
-    """
-    centre = errors + z * z / 2
-    half_width = z * math.sqrt(errors * (count - errors) / count + z * z / 4)
-    low, high = ((centre + sign * half_width) / (count + z * z) for sign in (-1, 1))
-    return max(low, 0.0), min(high, 1.0)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rcps_ops.core.heuristics.risk_curve import wilson_interval
+from rcps_ops.core.heuristics.wilson import wilson_interval
 from rcps_ops.core.progress import Progress
 from rcps_ops.core.proof.control.certify import CertifyingGeneration
 from rcps_ops.core.proof.control.controller import RiskController, ThresholdKey
@@ -58,6 +58,8 @@ def band_of(group: ControllerGroup, segment: str | None) -> Band | None:
 def progress_of(group: ControllerGroup, controller: RiskController) -> Progress:
     current = controller.current
     counts = current.counts
+    # Contradicted labels are counted for all events, and put each segment in doubt too.
+    overall = group.controllers[ThresholdKey(controller.key.name)]
     figures = _estimates(current) | vars(served_figures(current)) | _restraint(controller)
     figures |= _flagged_shares(controller, is_weighted=group.settings.max_weight is not None)
     if isinstance(current, TrackingGeneration):
@@ -89,7 +91,7 @@ def progress_of(group: ControllerGroup, controller: RiskController) -> Progress:
         reviewed=counts.reviewed,
         provisional=current.pending.provisional,
         contradictions=group.settlement.contradictions,
-        is_in_doubt=is_in_doubt(current),
+        is_in_doubt=is_in_doubt(overall.current),
         cut_weight_share=group.cut_weight / group.total_weight if group.total_weight else None,
         grid_problem=grid_problem(current),
         ranking_problem=ranking_problem(current),

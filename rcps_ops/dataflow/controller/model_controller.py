@@ -358,7 +358,7 @@ class ModelController:
         for controller in group:
             name, segment = controller.key
             progress = progress_of(group, controller)
-            update = self.updates.update(controller, now)
+            update = self.updates.update(controller, now, progress)
             history = None
             if segment is None and counters.events:
                 own_history = self._histories.setdefault(name, History())

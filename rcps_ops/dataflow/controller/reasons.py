@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rcps_ops._util.text import counted
-from rcps_ops.core.heuristics.risk_curve import wilson_interval
+from rcps_ops.core.heuristics.wilson import wilson_interval
 from rcps_ops.core.proof.control.controller import RiskController
 from rcps_ops.core.proof.control.generation import Generation
 from rcps_ops.core.proof.control.restraint import HeldBy, Pin

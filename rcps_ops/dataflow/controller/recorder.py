@@ -16,6 +16,7 @@ import numpy as np
 from rcps_ops._util.arrays import Column, Floats, Ints
 from rcps_ops.core.proof.bounds.bet_mixture import N_BETS, first_usable_bets
 from rcps_ops.core.proof.bounds.records import RequestRecords, Served
+from rcps_ops.core.proof.bounds.served_risk import known_denominator
 from rcps_ops.core.proof.control.batch import Batch
 from rcps_ops.core.proof.control.controller import RiskController
 from rcps_ops.core.proof.control.served_thresholds import locate_one
@@ -246,7 +247,6 @@ class Recorder:
 
 def measure_of(risk: Risk, settings: Settings) -> Measure:
     errors, denominators = risk.ratio_terms(np.array([[0], [1]]), np.array([[0.0, 1.0]] * 2))
-    is_known = not settings.has_exclusions and (denominators[:, 0] == denominators[:, 1]).all()
     flagged_side: Side | None = None
     if isinstance(risk, BinaryRisk):
         flagged_side = "safe" if risk.errs_on_positives else "can_err"
@@ -257,7 +257,7 @@ def measure_of(risk: Risk, settings: Settings) -> Measure:
         confidence=settings.confidence,
         max_weight=settings.max_weight,
         excludes_unanswered=settings.has_exclusions,
-        denominator=tuple(denominators[:, 0].tolist()) if is_known else None,
+        denominator=known_denominator(risk, has_exclusions=settings.has_exclusions),
         can_succeed=tuple((denominators > errors).any(axis=1).tolist()),
         flagged_side=flagged_side,
     )

@@ -7,6 +7,7 @@ import msgspec
 from pydantic import PrivateAttr
 
 from rcps_ops.config.models import ModelConfig
+from rcps_ops.core.progress import Progress
 from rcps_ops.core.proof.control.controller import RiskController, ThresholdKey
 from rcps_ops.core.proof.control.figures import served_figures
 from rcps_ops.core.proof.control.group import ControllerGroup
@@ -140,22 +141,26 @@ class UpdateWriter:
             oldest_open = self._group.oldest_deadline - self._model.label_timeout - _MOMENT
             self.withdrawn_before = max(self.withdrawn_before, min(now + _MOMENT, oldest_open))
 
-    def _held_figures(self, controller: RiskController) -> tuple[float | None, float | None]:
+    def _held_figures(self, progress: Progress | None) -> tuple[float | None, float | None]:
         """A held threshold's estimated risk, and the share that would be flagged at the target."""
-        if controller.held_by is None:
+        if progress is None or progress.held_by is None:
             return None, None
-        progress = progress_of(self._group, controller)
         # Estimates that leave out the unanswered events mislead if answers depend on the outcome.
         is_biased = self._group.settings.has_exclusions and progress.answer_bias is not None
         if is_biased or progress.estimated_risk is None:
             return None, None
         return progress.estimated_risk, progress.flagged_share_at_target
 
-    def update(self, controller: RiskController, now: float) -> ThresholdUpdate:
+    def update(
+        self, controller: RiskController, now: float, progress: Progress | None = None
+    ) -> ThresholdUpdate:
+        """The threshold's message. Giving its `progress` saves working out the bounds again."""
         current = controller.current
         counts = controller.current.counts
         risk = controller.risk
-        served = served_figures(current)
+        if progress is None and controller.held_by is not None:
+            progress = progress_of(self._group, controller)
+        served = progress or served_figures(current)
         allowance = current.allowance if isinstance(current, TrackingGeneration) else None
         excluded_share = None
         if self._group.settings.has_exclusions:
@@ -163,7 +168,7 @@ class UpdateWriter:
         # Subscribers of 0.1.0 take a lower beta for a later update, which in tracking it is not.
         has_beta = allowance is None and not controller.is_fallback
         is_negative = self._model.missing_labels == "negative"
-        estimated_risk, flagged_share_at_target = self._held_figures(controller)
+        estimated_risk, flagged_share_at_target = self._held_figures(progress)
         return ThresholdUpdate(
             model=self._name,
             model_version=self._version,

@@ -31,7 +31,7 @@ from rcps_ops.presentation.served import (
     describe_before_alarm,
     describe_gaps,
     describe_served,
-    served_figures,
+    served_part,
 )
 from rcps_ops.presentation.wording import (
     exact_percent,
@@ -345,7 +345,7 @@ def _proven(replay: Replay) -> Iterator[str]:
     if progress.answer_bias and replay.settings.has_exclusions:
         yield explain(progress.answer_bias)
         return
-    served = served_figures(progress)
+    served = served_part(progress)
     since = " since its last drift alarm" if progress.before_alarm else ""
     sentences = [describe_served(risk, served, replay.confidence), *describe_gaps(served)]
     yield f"The calibrator knows only the labels that it asked for{since}. {' '.join(sentences)}"

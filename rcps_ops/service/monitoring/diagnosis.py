@@ -8,7 +8,7 @@ from rcps_ops.core.heuristics import answer_bias
 from rcps_ops.core.reporting import score_problems
 from rcps_ops.dataflow.controller.history import promise_start
 from rcps_ops.presentation.holds import describe_hold, plainly_misses_target
-from rcps_ops.presentation.served import describe_served, served_figures
+from rcps_ops.presentation.served import describe_served, served_part
 from rcps_ops.presentation.wording import (
     duration_text,
     limit_text,
@@ -252,7 +252,7 @@ def _remedy_for_missing(report: ShownReport) -> str:
 def _progress(report: ShownReport) -> Diagnosis:
     progress = report.progress
     if report.is_tracking:
-        served = describe_served(report.target, served_figures(progress), report.update.confidence)
+        served = describe_served(report.target, served_part(progress), report.update.confidence)
         used = f"Errors have used {progress.allowance_used:.0%} of the allowance."
         return Diagnosis("tracking", f"{served} {used}")
     if progress.converged:

@@ -14,7 +14,7 @@ from rcps_ops.presentation.served import (
     bound_text,
     describe_before_alarm,
     describe_gaps,
-    served_figures,
+    served_part,
 )
 from rcps_ops.presentation.wording import (
     duration_text,
@@ -308,7 +308,7 @@ def _notes(models: list[ModelStatus]) -> Iterator[Text]:
 
 def _notes_on(each: ThresholdStatus) -> Iterator[tuple[str, str]]:
     yield from (why for why in each.why if why.reason not in _SHOWN_IN_TABLES)
-    gaps = " ".join(describe_gaps(served_figures(each)))
+    gaps = " ".join(describe_gaps(served_part(each)))
     if gaps:
         yield "coverage", gaps
     if each.promise_note:

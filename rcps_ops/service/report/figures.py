@@ -8,7 +8,7 @@ import numpy as np
 
 from rcps_ops._util.arrays import Bools
 from rcps_ops.core.proof.bounds.bet_mixture import N_BETS
-from rcps_ops.core.proof.bounds.period import BETWEEN, CAN_ERR, SAFE, Period, Sample
+from rcps_ops.core.proof.bounds.period import BETWEEN, CAN_ERR, SAFE, Period, SampledEvents
 from rcps_ops.messages.record import PERIOD_SECONDS, Change, Measure, Outcome, Side
 from rcps_ops.service.report.reading import Measured, Request, ThresholdRecord
 
@@ -22,7 +22,7 @@ _UNANSWERED = Outcome(-1, "missing")
 
 
 @dataclass(frozen=True)
-class ServedRisk:
+class PeriodRisk:
     """The risk of some covered events, whose minutes lie from `start` to before `end`."""
 
     start: float
@@ -43,12 +43,12 @@ class Section:
     segment: str | None
     measure: Measure
     verdict: Verdict
-    served: ServedRisk | None
-    settled: ServedRisk | None
+    served: PeriodRisk | None
+    settled: PeriodRisk | None
     """The events that were read before the oldest open request, if there is one."""
     settled_until: float | None
     """Every event before this time is settled."""
-    steps: list[ServedRisk]
+    steps: list[PeriodRisk]
     paid_labels: int
     reviewed_labels: int
     open_requests: int
@@ -91,7 +91,7 @@ class Tables:
             weights, self._sample.take(requests), measure.denominator, measure.can_succeed
         )
 
-    def served(self, sums: Bools, requests: Bools) -> ServedRisk | None:
+    def served(self, sums: Bools, requests: Bools) -> PeriodRisk | None:
         events = int(self._events[sums].sum())
         if not events:
             return None
@@ -100,7 +100,7 @@ class Tables:
         if self._measure.flagged_side is not None:
             safe_share = float(self._events[sums & (self._sides == SAFE)].sum()) / events
             flagged_share = safe_share if self._measure.flagged_side == "safe" else 1 - safe_share
-        return ServedRisk(
+        return PeriodRisk(
             start=float(self.minutes[sums].min()),
             end=float(self.minutes[sums].max()) + PERIOD_SECONDS,
             events=events,
@@ -109,10 +109,10 @@ class Tables:
             flagged_share=flagged_share,
         )
 
-    def before_entry(self, entry: float) -> ServedRisk | None:
+    def before_entry(self, entry: float) -> PeriodRisk | None:
         return self.served(self.entries < entry, self.request_entries < entry)
 
-    def steps(self) -> list[ServedRisk]:
+    def steps(self) -> list[PeriodRisk]:
         """The figures of each day, or of another round unit of time."""
         if not len(self.minutes):
             return []
@@ -124,12 +124,12 @@ class Tables:
         return [part for part in parts if part]
 
 
-def _sample_of(requests: list[Request]) -> Sample:
+def _sample_of(requests: list[Request]) -> SampledEvents:
     outcomes = [each.outcome or _UNANSWERED for each in requests]
     own = [(each.error, each.success) for each in outcomes]
     others = [each.at_neighbour or terms for each, terms in zip(outcomes, own, strict=True)]
     terms = np.array([own, others], np.float64).reshape(2, -1, 2)
-    return Sample(
+    return SampledEvents(
         sides=np.array([_SIDES[each.event.side] for each in requests], np.intp),
         q=np.array([each.event.probability for each in requests], np.float64),
         weights=np.array([each.event.weight for each in requests], np.float64),
@@ -203,11 +203,11 @@ def _section(
     )
 
 
-def _coverage(served: ServedRisk | None, uncovered: dict[str, int]) -> float:
+def _coverage(served: PeriodRisk | None, uncovered: dict[str, int]) -> float:
     return served.events / (served.events + sum(uncovered.values())) if served else 0.0
 
 
-def verdict_on(served: ServedRisk, measure: Measure) -> Verdict:
+def verdict_on(served: PeriodRisk, measure: Measure) -> Verdict:
     low, high = served.risk_interval
     if high <= measure.target:
         return "met"

@@ -23,7 +23,7 @@ from rcps_ops.presentation.wording import (
     time_text,
 )
 from rcps_ops.service.report import text
-from rcps_ops.service.report.figures import Section, ServedRisk
+from rcps_ops.service.report.figures import PeriodRisk, Section
 
 _MOST_CHANGES_SHOWN = 12
 _STYLE = """
@@ -36,11 +36,11 @@ summary { margin: 12px 0; cursor: pointer; }
 """
 
 
-def _tiles(section: Section, served: ServedRisk) -> Element:
+def _tiles(section: Section, served: PeriodRisk) -> Element:
     measure = section.measure
     figures = {
         f"{measure_name(measure)}, estimated": stated_percent(measure, served.risk),
-        f"{exact_percent(measure.confidence)} interval": text.interval_text(measure, served),
+        f"{exact_percent(measure.confidence)} interval": text.proven_interval_text(measure, served),
         "target": limit_text(measure),
     }
     if served.flagged_share is not None:
@@ -57,7 +57,7 @@ def _stated(measure: Measure, risk: float | None) -> float:
     return risk if measure.at_least is None else 1 - risk
 
 
-def _step_charts(measure: Measure, steps: list[ServedRisk]) -> list[Element]:
+def _step_charts(measure: Measure, steps: list[PeriodRisk]) -> list[Element]:
     times = np.array([(step.start, step.end) for step in steps]).ravel()
     across = date_axis(times[0], times[-1])
     estimates = np.repeat([_stated(measure, step.risk) for step in steps], 2)
@@ -79,7 +79,7 @@ def _step_charts(measure: Measure, steps: list[ServedRisk]) -> list[Element]:
     return charts
 
 
-def _threshold_chart(section: Section, served: ServedRisk) -> list[Element]:
+def _threshold_chart(section: Section, served: PeriodRisk) -> list[Element]:
     points = [(each.time, each.threshold) for each in section.changes]
     if section.threshold_before is not None:
         start = min([served.start, *(each.time for each in section.changes)])
@@ -145,7 +145,7 @@ def _article(section: Section, end: float) -> Element:
 
 
 def render(sections: list[Section], start: float, end: float) -> str:
-    title = f"Report for {text.period_text(start, end)}"
+    title = f"Report for {text.dates_text(start, end)}"
     main = tag(
         "main",
         tag("p.soft", title),

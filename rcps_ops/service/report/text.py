@@ -17,7 +17,7 @@ from rcps_ops.presentation.wording import (
     target_text,
     time_text,
 )
-from rcps_ops.service.report.figures import LEAST_COVERAGE, Section, ServedRisk, verdict_on
+from rcps_ops.service.report.figures import LEAST_COVERAGE, PeriodRisk, Section, verdict_on
 
 _VERDICTS = {
     "met": "is proven met",
@@ -35,7 +35,7 @@ def subject(section: Section) -> str:
     return printable(title(key, section.name, section.segment))
 
 
-def period_text(start: float, end: float) -> str:
+def dates_text(start: float, end: float) -> str:
     return f"{time_text(start)} to {time_text(end)}"
 
 
@@ -43,21 +43,22 @@ def headline(section: Section) -> str:
     return f"The target of {target_text(section.measure)} {_VERDICTS[section.verdict]}."
 
 
-def stated_interval(measure: Measure, served: ServedRisk) -> tuple[float, float]:
+def stated_interval(measure: Measure, served: PeriodRisk) -> tuple[float, float]:
     low, high = served.risk_interval
     return (low, high) if measure.at_least is None else (1 - high, 1 - low)
 
 
-def interval_text(measure: Measure, served: ServedRisk) -> str:
+def proven_interval_text(measure: Measure, served: PeriodRisk) -> str:
     """Both ends are proven, so both are rounded outward."""
     low, high = stated_interval(measure, served)
     return f"{percent(low, ROUND_FLOOR)} to {percent(high, ROUND_CEILING)}"
 
 
-def _figures(measure: Measure, served: ServedRisk) -> str:
+def _figures(measure: Measure, served: PeriodRisk) -> str:
     by_weight = "" if measure.max_weight is None else ", by weight,"
+    interval = proven_interval_text(measure, served)
     text = (
-        f"the {measure_name(measure)} served{by_weight} was {interval_text(measure, served)}, "
+        f"the {measure_name(measure)} served{by_weight} was {interval}, "
         f"with {exact_percent(measure.confidence)} confidence."
     )
     if served.risk is not None:
@@ -71,7 +72,7 @@ def findings(section: Section, end: float) -> Iterator[str]:
     if served is None:
         yield "The record has no event of this period at a known threshold."
     else:
-        events = f"{counted(served.events, 'event')} from {period_text(served.start, served.end)}"
+        events = f"{counted(served.events, 'event')} from {dates_text(served.start, served.end)}"
         yield f"Over {events}, {_figures(measure, served)}"
         if served.flagged_share is not None:
             yield f"{percent(served.flagged_share)} of these events were flagged."
@@ -125,12 +126,12 @@ def _not_covered(section: Section) -> Iterator[str]:
             "which is too few for a verdict."
         )
     for start, end in section.gaps:
-        when = f"before {time_text(end)}" if start is None else f"from {period_text(start, end)}"
+        when = f"before {time_text(end)}" if start is None else f"from {dates_text(start, end)}"
         yield f"The record may lack events that were read {when}, so there is no verdict."
 
 
 def as_text(sections: list[Section], start: float, end: float) -> str:
-    lines = [f"Report for {period_text(start, end)}"]
+    lines = [f"Report for {dates_text(start, end)}"]
     if not sections:
         lines += ["", "The record has no events in this period."]
     for section in sections:

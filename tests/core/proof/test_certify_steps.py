@@ -52,6 +52,25 @@ def z_of_one_event(risk, breakpoint_index, r_hat, outcome):
     return sums.between(0, risk.safe_index + 1)[wealth.SUM_Z], record["q"][0], s
 
 
+@pytest.mark.parametrize("is_weighted", [False, True])
+@pytest.mark.parametrize("name", NAMES)
+def test_step_1_unsampled_events_add_the_moments_of_their_own_payoffs(name, is_weighted):
+    risk, rng = make_risk(name, TARGET, grid_size=40), np.random.default_rng(0)
+    grid = np.arange(risk.safe_index + 1)
+    breakpoints, r_hat = rng.choice(grid, 300), rng.random(300)
+    weights = rng.random(300) if is_weighted else None
+    sums = StepSums(wealth.N_SUMS, len(grid))
+    wealth.add_unsampled(sums, risk, breakpoints, r_hat, 20, (0.1, 0.6), weights)
+    expected = np.zeros((wealth.N_WEALTH_SUMS, len(grid)))
+    for event in range(300):
+        sides = (grid >= breakpoints[event]).astype(int)
+        s = np.where(grid < 20, 0.1, 0.6) * (weights[event] if is_weighted else 1)
+        predicted = risk.loss_intercept[sides] + np.outer([r_hat[event], 0], risk.loss_slope[sides])
+        z = s * (TARGET - predicted)
+        expected += np.concatenate([z, z**2, np.maximum(-z, 0) ** 3])
+    np.testing.assert_allclose(sums.between(0, len(grid))[: len(expected)], expected, atol=1e-10)
+
+
 @pytest.mark.parametrize("excludes", [False, True])
 @pytest.mark.parametrize("name", NAMES)
 def test_steps_1_2_and_5_z_is_unbiased_at_least_minus_1_and_above_its_imputation(name, excludes):

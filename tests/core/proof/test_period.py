@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import binom
 
 from rcps_ops.core.proof.bounds.bet_mixture import BET_WEIGHTS, BETS, N_BETS, first_usable_bets
-from rcps_ops.core.proof.bounds.period import BETWEEN, CAN_ERR, SAFE, Period, Sample
+from rcps_ops.core.proof.bounds.period import BETWEEN, CAN_ERR, SAFE, Period, SampledEvents
 
 RECALL = (None, (False, True))
 MEAN = ((1.0, 1.0), (True, True))
@@ -19,7 +19,9 @@ def period_of(kind, sides, q, weights, errors, successes, is_sampled, is_answere
     np.add.at(sums, (sides, first_usable_bets(q, weights)), weights)
     is_answered = is_sampled if is_answered is None else is_answered
     terms = (np.array([each, each], float) for each in (errors, successes))
-    return Period(sums, Sample(sides, q, weights, is_answered, *terms).take(is_sampled), *kind)
+    return Period(
+        sums, SampledEvents(sides, q, weights, is_answered, *terms).take(is_sampled), *kind
+    )
 
 
 @pytest.mark.parametrize("kind", [RECALL, MEAN], ids=["recall", "mean"])

@@ -11,6 +11,7 @@ from rcps_ops.core.heuristics.policies import POLICIES
 from rcps_ops.core.heuristics.policies.base import Policy
 from rcps_ops.core.proof.bounds import wealth
 from rcps_ops.core.proof.bounds.plan import SamplingPlan
+from rcps_ops.core.proof.control.deduplication import Deduplicator
 from rcps_ops.core.sampling.randomization import KeyedUniform, text_keys
 from rcps_ops.dataflow.context import OperatorContext
 from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, Reset
@@ -156,3 +157,22 @@ def test_a_precision_is_certified_though_no_test_starts_among_the_reviewed_event
         calibrator.observe(scores, reviewed=scores > 0.92)
         calibrator.settle(start + np.arange(3000), rng.random(3000) < scores)
     assert calibrator.threshold < 0.7
+
+
+@pytest.mark.parametrize(("capacity", "batches"), [(100, 300), (4000, 30)])
+def test_step_7_at_least_the_latest_ids_are_known_in_small_and_large_batches(capacity, batches):
+    recent, history, rng = Deduplicator(capacity), [], np.random.default_rng(0)
+    # Many of these differ only in their highest bits, which a large batch's filter ignores.
+    all_keys = rng.integers(capacity, size=4 * capacity) + (np.arange(4 * capacity) << 49)
+    for _ in range(batches):
+        keys = rng.choice(all_keys, rng.integers(1, 1.5 * capacity)).astype(np.uint64)
+        is_new = recent.admit(keys)
+        must_know, may_know = set(history[-capacity:]), set(history[-int(1.3 * capacity) :])
+        for index, key in enumerate(keys.tolist()):
+            if is_new is None or is_new[index]:
+                assert key not in must_know
+                history.append(key)
+            else:
+                assert key in may_know
+            must_know.add(key)
+            may_know.add(key)

@@ -157,6 +157,15 @@ def test_contradictions_count_once_within_the_memory_and_put_the_bound_in_doubt(
     assert (calibrator.progress.contradictions, calibrator.progress.is_in_doubt) == (861, False)
 
 
+def test_contradictions_put_a_segments_threshold_in_doubt_too():
+    calibrator = Calibrator(FLAGS, policy="all", segments=["x"])
+    calibrator.settle(calibrator.observe([0.9] * 200, segments=["x"] * 200).ids, [1] * 200)
+    assert not calibrator.get(segment="x").progress.is_in_doubt
+    with pytest.warns(RuntimeWarning, match="in doubt"):
+        calibrator.settle(range(50), [0] * 50)
+    assert calibrator.get(segment="x").progress.is_in_doubt
+
+
 @MODES
 def test_a_reviewed_event_counts_in_full_and_is_never_requested(mode):
     is_reviewed = SCORES > 0.5

@@ -41,6 +41,11 @@ def charges_without_label(q: Floats, largest: Floats | float) -> Floats:
     """For each bet, the sum of `largest` over the events for which the bet is too large."""
     amounts = np.broadcast_to(largest, q.shape)
     by_first_bet = np.bincount(first_usable_bets(q, largest), amounts, N_BETS + 1)
+    return charges_from_first_bets(by_first_bet)
+
+
+def charges_from_first_bets(by_first_bet: Floats) -> Floats:
+    """The same, from the totals of `largest` by the events' first usable bet."""
     return by_first_bet[::-1].cumsum()[-2::-1]
 
 

@@ -11,12 +11,13 @@ import numpy as np
 from rcps_ops._util.arrays import Bools, Floats, Ints
 from rcps_ops.core.proof.bounds import bet_mixture
 from rcps_ops.core.proof.bounds.bet_mixture import N_BETS
+from rcps_ops.core.proof.bounds.served_risk import estimate_by_sides
 
 CAN_ERR, BETWEEN, SAFE = range(3)
 _CHUNK = 16_384  # requests at a time, since each takes a number for every bet
 
 
-class Sample(NamedTuple):
+class SampledEvents(NamedTuple):
     """The sampled events of a period. Each array has a last axis over them."""
 
     sides: Ints
@@ -28,8 +29,8 @@ class Sample(NamedTuple):
     """At the threshold's less and more conservative neighbour, in two rows."""
     successes: Floats
 
-    def take(self, which: Bools) -> "Sample":
-        return Sample(*(column[..., which] for column in self))  # type: ignore[arg-type]
+    def take(self, which: Bools) -> "SampledEvents":
+        return SampledEvents(*(column[..., which] for column in self))  # type: ignore[arg-type]
 
 
 class Period(NamedTuple):
@@ -37,7 +38,7 @@ class Period(NamedTuple):
 
     weights: Floats
     """Of all events, by side and by first usable bet, of shape (3, N_BETS + 1)."""
-    sample: Sample
+    sample: SampledEvents
     denominator: tuple[float, float] | None
     """What an event adds to the denominator, if that is known without its label."""
     can_succeed: tuple[bool, bool]
@@ -75,7 +76,7 @@ class Period(NamedTuple):
         sample = self.sample
         by_side = np.array([is_possible[0], any(is_possible), is_possible[1]])
         by_first_bet = self.weights[by_side].sum(axis=0)
-        charges = by_first_bet[::-1].cumsum()[-2::-1]
+        charges = bet_mixture.charges_from_first_bets(by_first_bet)
         highest = np.where(sample.is_answered, terms.max(axis=0), by_side[sample.sides])
         amounts = sample.weights * highest
         for rows in _chunks(amounts):
@@ -92,22 +93,15 @@ class Period(NamedTuple):
         return credits
 
     def estimate(self) -> float | None:
-        """On each side, the answered requests stand for all events, each by its weight over q."""
         sample = self.sample
         by_side = self.weights.sum(axis=1)
         totals = np.array([by_side[CAN_ERR] + by_side[BETWEEN], by_side[SAFE]])
         is_safe = sample.sides == SAFE
         stands_for = np.array([~is_safe, is_safe]) * sample.is_answered * sample.weights / sample.q
-        answered = stands_for.sum(axis=1)
-        if ((totals > 0) & [True, self.denominator is None] & (answered <= 0)).any():
-            return None
-        scaled = (totals / np.where(answered > 0, answered, np.inf)) @ stands_for
-        errors = scaled @ sample.errors[0]
-        if self.denominator is None:
-            denominator = errors + scaled @ sample.successes[0]
-        else:
-            denominator = totals @ self.denominator
-        return float(np.clip(errors / denominator, 0, 1)) if denominator > 0 else None
+        errors = stands_for @ sample.errors[0]
+        successes = stands_for @ sample.successes[0]
+        answers = np.array([stands_for.sum(axis=1), errors, errors + successes])
+        return estimate_by_sides(totals, answers, self.denominator)
 
 
 def _chunks(amounts: Floats) -> list[Ints]:

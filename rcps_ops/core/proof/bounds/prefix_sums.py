@@ -8,7 +8,7 @@ import numpy as np
 
 from rcps_ops._util.arrays import Bools, Floats
 from rcps_ops.core.proof.bounds.records import RequestRecords
-from rcps_ops.core.proof.bounds.step_sums import StepSums
+from rcps_ops.core.proof.bounds.step_sums import Rows, StepSums
 from rcps_ops.core.proof.bounds.wealth import N_SUMS, Increments, log_wealth
 from rcps_ops.core.risks.base import Risk
 
@@ -91,9 +91,11 @@ class PrefixSums:
         ends = [block.start for block in self.blocks[1:]] + [self.events]
         return sum(end <= events for end in ends)
 
-    def between(self, low: int, high: int, prefixes: int | None = None) -> Floats:
-        """The sums at the grid indices [low, high), of shape (N_SUMS, n_prefixes, high − low)."""
-        by_block = [block.sums.between(low, high) for block in self.blocks[:prefixes]]
+    def between(
+        self, low: int, high: int, prefixes: int | None = None, rows: Rows = slice(None)
+    ) -> Floats:
+        """The sums at the grid indices [low, high), of shape (n_rows, n_prefixes, high − low)."""
+        by_block = [block.sums.between(low, high, rows) for block in self.blocks[:prefixes]]
         return np.array(list(accumulate(by_block))).swapaxes(0, 1)
 
     def snapshot(self) -> dict[str, Any]:

@@ -38,10 +38,7 @@ class ServedRisk:
     def __init__(self, risk: Risk, alpha: float, *, has_exclusions: bool) -> None:
         self._risk = risk
         self._alpha = alpha
-        denominators = np.array(risk.denominator, np.float64)
-        self._denominator_by_side = denominators[:, 0]
-        depends_on_label = (denominators[:, 0] != denominators[:, 1]).any()
-        self._is_denominator_known = not (has_exclusions or depends_on_label)
+        self._known_denominator = known_denominator(risk, has_exclusions=has_exclusions)
         self._sums = np.zeros((1, _N_SUMS))
         self._first_ordinals = np.zeros(1, np.int64)  # of each block's requests
         self._earliest_times = np.full(1, math.inf)  # of each block's events
@@ -72,9 +69,10 @@ class ServedRisk:
             rows = np.flatnonzero(can_err & (weights > 0))
             sums[_CHARGES] = bet_mixture.charges_without_label(q[rows], weights[rows])
         sums[_CHARGES] += _charges(records, _highest_errors(records)).sum(axis=0)
-        # Off the grid, an event between the two neighbours is not sure to be in the denominator.
-        by_side = _sum_by_side(breakpoints > served.neighbour, weights)
-        sums[_KNOWN_DENOMINATOR] = self._denominator_by_side @ by_side
+        if self._known_denominator is not None:
+            # Off the grid, an event between the two neighbours is not sure to be counted.
+            by_side = _sum_by_side(breakpoints > served.neighbour, weights)
+            sums[_KNOWN_DENOMINATOR] = by_side @ self._known_denominator
 
         earliest = math.inf
         if timestamps is not None:
@@ -108,7 +106,7 @@ class ServedRisk:
         """Replace the highest errors by the true ones. Off the grid, the worse neighbour counts."""
         numerators, denominators = self._terms_at_neighbours(records, raw_losses)
         changes = _changes_of_errors(records, numerators.max(axis=0))
-        if not self._is_denominator_known:
+        if self._known_denominator is None:
             successes = records["weight"] * (denominators - numerators).min(axis=0)
             rows = np.flatnonzero(successes)
             credits = bet_mixture.credits_of_labels(successes[rows], records["q"][rows])
@@ -183,7 +181,7 @@ class ServedRisk:
         if not sums[_EVENTS]:
             return None
         most_errors = float(sums[_SIDE_WEIGHTS][0])
-        if not self._is_denominator_known:
+        if self._known_denominator is None:
             return bet_mixture.highest_share(
                 sums[_CHARGES], sums[_CREDITS], self._alpha, most_errors
             )
@@ -192,17 +190,8 @@ class ServedRisk:
         return errors / denominator if errors < denominator else 1.0
 
     def estimate(self) -> float | None:
-        """On each side, the answered requests stand for all events, each by 1/q."""
         weights = self._sums[:, _SIDE_WEIGHTS].sum(axis=0)
-        answered, numerators, denominators = self._answers
-        needs_answers = (weights > 0) & [True, not self._is_denominator_known]
-        if (needs_answers & (answered <= 0)).any():
-            return None
-        scales = weights / np.where(answered > 0, answered, math.inf)
-        denominator = scales @ denominators
-        if self._is_denominator_known:
-            denominator = weights @ self._denominator_by_side
-        return float(np.clip(scales @ numerators / denominator, 0, 1)) if denominator > 0 else None
+        return estimate_by_sides(weights, self._answers, self._known_denominator)
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -219,6 +208,36 @@ class ServedRisk:
         self._earliest_times = state["earliest_times"].copy()
         self._latest_time = state["latest_time"]
         self._answers = state["answers"].copy()
+
+
+def known_denominator(risk: Risk, *, has_exclusions: bool) -> tuple[float, float] | None:
+    """What an event on each side adds to the denominator, if that does not depend on its answer."""
+    can_err, safe = risk.denominator
+    if has_exclusions or can_err[0] != can_err[1] or safe[0] != safe[1]:
+        return None
+    return float(can_err[0]), float(safe[0])
+
+
+def estimate_by_sides(
+    weights: Floats, answers: Floats, known: tuple[float, float] | None
+) -> float | None:
+    """An estimate of the risk, in which each side's answered requests stand for all its events.
+
+    Args:
+        weights: The total weight of each side's events.
+        answers: For each side, the weight that its answers stand for, their numerator and their
+            denominator, of shape (3, 2).
+        known: From `known_denominator`.
+    """
+    answered, numerators, denominators = answers
+    needs_answers = (weights > 0) & [True, known is None]
+    if (needs_answers & (answered <= 0)).any():
+        return None
+    scales = weights / np.where(answered > 0, answered, math.inf)
+    denominator = scales @ denominators if known is None else weights @ known
+    if denominator <= 0:
+        return None
+    return float(np.clip(scales @ numerators / denominator, 0, 1))
 
 
 def _sum_by_side(is_before_breakpoint: Bools, weights: Floats | None) -> Floats:
@@ -246,5 +265,9 @@ def _charges(records: RequestRecords, errors: Floats) -> Floats:
 def _changes_of_errors(records: RequestRecords, errors: Floats) -> Floats:
     """What it adds to the sums if these errors replace the highest ones."""
     changes = np.zeros((len(records), _N_SUMS))
-    changes[:, _CHARGES] = _charges(records, errors) - _charges(records, _highest_errors(records))
+    highest = _highest_errors(records)
+    differs = errors != highest
+    new = _charges(records, errors * differs)
+    old = _charges(records, highest * differs)
+    changes[:, _CHARGES] = new - old
     return changes

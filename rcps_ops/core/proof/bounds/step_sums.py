@@ -6,6 +6,8 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats, Ints
 
+Rows = slice | list[int]
+
 
 class StepSums:
     """Several sums at every grid index, stored as their steps at the indices where any changes.
@@ -42,13 +44,20 @@ class StepSums:
             self.steps = widened
         return columns[indices]
 
-    def between(self, low: int, high: int) -> Floats:
-        """The sums at the grid indices [low, high), of shape (n_sums, high − low)."""
+    def between(self, low: int, high: int, rows: Rows = slice(None)) -> Floats:
+        """These sums at the grid indices [low, high), of shape (n_rows, high − low)."""
         first, last = self.indices.searchsorted((low, high)).tolist()
-        sums = np.zeros((len(self.steps), high - low))
-        sums[:, self.indices[first:last] - low] = self.steps[:, first:last]
-        sums[:, 0] += self.steps[:, :first].sum(axis=1)
+        steps = self.steps[rows, :last]
+        sums = np.zeros((len(steps), high - low))
+        sums[:, self.indices[first:last] - low] = steps[:, first:]
+        sums[:, 0] += steps[:, :first].sum(axis=1)
         return sums.cumsum(axis=1, out=sums)
+
+    def share_reached(self, index: int, row: int = 0) -> float | None:
+        """The share of one sum's total that its steps up to `index` make, or None if it is 0."""
+        steps = self.steps[row]
+        total = steps.sum()
+        return float(steps[self.indices <= index].sum() / total) if total else None
 
     def snapshot(self) -> list[np.ndarray]:
         return [self.indices.astype(np.int32), self.steps.copy()]

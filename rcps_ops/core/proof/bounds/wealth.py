@@ -109,7 +109,7 @@ def _moments_by_breakpoint(
     # For IPW, z/s is the event's weight times a constant of the side. So it is with the control
     # variate, on a side where the loss does not depend on the label.
     constants = risk.target - risk.loss_intercept
-    weight_powers = [counts[indices]] * 3
+    weight_powers = [counts[indices].astype(np.float64)] * 3
     if weights is not None:
         weight_powers = totals([weights, weights**2, weights**3])
     levels = np.empty((3, 2, 2, len(indices)))  # by moment, estimator, side and breakpoint

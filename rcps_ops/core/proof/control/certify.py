@@ -8,7 +8,7 @@ import numpy as np
 from rcps_ops._util.arrays import Bools, Floats, Ints
 from rcps_ops.core.heuristics.boundary import BoundaryEstimate, estimate_lowest_boundary, z_score
 from rcps_ops.core.heuristics.feasibility import Feasibility, assess_feasibility
-from rcps_ops.core.heuristics.risk_curve import wilson_interval
+from rcps_ops.core.heuristics.wilson import wilson_interval
 from rcps_ops.core.proof.bounds.drift import DriftDetector
 from rcps_ops.core.proof.bounds.fixed_sample import FIXED_SAMPLE_SHARE, p_values
 from rcps_ops.core.proof.bounds.fixed_sequence import FixedSequenceTests
@@ -94,7 +94,7 @@ class CertifyingGeneration(Generation):
         # The evidence covers the whole generation. Recent labels may show that the stream has
         # since left room for the next threshold.
         errors, count = self.curve.counts()[:, certified - 1]
-        highest = wilson_interval(np.clip(errors, 0, count), count)[1] if count > 0 else 1
+        highest = wilson_interval(errors, count)[1] if count > 0 else 1
         return bool(highest >= (1 - _CONVERGED_SLACK) * self.risk.target)
 
     def _judged_at(self, events: Batch, assumed: Served, actual: Served) -> Served:

@@ -85,9 +85,7 @@ class Restraint:
 
     def safe_side_share(self, index: int) -> float | None:
         """The share of recent events that get the safe end's decision, if events are counted."""
-        counts = self._breakpoints.steps[0]
-        events = counts.sum()
-        return float(counts[self._breakpoints.indices <= index].sum() / events) if events else None
+        return self._breakpoints.share_reached(index)
 
     def _next_share_index(self) -> int | None:
         """The index that flags the most within the limit. It stays while it is nearly that."""
@@ -123,20 +121,17 @@ class Restraint:
         lowest, highest = self._range
         if self._own.max_flagged_share is None:
             return lowest, highest
-        index = self._share_index
+        index = self._first_index() if self._share_index is None else self._share_index
+        index = min(max(index, lowest), highest)
         if self._flags_more_when_safer:
-            return lowest, min(
-                max(self._first_index(0) if index is None else index, lowest), highest
-            )
-        if index is None:
-            index = self._first_index(self._risk.safe_index)
-        return max(min(index, highest), lowest), highest
+            return lowest, index
+        return index, highest
 
-    def _first_index(self, flags_nothing: int) -> int:
+    def _first_index(self) -> int:
         """Before any score, only the user's own threshold is trusted to flag anything."""
         initial = self._own.initial_threshold
         if initial is None:
-            return flags_nothing
+            return 0 if self._flags_more_when_safer else self._risk.safe_index
         return locate_one(self._risk, initial)[self._flags_more_when_safer]
 
     def hold(self, threshold: float, indices: tuple[int, int]) -> Hold | None:

@@ -7,7 +7,7 @@ from rcps_ops.core.heuristics.rate_limit import LabelRate
 from rcps_ops.presentation.allowance import describe_limit
 from rcps_ops.presentation.holds import flagged_text, share_flagged
 from rcps_ops.presentation.markup import tag
-from rcps_ops.presentation.served import bound_text, reach_text, served_figures
+from rcps_ops.presentation.served import bound_text, reach_text, served_part
 from rcps_ops.presentation.wording import (
     exact_percent,
     interval_text,
@@ -40,7 +40,7 @@ def settled_text(report: ShownReport) -> tuple[str, str]:
         return "–", _BIASED
     if report.progress.is_in_doubt:
         return "in doubt", "as final labels have been contradicted"
-    served = served_figures(report.progress)
+    served = served_part(report.progress)
     details = []
     if served.settled_events:
         details.append(f"over {reach_text(served)}")

@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element
 from rcps_ops._util.text import counted, printable
 from rcps_ops.core.heuristics.rate_limit import LabelRate
 from rcps_ops.presentation.markup import Child, link, table, tag, tile, user_text
-from rcps_ops.presentation.served import describe_before_alarm, describe_gaps, served_figures
+from rcps_ops.presentation.served import describe_before_alarm, describe_gaps, served_part
 from rcps_ops.presentation.wording import (
     duration_text,
     measure_name,
@@ -142,7 +142,7 @@ def _why(view: ThresholdView) -> Element:
     if report.update.status == "drifted":
         alarm = ". The risk was above the target, so calibration has started afresh."
         reasons.insert(0, tag("p", tag("strong.bad", "Drift alarm"), alarm))
-    notes = [" ".join(describe_gaps(served_figures(report.progress)))]
+    notes = [" ".join(describe_gaps(served_part(report.progress)))]
     if report.progress.before_alarm:
         confidence = report.update.confidence
         notes.append(describe_before_alarm(report.target, report.progress.before_alarm, confidence))
