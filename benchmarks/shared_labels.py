@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.streams import Stream, flights, read_arrays
 from rcps_ops import Calibrator, make_risk
 from rcps_ops.messages import LabelRequest
-from tests.support.controllers import ControllerDriver, answer
+from tests.support.processors import ProcessorDriver, answer
 
 
 def by_carrier(arrays, seeds):
@@ -49,7 +49,7 @@ def by_carrier(arrays, seeds):
 
 def serve_versions(columns, labels, **settings):
     """The events that the service's controllers ask about, and each one's last threshold."""
-    drivers, asked = [ControllerDriver(**settings) for _ in columns], 0
+    drivers, asked = [ProcessorDriver(**settings) for _ in columns], 0
     for start in range(0, len(labels), 1000):
         wanted = [
             {
@@ -65,9 +65,9 @@ def serve_versions(columns, labels, **settings):
             answers = [
                 answer(at, int(labels[int(at)]))._replace(is_shared=at not in own) for at in union
             ]
-            driver.controller.on_labels(answers, driver.now)
+            driver.processor.on_labels(answers, driver.now)
             driver.checkpoint()
-            driver.controller.emit_thresholds(driver.now)
+            driver.processor.emit_thresholds(driver.now)
     return asked, [driver.report.update.threshold for driver in drivers]
 
 

@@ -274,7 +274,7 @@ MUTANTS = {
             "np.zeros(len(labels))",
         ),
     ],
-    "sampling/sampler.py": [
+    "proof/sampling/sampler.py": [
         ("q may exceed 1", "return r_hat, np.fmin(q, 1)", "return r_hat, q"),
         ("r̂ is not clipped", "np.fmin(np.fmax(r_hat, 0), 1, dtype=np.float64)", "r_hat"),
         ("q has no floor", "np.fmax(q, self.plan.floors(events.loss_ranges))", "np.fmax(q, 0.01)"),
@@ -284,7 +284,7 @@ MUTANTS = {
             "q * self._q_factor, weights**2,",
         ),
     ],
-    "sampling/randomization.py": [
+    "proof/sampling/randomization.py": [
         (
             "a small q is never sampled",
             "bits.astype(np.float64) * 2.0**-53",
@@ -364,9 +364,9 @@ MUTANTS = {
     "../dataflow/model_logic.py": [
         (
             "a timer takes a checkpoint for durable",
-            "if self._controller and not self._host.reads_kafka:\n            self._has_changed",
+            "if self._processor and not self._host.reads_kafka:\n            self._has_changed",
             "self._note_checkpoint_is_durable()\n        "
-            "if self._controller and not self._host.reads_kafka:\n            self._has_changed",
+            "if self._processor and not self._host.reads_kafka:\n            self._has_changed",
         ),
     ],
     "proof/bounds/served_account.py": [
@@ -411,8 +411,8 @@ LIKELIEST = {
     ),
     **dict.fromkeys(
         [
-            "sampling/sampler.py",
-            "sampling/randomization.py",
+            "proof/sampling/sampler.py",
+            "proof/sampling/randomization.py",
             "proof/control/group.py",
             "proof/control/controller.py",
             "../dataflow/model_logic.py",

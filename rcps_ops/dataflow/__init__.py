@@ -1,6 +1,6 @@
 """Bytewax operators and connectors, for use in your own dataflow.
 
-They load on first use, because `controller` and `state` also work where Bytewax does not.
+They load on first use, because `processor` and `state` also work where Bytewax does not.
 """
 
 import importlib.util

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from rcps_ops.config.sections import Limits
-from rcps_ops.dataflow.controller.report import ModelReport
+from rcps_ops.dataflow.processor.report import ModelReport
 from rcps_ops.io.serialization import Codec
 from rcps_ops.messages import ThresholdUpdate, model_key
 

@@ -4,9 +4,9 @@ import logging
 from collections.abc import Iterator
 from typing import Any
 
-from rcps_ops.dataflow.controller.commands import read_command
-from rcps_ops.dataflow.controller.inputs import LabelWatermark
 from rcps_ops.dataflow.decode.records import Records
+from rcps_ops.dataflow.processor.commands import read_command
+from rcps_ops.dataflow.processor.inputs import LabelWatermark
 from rcps_ops.dataflow.source import KafkaSourcePartition
 from rcps_ops.io.kafka.metadata_poller import MetadataSnapshot
 

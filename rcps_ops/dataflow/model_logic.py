@@ -1,4 +1,4 @@
-"""Run one model's controller as a Bytewax stateful step."""
+"""Run one model's processor as a Bytewax stateful step."""
 
 import logging
 import math
@@ -15,10 +15,10 @@ from rcps_ops.core.proof.control.controller import ThresholdKey
 from rcps_ops.core.proof.control.group import CheckpointMarks
 from rcps_ops.core.state.packing import Snapshot, pack, unpack
 from rcps_ops.dataflow.context import OperatorContext
-from rcps_ops.dataflow.controller.commands import PinCommand
-from rcps_ops.dataflow.controller.inputs import CheckedEvents, LabelWatermark, Reset
-from rcps_ops.dataflow.controller.model_controller import ControllerOutput, ModelController
-from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
+from rcps_ops.dataflow.processor.commands import PinCommand
+from rcps_ops.dataflow.processor.inputs import CheckedEvents, LabelWatermark, Reset
+from rcps_ops.dataflow.processor.model_processor import ModelProcessor, ProcessorOutput
+from rcps_ops.dataflow.processor.reconcile import reconcile_with_published
 from rcps_ops.dataflow.warm_start import WarmStarts
 from rcps_ops.messages import ThresholdUpdate, split_key
 from rcps_ops.messages.record import Entry
@@ -32,8 +32,8 @@ _MANY_THRESHOLDS = 100
 _REPORTS_PER_SECOND = 100
 
 
-class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot | None]):
-    """Gives a controller its clock, its checkpoints and its wake-ups.
+class ModelLogic(StatefulBatchLogic[tuple[str, Any], ProcessorOutput, Snapshot | None]):
+    """Gives a processor its clock, its checkpoints and its wake-ups.
 
     Only events that are in a checkpoint on disk may move a threshold, as no crash can undo those
     (step 8 of the proof in docs/guarantee.md). Bytewax has no "checkpoint complete" callback, so
@@ -42,7 +42,7 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
     1. `snapshot` takes marks, which say how far each threshold's evidence had come.
     2. Bytewax reads no more input until that checkpoint is on disk.
     3. The next `on_batch` or `snapshot` therefore proves that it is on disk.
-    4. The marks then go to the controller, which may move its thresholds up to them. For a model
+    4. The marks then go to the processor, which may move its thresholds up to them. For a model
        that gets no input, a timer does this.
     """
 
@@ -56,12 +56,12 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
         self._models = models
         self._host = host
         self._warm_starts = warm_starts
-        self._controller: ModelController | None = None
+        self._processor: ModelProcessor | None = None
         # A model that has left the configuration keeps its state, in case it returns.
         self._dormant = snapshot
         # The marks of a checkpoint that may not be on disk yet.
         self._snapshotted: CheckpointMarks | None = None
-        # The marks of a checkpoint that is on disk, until the controller has been given them.
+        # The marks of a checkpoint that is on disk, until the processor has been given them.
         self._durable: CheckpointMarks | None = None
         self._has_changed = True  # since the last report
         self._report_due = 0.0
@@ -72,7 +72,7 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
             self._open(state["key"], state)
 
     def _open(self, key: str, state: dict[str, Any] | None) -> None:
-        """Create the controller, unless the model is not configured or this version is retired."""
+        """Create the processor, unless the model is not configured or this version is retired."""
         name, version = split_key(key)
         model = find_model(self._models, name)
         if model is None:
@@ -82,41 +82,39 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
             self._is_retired = True
             return
         keeps_record = self._host.record_seconds is not None
-        controller = ModelController(
-            key, model, self._host.limits, state, keeps_record=keeps_record
-        )
-        self._controller = controller
-        for voided in controller.voided:
+        processor = ModelProcessor(key, model, self._host.limits, state, keeps_record=keeps_record)
+        self._processor = processor
+        for voided in processor.voided:
             log.warning(
                 "%s: the risk, target, confidence, grid, mode or missing_labels has changed, "
                 "which voids the evidence. Starting generation %d.",
                 title(key, *voided.key),
                 voided.generation,
             )
-        published = self._reconcile(controller, model, has_state=bool(state))
+        published = self._reconcile(processor, model, has_state=bool(state))
         if state:
             # A restored state was read from disk, so all of it may move the thresholds.
-            self._durable = controller.group.on_snapshot()
+            self._durable = processor.group.on_snapshot()
         # Without a state, nothing tells why an earlier generation ended. If it was a drift alarm,
         # the warm start's rows no longer describe the stream.
         may_have_drifted = not state and any(update.generation > 1 for update in published)
         why_unused = self._warm_starts.apply(
-            key, model, controller.group, may_count=not may_have_drifted
+            key, model, processor.group, may_count=not may_have_drifted
         )
         if why_unused:
             log.warning("%s: %s", key, why_unused)
         if state:
-            self._report(controller)
+            self._report(processor)
 
     def _reconcile(
-        self, controller: ModelController, model: ModelConfig, *, has_state: bool
+        self, processor: ModelProcessor, model: ModelConfig, *, has_state: bool
     ) -> list[ThresholdUpdate]:
         """Go on from what the thresholds topic says, and return its updates that still apply."""
         host = self._host
         applied = []
-        for published in host.published_by_model.get(controller.key, ()):
-            controller.group.admit(published.segment)
-            own = controller.group.controllers.get(ThresholdKey(published.name, published.segment))
+        for published in host.published_by_model.get(processor.key, ()):
+            processor.group.admit(published.segment)
+            own = processor.group.controllers.get(ThresholdKey(published.name, published.segment))
             if own is None:
                 continue  # this threshold has left the configuration
             published_at = published.emitted_at.timestamp()
@@ -124,45 +122,45 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
             was_lost = predates_state_directory and not has_state
             cause = reconcile_with_published(own, model, published, state_was_lost=was_lost)
             if cause:
-                controller.updates.causes[own.key] = cause
-            controller.updates.mark_published(published)
+                processor.updates.causes[own.key] = cause
+            processor.updates.mark_published(published)
             applied.append(published)
         return applied
 
-    def _report(self, controller: ModelController) -> None:
+    def _report(self, processor: ModelProcessor) -> None:
         """Refresh what the metrics and the live page show of this model."""
         self._has_changed = False
         thresholds = len(self._host.reports)
         if thresholds > _MANY_THRESHOLDS:
             self._report_due = time.time() + thresholds / _REPORTS_PER_SECOND
-        for report in controller.reports(time.time()):
+        for report in processor.reports(time.time()):
             self._host.reports[report.update.key] = report
 
-    def _emit_due(self) -> list[ControllerOutput]:
+    def _emit_due(self) -> list[ProcessorOutput]:
         """Step 4, and then the thresholds that have changed and the entries that are due."""
-        outputs: list[ControllerOutput] = []
-        if not self._controller:
+        outputs: list[ProcessorOutput] = []
+        if not self._processor:
             return outputs
         if self._durable:
-            self._controller.group.on_checkpoint_complete(self._durable)
+            self._processor.group.on_checkpoint_complete(self._durable)
             self._durable = None
-        outputs += self._controller.emit_thresholds(time.time())
+        outputs += self._processor.emit_thresholds(time.time())
         if outputs:
             self._has_changed = True
-        outputs += self._emit_record(self._controller)
+        outputs += self._emit_record(self._processor)
         return outputs
 
-    def _finish(self, outputs: list[ControllerOutput]) -> tuple[list[ControllerOutput], bool]:
+    def _finish(self, outputs: list[ProcessorOutput]) -> tuple[list[ProcessorOutput], bool]:
         """What a callback returns to Bytewax: all outputs, and whether to discard the state."""
         outputs += self._emit_due()
         return outputs, self.DISCARD if self._is_retired else self.RETAIN
 
-    def _emit_record(self, controller: ModelController) -> list[Entry]:
+    def _emit_record(self, processor: ModelProcessor) -> list[Entry]:
         if self._host.record_seconds is None:
             return []
         now = time.time()
         is_due = now >= self._record_due
-        entries = controller.emit_record(now, is_due=is_due)
+        entries = processor.emit_record(now, is_due=is_due)
         if is_due and entries:
             self._record_due = now + self._host.record_seconds
         return entries
@@ -173,12 +171,12 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
             self._durable = self._snapshotted
             self._snapshotted = None
 
-    def on_batch(self, values: list[tuple[str, Any]]) -> tuple[list[ControllerOutput], bool]:
-        if not self._controller and not self._dormant:
+    def on_batch(self, values: list[tuple[str, Any]]) -> tuple[list[ProcessorOutput], bool]:
+        if not self._processor and not self._dormant:
             key, _ = values[0]
             self._open(key, None)
-        controller = self._controller
-        if not controller:
+        processor = self._processor
+        if not processor:
             return self._finish([])
         self._note_checkpoint_is_durable()
         self._has_changed = True
@@ -187,39 +185,39 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
         # A call costs much the same whatever its size, so neighbouring inputs of a kind are joined.
         for kind, inputs in groupby((value for _, value in values), type):
             if kind is CheckedEvents:
-                outputs += controller.on_events(CheckedEvents.join(list(inputs)), now)
+                outputs += processor.on_events(CheckedEvents.join(list(inputs)), now)
             elif kind is LabelWatermark:
-                controller.expire(max(watermark.time for watermark in inputs))
+                processor.expire(max(watermark.time for watermark in inputs))
             elif kind is Reset:
                 for reset in inputs:
-                    controller.reset(reset)
+                    processor.reset(reset)
             elif kind is PinCommand:
                 for command in inputs:
-                    controller.pin(command, now)
+                    processor.pin(command, now)
             else:
                 labels = list(chain.from_iterable(inputs))
-                outputs += controller.on_labels(labels, now)
+                outputs += processor.on_labels(labels, now)
         return self._finish(outputs)
 
-    def on_notify(self) -> tuple[list[ControllerOutput], bool]:
+    def on_notify(self) -> tuple[list[ProcessorOutput], bool]:
         # With Kafka, a deadline passes by a `LabelWatermark` and not by the clock, so that a label
         # which was written in time is never missed for being read late.
-        if self._controller and not self._host.reads_kafka:
+        if self._processor and not self._host.reads_kafka:
             self._has_changed = True
-            self._controller.expire(time.time())
+            self._processor.expire(time.time())
         return self._finish([])
 
-    def on_eof(self) -> tuple[list[ControllerOutput], bool]:
-        if self._controller and not self._host.reads_kafka:
+    def on_eof(self) -> tuple[list[ProcessorOutput], bool]:
+        if self._processor and not self._host.reads_kafka:
             # The input is finite, so there is no later chance to move the threshold.
-            self._durable = self._controller.group.on_snapshot()
+            self._durable = self._processor.group.on_snapshot()
         self._record_due = 0.0  # so that no rows are left waiting
         return self._finish([])
 
     def notify_at(self) -> datetime | None:
-        if not self._controller:
+        if not self._processor:
             return datetime.now(UTC) if self._is_retired else None
-        group = self._controller.group
+        group = self._processor.group
         now = time.time()
         due_times = [group.next_release]
         if not self._host.reads_kafka:
@@ -228,7 +226,7 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
             due_times.append(now)
         elif group.awaits_checkpoint:
             due_times.append(now + _RECHECK_SECONDS)
-        if self._controller.has_rows_to_record:
+        if self._processor.has_rows_to_record:
             due_times.append(self._record_due)
         if self._has_changed and self._report_due > now:
             due_times.append(self._report_due)
@@ -236,11 +234,11 @@ class ModelLogic(StatefulBatchLogic[tuple[str, Any], ControllerOutput, Snapshot 
         return None if due == math.inf else datetime.fromtimestamp(due, UTC)
 
     def snapshot(self) -> Snapshot | None:
-        controller = self._controller
-        if not controller:
+        processor = self._processor
+        if not processor:
             return self._dormant
         self._note_checkpoint_is_durable()
-        self._snapshotted = controller.group.on_snapshot()
+        self._snapshotted = processor.group.on_snapshot()
         if self._has_changed and time.time() >= self._report_due:
-            self._report(controller)
-        return pack(controller.snapshot())
+            self._report(processor)
+        return pack(processor.snapshot())

@@ -12,10 +12,10 @@ from pydantic import ValidationError
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.dataflow.context import OperatorContext
-from rcps_ops.dataflow.controller.model_controller import SharedRequest
 from rcps_ops.dataflow.decode.events import ActiveKey, EventDecoder
 from rcps_ops.dataflow.decode.records import Decoded, in_blocks
 from rcps_ops.dataflow.model_logic import ModelLogic
+from rcps_ops.dataflow.processor.model_processor import SharedRequest
 from rcps_ops.dataflow.router import LabelRouter
 from rcps_ops.dataflow.shared_requests import RequestMerger
 from rcps_ops.dataflow.warm_start import WarmStarts

@@ -12,8 +12,6 @@ from bytewax.operators import StatefulBatchLogic
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.core.state.packing import Snapshot, pack, unpack
 from rcps_ops.dataflow.context import OperatorContext
-from rcps_ops.dataflow.controller.commands import Command
-from rcps_ops.dataflow.controller.inputs import LabelWatermark, ReceivedLabel, SourceRecord
 from rcps_ops.dataflow.decode.events import (
     ACTIVITY_SECONDS,
     ActiveKey,
@@ -21,6 +19,8 @@ from rcps_ops.dataflow.decode.events import (
     unconfigured,
 )
 from rcps_ops.dataflow.decode.records import Records
+from rcps_ops.dataflow.processor.commands import Command
+from rcps_ops.dataflow.processor.inputs import LabelWatermark, ReceivedLabel, SourceRecord
 from rcps_ops.io.serialization.topic_reader import one_reason
 from rcps_ops.messages import DeadLetter, Label, split_key, unqualified_key
 

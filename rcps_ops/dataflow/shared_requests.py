@@ -7,7 +7,7 @@ from itertools import islice
 from bytewax.operators import StatefulBatchLogic
 
 from rcps_ops.core.state.packing import Snapshot, pack, unpack
-from rcps_ops.dataflow.controller.model_controller import Output, SharedRequest
+from rcps_ops.dataflow.processor.model_processor import Output, SharedRequest
 from rcps_ops.messages import LabelRequest, ThresholdUpdate
 
 _Sent = tuple[str, float, float, bool]

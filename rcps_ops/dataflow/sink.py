@@ -20,8 +20,8 @@ from bytewax.outputs import (
 
 from rcps_ops.config import Config
 from rcps_ops.config.models import find_model
-from rcps_ops.dataflow.controller.model_controller import Output
-from rcps_ops.dataflow.controller.updates import ExplainedUpdate
+from rcps_ops.dataflow.processor.model_processor import Output
+from rcps_ops.dataflow.processor.updates import ExplainedUpdate
 from rcps_ops.io.kafka.outbox import Outbox
 from rcps_ops.io.kafka.writing import Record
 from rcps_ops.io.serialization import Codec

@@ -9,9 +9,9 @@ from rcps_ops._util.text import printable
 from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.core.proof.control.restraint import check_pin
-from rcps_ops.dataflow.controller.commands import LONGEST_REASON, Command, PinCommand
-from rcps_ops.dataflow.controller.inputs import Reset
 from rcps_ops.dataflow.own_topics import create_with_one_partition
+from rcps_ops.dataflow.processor.commands import LONGEST_REASON, Command, PinCommand
+from rcps_ops.dataflow.processor.inputs import Reset
 from rcps_ops.errors import ConfigError, RcpsOpsError
 from rcps_ops.io.kafka.admin import TIMEOUT, KafkaAdmin
 from rcps_ops.io.kafka.published import read_published

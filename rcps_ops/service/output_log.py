@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from rcps_ops._util.text import printable
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.dataflow.controller.updates import ExplainedUpdate
+from rcps_ops.dataflow.processor.updates import ExplainedUpdate
 from rcps_ops.messages import DeadLetter, ThresholdUpdate
 from rcps_ops.messages.titles import title_of
 from rcps_ops.presentation.wording import (

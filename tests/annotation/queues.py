@@ -3,7 +3,7 @@
 import itertools
 from datetime import UTC, datetime, timedelta
 
-from rcps_ops.dataflow.controller.model_controller import request_id
+from rcps_ops.dataflow.processor.model_processor import request_id
 from rcps_ops.messages import ThresholdUpdate, model_key
 from tests.support.service import Command
 

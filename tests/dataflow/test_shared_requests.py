@@ -2,10 +2,10 @@
 
 from datetime import UTC, datetime
 
-from rcps_ops.dataflow.controller.model_controller import SharedRequest
+from rcps_ops.dataflow.processor.model_processor import SharedRequest
 from rcps_ops.dataflow.shared_requests import RequestMerger
 from rcps_ops.messages import LabelRequest
-from tests.support.controllers import ControllerDriver
+from tests.support.processors import ProcessorDriver
 
 
 def at(seconds):
@@ -27,7 +27,7 @@ def sent(merger, version, event_id, now):
 
 def withdrawn(merger, version, now):
     fields = {"model_version": version, "withdrawn_before": at(now), "emitted_at": at(now)}
-    (update,) = merger.on_batch([ControllerDriver().report.update.model_copy(update=fields)])[0]
+    (update,) = merger.on_batch([ProcessorDriver().report.update.model_copy(update=fields)])[0]
     return update.withdrawn_before
 
 

@@ -8,10 +8,10 @@ import pytest
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
-from rcps_ops.core.sampling.randomization import text_keys
+from rcps_ops.core.proof.sampling.randomization import text_keys
 from rcps_ops.core.state.migration import FORMAT
-from rcps_ops.dataflow.controller.inputs import Reset
-from rcps_ops.dataflow.controller.model_controller import ModelController
+from rcps_ops.dataflow.processor.inputs import Reset
+from rcps_ops.dataflow.processor.model_processor import ModelProcessor
 from tests.fixtures.make_state import example, key_of
 from tests.support.service import Service, write_config
 from tests.support.state import peek_state, read_state
@@ -44,12 +44,10 @@ def test_every_threshold_opens_as_it_was_published(contents, tmp_path):
     opened = {}
     for key, state in read_state(tmp_path / "state").models.items():
         model = ModelConfig(**contents["models"][key.partition("@")[0]])
-        controller = ModelController(key, model, Limits(), state)
-        controller.group.on_checkpoint_complete(controller.group.on_snapshot())
-        assert not controller.voided
-        opened |= {
-            each.key: [each.status, each.threshold] for each in controller.emit_thresholds(1)
-        }
+        processor = ModelProcessor(key, model, Limits(), state)
+        processor.group.on_checkpoint_complete(processor.group.on_snapshot())
+        assert not processor.voided
+        opened |= {each.key: [each.status, each.threshold] for each in processor.emit_thresholds(1)}
     for key, (status, threshold) in contents.get("published", {}).items():
         assert opened[key][0] == status
         # A certified threshold may have relaxed since, on labels that came after it was published.
@@ -64,11 +62,11 @@ def test_a_version_from_format_1_keeps_its_own_draws_until_its_next_generation(t
     )
     state = read_state(tmp_path / "state").models["sets@2"]
     for _ in range(2):
-        controller = ModelController("sets@2", model, Limits(), state)
-        assert not controller.shares_labels
-        state = controller.snapshot()
-    controller.reset(Reset("sets@2", 1))
-    assert controller.shares_labels
+        processor = ModelProcessor("sets@2", model, Limits(), state)
+        assert not processor.shares_labels
+        state = processor.snapshot()
+    processor.reset(Reset("sets@2", 1))
+    assert processor.shares_labels
 
 
 def test_the_service_carries_on_from_it(contents, real_kafka, tmp_path):

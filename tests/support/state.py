@@ -5,7 +5,7 @@ from contextlib import closing
 from dataclasses import dataclass, field
 
 from rcps_ops.core.state.migration import migrate
-from rcps_ops.dataflow.controller.report import Counters
+from rcps_ops.dataflow.processor.report import Counters
 from rcps_ops.dataflow.state.recovery_store import STORE, open_store, read_snapshots
 
 

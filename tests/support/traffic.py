@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 from confluent_kafka import Producer
 
-from rcps_ops.core.sampling.randomization import text_keys
+from rcps_ops.core.proof.sampling.randomization import text_keys
 from tests.support.state import peek_state
 
 # A drift alarm would start a generation, and a correct service may raise a false one.

@@ -1,6 +1,6 @@
 """Features combined at random, since some faults need two at once. Every pair of them is covered.
 
-A run goes through the service's controller. It fails if a certified threshold is unsafe, or if a
+A run goes through the service's processor. It fails if a certified threshold is unsafe, or if a
 bound or the allowance is below the losses that the test has counted itself, event by event.
 """
 
@@ -14,14 +14,14 @@ from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
 from rcps_ops.core.proof.control.group import ControllerGroup
 from rcps_ops.core.proof.control.restraint import Pin
-from rcps_ops.core.sampling.randomization import text_keys
+from rcps_ops.core.proof.sampling.randomization import text_keys
 from rcps_ops.core.settings import Settings
 from rcps_ops.core.state.packing import pack, unpack
-from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch
-from rcps_ops.dataflow.controller.model_controller import ModelController
-from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
+from rcps_ops.dataflow.processor.inputs import CheckedEvents, EventBatch
+from rcps_ops.dataflow.processor.model_processor import ModelProcessor
+from rcps_ops.dataflow.processor.reconcile import reconcile_with_published
 from rcps_ops.messages import LabelRequest
-from tests.support.controllers import answer
+from tests.support.processors import answer
 from tests.validity.stopping import most_failures, run_until_decided
 
 # A run tests two promises, each at α/2.
@@ -120,7 +120,7 @@ class Run:
         self.world, self.model = world, world.config(mode, seed)
         self.rng = np.random.default_rng(seed)
         keys = ["m@1", "m@2"] if "versions" in world.features else ["m"]
-        self.controller, *self.others = (ModelController(key, self.model, Limits()) for key in keys)
+        self.processor, *self.others = (ModelProcessor(key, self.model, Limits()) for key in keys)
         self.now, self.sent, self.asked = 1e9, 0, set()
         self.labels = [[] for _ in range(ROUNDS + 3)]
         self.terms = {}  # by round: of the events that were not skipped, with their label weight
@@ -128,7 +128,7 @@ class Run:
         self.publish()
 
     def publish(self):
-        changes = self.controller.updates.changes(self.now)
+        changes = self.processor.updates.changes(self.now)
         self.published = list({each.key: each for each in [*self.published, *changes]}.values())
 
     def new_batch(self, round_number):
@@ -153,9 +153,9 @@ class Run:
 
     def observe(self, round_number, rows, threshold, batch, now):
         """`now` is the round in which the batch is read."""
-        own = next(iter(self.controller.group)).current
+        own = next(iter(self.processor.group)).current
         before = own.counts.events
-        outputs = self.controller.on_events(CheckedEvents(batch), self.now)
+        outputs = self.processor.on_events(CheckedEvents(batch), self.now)
         terms = self.world.terms(rows[: own.counts.events - before], threshold)
         self.terms[round_number] = np.vstack(
             [terms, np.full(terms.shape[1], getattr(own, "label_weight", 0))]
@@ -173,21 +173,21 @@ class Run:
                     self.labels[now + delay].append(answer(event_id, label))
 
     def restart(self, stored):
-        self.controller = ModelController(self.controller.key, self.model, Limits(), unpack(stored))
+        self.processor = ModelProcessor(self.processor.key, self.model, Limits(), unpack(stored))
         for update in self.published:
-            own = self.controller.group.controllers[update.name, update.segment]
+            own = self.processor.group.controllers[update.name, update.segment]
             reconcile_with_published(own, self.model, update, state_was_lost=False)
-            self.controller.updates.mark_published(update)
+            self.processor.updates.mark_published(update)
         self.checkpoint()
 
     def checkpoint(self):
-        marks, stored = self.controller.group.on_snapshot(), pack(self.controller.snapshot())
-        self.controller.group.on_checkpoint_complete(marks)
+        marks, stored = self.processor.group.on_snapshot(), pack(self.processor.snapshot())
+        self.processor.group.on_checkpoint_complete(marks)
         self.publish()
         return stored
 
     def is_broken(self):
-        report = self.controller.reports(self.now)[0]
+        report = self.processor.reports(self.now)[0]
         progress, target = report.progress, self.world.target
         errors, among, label_weights = np.hstack(list(self.terms.values()))
         assert (report.update.generation, progress.covered_events) == (1, len(errors))
@@ -222,18 +222,18 @@ class Run:
                 for batch in unsaved:
                     self.observe(*batch, now)
             first = unsaved[0][0] if crashes else now
-            for controller in (self.controller, *self.others):
+            for processor in (self.processor, *self.others):
                 labels = [label for due in self.labels[first : now + 1] for label in due]
-                controller.on_labels(labels, self.now)
-                controller.expire(self.now)
+                processor.on_labels(labels, self.now)
+                processor.expire(self.now)
             self.now += 1
             if "pin" in features and now in (2, 5):
-                next(iter(self.controller.group)).pin(Pin(0.6, "") if now == 2 else None)
+                next(iter(self.processor.group)).pin(Pin(0.6, "") if now == 2 else None)
             if not crashes or now in (2, 5):
                 stored, unsaved = self.checkpoint(), []
             if self.is_broken():
                 return True, None, None
-        progress = self.controller.reports(self.now)[0].progress
+        progress = self.processor.reports(self.now)[0].progress
         return False, progress.settled_risk_bound, self.world.risk(self.published[0].threshold)
 
 

@@ -9,9 +9,9 @@ import pytest
 
 from rcps_ops import Calibrator, make_risk
 from rcps_ops.core.proof.bounds.served_risk import ServedRisk
-from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
+from rcps_ops.dataflow.processor.reconcile import reconcile_with_published
 from rcps_ops.messages import LabelRequest
-from tests.support.controllers import ControllerDriver, answer
+from tests.support.processors import ProcessorDriver, answer
 from tests.validity.stopping import most_failures, run_until_decided
 
 RUNS, ALPHA, TARGET, BUDGET = 200, 0.2, 0.2, 0.05
@@ -155,7 +155,7 @@ def test_the_harness_catches_plain_weights_without_a_margin(monkeypatch):
 
 
 def service(seed, **settings):
-    return ControllerDriver(
+    return ProcessorDriver(
         mode="track",
         target_risk=TARGET,
         confidence=1 - ALPHA,
@@ -172,13 +172,13 @@ def process(driver, first_id, scores, labels, timestamp):
         each for each in driver.send(scores, timestamp=timestamp) if isinstance(each, LabelRequest)
     ]
     answers = [answer(each.event_id, bool(labels[int(each.event_id) - first_id])) for each in asked]
-    driver.controller.on_labels(answers, driver.now)
+    driver.processor.on_labels(answers, driver.now)
     return len(asked)
 
 
 def violates_in_a_flood(seed):
     driver, rng, tally = service(seed, budget="600/hour"), np.random.default_rng(seed), Tally()
-    limiter, weights, spent, threshold = driver.controller._rate_limiter, [], 0, 0.4
+    limiter, weights, spent, threshold = driver.processor._rate_limiter, [], 0, 0.4
     grant = limiter.grant
     limiter.grant = lambda *arguments: weights.append(grant(*arguments)) or weights[-1]
     for now in range(ROUNDS):
@@ -188,7 +188,7 @@ def violates_in_a_flood(seed):
         spent += process(driver, now * EVENTS, scores, labels, driver.now)
         tally.add(scores, labels, threshold, weights[-1])
         driver.checkpoint()
-        driver.controller.emit_thresholds(driver.now + 0.01)
+        driver.processor.emit_thresholds(driver.now + 0.01)
         threshold, progress = driver.report.update.threshold, driver.report.progress
         if tally.exceeds(progress):
             return True
@@ -211,15 +211,15 @@ def violates_through_crashes(seed):
         if rng.random() < 0.4:
             # The stored state lacks the last threshold's publication, and all events since.
             driver.restart(stored)
-            (controller,) = driver.controller.group
+            (controller,) = driver.processor.group
             reconcile_with_published(controller, driver.model, published, state_was_lost=False)
-            driver.controller.updates.mark_published(published)
+            driver.processor.updates.mark_published(published)
             for batch in unsaved:
                 process(driver, *batch)
         else:
-            marks, stored, unsaved = driver.controller.group.on_snapshot(), driver.stored(), []
-            driver.controller.group.on_checkpoint_complete(marks)
-            published = [published, *driver.controller.emit_thresholds(driver.now)][-1]
+            marks, stored, unsaved = driver.processor.group.on_snapshot(), driver.stored(), []
+            driver.processor.group.on_checkpoint_complete(marks)
+            published = [published, *driver.processor.emit_thresholds(driver.now)][-1]
         if tally.exceeds(driver.report.progress):
             return True
     assert (published.generation, driver.report.progress.events) == (1, ROUNDS * EVENTS + 1)

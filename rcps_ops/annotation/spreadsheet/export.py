@@ -12,7 +12,7 @@ from rcps_ops.annotation.answers import Address, WrittenLabel
 from rcps_ops.annotation.label_parser import LabelParser
 from rcps_ops.annotation.open_requests import OpenRequests, as_text
 from rcps_ops.annotation.spreadsheet.workbook import as_workbook
-from rcps_ops.core.sampling.randomization import text_keys
+from rcps_ops.core.proof.sampling.randomization import text_keys
 from rcps_ops.errors import RcpsOpsError
 from rcps_ops.messages import LabelRequest
 

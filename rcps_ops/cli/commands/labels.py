@@ -58,8 +58,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def _stored_errors(config: "Config", model_filter: "ModelFilter") -> dict[tuple[str, int], float]:
     """The deadlines by model and hashed event id, as of the service's last checkpoint."""
-    from rcps_ops.dataflow.controller.model_controller import ModelController
-    from rcps_ops.dataflow.controller.provisional_errors import provisional_errors
+    from rcps_ops.dataflow.processor.model_processor import ModelProcessor
+    from rcps_ops.dataflow.processor.provisional_errors import provisional_errors
     from rcps_ops.messages import split_key
     from rcps_ops.service.stored_models import active_models, read_model_states
 
@@ -76,7 +76,7 @@ def _stored_errors(config: "Config", model_filter: "ModelFilter") -> dict[tuple[
         name = split_key(key)[0]
         if not (model.corrections and model_filter.find(name)):
             continue
-        for controller in ModelController(key, model, config.limits, state).group:
+        for controller in ModelProcessor(key, model, config.limits, state).group:
             for event_key, deadline in provisional_errors(controller):
                 if deadline > time.time():
                     earlier = deadlines.get((name, event_key), deadline)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Column
+from rcps_ops.core.proof.sampling.randomization import text_keys
 from rcps_ops.core.risks.rules import centre_and_scale
-from rcps_ops.core.sampling.randomization import text_keys
-from rcps_ops.dataflow.controller.inputs import EventBatch
+from rcps_ops.dataflow.processor.inputs import EventBatch
 from rcps_ops.messages.assembly import Event
 from rcps_ops.messages.fields import Unusable, first_fault, segment_of, shape_of
 

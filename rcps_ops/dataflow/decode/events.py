@@ -14,12 +14,12 @@ from confluent_kafka import Message
 from rcps_ops._util.arrays import Column, Ints
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.dataflow.context import OperatorContext
-from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, SourceRecord, join
 from rcps_ops.dataflow.decode.columns import narrowed, paddable_spans, to_batch
 from rcps_ops.dataflow.decode.limits import mark_oversized
 from rcps_ops.dataflow.decode.model_reader import ModelReader
 from rcps_ops.dataflow.decode.optional_columns import OptionalColumns
 from rcps_ops.dataflow.decode.records import Records, in_blocks
+from rcps_ops.dataflow.processor.inputs import CheckedEvents, EventBatch, SourceRecord, join
 from rcps_ops.io.serialization.topic_reader import one_reason
 from rcps_ops.messages import DeadLetter, model_key
 from rcps_ops.messages.assembly import Event

@@ -10,9 +10,9 @@ from rcps_ops._util.arrays import Ints, Items
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.risk import RiskConfig
 from rcps_ops.core.inputs.two_columns import TOP_CLASS_ONLY
-from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch
 from rcps_ops.dataflow.decode.columns import item_of, narrowed
 from rcps_ops.dataflow.decode.optional_columns import OptionalColumns
+from rcps_ops.dataflow.processor.inputs import CheckedEvents, EventBatch
 from rcps_ops.errors import InvalidRowsError
 from rcps_ops.messages.assembly import Event
 from rcps_ops.messages.fields import Unusable, first_fault, shape_of

@@ -11,8 +11,8 @@ from confluent_kafka import Message
 from pydantic_core import PydanticSerializationError, to_json
 
 from rcps_ops._util.arrays import Ints
-from rcps_ops.dataflow.controller.commands import Command
-from rcps_ops.dataflow.controller.inputs import LabelWatermark
+from rcps_ops.dataflow.processor.commands import Command
+from rcps_ops.dataflow.processor.inputs import LabelWatermark
 
 
 class Records(list[Message]):

@@ -13,8 +13,8 @@ from rcps_ops.core.heuristics.policies import make_policy
 from rcps_ops.core.heuristics.policies.recalibration import Recalibration, bernoulli_sigma
 from rcps_ops.core.library import arguments
 from rcps_ops.core.proof.bounds.wealth import log_wealth
+from rcps_ops.core.proof.sampling.sampler import Sampler
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.core.sampling.sampler import Sampler
 from rcps_ops.core.settings import Settings
 from rcps_ops.errors import ConfigError, RcpsOpsError
 from rcps_ops.evaluation.planning.goal import Goal, find_goal

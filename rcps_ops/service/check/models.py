@@ -15,7 +15,7 @@ from rcps_ops.core.proof.control.group import ControllerGroup
 from rcps_ops.core.reporting import score_problems
 from rcps_ops.core.reporting.summary import progress_of
 from rcps_ops.core.settings import DEFAULT_BUDGET
-from rcps_ops.dataflow.controller.model_controller import ModelController
+from rcps_ops.dataflow.processor.model_processor import ModelProcessor
 from rcps_ops.dataflow.state.recovery_store import STORE
 from rcps_ops.dataflow.warm_start import WarmStarts
 from rcps_ops.errors import RcpsOpsError
@@ -135,7 +135,7 @@ def _try_warm_start(
     key = model_key(name, version or None)
     model = config.models[name]
     subject = f"warm start of {printable(key)}"
-    group = ModelController(key, model, config.limits).group
+    group = ModelProcessor(key, model, config.limits).group
     try:
         warnings = warm_starts.read(name, model, path)
         warm_starts.apply(key, model, group)
@@ -178,10 +178,10 @@ def _check_evidence(config: Config, warm_starts: _WarmStartFiles) -> Iterator[Fi
     findings: list[Finding] = []
     states = read_model_states(config.state.dir)
     for key, model, state in active_models(config, states):
-        controller = ModelController(key, model, config.limits, state)
-        findings += _losses(key, model, controller, state)
+        processor = ModelProcessor(key, model, config.limits, state)
+        findings += _losses(key, model, processor, state)
         # The next start would warn of this too late, as it marks the file's rows as used.
-        unused = warm_starts.apply(key, model, controller.group)
+        unused = warm_starts.apply(key, model, processor.group)
         if unused:
             findings.append(Finding("warn", f"warm start of {printable(key)}", printable(unused)))
     unmatched = [key for key in states if not find_model(config.models, split_key(key)[0])]
@@ -197,7 +197,7 @@ def _check_evidence(config: Config, warm_starts: _WarmStartFiles) -> Iterator[Fi
 
 
 def _losses(
-    key: str, model: ModelConfig, controller: ModelController, state: dict[str, Any]
+    key: str, model: ModelConfig, processor: ModelProcessor, state: dict[str, Any]
 ) -> Iterator[Finding]:
     labels = {
         each: count
@@ -209,8 +209,8 @@ def _losses(
         changed += " (thresholds divide the confidence, so their number counts too)"
     removed = "the configuration no longer has some thresholds (their last values stay published)"
     causes = {
-        changed: [each.key for each in controller.voided],
-        removed: [each for each in labels if each not in controller.group.controllers],
+        changed: [each.key for each in processor.voided],
+        removed: [each for each in labels if each not in processor.group.controllers],
     }
     for cause, affected in causes.items():
         lost = sorted((each for each in affected if labels[each]), key=lambda each: -labels[each])

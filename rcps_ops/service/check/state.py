@@ -11,8 +11,8 @@ from pathlib import Path
 from rcps_ops._util.text import counted, printable
 from rcps_ops.config import Config
 from rcps_ops.core.proof.control.controller import ThresholdKey
-from rcps_ops.dataflow.controller.model_controller import ModelController
-from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
+from rcps_ops.dataflow.processor.model_processor import ModelProcessor
+from rcps_ops.dataflow.processor.reconcile import reconcile_with_published
 from rcps_ops.dataflow.state.recovery_store import STORE, read_snapshots
 from rcps_ops.errors import BrokerError, RcpsOpsError, StateError
 from rcps_ops.io.kafka.admin import KafkaAdmin
@@ -67,7 +67,7 @@ def _check_generations(admin: KafkaAdmin, config: Config) -> Iterator[Finding]:
     for update in read_published(admin, config.topics.thresholds, make_codec(config)).values():
         published[model_key(update.model, update.model_version)].append(update)
     for key, model, state in active_models(config, read_model_states(config.state.dir)):
-        group = ModelController(key, model, config.limits, state).group
+        group = ModelProcessor(key, model, config.limits, state).group
         for update in published[key]:
             own = group.controllers.get(ThresholdKey(update.name, update.segment))
             if own is None or model.retired.includes(update):

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, get_args
 from rcps_ops._util.text import counted
 from rcps_ops.core.heuristics import answer_bias
 from rcps_ops.core.reporting import score_problems
-from rcps_ops.dataflow.controller.history import promise_start
+from rcps_ops.dataflow.processor.history import promise_start
 from rcps_ops.presentation.holds import describe_hold, plainly_misses_target
 from rcps_ops.presentation.served import describe_served, served_part
 from rcps_ops.presentation.wording import (

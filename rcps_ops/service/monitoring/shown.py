@@ -6,7 +6,7 @@ from typing import Any, get_args
 from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig, find_model
 from rcps_ops.core.settings import Status
-from rcps_ops.dataflow.controller.report import ModelReport
+from rcps_ops.dataflow.processor.report import ModelReport
 from rcps_ops.presentation.allowance import PresentLimit, present_limit
 from rcps_ops.presentation.wording import Target, stated_target
 
@@ -82,7 +82,7 @@ class ShownReport(ModelReport):
 def as_configured(report: ModelReport, config: Config) -> ShownReport:
     """`as_shown` for a report of the running service."""
     model = find_model(config.models, report.update.model)
-    assert model is not None  # Only a configured model has a controller.
+    assert model is not None  # Only a configured model has a processor.
     return as_shown(report, model)
 
 

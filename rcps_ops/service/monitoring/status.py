@@ -23,7 +23,7 @@ from rcps_ops.core.proof.control.controller import ThresholdKey
 from rcps_ops.core.proof.control.generation import Generation
 from rcps_ops.core.proof.control.group import ControllerGroup
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.dataflow.controller.model_controller import ModelController
+from rcps_ops.dataflow.processor.model_processor import ModelProcessor
 from rcps_ops.dataflow.state.recovery_store import STORE, WRITE_AHEAD_LOG
 from rcps_ops.errors import ConfigError, StateError
 from rcps_ops.messages import model_key, split_key
@@ -313,11 +313,11 @@ def _provisional_labels(group: ControllerGroup) -> int:
 def _model_status(
     key: str, state: dict[str, Any], model: ModelConfig, config: Config, now: float
 ) -> ModelStatus:
-    controller = ModelController(key, model, config.limits, state)
+    processor = ModelProcessor(key, model, config.limits, state)
     # The service has published nothing under the settings of these thresholds.
-    changed = controller.group.controllers.keys() - stored_labels(state).keys()
-    changed |= {each.key for each in (*controller.voided, *controller.retargeted)}
-    reports = [as_shown(each, model) for each in controller.reports(now)]
+    changed = processor.group.controllers.keys() - stored_labels(state).keys()
+    changed |= {each.key for each in (*processor.voided, *processor.retargeted)}
+    reports = [as_shown(each, model) for each in processor.reports(now)]
     diagnoses = [(each, diagnose(each, now, config.monitoring.quiet_after)) for each in reports]
     own: dict[str, Any] = {"why": diagnose_model(diagnoses), "max_weight": model.max_weight}
     others = []
@@ -328,7 +328,7 @@ def _model_status(
         is_changed = threshold_key in changed
         figures = _figures(report, is_changed=is_changed)
         if figures.get("safe_side_share_at_target") is not None:
-            current = controller.group.controllers[threshold_key].current
+            current = processor.group.controllers[threshold_key].current
             figures["safe_side_share_at_target_interval"] = share_at_target_interval(current)
         if is_changed:
             figures["why"] = [_CONFIG_CHANGED]
@@ -340,7 +340,7 @@ def _model_status(
         if report.band and not changed:
             rule = model.all_thresholds[report.band.block].risk.rule
             bands[update.segment or ""] = BandStatus(update.segment, *report.band, rule)
-    if controller.group.is_at_max_segments:
+    if processor.group.is_at_max_segments:
         own["why"] = [*own["why"], _SEGMENT_LIMIT]
     name, version = split_key(key)
     counters = reports[0].counters
@@ -350,11 +350,11 @@ def _model_status(
         events=counters.events,
         requests=counters.requests,
         labels=counters.labels,
-        pending=controller.group.open_requests,
+        pending=processor.group.open_requests,
         timed_out=counters.timed_out,
         given_up=counters.given_up,
         reviewed_labels=counters.reviewed_labels,
-        provisional_labels=_provisional_labels(controller.group),
+        provisional_labels=_provisional_labels(processor.group),
         corrections=counters.corrections,
         contradictions=reports[0].progress.contradictions,
         cut_weight_share=reports[0].progress.cut_weight_share,

@@ -19,10 +19,10 @@ from rcps_ops.core.proof.bounds.missing_labels import with_exclusions
 from rcps_ops.core.proof.bounds.plan import SamplingPlan, loss_ranges
 from rcps_ops.core.proof.bounds.records import new_records
 from rcps_ops.core.proof.bounds.step_sums import StepSums
+from rcps_ops.core.proof.sampling.randomization import KeyedUniform
 from rcps_ops.core.risks.base import StepFunctions
-from rcps_ops.core.sampling.randomization import KeyedUniform
-from tests.support.controllers import ControllerDriver, answer
 from tests.support.oracle import BETS, WEIGHTS
+from tests.support.processors import ProcessorDriver, answer
 
 TARGET = 0.2
 NAMES = ["false_positive", "false_negative_rate", "false_discovery_rate"]
@@ -183,12 +183,12 @@ def test_step_7_a_threshold_uses_only_the_labels_that_it_asked_for():
 
 
 def test_step_8_only_checkpointed_events_certify():
-    driver = ControllerDriver(policy="all", grid_size=40)
-    group = driver.controller.group
+    driver = ProcessorDriver(policy="all", grid_size=40)
+    group = driver.processor.group
     driver.send([1.0] * 5)
     early = group.on_snapshot()
     driver.send([1.0] * 200)
-    driver.controller.on_labels([answer(at, 1) for at in range(205)], driver.now)
+    driver.processor.on_labels([answer(at, 1) for at in range(205)], driver.now)
     late = group.on_snapshot()
     group.on_checkpoint_complete(early)
     assert driver.report.update.status == "warming_up"

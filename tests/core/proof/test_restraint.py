@@ -8,7 +8,7 @@ import pytest
 from rcps_ops import Calibrator, RcpsOpsError, make_risk
 from rcps_ops.core.proof.control.restraint import Pin
 from rcps_ops.core.state.packing import pack, unpack
-from tests.support.controllers import ControllerDriver
+from tests.support.processors import ProcessorDriver
 
 RECALL = make_risk("recall", at_least=0.9, grid_size=200)
 FLAGS = make_risk("false_positive", 0.1, grid_size=200)
@@ -94,7 +94,7 @@ def test_a_few_low_scores_do_not_set_the_limit_on_the_share_flagged():
 
 
 def test_the_service_limits_the_share_flagged_by_its_first_threshold():
-    driver = ControllerDriver(risk="false_negative_rate", max_flagged_share=0.1)
+    driver = ProcessorDriver(risk="false_negative_rate", max_flagged_share=0.1)
     first = driver.send(np.linspace(0, 1, 1000))[0]
     assert 0.9 <= first.threshold < 0.92
     assert (first.held_by, first.fallback, first.status) == ("limit", True, "warming_up")
@@ -126,8 +126,8 @@ def test_a_pin_is_served_and_measured_and_keeps_the_evidence(mode):
 
 
 def test_a_pin_waits_for_its_checkpoint_and_outlives_a_reset():
-    driver = ControllerDriver(mode="track", initial_threshold=0.5)
-    group = driver.controller.group
+    driver = ProcessorDriver(mode="track", initial_threshold=0.5)
+    group = driver.processor.group
     (controller,) = group
     earlier = group.on_snapshot()
     controller.pin(Pin(0.9, "a test"))

@@ -12,13 +12,13 @@ from rcps_ops.core.heuristics.policies.base import Policy
 from rcps_ops.core.proof.bounds import wealth
 from rcps_ops.core.proof.bounds.plan import SamplingPlan
 from rcps_ops.core.proof.control.deduplication import Deduplicator
-from rcps_ops.core.sampling.randomization import KeyedUniform, text_keys
+from rcps_ops.core.proof.sampling.randomization import KeyedUniform, text_keys
 from rcps_ops.dataflow.context import OperatorContext
-from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, Reset
 from rcps_ops.dataflow.model_logic import ModelLogic
+from rcps_ops.dataflow.processor.inputs import CheckedEvents, EventBatch, Reset
 from rcps_ops.dataflow.warm_start import WarmStarts
 from rcps_ops.messages import ThresholdUpdate
-from tests.support.controllers import ControllerDriver, answer
+from tests.support.processors import ProcessorDriver, answer
 
 TARGET = 0.2
 FLAGS = make_risk("false_positive", TARGET, grid_size=40)
@@ -112,7 +112,7 @@ def test_step_7_a_pause_skips_reviewed_events_like_any_other():
 @pytest.mark.parametrize("mode", ["certify", "track"])
 @pytest.mark.parametrize("policy", ["all", "auto"])
 def test_a_rate_holds_for_every_policy_and_skips_no_event(policy, mode):
-    driver = ControllerDriver(mode=mode, policy=policy, budget="500/hour", grid_size=40)
+    driver = ProcessorDriver(mode=mode, policy=policy, budget="500/hour", grid_size=40)
     spent = 0
     for minute in range(60):
         driver.now += 60
@@ -123,13 +123,13 @@ def test_a_rate_holds_for_every_policy_and_skips_no_event(policy, mode):
 
 
 def test_step_8_an_earlier_generations_checkpoint_releases_no_events_of_a_later_one():
-    driver = ControllerDriver(policy="all", grid_size=40)
+    driver = ProcessorDriver(policy="all", grid_size=40)
     driver.send([1.0] * 300)
-    marks = driver.controller.group.on_snapshot()
-    driver.controller.reset(Reset("m", 1))
+    marks = driver.processor.group.on_snapshot()
+    driver.processor.reset(Reset("m", 1))
     driver.send([1.0] * 200)
-    driver.controller.on_labels([answer(at, 1) for at in range(300, 500)], driver.now)
-    driver.controller.group.on_checkpoint_complete(marks)
+    driver.processor.on_labels([answer(at, 1) for at in range(300, 500)], driver.now)
+    driver.processor.group.on_checkpoint_complete(marks)
     assert driver.report.update.status == "warming_up"
 
 

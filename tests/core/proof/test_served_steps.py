@@ -10,8 +10,8 @@ from rcps_ops import Calibrator, CustomRisk, make_risk
 from rcps_ops.core.proof.bounds import bet_mixture
 from rcps_ops.core.proof.bounds.bet_mixture import BET_WEIGHTS, BETS
 from rcps_ops.core.proof.bounds.served_risk import MAX_BLOCKS
-from tests.support.controllers import ControllerDriver, answer
 from tests.support.populations import POPULATIONS
+from tests.support.processors import ProcessorDriver, answer
 
 FLAGS = make_risk("false_positive", 0.2, grid_size=100)
 IDLE = 0.1
@@ -129,13 +129,13 @@ def test_f2_a_flood_with_few_labels_counts_as_much_as_its_events():
 
 
 def test_f4_the_settled_bound_reaches_to_the_oldest_open_request():
-    driver = ControllerDriver(policy="all", grid_size=100)
+    driver = ProcessorDriver(policy="all", grid_size=100)
     bounds = []
     for batch in range(4):
         driver.now += 60
         driver.send([0.9] * 50, served_threshold=0.5)
         if batch != 2:
-            driver.controller.on_labels([answer(50 * batch + at, 1) for at in range(50)], 0)
+            driver.processor.on_labels([answer(50 * batch + at, 1) for at in range(50)], 0)
         bounds.append(driver.report.progress.risk_bound)
     progress = driver.report.progress
     assert (progress.settled_events, progress.covered_events) == (100, 200)
@@ -144,7 +144,7 @@ def test_f4_the_settled_bound_reaches_to_the_oldest_open_request():
     assert (progress.counted_since, progress.settled_until) == (1e9 + 60, 1e9 + 180)
 
     driver.restart()
-    driver.controller.expire(math.inf)
+    driver.processor.expire(math.inf)
     progress = driver.report.progress
     assert progress.settled_risk_bound == progress.risk_bound == bounds[3]
     assert progress.settled_until == 1e9 + 240
@@ -161,10 +161,10 @@ def test_f4_with_many_open_batches_the_prefix_still_holds_no_open_request():
 
 @pytest.mark.parametrize("mode", ["certify", "track"])
 def test_f5_old_events_count_if_they_state_their_threshold_and_are_shown_if_not(mode):
-    driver = ControllerDriver(mode=mode, policy="all", grid_size=100)
+    driver = ProcessorDriver(mode=mode, policy="all", grid_size=100)
     driver.send([0.9] * 30, timestamp=driver.now - 86_400, served_threshold=0.5)
     driver.send([0.9] * 20, timestamp=driver.now - 86_400)
-    driver.controller.on_labels([answer(at, at >= 30) for at in range(50)], driver.now)
+    driver.processor.on_labels([answer(at, at >= 30) for at in range(50)], driver.now)
     progress = driver.report.progress
     assert (progress.covered_events, progress.served_risk, progress.risk_bound) == (30, 1, 1)
     assert progress.uncovered_events == {"unknown_threshold": 20}
@@ -205,22 +205,22 @@ def test_f5_a_custom_risk_served_beyond_its_grid_counts_as_an_error(served):
 
 
 def test_f5_after_a_crash_events_count_at_every_threshold_that_may_have_been_certified():
-    driver = ControllerDriver(policy="all", grid_size=100)
+    driver = ProcessorDriver(policy="all", grid_size=100)
     driver.send([0.0])
-    (controller,) = driver.controller.group
+    (controller,) = driver.processor.group
     assert controller.adopt(0.6, driver.now + 10)
     controller.current.mark_published(driver.now + 10)
     driver.send([0.7], timestamp=driver.now + 5)
-    driver.controller.on_labels([answer(0, 0), answer(1, 0)], driver.now)
+    driver.processor.on_labels([answer(0, 0), answer(1, 0)], driver.now)
     assert driver.report.progress.risk_bound >= 0.5
 
 
 def test_the_figures_of_a_generation_outlive_its_drift_alarm():
-    driver = ControllerDriver(policy="all", grid_size=100)
+    driver = ProcessorDriver(policy="all", grid_size=100)
     while driver.report.update.generation == 1:
         driver.turned = 0.9 * (driver.report.update.status == "certified")
         driver.now += 1
-        driver.controller.emit_thresholds(driver.now)
+        driver.processor.emit_thresholds(driver.now)
         driver.work(500)
     driver.restart()
     assert driver.report.progress.before_alarm.covered_events == driver.sent

@@ -13,8 +13,8 @@ from rcps_ops.core.proof.bounds.debt import Debt
 from rcps_ops.core.proof.bounds.plan import SamplingPlan
 from rcps_ops.core.proof.control.served_thresholds import PublishedHistory
 from rcps_ops.messages import ThresholdUpdate
-from tests.support.controllers import ControllerDriver, answer
 from tests.support.populations import POPULATIONS
+from tests.support.processors import ProcessorDriver, answer
 
 TARGET, BUDGET, B, CAP = 0.2, 0.05, 0.16, 40
 MARGIN = math.log(1 / 0.05) / B
@@ -164,13 +164,13 @@ def test_a_threshold_off_the_grid_is_charged_at_least_its_loss(name, label, serv
 
 
 def test_t5_an_event_is_charged_at_the_threshold_of_its_timestamp_or_its_own():
-    driver = ControllerDriver(mode="track", policy="all", initial_threshold=0.2)
+    driver = ProcessorDriver(mode="track", policy="all", initial_threshold=0.2)
     first = driver.now
     driver.work(2000)
     driver.now += 100
-    (update,) = driver.controller.emit_thresholds(driver.now)
+    (update,) = driver.processor.emit_thresholds(driver.now)
     assert update.threshold > 0.4
-    debt = next(iter(driver.controller.group)).current.account.debt
+    debt = next(iter(driver.processor.group)).current.account.debt
     for timestamp, served, expected in [
         (first - 1, np.nan, 0),
         (first + 99, np.nan, 0.9),
@@ -180,7 +180,7 @@ def test_t5_an_event_is_charged_at_the_threshold_of_its_timestamp_or_its_own():
     ]:
         before = debt.total
         driver.send([0.3], timestamp=timestamp, served_threshold=served)
-        driver.controller.on_labels([answer(driver.sent - 1, 0)], driver.now)
+        driver.processor.on_labels([answer(driver.sent - 1, 0)], driver.now)
         assert debt.total - before == pytest.approx(expected)
 
 
@@ -194,12 +194,12 @@ def test_t5_forgotten_thresholds_are_covered_by_the_oldest_entry():
 
 
 def test_t5_only_a_complete_checkpoint_moves_the_threshold():
-    driver = ControllerDriver(mode="track", policy="all", initial_threshold=0.2)
-    group = driver.controller.group
+    driver = ProcessorDriver(mode="track", policy="all", initial_threshold=0.2)
+    group = driver.processor.group
     outputs = driver.send([0.3] * 300)
-    outputs += driver.controller.on_labels([answer(at, 0) for at in range(300)], driver.now)
+    outputs += driver.processor.on_labels([answer(at, 0) for at in range(300)], driver.now)
     marks = group.on_snapshot()
-    outputs += driver.controller.emit_thresholds(driver.now)
+    outputs += driver.processor.emit_thresholds(driver.now)
     assert [each.threshold for each in outputs if isinstance(each, ThresholdUpdate)] == [0.2]
     group.on_checkpoint_complete(marks)
-    assert driver.controller.emit_thresholds(driver.now)[0].threshold >= 0.3
+    assert driver.processor.emit_thresholds(driver.now)[0].threshold >= 0.3

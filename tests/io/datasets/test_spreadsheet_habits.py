@@ -8,7 +8,7 @@ import pytest
 from rcps_ops import make_risk
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
-from rcps_ops.dataflow.controller.model_controller import ModelController
+from rcps_ops.dataflow.processor.model_processor import ModelProcessor
 from rcps_ops.dataflow.warm_start import WarmStarts
 from rcps_ops.io.datasets.layout import Layout
 from rcps_ops.io.datasets.loading import load_dataset
@@ -102,7 +102,7 @@ def test_a_warm_start_finds_its_segments(tmp_path, segments, last, started, warn
         risk="false_positive", target_risk=0.1, segments=segments, warm_start=tmp_path / "f"
     )
     warm_starts = WarmStarts({"m": model})
-    group = ModelController("m", model, Limits()).group
+    group = ModelProcessor("m", model, Limits()).group
     warm_starts.apply("m", model, group)
     with_rows = {each.key.segment for each in group if each.current.counts.warm_start_labels}
     assert with_rows == {None, *started}

@@ -6,7 +6,7 @@ import pytest
 from rcps_ops import make_risk
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
-from rcps_ops.dataflow.controller.model_controller import ModelController
+from rcps_ops.dataflow.processor.model_processor import ModelProcessor
 from rcps_ops.dataflow.warm_start import WarmStarts
 from rcps_ops.errors import ConfigError
 from rcps_ops.io.datasets.layout import Layout
@@ -68,7 +68,7 @@ def start(path, header, rows, **keys):
     np.savetxt(path, rows, "%g", ",", header=header, comments="")
     model = ModelConfig(at_least=0.9, warm_start=path, **keys)
     warm_starts = WarmStarts({"m": model})
-    group = ModelController("m", model, Limits()).group
+    group = ModelProcessor("m", model, Limits()).group
     warm_starts.apply("m", model, group)
     return next(iter(group)).threshold, warm_starts.warnings
 

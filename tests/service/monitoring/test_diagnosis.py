@@ -8,7 +8,7 @@ import pytest
 from rcps_ops.core.library import arguments
 from rcps_ops.service.monitoring.diagnosis import diagnose
 from rcps_ops.service.monitoring.shown import as_shown
-from tests.support.controllers import ControllerDriver, answer
+from tests.support.processors import ProcessorDriver, answer
 
 QUIET = 300
 
@@ -46,12 +46,12 @@ def rare(rng, count):
 def history(world, risk, target, *, lost=0.0, steps=(20, 50, 200, *[1000] * 8)):
     """The reasons after each batch of events and their labels."""
     settings = {"risk": risk, "target_risk": target, "budget": 0.3}
-    driver, rng = ControllerDriver(**settings), np.random.default_rng(0)
+    driver, rng = ProcessorDriver(**settings), np.random.default_rng(0)
     for count in steps:
         first, (scores, truths) = driver.sent, world(rng, count)
         ids = [int(each.event_id) for each in driver.send(scores) if hasattr(each, "event_id")]
         labels = [None if rng.random() < lost else bool(truths[at - first]) for at in ids]
-        driver.controller.on_labels(list(map(answer, ids, labels)), driver.now)
+        driver.processor.on_labels(list(map(answer, ids, labels)), driver.now)
         driver.checkpoint()
         yield [why.reason for why in diagnose(shown_by(driver), driver.now, QUIET)]
 
@@ -99,19 +99,19 @@ def test_a_few_missing_labels_are_not_blamed():
 
 
 def test_a_silence_counts_only_once_it_has_lasted_and_ends_with_an_answer():
-    driver = ControllerDriver(budget=1)
+    driver = ProcessorDriver(budget=1)
     request = driver.send(np.full(50, 0.9))[-1]
 
     def said():
         return {why.reason: why.detail for why in diagnose(shown_by(driver), driver.now, QUIET)}
 
     driver.now += QUIET - 1
-    driver.controller.on_labels([answer("mistyped", True)], driver.now)
+    driver.processor.on_labels([answer("mistyped", True)], driver.now)
     assert list(said()) == ["collecting"]
     driver.now += 2
     assert list(said()) == ["no_events", "no_answers"]
     assert "1 matched no open request" in said()["no_answers"]
-    driver.controller.on_labels([answer(request.event_id, True)], driver.now)
+    driver.processor.on_labels([answer(request.event_id, True)], driver.now)
     assert list(said()) == ["no_events"]
 
 
@@ -120,16 +120,16 @@ def details(driver):
 
 
 def test_excluded_requests_are_not_blamed_and_their_share_is_given():
-    driver = ControllerDriver(policy="all", missing_labels="exclude_skipped")
+    driver = ProcessorDriver(policy="all", missing_labels="exclude_skipped")
     driver.send(np.full(200, 0.9))
-    driver.controller.on_labels([answer(at, at % 2 or None) for at in range(200)], driver.now)
+    driver.processor.on_labels([answer(at, at % 2 or None) for at in range(200)], driver.now)
     assert list(details(driver))[1:] == ["answered_only"]
     assert "missing_labels" not in details(driver)
     assert "50% of closed requests" in details(driver)["answered_only"]
 
 
 def test_tracking_says_when_the_cap_forces_the_safe_end_and_when_that_ends():
-    driver = ControllerDriver(mode="track", initial_threshold=0.0, budget=0.2)
+    driver = ProcessorDriver(mode="track", initial_threshold=0.0, budget=0.2)
     driver.work(4000)  # All are flagged before any label comes, and half of them wrongly.
     assert driver.report.update.threshold == 1
     assert list(details(driver)) == ["allowance_used_up"]
@@ -141,13 +141,13 @@ def test_tracking_says_when_the_cap_forces_the_safe_end_and_when_that_ends():
 
 
 def test_tracking_that_only_starts_at_the_safe_end_has_not_used_up_its_allowance():
-    driver = ControllerDriver(mode="track")
+    driver = ProcessorDriver(mode="track")
     driver.send(np.full(5, 0.5))
     assert (driver.report.update.threshold, list(details(driver))) == (1, ["tracking"])
 
 
 def test_tracking_shows_neither_an_estimate_nor_a_bound_before_any_label():
-    driver = ControllerDriver(mode="track", initial_threshold=0.5)
+    driver = ProcessorDriver(mode="track", initial_threshold=0.5)
     driver.send(np.full(5, 0.9))
     driver.send(np.full(200, 0.9))
     assert driver.report.progress.served_risk is None
@@ -158,7 +158,7 @@ def test_tracking_shows_neither_an_estimate_nor_a_bound_before_any_label():
     ("mode", "words"), [("track", "Nothing is promised"), ("certify", "drift")]
 )
 def test_a_pause_says_what_is_lost(mode, words):
-    driver = ControllerDriver(mode=mode, policy="all", max_pending=5)
+    driver = ProcessorDriver(mode=mode, policy="all", max_pending=5)
     driver.send(np.full(50, 0.5))
     assert words in details(driver)["paused"]
 
@@ -167,7 +167,7 @@ def test_a_pause_says_what_is_lost(mode, words):
     ("is_cyclic", "mode"), [(True, "certify"), (False, "certify"), (True, "track")]
 )
 def test_only_certify_points_a_cyclic_stream_to_tracking(is_cyclic, mode):
-    driver = ControllerDriver(mode=mode, budget=0.01)
+    driver = ProcessorDriver(mode=mode, budget=0.01)
     scores = 0.5 + 0.3 * np.sin(np.arange(20_000) / 200) + driver.rng.uniform(-0.2, 0.2, 20_000)
     driver.send(scores if is_cyclic else driver.rng.permutation(scores))
     said = details(driver).get("not_independent", "")
@@ -175,7 +175,7 @@ def test_only_certify_points_a_cyclic_stream_to_tracking(is_cyclic, mode):
 
 
 def test_an_initial_threshold_is_called_uncertified_while_it_is_served():
-    driver = ControllerDriver(initial_threshold=0.7, budget=0.2)
+    driver = ProcessorDriver(initial_threshold=0.7, budget=0.2)
     driver.work(10)
     assert "initial_threshold is served" in details(driver)["uncertified"]
     driver.work(5000)
@@ -186,17 +186,17 @@ def test_an_initial_threshold_is_called_uncertified_while_it_is_served():
 @pytest.mark.slow
 @pytest.mark.parametrize("power", [1, 3])
 def test_live_scores_that_differ_from_the_warm_start_are_named(power):
-    driver = ControllerDriver()
-    group, (scores, labels) = driver.controller.group, calibrated(driver.rng, 2000)
+    driver = ProcessorDriver()
+    group, (scores, labels) = driver.processor.group, calibrated(driver.rng, 2000)
     group.warm_start(*arguments.sample([group.risk], group.settings, scores, labels, None))
     driver.send(driver.rng.random(5000) ** power)
     assert ("warm_start_differs" in details(driver)) == (power != 1)
 
 
 def test_a_listed_segment_that_gets_no_events_is_named():
-    driver = ControllerDriver(segments=["de"])
+    driver = ProcessorDriver(segments=["de"])
     driver.work(10)
-    overall, segment = driver.controller.reports(driver.now)
+    overall, segment = driver.processor.reports(driver.now)
     reasons = [
         diagnose(as_shown(each, driver.model), driver.now, QUIET)[0].reason
         for each in (overall, segment)
@@ -206,7 +206,7 @@ def test_a_listed_segment_that_gets_no_events_is_named():
 
 def answered_where(is_answered, **settings):
     """A recall, whose other requests are given up."""
-    driver = ControllerDriver(risk="false_negative_rate", budget=0.5, mode="track", **settings)
+    driver = ProcessorDriver(risk="false_negative_rate", budget=0.5, mode="track", **settings)
     for _ in range(5):
         first = driver.sent
         scores, truths = calibrated(driver.rng, 400)
@@ -217,7 +217,7 @@ def answered_where(is_answered, **settings):
             else None
             for at in ids
         ]
-        driver.controller.on_labels(list(map(answer, ids, labels)), driver.now)
+        driver.processor.on_labels(list(map(answer, ids, labels)), driver.now)
         driver.checkpoint()
     return driver
 

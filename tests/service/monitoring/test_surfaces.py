@@ -9,11 +9,11 @@ import pytest
 from rich.console import Console
 
 from rcps_ops.core.proof.control.restraint import Pin
-from rcps_ops.core.sampling.randomization import text_keys
+from rcps_ops.core.proof.sampling.randomization import text_keys
 from rcps_ops.core.state.packing import pack, unpack
-from rcps_ops.dataflow.controller.history import COLUMNS, History, promise_start
-from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch
-from rcps_ops.dataflow.controller.model_controller import ModelController
+from rcps_ops.dataflow.processor.history import COLUMNS, History, promise_start
+from rcps_ops.dataflow.processor.inputs import CheckedEvents, EventBatch
+from rcps_ops.dataflow.processor.model_processor import ModelProcessor
 from rcps_ops.dataflow.state.recovery_store import STORE
 from rcps_ops.messages import LabelRequest
 from rcps_ops.presentation.wording import time_text
@@ -25,7 +25,7 @@ from rcps_ops.service.monitoring.status import ServiceStatus, _model_status, as_
 from rcps_ops.service.monitoring.status_display import as_table
 from tests.service.monitoring.page.support import config_of
 from tests.service.monitoring.page.test_content import plotted, text_of
-from tests.support.controllers import answer
+from tests.support.processors import answer
 
 RECALL = {"risk": "recall", "at_least": 0.9, "budget": 0.3}
 BATCH = 1000
@@ -38,7 +38,7 @@ class Team:
     def __init__(self, key="m", **settings):
         self.config = config_of({"*": RECALL | settings})
         self.model = self.config.models["*"]
-        self.controller = ModelController(key, self.model, self.config.limits)
+        self.processor = ModelProcessor(key, self.model, self.config.limits)
         self.rng = np.random.default_rng(0)
         self.now = time.time()
         self.truths = []
@@ -63,33 +63,33 @@ class Team:
             if self.model.reviewed:
                 batch = batch._replace(reviewed=scores > 0.9)
                 due = (first + np.flatnonzero(scores > 0.9)).tolist()
-            outputs = self.controller.on_events(CheckedEvents(batch), self.now)
+            outputs = self.processor.on_events(CheckedEvents(batch), self.now)
             due += [int(each.event_id) for each in outputs if isinstance(each, LabelRequest)]
             due = [at for at in due if answers(self.truths[at])]
             self.answered += due
-            self.controller.on_labels([answer(at, self.truths[at]) for at in due], self.now)
+            self.processor.on_labels([answer(at, self.truths[at]) for at in due], self.now)
             self.checkpoint()
         return self
 
     def checkpoint(self):
-        self.controller.expire(self.now)
-        self.controller.group.on_checkpoint_complete(self.controller.group.on_snapshot())
-        self.controller.emit_thresholds(self.now)
-        self.reports = self.controller.reports(self.now)
+        self.processor.expire(self.now)
+        self.processor.group.on_checkpoint_complete(self.processor.group.on_snapshot())
+        self.processor.emit_thresholds(self.now)
+        self.reports = self.processor.reports(self.now)
 
     def overturn(self, count):
         labels = [answer(at, not self.truths[at]) for at in self.answered[-count:]]
-        self.controller.on_labels(labels, self.now)
+        self.processor.on_labels(labels, self.now)
         self.checkpoint()
 
     def pin(self, pin):
-        next(iter(self.controller.group)).pin(pin)
+        next(iter(self.processor.group)).pin(pin)
         self.checkpoint()
 
     @property
     def status(self):
-        state = unpack(pack(self.controller.snapshot()))
-        return _model_status(self.controller.key, state, self.model, self.config, self.now)
+        state = unpack(pack(self.processor.snapshot()))
+        return _model_status(self.processor.key, state, self.model, self.config, self.now)
 
     @property
     def why(self):
@@ -234,7 +234,7 @@ def test_a_pin_shows_its_reason_as_text_and_a_release_dates_the_promise(mode):
 def test_a_free_label_does_not_hide_that_the_annotators_have_stopped(settings, is_sign_of_life):
     team = Team(reviewed="flagged", **settings).work(1, answers=lambda truth: False)
     scores = np.random.default_rng(0).random(BATCH)
-    team.controller.on_labels([answer(scores.argmax(), True)], team.now)
+    team.processor.on_labels([answer(scores.argmax(), True)], team.now)
     team.checkpoint()
     counters = team.reports[0].counters
     assert (counters.labels, counters.reviewed_labels) == (0, 1)
@@ -296,7 +296,7 @@ def test_check_reads_a_file_once_though_two_versions_and_the_state_use_it(tmp_pa
     path = tmp_path / "sample.csv"
     path.write_text("score,label\n0.9,1\n0.1,0\n")
     config = config_of({"m": RECALL | {"warm_start": {"1": path, "2": path}}})
-    state = unpack(pack(Team("m@1").work(1).controller.snapshot()))
+    state = unpack(pack(Team("m@1").work(1).processor.snapshot()))
     monkeypatch.chdir(tmp_path)
     config.state.dir.mkdir()
     (config.state.dir / STORE).touch()
@@ -310,16 +310,16 @@ def test_check_reads_a_file_once_though_two_versions_and_the_state_use_it(tmp_pa
 
 def test_a_retired_segment_leaves_status_and_the_metrics():
     team = Team(segments=["de", "fr"]).work(1)
-    state = unpack(pack(team.controller.snapshot()))
+    state = unpack(pack(team.processor.snapshot()))
     later = Team(segments=["de", "fr"], retired={"segments": ["fr"]})
-    later.controller = ModelController("m", later.model, later.config.limits, state)
+    later.processor = ModelProcessor("m", later.model, later.config.limits, state)
     later.checkpoint()
     assert [each.segment for each in later.status.thresholds] == ["de"]
     assert len(later.metric("rcps_qualified_threshold")) == 1
 
 
 def test_status_and_check_leave_out_a_retired_model_without_a_version(tmp_path, monkeypatch):
-    states = dict.fromkeys(("m", "m@2"), unpack(pack(Team().work(1).controller.snapshot())))
+    states = dict.fromkeys(("m", "m@2"), unpack(pack(Team().work(1).processor.snapshot())))
     monkeypatch.chdir(tmp_path)
     for module in ("check.models", "monitoring.status"):
         monkeypatch.setattr(f"rcps_ops.service.{module}.read_model_states", lambda _: states)

@@ -21,7 +21,7 @@ from rcps_ops.core.proof.control.observer import Observer
 from rcps_ops.core.proof.control.pending import is_unanswered
 from rcps_ops.core.proof.control.sample import Sample
 from rcps_ops.core.proof.control.settlement import Settled, Settlement
-from rcps_ops.core.sampling.randomization import KeyedUniform
+from rcps_ops.core.proof.sampling.randomization import KeyedUniform
 from rcps_ops.core.settings import (
     Settings,
     ThresholdSettings,

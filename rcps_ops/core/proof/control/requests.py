@@ -23,8 +23,8 @@ from rcps_ops.core.proof.bounds.records import (
 from rcps_ops.core.proof.bounds.served_risk import ServedRisk
 from rcps_ops.core.proof.control.observer import Observer
 from rcps_ops.core.proof.control.pending import Pending
+from rcps_ops.core.proof.sampling.sampler import Sampler
 from rcps_ops.core.risks.base import Risk, StepFunctions
-from rcps_ops.core.sampling.sampler import Sampler
 from rcps_ops.core.settings import Settings
 
 _MOST_OVERTURNED = 0.2

@@ -5,7 +5,7 @@ from http import HTTPStatus
 from urllib.parse import parse_qsl
 
 from rcps_ops.config import Config
-from rcps_ops.dataflow.controller.report import ModelReport
+from rcps_ops.dataflow.processor.report import ModelReport
 from rcps_ops.service.monitoring.page.document import HEADERS, document
 from rcps_ops.service.monitoring.page.model_list import model_list
 from rcps_ops.service.monitoring.page.model_page import model_page, unknown_model

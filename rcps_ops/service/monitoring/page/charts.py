@@ -6,7 +6,7 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats
 from rcps_ops.core.heuristics.rate_limit import LabelRate
-from rcps_ops.dataflow.controller.history import COLUMNS
+from rcps_ops.dataflow.processor.history import COLUMNS
 from rcps_ops.presentation.axes import Axis, date_axis, linear_axis
 from rcps_ops.presentation.chart import Layer, chart, level, sparkline
 from rcps_ops.presentation.wording import exact_percent, measure_name

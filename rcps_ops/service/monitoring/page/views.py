@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from rcps_ops.config import Config
 from rcps_ops.config.models import ModelConfig
-from rcps_ops.dataflow.controller.report import Counters, ModelReport
+from rcps_ops.dataflow.processor.report import Counters, ModelReport
 from rcps_ops.messages import model_key
 from rcps_ops.service.monitoring.diagnosis import Diagnosis, diagnose
 from rcps_ops.service.monitoring.shown import ShownReport, as_configured

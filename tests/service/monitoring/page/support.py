@@ -1,4 +1,4 @@
-"""Reports from real controllers, and the routes that serve them."""
+"""Reports from real processors, and the routes that serve them."""
 
 import threading
 import time
@@ -8,13 +8,13 @@ from types import SimpleNamespace
 import numpy as np
 
 from rcps_ops.config import Config
-from rcps_ops.dataflow.controller.inputs import CheckedEvents
-from rcps_ops.dataflow.controller.model_controller import ModelController
 from rcps_ops.dataflow.decode.columns import segment_column, to_batch
+from rcps_ops.dataflow.processor.inputs import CheckedEvents
+from rcps_ops.dataflow.processor.model_processor import ModelProcessor
 from rcps_ops.messages import LabelRequest
 from rcps_ops.messages.decoding import Event
 from rcps_ops.service.monitoring.server import serve_monitoring
-from tests.support.controllers import answer
+from tests.support.processors import answer
 
 FLAGS = {"risk": "false_positive", "target_risk": 0.1, "budget": 0.2}
 
@@ -26,7 +26,7 @@ def config_of(models, **monitoring):
 def simulate(key, settings, batches=12, *, segments=(None,), answers=True, drift_at=None):
     """A model's reports after so many batches, one a minute, of which the last came just now."""
     config, rng = config_of({"*": settings}), np.random.default_rng(0)
-    controller = ModelController(key, config.models["*"], config.limits)
+    processor = ModelProcessor(key, config.models["*"], config.limits)
     start, size = time.time() - 60 * (batches - 1), 400
     for batch in range(batches):
         now, first, scores = start + 60 * batch, size * batch, rng.random(size)
@@ -37,14 +37,14 @@ def simulate(key, settings, batches=12, *, segments=(None,), answers=True, drift
             for at, score in enumerate(scores.tolist(), first)
         ]
         columns = to_batch(events, [("score",)] * size)._replace(segments=segment_column(events))
-        outputs = controller.on_events(CheckedEvents(columns), now)
+        outputs = processor.on_events(CheckedEvents(columns), now)
         requests = [getattr(each, "request", each) for each in outputs]
         ids = [int(each.event_id) for each in requests if isinstance(each, LabelRequest)]
         if answers:
-            controller.on_labels([answer(at, bool(truths[at - first])) for at in ids], now)
-        controller.group.on_checkpoint_complete(controller.group.on_snapshot())
-        controller.emit_thresholds(now)
-        reports = controller.reports(now)
+            processor.on_labels([answer(at, bool(truths[at - first])) for at in ids], now)
+        processor.group.on_checkpoint_complete(processor.group.on_snapshot())
+        processor.emit_thresholds(now)
+        reports = processor.reports(now)
     return {each.update.key: each for each in reports}
 
 

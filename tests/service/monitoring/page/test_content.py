@@ -1,4 +1,4 @@
-"""What the pages say and draw, for reports from real controllers."""
+"""What the pages say and draw, for reports from real processors."""
 
 import re
 import time
@@ -9,7 +9,7 @@ from urllib.parse import urlencode
 import numpy as np
 import pytest
 
-from rcps_ops.dataflow.controller.history import COLUMNS
+from rcps_ops.dataflow.processor.history import COLUMNS
 from rcps_ops.service.monitoring.page import render_page
 from tests.service.monitoring.page.support import FLAGS, config_of, simulate
 

@@ -7,15 +7,15 @@ import pytest
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
-from rcps_ops.dataflow.controller.model_controller import ModelController
-from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
+from rcps_ops.dataflow.processor.model_processor import ModelProcessor
+from rcps_ops.dataflow.processor.reconcile import reconcile_with_published
 from rcps_ops.messages import ThresholdUpdate
 
 MODEL = ModelConfig(risk="false_positive", target_risk=0.1)
 
 
 def controller_with(generation, events):
-    group = ModelController("spam", MODEL, Limits()).group
+    group = ModelProcessor("spam", MODEL, Limits()).group
     (controller,) = group
     controller.begin(generation)
     if events:

@@ -7,7 +7,7 @@ from typing import Annotated
 import msgspec
 
 from rcps_ops.core.proof.control.restraint import Pin
-from rcps_ops.dataflow.controller.inputs import Reset
+from rcps_ops.dataflow.processor.inputs import Reset
 
 LONGEST_REASON = 300
 _YEAR_9000 = 2.2e11

@@ -13,7 +13,7 @@ from rcps_ops.core.proof.control.figures import served_figures
 from rcps_ops.core.proof.control.group import ControllerGroup
 from rcps_ops.core.proof.control.track import TrackingGeneration
 from rcps_ops.core.reporting.summary import progress_of
-from rcps_ops.dataflow.controller.reasons import (
+from rcps_ops.dataflow.processor.reasons import (
     Standing,
     is_at_safe_end,
     limit_misses_target,

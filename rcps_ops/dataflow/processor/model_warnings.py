@@ -5,7 +5,7 @@ import logging
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.core.heuristics.answer_bias import explain
 from rcps_ops.core.proof.control.group import ControllerGroup
-from rcps_ops.dataflow.controller.inputs import EventBatch
+from rcps_ops.dataflow.processor.inputs import EventBatch
 
 log = logging.getLogger(__name__)
 

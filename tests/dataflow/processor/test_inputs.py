@@ -1,12 +1,12 @@
-"""Batches that are joined on their way to a controller, and what it warns of."""
+"""Batches that are joined on their way to a processor, and what it warns of."""
 
 import logging
 
 import numpy as np
 
 from rcps_ops.core.library import arguments
-from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, Reset
-from tests.support.controllers import ControllerDriver
+from rcps_ops.dataflow.processor.inputs import CheckedEvents, EventBatch, Reset
+from tests.support.processors import ProcessorDriver
 
 
 def events(items, served, records):
@@ -28,18 +28,18 @@ def test_joined_batches_keep_every_column_in_step():
 
 
 def warm_started():
-    driver, scores = ControllerDriver(), np.linspace(0, 1, 2000)
-    group = driver.controller.group
+    driver, scores = ProcessorDriver(), np.linspace(0, 1, 2000)
+    group = driver.processor.group
     labels = driver.rng.random(2000) < scores
     group.warm_start(*arguments.sample([group.risk], group.settings, scores, labels, None))
-    assert driver.controller.emit_thresholds(driver.now)[0].status == "certified"
+    assert driver.processor.emit_thresholds(driver.now)[0].status == "certified"
     return driver
 
 
 def test_a_reset_takes_back_a_warm_start_before_any_event():
-    controller = warm_started().controller
-    controller.reset(Reset("m", 1))
-    (update,) = controller.emit_thresholds(0)
+    processor = warm_started().processor
+    processor.reset(Reset("m", 1))
+    (update,) = processor.emit_thresholds(0)
     assert (update.generation, update.status, update.threshold) == (2, "warming_up", 1)
 
 
@@ -54,7 +54,7 @@ def test_scores_unlike_the_warm_starts_are_logged_once(caplog):
 
 
 def test_a_segment_past_the_limit_is_logged_once(caplog):
-    driver = ControllerDriver(segments=True, max_segments=2)
+    driver = ProcessorDriver(segments=True, max_segments=2)
     with caplog.at_level(logging.WARNING):
         driver.send([0.5] * 3, segments=["a", "b", None])
         assert not caplog.messages

@@ -6,19 +6,19 @@ import pytest
 
 from rcps_ops.config.models import ModelConfig
 from rcps_ops.config.sections import Limits
-from rcps_ops.core.sampling.randomization import text_keys
+from rcps_ops.core.proof.sampling.randomization import text_keys
 from rcps_ops.core.state.packing import pack, unpack
-from rcps_ops.dataflow.controller.commands import PinCommand, read_command
-from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, Reset
-from rcps_ops.dataflow.controller.model_controller import ModelController
-from rcps_ops.dataflow.controller.reconcile import reconcile_with_published
+from rcps_ops.dataflow.processor.commands import PinCommand, read_command
+from rcps_ops.dataflow.processor.inputs import CheckedEvents, EventBatch, Reset
+from rcps_ops.dataflow.processor.model_processor import ModelProcessor
+from rcps_ops.dataflow.processor.reconcile import reconcile_with_published
 from rcps_ops.messages import LabelRequest, ThresholdUpdate
 from rcps_ops.messages.record import encode
 from rcps_ops.service.report import page, text
 from rcps_ops.service.report.figures import Tables, sections_of
 from rcps_ops.service.report.reading import gather, read_messages
-from tests.support.controllers import answer
 from tests.support.populations import POPULATIONS
+from tests.support.processors import answer
 
 START = 1.8e9
 TRACKED = {"risk": "recall", "at_least": 0.8, "mode": "track", "initial_threshold": 0.40012}
@@ -26,7 +26,7 @@ CERTIFIED = {"risk": "false_positive", "target_risk": 0.1}
 
 
 class Run:
-    """A controller with its topics. Each step sends events, and answers earlier requests."""
+    """A processor with its topics. Each step sends events, and answers earlier requests."""
 
     def __init__(self, most_bytes=10**6, **settings):
         self.most_bytes = most_bytes
@@ -45,14 +45,14 @@ class Run:
         if settings:
             self.model = ModelConfig(**{"budget": 0.2, "label_timeout": 200} | settings)
         state = stored and unpack(stored)
-        self.controller = ModelController("m", self.model, Limits(), state, keeps_record=True)
-        (self.own,) = self.controller.group
+        self.processor = ModelProcessor("m", self.model, Limits(), state, keeps_record=True)
+        (self.own,) = self.processor.group
         for update in self.updates[-1:]:
             cause = reconcile_with_published(self.own, self.model, update, state_was_lost=not state)
             if cause:
-                self.controller.updates.causes[self.own.key] = cause
-            self.controller.updates.mark_published(update)
-        self.write(self.controller.emit_record(self.now, is_due=False))
+                self.processor.updates.causes[self.own.key] = cause
+            self.processor.updates.mark_published(update)
+        self.write(self.processor.emit_record(self.now, is_due=False))
 
     def write(self, outputs):
         for output in outputs:
@@ -66,8 +66,8 @@ class Run:
     def step(self, events=1000, answered=1.0, times=None, stated=None):
         due, self.requests = self.requests, []
         labels = [answer(at, bool(self.truths[at])) for at in due[: int(answered * len(due))]]
-        self.controller.on_labels(labels, self.now)
-        self.controller.expire(self.now)
+        self.processor.on_labels(labels, self.now)
+        self.processor.expire(self.now)
         rows = np.arange(self.sent, self.sent + events)
         self.sent += events
         ids = np.array(list(map(str, rows)), object)
@@ -78,16 +78,16 @@ class Run:
             weights=self.weights[rows],
             served_thresholds=stated and {None: np.full(events, stated)},
         )
-        self.write(self.controller.on_events(CheckedEvents(batch), self.now))
+        self.write(self.processor.on_events(CheckedEvents(batch), self.now))
         self.now += 90
         self.checkpoint()
 
     def checkpoint(self, is_due=True):
-        self.write(self.controller.emit_record(self.now, is_due=is_due))
-        group = self.controller.group
+        self.write(self.processor.emit_record(self.now, is_due=is_due))
+        group = self.processor.group
         group.on_checkpoint_complete(group.on_snapshot())
-        self.write(self.controller.emit_thresholds(self.now))
-        return pack(self.controller.snapshot())
+        self.write(self.processor.emit_thresholds(self.now))
+        return pack(self.processor.snapshot())
 
     def record(self, start=0, end=2e9):
         return gather(read_messages(self.topic), start, end)["m"]
@@ -104,7 +104,7 @@ class Run:
         ((measure, measured),) = self.record().by_measure().items()
         tables = Tables(measure, measured)
         period = tables.period(tables.entries > 0, tables.request_entries > 0)
-        progress = self.controller.reports(self.now)[0].progress
+        progress = self.processor.reports(self.now)[0].progress
         assert self.section().served.events == progress.covered_events
         assert self.section().uncovered_events == progress.uncovered_events
         assert period.estimate() == pytest.approx(progress.served_risk)
@@ -143,14 +143,14 @@ def test_with_every_label_the_report_has_the_true_risk_of_any_kind(name, is_on_g
     grid = run.own.risk.thresholds
     middle = len(grid) // 2
     threshold = float(grid[middle] if is_on_grid else grid[middle : middle + 2].mean())
-    run.controller.pin(PinCommand("m", threshold, "<b>\x1b[2J"), run.now)
+    run.processor.pin(PinCommand("m", threshold, "<b>\x1b[2J"), run.now)
     run.checkpoint()
     ids = np.array(list(map(str, range(400))), object)
     nothing = np.full(400, None)
     batch = EventBatch(np.asarray(population.items), text_keys(ids.tolist()), ids, nothing, nothing)
-    run.write(run.controller.on_events(CheckedEvents(batch), run.now))
+    run.write(run.processor.on_events(CheckedEvents(batch), run.now))
     labels = np.asarray(population.labels).tolist()
-    run.controller.on_labels([answer(at, labels[at]) for at in run.requests], run.now)
+    run.processor.on_labels([answer(at, labels[at]) for at in run.requests], run.now)
     run.checkpoint()
     section = run.section()
     low, high = section.served.risk_interval
@@ -180,7 +180,7 @@ def test_each_label_has_its_score_probability_weight_and_threshold():
 def test_a_replay_in_other_batches_leaves_no_gap_and_counts_nothing_twice(is_written):
     run = Run(most_bytes=8000, **TRACKED)
     run.step()
-    run.controller.on_labels([answer(at, bool(run.truths[at])) for at in run.requests], run.now)
+    run.processor.on_labels([answer(at, bool(run.truths[at])) for at in run.requests], run.now)
     stored = run.checkpoint(is_due=is_written)
     for _ in range(3):
         run.step()
@@ -234,7 +234,7 @@ def test_a_reset_ends_the_open_requests_and_its_labels_answer_only_new_ones():
     run = Run(**TRACKED)
     run.step()
     dropped = len(run.requests)
-    run.controller.reset(Reset("m", 1))
+    run.processor.reset(Reset("m", 1))
     run.checkpoint()
     assert run.reason.startswith("An operator reset it.")
     run.step()
@@ -252,7 +252,7 @@ def test_a_pin_says_why_and_ends_at_its_time_however_often_it_is_read():
     command = read_command(msgspec.json.encode(PinCommand("m", 0.2, "audit", run.now + 100)))
     published = len(run.updates)
     for _ in range(2):
-        run.controller.pin(command, run.now)
+        run.processor.pin(command, run.now)
         run.start(run.checkpoint())
     assert [(each.threshold, each.status) for each in run.updates[published:]] == [
         (0.2, "warming_up")
@@ -262,16 +262,16 @@ def test_a_pin_says_why_and_ends_at_its_time_however_often_it_is_read():
     run.checkpoint()
     run.checkpoint()
     assert run.reason.startswith("The pin's time was up. The evidence of")
-    run.controller.pin(command, run.now)
+    run.processor.pin(command, run.now)
     run.start(run.checkpoint())
     assert (run.own.held_by, run.own.status) == (None, "certified")
-    assert run.controller.reports(run.now)[0].changes[-1].reason == run.reason
+    assert run.processor.reports(run.now)[0].changes[-1].reason == run.reason
 
 
 def test_a_pin_outlives_the_state():
     run = Run(**CERTIFIED)
     run.step()
-    run.controller.pin(PinCommand("m", 0.2, "audit"), run.now)
+    run.processor.pin(PinCommand("m", 0.2, "audit"), run.now)
     run.checkpoint()
     published = len(run.updates)
     run.start(None)
@@ -318,7 +318,7 @@ def test_a_backup_keeps_its_labels_if_only_other_settings_have_run_since(setting
     )
     run.checkpoint()
     if settings is TRACKED:
-        assert run.controller.voided == []
+        assert run.processor.voided == []
         assert run.reason.startswith("The target was changed.")
     run.step()
     run.start(stored, **settings)
@@ -333,7 +333,7 @@ def test_certified_evidence_does_not_outlive_a_reset_that_came_after_the_backup(
     for _ in range(5):
         run.step()
     stored = run.checkpoint()
-    run.controller.reset(Reset("m", 1))
+    run.processor.reset(Reset("m", 1))
     run.start(run.checkpoint(), **CERTIFIED | {"target_risk": 0.2})
     run.checkpoint()
     run.start(stored, **CERTIFIED)
@@ -342,7 +342,7 @@ def test_certified_evidence_does_not_outlive_a_reset_that_came_after_the_backup(
 
 def test_each_version_starts_from_its_own_initial_threshold():
     model = ModelConfig(**TRACKED | {"initial_threshold": {"2": 0.7, "*": 0.3}})
-    groups = (ModelController(key, model, Limits()).group for key in ("m", "m@1", "m@2"))
+    groups = (ModelProcessor(key, model, Limits()).group for key in ("m", "m@1", "m@2"))
     assert [own.threshold for group in groups for own in group] == [0.3, 0.3, 0.7]
     with pytest.raises(ValueError, match="initial_threshold must be a threshold from 0 to 1"):
         ModelConfig(**TRACKED | {"initial_threshold": {"2": 7}})

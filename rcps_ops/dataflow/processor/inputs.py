@@ -1,4 +1,4 @@
-"""What reaches a model's controller."""
+"""What reaches a model's processor."""
 
 from base64 import b64encode
 from collections.abc import Sequence
@@ -108,7 +108,7 @@ class CheckedEvents(NamedTuple):
 
     batch: EventBatch
     records: Sequence[Message] = ()
-    """The source records, kept for dead letters if the controller may yet refuse some."""
+    """The source records, kept for dead letters if the processor may yet refuse some."""
 
     @classmethod
     def join(cls, parts: Sequence["CheckedEvents"]) -> "CheckedEvents":

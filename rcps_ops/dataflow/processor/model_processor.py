@@ -15,20 +15,20 @@ from rcps_ops.core.heuristics.rate_limit import LabelRate, LabelRateLimiter
 from rcps_ops.core.proof.control.certify import CertifyingGeneration
 from rcps_ops.core.proof.control.controller import RiskController, ThresholdKey
 from rcps_ops.core.proof.control.group import ControllerGroup
+from rcps_ops.core.proof.sampling.randomization import KeyedUniform
 from rcps_ops.core.reporting.summary import band_of, progress_of
-from rcps_ops.core.sampling.randomization import KeyedUniform
-from rcps_ops.dataflow.controller.class_count import ClassCount
-from rcps_ops.dataflow.controller.commands import PinCommand
-from rcps_ops.dataflow.controller.history import History
-from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, ReceivedLabel, Reset
-from rcps_ops.dataflow.controller.label_intake import LabelIntake
-from rcps_ops.dataflow.controller.model_warnings import ModelWarnings
-from rcps_ops.dataflow.controller.reconcile import has_evidence
-from rcps_ops.dataflow.controller.recorder import Arrival, Recorder
-from rcps_ops.dataflow.controller.report import Counters, ModelReport
-from rcps_ops.dataflow.controller.updates import UpdateWriter
-from rcps_ops.dataflow.controller.version_share import VersionShare
 from rcps_ops.dataflow.decode.columns import paddable_spans
+from rcps_ops.dataflow.processor.class_count import ClassCount
+from rcps_ops.dataflow.processor.commands import PinCommand
+from rcps_ops.dataflow.processor.history import History
+from rcps_ops.dataflow.processor.inputs import CheckedEvents, EventBatch, ReceivedLabel, Reset
+from rcps_ops.dataflow.processor.label_intake import LabelIntake
+from rcps_ops.dataflow.processor.model_warnings import ModelWarnings
+from rcps_ops.dataflow.processor.reconcile import has_evidence
+from rcps_ops.dataflow.processor.recorder import Arrival, Recorder
+from rcps_ops.dataflow.processor.report import Counters, ModelReport
+from rcps_ops.dataflow.processor.updates import UpdateWriter
+from rcps_ops.dataflow.processor.version_share import VersionShare
 from rcps_ops.errors import ConfigError
 from rcps_ops.messages import DeadLetter, LabelRequest, ThresholdUpdate, split_key
 from rcps_ops.messages.record import Entry
@@ -47,14 +47,14 @@ class SharedRequest(NamedTuple):
 
 
 Output = LabelRequest | ThresholdUpdate | DeadLetter | Entry
-ControllerOutput = Output | SharedRequest
+ProcessorOutput = Output | SharedRequest
 
 
 def request_id(key: str, event_id: str) -> str:
     return hashlib.blake2b(f"{len(key)}:{key}{event_id}".encode(), digest_size=16).hexdigest()
 
 
-class ModelController:
+class ModelProcessor:
     """A model's risk controllers, with its budget, its early labels and what it has published.
 
     It has no clock and does no I/O: the caller gives the time, and sends what it returns.
@@ -164,10 +164,10 @@ class ModelController:
             for each in self.group
         )
 
-    def on_events(self, events: CheckedEvents, now: float) -> list[ControllerOutput]:
+    def on_events(self, events: CheckedEvents, now: float) -> list[ProcessorOutput]:
         """Count these events, and return the requests for those that are sampled."""
         batch = events.batch
-        outputs: list[ControllerOutput] = []
+        outputs: list[ProcessorOutput] = []
         if self.group.risk.fixed_width:
             batch, refusals = self._class_count.screen(events, self._limits.max_payload_bytes)
             outputs += refusals
@@ -214,7 +214,7 @@ class ModelController:
             self._seed = seed
             self.group.uniform = KeyedUniform(seed)
 
-    def _sample(self, batch: EventBatch, now: float) -> list[ControllerOutput]:
+    def _sample(self, batch: EventBatch, now: float) -> list[ProcessorOutput]:
         model = self._model
         count = len(batch.ids)
         self._choose_draws()
@@ -276,7 +276,7 @@ class ModelController:
             for row, chance in zip(rows.tolist(), chances.tolist(), strict=True)
         ]
 
-    def on_labels(self, labels: list[ReceivedLabel], now: float) -> list[ControllerOutput]:
+    def on_labels(self, labels: list[ReceivedLabel], now: float) -> list[ProcessorOutput]:
         """Settle the requests that these labels answer, and return any dead letters."""
         if not self.shares_labels:
             labels = [each for each in labels if not each.is_shared]

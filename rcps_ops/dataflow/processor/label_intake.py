@@ -8,11 +8,11 @@ from rcps_ops._util.arrays import Keys
 from rcps_ops.config.sections import Limits
 from rcps_ops.core.proof.control.group import ControllerGroup
 from rcps_ops.core.proof.control.settlement import Settled
-from rcps_ops.core.sampling.randomization import text_keys
-from rcps_ops.dataflow.controller.inputs import ReceivedLabel, SourceRecord
-from rcps_ops.dataflow.controller.parked_labels import ParkedLabels
-from rcps_ops.dataflow.controller.report import Counters
-from rcps_ops.dataflow.controller.version_share import VersionShare
+from rcps_ops.core.proof.sampling.randomization import text_keys
+from rcps_ops.dataflow.processor.inputs import ReceivedLabel, SourceRecord
+from rcps_ops.dataflow.processor.parked_labels import ParkedLabels
+from rcps_ops.dataflow.processor.report import Counters
+from rcps_ops.dataflow.processor.version_share import VersionShare
 from rcps_ops.errors import InvalidRowsError
 from rcps_ops.io.serialization.topic_reader import one_reason
 from rcps_ops.messages import DeadLetter

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch, SourceRecord
+from rcps_ops.dataflow.processor.inputs import CheckedEvents, EventBatch, SourceRecord
 from rcps_ops.messages import DeadLetter
 
 _DECISIVE_EVENTS = 50

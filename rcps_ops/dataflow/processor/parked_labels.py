@@ -5,7 +5,7 @@ from collections import OrderedDict
 from collections.abc import Iterable
 from typing import Any
 
-from rcps_ops.dataflow.controller.inputs import ReceivedLabel, SourceRecord
+from rcps_ops.dataflow.processor.inputs import ReceivedLabel, SourceRecord
 
 _PARKED_BYTES = 32 * 2**20
 _PARKED_FOR_ONE_EVENT = 4

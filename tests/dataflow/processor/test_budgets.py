@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.shared_labels import serve_versions
-from tests.support.controllers import ControllerDriver
+from tests.support.processors import ProcessorDriver
 
 
 def spend(driver, seconds, events_a_second, step=20):
@@ -20,7 +20,7 @@ def spend(driver, seconds, events_a_second, step=20):
     [("500/hour", 500, 3600), ("300 / minute", 300, 60), ("2000/day", 2000, 86_400)],
 )
 def test_a_rate_holds_through_swings_a_burst_a_backlog_and_a_restart(budget, labels, period):
-    driver = ControllerDriver(budget=budget, grid_size=100)
+    driver = ProcessorDriver(budget=budget, grid_size=100)
     low, step = 6 * labels / period, period / 120
     spent = [spend(driver, period, traffic, step) for traffic in (low, 10 * low, low)]
 
@@ -50,7 +50,7 @@ def test_two_versions_spend_little_more_than_one_even_on_unrelated_scores():
 
 
 def test_restarting_again_and_again_earns_no_labels():
-    driver, spent = ControllerDriver(budget="500/hour", grid_size=100), 0
+    driver, spent = ProcessorDriver(budget="500/hour", grid_size=100), 0
     for _ in range(30):
         spent += spend(driver, 60, 5)
         driver.restart()
@@ -58,7 +58,7 @@ def test_restarting_again_and_again_earns_no_labels():
 
 
 def test_the_monitor_budget_takes_over_and_still_sees_drift():
-    driver = ControllerDriver(budget=0.3, monitor_budget=0.03, fallback=0.9, grid_size=1000)
+    driver = ProcessorDriver(budget=0.3, monitor_budget=0.03, fallback=0.9, grid_size=1000)
     while not driver.report.monitoring:
         driver.work(1000)
         assert driver.sent < 100_000

@@ -3,7 +3,7 @@
 import logging
 
 from rcps_ops.messages import DeadLetter
-from tests.support.controllers import ControllerDriver, answer
+from tests.support.processors import ProcessorDriver, answer
 
 
 def reasons(outputs):
@@ -11,11 +11,11 @@ def reasons(outputs):
 
 
 def label(driver, *answers):
-    return reasons(driver.controller.on_labels([answer(*each) for each in answers], driver.now))
+    return reasons(driver.processor.on_labels([answer(*each) for each in answers], driver.now))
 
 
 def test_a_label_that_overtakes_its_event_waits_for_it_across_a_restart():
-    driver = ControllerDriver(policy="all")
+    driver = ProcessorDriver(policy="all")
     label(driver, (0, 1), (1, 10**30))
     driver.restart()
     assert "is not 0, 1, true or false" in reasons(driver.send([0.5, 0.5]))[0]
@@ -24,7 +24,7 @@ def test_a_label_that_overtakes_its_event_waits_for_it_across_a_restart():
 
 
 def test_parked_labels_count_only_if_their_event_is_sampled():
-    early, never = ControllerDriver(budget=0.1), ControllerDriver(budget=0.1)
+    early, never = ProcessorDriver(budget=0.1), ProcessorDriver(budget=0.1)
     label(early, *((event_id, 1) for event_id in range(500)))
     asked = [len(driver.send([0.9] * 500)) - 1 for driver in (early, never)]
     assert early.report.progress.labels == asked[0] == asked[1]
@@ -32,7 +32,7 @@ def test_parked_labels_count_only_if_their_event_is_sampled():
 
 
 def test_a_repeat_is_ignored_and_a_conflict_is_dead_lettered():
-    driver = ControllerDriver(policy="all")
+    driver = ProcessorDriver(policy="all")
     driver.send([0.5, 0.5])
     assert label(driver, (0, 1), (0, True), (1, 0)) == []
     driver.restart()
@@ -44,17 +44,17 @@ def test_a_repeat_is_ignored_and_a_conflict_is_dead_lettered():
 
 
 def test_a_wrong_label_spoils_nothing_and_can_be_corrected():
-    driver = ControllerDriver(policy="all")
+    driver = ProcessorDriver(policy="all")
     driver.send([0.5, 0.5])
     assert len(label(driver, (0, "cat"), (0, [1]), (1, 1), (0, 0))) == 2
     assert driver.report.progress.labels == 2
 
 
 def test_a_label_counts_after_a_null_and_after_its_deadline():
-    driver = ControllerDriver(policy="all", label_timeout="1m")
+    driver = ProcessorDriver(policy="all", label_timeout="1m")
     driver.send([0.5, 0.5])
     label(driver, (0, None))
-    driver.controller.expire(driver.now + 60)
+    driver.processor.expire(driver.now + 60)
     assert label(driver, (0, 1), (1, 1)) == []
     counters = driver.report.counters
     assert (counters.given_up, counters.timed_out, counters.unawaited_labels) == (1, 1, 0)
@@ -62,7 +62,7 @@ def test_a_label_counts_after_a_null_and_after_its_deadline():
 
 
 def test_parked_labels_are_bounded():
-    driver = ControllerDriver({"max_parked_labels": 10}, policy="all")
+    driver = ProcessorDriver({"max_parked_labels": 10}, policy="all")
     label(driver, *((event_id, 1) for event_id in range(25)))
     assert (driver.report.parked_labels, driver.report.counters.evicted_labels) == (10, 15)
     driver.send([0.5] * 25)
@@ -70,7 +70,7 @@ def test_parked_labels_are_bounded():
 
 
 def test_a_silent_annotator_pauses_asking_and_the_operator_is_told_once(caplog):
-    driver = ControllerDriver(policy="all", max_pending=5)
+    driver = ProcessorDriver(policy="all", max_pending=5)
     with caplog.at_level(logging.WARNING):
         asked = [len(driver.send([0.5] * 4)) for _ in range(4)]
     assert asked == [1 + 4, 1, 0, 0]

@@ -4,7 +4,7 @@ import numpy as np
 
 from rcps_ops._util.arrays import Floats
 from rcps_ops.core.progress import Progress
-from rcps_ops.dataflow.controller.report import Counters
+from rcps_ops.dataflow.processor.report import Counters
 from rcps_ops.messages import ThresholdUpdate
 
 COLUMNS = ("time", "threshold", "risk", "low", "high", "events", "requests", "generation", "held")

@@ -3,8 +3,8 @@
 import numpy as np
 from confluent_kafka import Message
 
-from rcps_ops.dataflow.controller.class_count import ClassCount
-from rcps_ops.dataflow.controller.inputs import CheckedEvents, EventBatch
+from rcps_ops.dataflow.processor.class_count import ClassCount
+from rcps_ops.dataflow.processor.inputs import CheckedEvents, EventBatch
 
 
 def kept(class_count, length, count):
