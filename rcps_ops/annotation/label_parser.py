@@ -15,7 +15,7 @@ from rcps_ops.config.models import ModelConfig
 from rcps_ops.core.inputs.masks import mark_short_arrays
 from rcps_ops.core.inputs.values import shown
 from rcps_ops.io.tables import cells
-from rcps_ops.io.tables.table import listed
+from rcps_ops.io.tables.table import quoted
 
 
 def _normalized(name: str) -> str:
@@ -39,7 +39,7 @@ class LabelParser:
 
     @property
     def hint(self) -> str:
-        among = listed(self.classes, most=20) if self.classes else "the model's classes"
+        among = quoted(self.classes, most=20) if self.classes else "the model's classes"
         return {
             "yes_no": f"one of {among}" if self.classes else "yes or no",
             "one_class": f"one of {among}",
@@ -121,7 +121,7 @@ class LabelParser:
             return text
         if len(alike) == 1:
             return alike[0]
-        raise ValueError(f"{shown(text)} is none of the classes {listed(self.classes)}")
+        raise ValueError(f"{shown(text)} is none of the classes {quoted(self.classes)}")
 
     def _several(self, text: str) -> Any:
         # A spreadsheet may have made 1,1 of 1,10.

@@ -66,7 +66,7 @@ def named_risks(arguments: argparse.Namespace, first: "Risk") -> "dict[str | Non
 def chosen_segments(arguments: argparse.Namespace, data: "Dataset") -> tuple[str, ...]:
     """The segments that get thresholds: those listed, or else the largest first."""
     from rcps_ops.core.settings import Settings
-    from rcps_ops.io.tables.table import listed
+    from rcps_ops.io.tables.table import quoted
 
     if arguments.segment_column is None and arguments.segments is None:
         return ()
@@ -78,7 +78,7 @@ def chosen_segments(arguments: argparse.Namespace, data: "Dataset") -> tuple[str
         if absent:
             raise ConfigError(
                 f"no row has the segment {absent[0]!r}: check --segments. The file has "
-                f"{listed(found)}"
+                f"{quoted(found)}"
             )
         return tuple(dict.fromkeys(arguments.segments))
     if len(found) > Settings.max_segments:

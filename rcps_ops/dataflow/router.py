@@ -170,12 +170,9 @@ class LabelRouter(StatefulBatchLogic[Any, Routed, Snapshot]):
     def _route(self, label: Label) -> dict[str, bool] | str:
         """The keys that a label goes to and whether it is only shared with each, or a refusal."""
         model = find_model(self._models, label.model)
-        reason = unconfigured(self._models, label.model)
+        reason = unconfigured(self._models, label.model, label.model_version or "")
         if reason or model is None:
             return str(reason)
-        version = label.model_version or ""
-        if version.startswith("@"):  # Its key could be that of a named or a segment's threshold.
-            return f"the model_version {version!r} starts with an @: remove the @"
         key = label.key
         versions = self._versions.get(label.model, set())
         owners = [key]

@@ -53,7 +53,8 @@ class ModelRow:
 
 def changes(before: ThresholdUpdate | None, update: ThresholdUpdate) -> Iterator[str]:
     """Sentences, in rich's markup, on a new generation or a new status."""
-    generation, status = (before.generation, before.status) if before else (1, None)
+    generation = before.generation if before else 1
+    status = before.status if before else None
     if update.generation > generation:
         yield f"{update.model}: [red]drift alarm[/]. Back to the safe end, which flags everything."
     elif update.status == status:

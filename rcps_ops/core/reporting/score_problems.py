@@ -130,7 +130,8 @@ def _groups_by_rank(generation: Generation) -> Floats:
 def explain(problem: GridProblem | RankingProblem, risk: Risk) -> str:
     """One sentence with the cause, and the setting that mends it."""
     if problem == "backwards":
-        end, remedy = ("higher", "remove") if risk.lower_is_positive else ("lower", "set")
+        end = "higher" if risk.lower_is_positive else "lower"
+        remedy = "remove" if risk.lower_is_positive else "set"
         return (
             f"The labels show that positives have the {end} scores, so the wrong events are "
             f"flagged: {remedy} lower_is_positive = true, or check which class is positive."

@@ -39,12 +39,14 @@ class ActiveKey(str):
     """A model key for which this process has seen an event, sent once in ACTIVITY_SECONDS."""
 
 
-def unconfigured(models: Mapping[str, ModelConfig], name: str) -> str | None:
-    """Why messages for this model cannot be taken, if they cannot."""
+def unconfigured(models: Mapping[str, ModelConfig], name: str, version: str = "") -> str | None:
+    """Why messages for this model version cannot be taken, if they cannot."""
     if "@" in name:
         return f"the model name {name!r} has an @: put the version in model_version"
     if find_model(models, name) is None:
         return f"the model {name!r} has no configuration: add a [models] section for it"
+    if version.startswith("@"):  # Its key could be that of a named or a segment's threshold.
+        return f"the model_version {version!r} starts with an @: remove the @"
     return None
 
 
@@ -147,12 +149,10 @@ class EventDecoder:
         if known:
             return known[1]
         name, version = (sender, "") if isinstance(sender, str) else sender
-        reason = unconfigured(self._models, name)
+        reason = unconfigured(self._models, name, version)
         model = find_model(self._models, name)
         if reason or model is None:
             return str(reason)
-        if version.startswith("@"):  # Its key could be that of a named or a segment's threshold.
-            return f"the model_version {version!r} starts with an @: remove the @"
         reader = ModelReader(model)
         return self._shared.setdefault(reader.signature, reader)
 

@@ -24,8 +24,11 @@ class SourceRecord(NamedTuple):
 
     @classmethod
     def of(cls, record: Message) -> "SourceRecord":
-        location = record.topic(), record.partition(), record.offset()
-        return cls(*(location if location[0] else (None,) * 3), record.key(), record.value() or b"")
+        topic = record.topic()
+        value = record.value() or b""
+        if not topic:  # The message did not come from Kafka.
+            return cls(None, None, None, record.key(), value)
+        return cls(topic, record.partition(), record.offset(), record.key(), value)
 
     def refused(self, reason: str, room: int) -> DeadLetter:
         """A dead letter of about `room` bytes at most."""

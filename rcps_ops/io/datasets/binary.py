@@ -18,7 +18,7 @@ from rcps_ops.io.datasets.labels import NO_LABEL
 from rcps_ops.io.datasets.layout import Layout
 from rcps_ops.io.datasets.outputs import Outputs, all_sum_to_one
 from rcps_ops.io.tables import Table, cells
-from rcps_ops.io.tables.table import listed
+from rcps_ops.io.tables.table import quoted
 
 
 def positive_class(risk: Risk, layout: Layout) -> str | None:
@@ -28,7 +28,7 @@ def positive_class(risk: Risk, layout: Layout) -> str | None:
     if layout.positive is not None:
         name = ClassNames(layout.classes).find(layout.positive)
         if name is None:
-            raise ConfigError(f"--positive must be one of the classes {listed(layout.classes)}")
+            raise ConfigError(f"--positive must be one of the classes {quoted(layout.classes)}")
         return name
     if risk.label_kind == "yes_no" and not risk.class_names:
         return _yes_among(layout.classes) or layout.classes[-1]
@@ -85,7 +85,7 @@ def of_positive_class(table: Table, risk: Risk, layout: Layout, outputs: Outputs
             index = 1
     if index is None:
         raise table.error(
-            f"the scores are for the classes {listed(names)}: name one of them with --positive"
+            f"the scores are for the classes {quoted(names)}: name one of them with --positive"
             if names
             else "it is unclear which of the two scores is the positive class's. "
             "Name both classes, in the order of the scores, with --classes"
@@ -169,15 +169,15 @@ def _one_against_the_rest(table: Table, column: int, positive: str) -> Bools:
 
     labels = np.array(cells.each(table, column, read), np.bool_)
     if not labels.any():
-        raise table.error(f"no label is {positive!r}: they are {listed(list(negatives))}")
+        raise table.error(f"no label is {positive!r}: they are {quoted(list(negatives))}")
     if len(negatives) > 1:
         is_class_name = yes_no(wanted) is None and not is_integer(wanted)
         has_yes_among_negatives = 1 in map(yes_no, negatives)
         if is_class_name and has_yes_among_negatives:
             raise table.error(
-                f"beside {positive!r}, the labels are {listed(list(negatives))}, and one of those "
+                f"beside {positive!r}, the labels are {quoted(list(negatives))}, and one of those "
                 "means yes. Spell each class in one way",
                 column=column,
             )
-        table.notes.append(f"the labels {listed(list(negatives))} all count as negative")
+        table.notes.append(f"the labels {quoted(list(negatives))} all count as negative")
     return labels

@@ -10,7 +10,7 @@ from rcps_ops.core.inputs.classes import is_integer
 from rcps_ops.io.datasets.class_names import ClassNames, spelling_key
 from rcps_ops.io.datasets.columns import SCORE_PREFIX, ByClass, stack, with_prefix
 from rcps_ops.io.tables import Table, TableError, cells
-from rcps_ops.io.tables.table import listed
+from rcps_ops.io.tables.table import quoted
 
 _SUMMARY = re.compile(
     r"(max(imum)?|min(imum)?|sum|total|mean|avg|average|std|top|best|highest|second|margin|gap"
@@ -108,7 +108,7 @@ def without_summaries(
     named = labelled_names(table, label) | set(map(spelling_key, classes or ()))
     extra = _summaries(table, found, [name for name in found if spelling_key(name) not in named])
     if extra:
-        titles = listed([table.header[found[name]] for name in extra])
+        titles = quoted([table.header[found[name]] for name in extra])
         table.notes.append(f"not read as a class: {titles}. To choose, use --score-columns")
     return {name: column for name, column in found.items() if name not in extra}
 
@@ -146,7 +146,7 @@ def _summaries(table: Table, found: ByClass, unlabelled: list[str]) -> list[str]
         more = _summaries(table, others, [name for name in suspects if name in others])
         return by_name + by_value + more
     if by_value or _distance_from_1(totals - sum(suspects.values())) < _ROUNDING:
-        titles = listed([table.header[found[name]] for name in by_value or suspects])
+        titles = quoted([table.header[found[name]] for name in by_value or suspects])
         raise table.error(
             f"some of the columns {titles} are not classes, as the scores sum to 1 without them. "
             "List the classes' columns with --score-columns"

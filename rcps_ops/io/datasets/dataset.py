@@ -8,7 +8,7 @@ import numpy as np
 from rcps_ops._util.arrays import Bools, Floats, Ints, Items
 from rcps_ops.core.inputs.values import LARGEST_INPUT
 from rcps_ops.core.risks.base import Risk
-from rcps_ops.io.tables.table import listed, take
+from rcps_ops.io.tables.table import quoted, take
 
 _ROW_FIELDS = (
     *("items", "labels", "features", "segments", "times"),
@@ -72,5 +72,5 @@ class Dataset:
         return risk.read_labels(items, labels)
 
     def describe_columns(self) -> str:
-        labels = f", and the labels from {listed(self.label_columns)}" if self.label_columns else ""
-        return f"The scores are read from {listed(self.score_columns)}{labels}."
+        labels = f", and the labels from {quoted(self.label_columns)}" if self.label_columns else ""
+        return f"The scores are read from {quoted(self.score_columns)}{labels}."

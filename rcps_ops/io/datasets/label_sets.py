@@ -18,7 +18,7 @@ from rcps_ops.io.datasets.columns import ByClass
 from rcps_ops.io.datasets.labels import NO_LABEL, UNCLEAR_ORDER, ClassReader
 from rcps_ops.io.datasets.outputs import Outputs
 from rcps_ops.io.tables import Table, cells
-from rcps_ops.io.tables.table import listed
+from rcps_ops.io.tables.table import quoted
 
 _Values = np.ndarray[Any, Any]
 _MASK_WORDS = {"0": 0, "1": 1, "255": 255, "false": 0, "true": 1}
@@ -33,7 +33,7 @@ def labels_by_column(table: Table, columns: ByClass, outputs: Outputs) -> Items:
         if all(name.isascii() and name.isdigit() for name in names):
             flags = flags[:, np.argsort(list(map(int, names)))]
         else:
-            table.notes.append(f"the scores are taken to be in the order {listed(names)}")
+            table.notes.append(f"the scores are taken to be in the order {quoted(names)}")
         for row, item in enumerate(outputs.items):
             if len(item) != len(names):
                 raise table.error(f"there are {len(item)} scores, but {len(names)} labels", row)
@@ -45,9 +45,9 @@ def labels_by_column(table: Table, columns: ByClass, outputs: Outputs) -> Items:
         raise table.error(f"among the columns of labels, {error}") from None
     unlabelled = [name for name in scored if reader.read(name, len(scored)) not in classes]
     if unlabelled:
-        raise table.error(f"there is no column of labels for {listed(unlabelled)}")
+        raise table.error(f"there is no column of labels for {quoted(unlabelled)}")
     if len(set(classes)) < len(classes):
-        raise table.error(f"two of the columns of labels {listed(names)} are for one class")
+        raise table.error(f"two of the columns of labels {quoted(names)} are for one class")
     if outputs.is_by_name:
         return [[classes[index] for index in np.flatnonzero(row)] for row in flags]
     return flags[:, np.argsort(classes)]

@@ -11,7 +11,7 @@ from rcps_ops.core.inputs.values import only_value, shown, yes_no
 from rcps_ops.io.datasets.class_names import ClassNames, as_name
 from rcps_ops.io.datasets.outputs import Outputs
 from rcps_ops.io.tables import Table, TableError, cells
-from rcps_ops.io.tables.table import listed
+from rcps_ops.io.tables.table import quoted
 
 NO_LABEL = "the label is missing. Every row needs its label: fill it in, or remove the row"
 UNCLEAR_ORDER = (
@@ -52,7 +52,7 @@ class ClassReader:
         is_index = name.isascii() and name.isdigit() and len(name) < 12 and name == str(int(name))
         may_be_position = is_index and self._takes_indices and not outputs.is_by_name
         if positions and not may_be_position:
-            raise ValueError(f"label {name!r} is none of the classes {listed(sorted(positions))}")
+            raise ValueError(f"label {name!r} is none of the classes {quoted(sorted(positions))}")
         if not is_index:
             raise ValueError(
                 f"label {shown(name)} is not a class index from 0. "
@@ -72,7 +72,7 @@ class ClassReader:
         """Scores by name may hold only the top k, so a label may be one that no row scores."""
         if not self._unscored:
             return
-        names = listed(list(self._unscored))
+        names = quoted(list(self._unscored))
         if set(labels) <= self._unscored.keys():
             raise table.error(f"no label names a class of the scores: they are {names}")
         table.notes.append(f"no row scores {names}, so no set can hold these labels")

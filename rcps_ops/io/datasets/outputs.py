@@ -25,7 +25,7 @@ from rcps_ops.io.datasets.score_column import (
     score_beside,
 )
 from rcps_ops.io.tables import Table, cells
-from rcps_ops.io.tables.table import listed
+from rcps_ops.io.tables.table import quoted
 
 
 @dataclass(frozen=True)
@@ -132,8 +132,8 @@ def in_declared_order(table: Table, outputs: Outputs, declared: list[str] | None
     order = order_of(outputs.classes, declared)
     if order is None:
         raise table.error(
-            f"the scores are for the classes {listed(outputs.classes)}, but the declared classes "
-            f"are {listed(declared)}. Declare the same classes, or use --score-columns"
+            f"the scores are for the classes {quoted(outputs.classes)}, but the declared classes "
+            f"are {quoted(declared)}. Declare the same classes, or use --score-columns"
         )
     if order == list(range(len(outputs.classes))):
         return as_declared

@@ -8,7 +8,7 @@ from rcps_ops._util.arrays import Bools, Floats
 from rcps_ops.core.inputs.classes import is_integer
 from rcps_ops.io.datasets.class_names import as_name
 from rcps_ops.io.tables import Table, TableError, cells, plain_name
-from rcps_ops.io.tables.table import listed
+from rcps_ops.io.tables.table import quoted
 
 _PREDICTIONS = ("prediction", "predictions")
 SCORE_NAMES = (
@@ -96,7 +96,7 @@ def score_beside(table: Table, column: int, label: int | None, *, logits: bool) 
             return agreeing[0]
     raise table.error(
         f"the column {table.header[column]!r} holds a predicted class, and the score may be in "
-        f"{listed([table.header[other] for other in candidates])}. Name it with --score-column"
+        f"{quoted([table.header[other] for other in candidates])}. Name it with --score-column"
     )
 
 

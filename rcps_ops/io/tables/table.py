@@ -56,7 +56,7 @@ def take(column: Cells, rows: Ints | list[int] | slice) -> Any:
     return column[rows] if isinstance(column, np.ndarray) else [column[row] for row in rows]
 
 
-def listed(names: Sequence[str], most: int = 12) -> str:
+def quoted(names: Sequence[str], most: int = 12) -> str:
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(repr(name[:40]) for name in names[:most]) + rest
 
@@ -143,4 +143,4 @@ class Table:
             self.notes.append(f"{note}: {reason}")
 
     def lacks(self, what: str, advice: str) -> TableError:
-        return self.error(f"there is no {what}. The columns are {listed(self.header)}. {advice}")
+        return self.error(f"there is no {what}. The columns are {quoted(self.header)}. {advice}")

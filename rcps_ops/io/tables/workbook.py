@@ -11,7 +11,7 @@ from typing import Any
 
 from rcps_ops.errors import import_extra
 from rcps_ops.io.tables.header import SAMPLED_ROWS, find_header, gather_rows
-from rcps_ops.io.tables.table import Table, TableError, listed, name_key, refuse_scattered
+from rcps_ops.io.tables.table import Table, TableError, name_key, quoted, refuse_scattered
 
 _Rows = dict[int, list[Any]]
 """The rows of a worksheet that are not empty, by row number."""
@@ -37,7 +37,7 @@ def read_workbook(path: Path, content: bytes, expected: Collection[str]) -> Tabl
     title, *rivals = (title for title, (fit, _) in headers.items() if fit.expected_names == most)
     if rivals and most:
         raise TableError(
-            f"{path}: the worksheets {listed([title, *rivals])} could each hold the data. "
+            f"{path}: the worksheets {quoted([title, *rivals])} could each hold the data. "
             "Hide or delete all but one"
         )
     notes = [f"only the worksheet {title!r} is read"] if len(sheets) > 1 else []

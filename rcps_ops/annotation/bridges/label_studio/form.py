@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element, SubElement
 from rcps_ops._util.text import printable
 from rcps_ops.annotation.bridges.label_studio.api import Json
 from rcps_ops.annotation.label_parser import LabelParser
-from rcps_ops.io.tables.table import listed
+from rcps_ops.io.tables.table import quoted
 
 CONTROL = "label"
 NO_CLASS = "(none of these)"
@@ -92,7 +92,7 @@ class StudioForm:
         if self._several:
             needed.append(NO_CLASS)
         missing = [choice for choice in needed if self._chosen([choice]) not in labels]
-        return f"it does not offer {listed(missing)}" if missing else None
+        return f"it does not offer {quoted(missing)}" if missing else None
 
     def label(self, annotations: list[Json]) -> Any:
         """What a task's annotations agree on: None if all are skips. Raises `ValueError`."""

@@ -125,5 +125,8 @@ def _largest(fits: Callable[[float], Any], low: float, high: float) -> float:
         return high
     while high > 1.005 * low:
         middle = (low * high) ** 0.5
-        low, high = (middle, high) if fits(middle) else (low, middle)
+        if fits(middle):
+            low = middle
+        else:
+            high = middle
     return low

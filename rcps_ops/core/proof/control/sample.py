@@ -29,11 +29,14 @@ class Sample:
 
     def take(self, rows: Ints) -> "Sample":
         chosen = rows.tolist()
-        items, labels = ([column[row] for row in chosen] for column in (self.items, self.labels))
-        weights = (
-            None if each is None else each[rows] for each in (self.weights, self.sample_weights)
+        return Sample(
+            scores=self.scores[rows],
+            items=[self.items[row] for row in chosen],
+            labels=[self.labels[row] for row in chosen],
+            sketch=self.sketch,
+            weights=None if self.weights is None else self.weights[rows],
+            sample_weights=None if self.sample_weights is None else self.sample_weights[rows],
         )
-        return Sample(self.scores[rows], items, labels, self.sketch, *weights)
 
     def weights_for(self, risk: Risk) -> Floats | None:
         """Each row's weight in a risk, from 0 to 1. None if all rows count alike."""
