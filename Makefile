@@ -2,18 +2,22 @@
 BIN := .venv/bin
 # Four workers even on two cores, since tests of the service spend much of their time waiting.
 PYTEST := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/pytest -n 4 --dist loadfile
+SIMULATIONS := tests/validity tests/benchmarks
 
-.PHONY: demo test test-quick lint docs kafka bench mutants faults
+.PHONY: demo test test-quick simulations lint docs kafka bench mutants faults
 .NOTPARALLEL:
 
 demo: .venv/.has-demo
 	@$(BIN)/rcps-ops demo $(ARGS)
 
 test: .venv/.has-dev
-	$(PYTEST) $(ARGS)
+	$(PYTEST) $(SIMULATIONS:%=--ignore %) $(ARGS)
 
 test-quick: .venv/.has-dev
 	$(PYTEST) -n auto --maxprocesses 4 -q -m "not slow and not broker" $(ARGS)
+
+simulations: .venv/.has-dev
+	$(PYTEST) -n auto --dist worksteal $(SIMULATIONS) $(ARGS)
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .
