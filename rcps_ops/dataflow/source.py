@@ -190,7 +190,9 @@ class KafkaSourcePartition(StatefulSourcePartition[Any, Snapshot]):
             self._pause = timedelta()
             count += len(block)
             wanted = source_state.active_thresholds * _RECORDS_PER_THRESHOLD
-            wanted = min(max(wanted, _FEWEST_RECORDS), _MOST_RECORDS)
+            if has_backlog:
+                wanted = max(wanted, _FEWEST_RECORDS)
+            wanted = min(wanted, _MOST_RECORDS)
             if count >= wanted * share or source_state.stopping.is_set():
                 return
             size += int(block.sizes.sum())
