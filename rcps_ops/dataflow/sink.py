@@ -65,16 +65,16 @@ class KafkaSinkPartition(StatefulSinkPartition[Output, None]):
     def _record(self, output: LabelRequest | ThresholdUpdate | DeadLetter) -> Record:
         topics = self._config.topics
         key = None
-        if isinstance(output, DeadLetter):
-            topic = topics.dead_letters
+        if isinstance(output, LabelRequest):
+            model = find_model(self._config.models, output.model)
+            topic = (model and model.requests_topic) or topics.requests
+            key = output.request_id
         elif isinstance(output, ThresholdUpdate):
             topic = topics.thresholds
             key = output.key
             self._latest[key] = output
         else:
-            model = find_model(self._config.models, output.model)
-            topic = (model and model.requests_topic) or topics.requests
-            key = output.request_id
+            topic = topics.dead_letters
         return Record(topic, key, self._codec.write(topic, output))
 
     def write_batch(self, values: list[Output]) -> None:

@@ -27,7 +27,7 @@ _BLOCK_RECORDS = 16_000
 # Each batch costs a transaction, and a fixed time for each threshold. So a backlog is read in
 # batches this large.
 _RECORDS_PER_THRESHOLD = 4000
-_FEWEST_RECORDS = 64_000
+_FEWEST_RECORDS = 128_000
 _MOST_RECORDS = 1_600_000
 _MOST_BYTES = 128 * 2**20
 # Where a mapping splits records, two bytes can become an event of some hundred bytes.
