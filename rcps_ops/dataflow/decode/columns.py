@@ -104,14 +104,17 @@ def to_batch(events: Sequence[Event], fields: Sequence[Fields]) -> EventBatch:
     except TypeError:  # Some ids are integers.
         ids = list(map(str, ids))
         keys = text_keys(ids)
-    payloads = features = np.empty(len(events), object)
-    # One pass shows that a stream has neither.
-    for event in events:
-        if event.payload is not None or event.features is not None:
-            payloads = objects([each.payload for each in events])
-            features = objects([each.features for each in events])
-            break
-    return EventBatch(_items(events, fields), keys, objects(ids), payloads, features)
+    return EventBatch(
+        items=_items(events, fields),
+        keys=keys,
+        ids=objects(ids),
+        payloads=_objects_if_any([event.payload for event in events]),
+        features=_objects_if_any([event.features for event in events]),
+    )
+
+
+def _objects_if_any(values: list[Any]) -> Column | None:
+    return None if values.count(None) == len(values) else objects(values)
 
 
 def segment_column(events: Sequence[Event]) -> Column:

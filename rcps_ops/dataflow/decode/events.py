@@ -224,7 +224,7 @@ class EventDecoder:
             starts = np.flatnonzero(np.diff(owners, prepend=-1)).tolist()
             spans = map(slice, starts, [*starts[1:], None])
             for number, span in zip(owners[starts].tolist(), spans, strict=True):
-                theirs = _slice(group, span), members[span]
+                theirs = group.take(span), members[span]
                 if not is_dense:
                     theirs = _valid_in_spans(reader, *theirs, rows.reasons)
                 if len(theirs[1]):
@@ -277,7 +277,7 @@ def _valid_in_spans(
     batches = []
     kept = []
     for span in paddable_spans(batch.items):
-        valid, valid_rows = reader.valid(narrowed(_slice(batch, span)), rows[span], reasons)
+        valid, valid_rows = reader.valid(narrowed(batch.take(span)), rows[span], reasons)
         batches.append(valid)
         kept.append(valid_rows)
     return join(batches), np.concatenate(kept)
@@ -286,8 +286,3 @@ def _valid_in_spans(
 def _stable_order(numbers: Ints) -> Ints:
     # numpy has a radix sort, several times as fast, for integers of up to 16 bits.
     return numbers.astype(np.min_scalar_type(numbers.max())).argsort(kind="stable")
-
-
-def _slice(batch: EventBatch, span: slice) -> EventBatch:
-    items, keys, ids, payloads, features = batch[:5]
-    return EventBatch(items[span], keys[span], ids[span], payloads[span], features[span])

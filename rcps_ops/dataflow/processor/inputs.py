@@ -51,8 +51,9 @@ class EventBatch(NamedTuple):
     items: Column
     keys: Keys
     ids: Column
-    payloads: Column
-    features: Column
+    payloads: Column | None
+    """It may be None if no event has one, and so may `features`."""
+    features: Column | None
     segments: Column | None = None
     """Each event's segment as text, or None. Only for a model with `segments`."""
     served_thresholds: dict[str | None, Floats] | None = None
@@ -69,19 +70,12 @@ class EventBatch(NamedTuple):
     def readable(self) -> Items:
         return self.items.tolist() if self.items.dtype == object else self.items
 
-    def take(self, rows: Ints | Bools) -> "EventBatch":
+    def take(self, rows: Ints | Bools | slice) -> "EventBatch":
         return EventBatch(*(_take(column, rows) for column in self))
 
 
 def join(batches: Sequence[EventBatch]) -> EventBatch:
     """One batch with the events of all. They must be of one model."""
-    if any(batch.reviewed is not None for batch in batches):
-        batches = [
-            each._replace(reviewed=np.zeros(len(each.ids), np.bool_))
-            if each.reviewed is None
-            else each
-            for each in batches
-        ]
     if len({(batch.items.dtype, batch.items.shape[1:]) for batch in batches}) > 1:
         batches = [
             each._replace(items=np.fromiter(each.items.tolist(), object)) for each in batches
@@ -91,8 +85,17 @@ def join(batches: Sequence[EventBatch]) -> EventBatch:
 
 
 def _join(parts: Sequence[Any], lengths: list[int]) -> Any:
-    if not isinstance(parts[0], dict):
-        return None if parts[0] is None else np.concatenate(parts)
+    given = [part for part in parts if part is not None]
+    if not given:
+        return None
+    if not isinstance(given[0], dict):
+        # In a batch without the column, no event has a payload, features or a mark.
+        absent = False if given[0].dtype == np.bool_ else None
+        filled = [
+            np.full(length, absent) if part is None else part
+            for part, length in zip(parts, lengths, strict=True)
+        ]
+        return np.concatenate(filled)
     unstated = [np.full(length, np.nan) for length in lengths]
     return {
         name: np.concatenate(list(map(dict.get, parts, repeat(name), unstated)))
@@ -100,7 +103,7 @@ def _join(parts: Sequence[Any], lengths: list[int]) -> Any:
     }
 
 
-def _take(column: Any, rows: Ints | Bools) -> Any:
+def _take(column: Any, rows: Ints | Bools | slice) -> Any:
     if isinstance(column, dict):
         return {name: values[rows] for name, values in column.items()}
     return None if column is None else column[rows]

@@ -224,11 +224,14 @@ class ModelProcessor:
         share, scale = self._share_to_sample(count, now, timestamps)
         self._arrival.ids = batch.ids
         self._arrival.now = now
+        features = None
+        if model.predictor is not None and batch.features is not None:
+            features = batch.features.tolist()
         rows, chances = self.group.observe(
             batch.readable,
             batch.keys,
             share,
-            features=None if model.predictor is None else batch.features.tolist(),
+            features=features,
             segments=None if batch.segments is None else batch.segments.tolist(),
             served=batch.served_thresholds,
             timestamps=timestamps,
@@ -269,7 +272,7 @@ class ModelProcessor:
                 event_id=batch.ids[row],
                 request_id=request_id(self.key, batch.ids[row]),
                 probability=chance,
-                payload=batch.payloads[row],
+                payload=None if batch.payloads is None else batch.payloads[row],
                 segment=None if batch.segments is None else batch.segments[row],
                 **common,
             )
@@ -408,5 +411,4 @@ def _paddable_parts(batch: EventBatch) -> list[EventBatch]:
     """Split a batch of lists whose lengths differ too much to be padded together in memory."""
     if batch.items.dtype != object:
         return [batch]
-    rows = np.arange(len(batch.ids))
-    return [batch.take(rows[span]) for span in paddable_spans(batch.items)]
+    return [batch.take(span) for span in paddable_spans(batch.items)]

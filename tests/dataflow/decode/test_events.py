@@ -46,7 +46,9 @@ def outcomes(batches):
                 refused[outcome.value_base64] = outcome.reason
             elif isinstance(outcome, tuple):
                 key, checked = outcome
-                taken[key] += zip(*(column.tolist() for column in checked.batch[:5]), strict=True)
+                nothing = [None] * len(checked.batch.ids)
+                columns = [nothing if each is None else each.tolist() for each in checked.batch[:5]]
+                taken[key] += zip(*columns, strict=True)
     return taken, refused
 
 
@@ -195,7 +197,7 @@ def test_a_version_that_looks_like_a_qualified_model_is_refused():
 def test_a_field_that_the_model_does_not_use_never_refuses_an_event(unused):
     batches, refused = decode([event(**unused)], OperatorContext(limits=Limits(max_classes=50)))
     assert not refused
-    assert (batches["m"].items.tolist(), batches["m"].features.tolist()) == ([0.5], [None])
+    assert (batches["m"].items.tolist(), batches["m"].features) == ([0.5], None)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from rcps_ops.core.library import arguments
-from rcps_ops.dataflow.processor.inputs import CheckedEvents, EventBatch, Reset
+from rcps_ops.dataflow.processor.inputs import CheckedEvents, EventBatch, Reset, join
 from tests.support.processors import ProcessorDriver
 
 
@@ -25,6 +25,14 @@ def test_joined_batches_keep_every_column_in_step():
     served = {None: [0.5, np.nan, np.nan], "block": [np.nan, 0.7, 0.8]}
     np.testing.assert_equal(batch.served_thresholds, served)
     assert batch.timestamps is None
+
+
+def test_a_column_that_only_some_batches_have_is_filled_in_for_the_others():
+    bare = events([0.1], {}, ["a"]).batch._replace(payloads=None)
+    full = events([0.2], {}, ["b"]).batch._replace(reviewed=np.array([True]))
+    batch = join([bare, full, bare])
+    assert batch.payloads.tolist() == [None, "b", None]
+    assert batch.reviewed.tolist() == [False, True, False]
 
 
 def warm_started():
