@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rcps_ops._util.arrays import Items
-from rcps_ops.core.inputs.classes import Classes
+from rcps_ops.core.inputs.classes import Classes, is_integer
 from rcps_ops.core.inputs.values import only_value, shown, yes_no
 from rcps_ops.io.datasets.class_names import ClassNames, as_name
 from rcps_ops.io.datasets.outputs import Outputs
@@ -20,6 +20,17 @@ UNCLEAR_ORDER = (
 )
 
 
+def _takes_indices(names: list[str], *, is_declared: bool) -> bool:
+    """Whether a label that names no class may be a position. Files are stricter than arrays."""
+    # Among the classes 0, 1 and other, a label 2 may be a class that was left out.
+    if any(map(is_integer, names)):
+        return False
+    # Under the columns yes and no, a label 1 is far more likely a yes than the second column.
+    if list(map(yes_no, names)) == [1, 0] and not is_declared:
+        return False
+    return Classes(names or None).takes_indices
+
+
 class ClassReader:
     """Gives a label's position in a list of scores, or its key among scores by name."""
 
@@ -29,10 +40,7 @@ class ClassReader:
         if outputs.is_by_name:
             known |= {name: None for item in outputs.items for name in item}
         self._names = ClassNames(known)
-        self._takes_indices = Classes(list(known) or None).takes_indices
-        # Under the columns yes and no, a label 1 is far more likely a yes than the second column.
-        if list(map(yes_no, known)) == [1, 0] and not outputs.is_declared:
-            self._takes_indices = False
+        self._takes_indices = _takes_indices(list(known), is_declared=outputs.is_declared)
         self._unscored: dict[str, None] = {}
 
     def read(self, value: Any, width: int) -> int | str:

@@ -176,6 +176,12 @@ def test_a_label_1_is_never_the_position_of_the_class_no(load, yes, no):
     assert load("miscoverage", f"p_{no},p_{yes},label\n0.1,0.9,1\n0.75,0.25,0\n")[1] == [1, 0]
 
 
+def test_an_integer_is_no_position_where_some_classes_are_integers(load):
+    content = f"p_0,p_1,p_other,label\n{A},1\n{B},0\n{C},2\n"
+    with pytest.raises(TableError, match="label '2' is none of the classes"):
+        load("miscoverage", content, classes=["0", "1", "other"])
+
+
 @pytest.mark.parametrize("classes", list(permutations([0, 1, 2])))
 @pytest.mark.parametrize("name", ["miscoverage", "selective_error", "missed_labels"])
 def test_integer_classes_of_the_risk_in_any_order(tmp_path, name, classes):
